@@ -1,0 +1,55 @@
+# `make help` lists the targets.
+
+CFLAGS ?= -O2 -g
+PREFIX ?= /usr/local
+PYTHON ?= /usr/bin/python3
+
+WARNINGS := -Wall -Wextra -Wno-unused-parameter -Wshadow -Wformat=2 -Wvla -Wundef \
+	-Wstrict-prototypes -Wmissing-prototypes $(if $(CI),-Werror)
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I.
+LIBS := -lxxhash -llz4 -lzstd -ljson-c
+
+LIBRARY_SOURCES := $(wildcard snapshot-format/*.c restore/*.c)
+SOURCES := $(LIBRARY_SOURCES) $(wildcard vmm/*.c vmm/*/*.c)
+
+# A build with sanitizers goes in a folder of its own, and is named for it.
+FLAGS_build := -fstack-protector-strong -Wl,-z,relro,-z,now
+FLAGS_build/asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
+FLAGS_build/tsan := -O1 -fsanitize=thread
+VARIANTS := build build/asan build/tsan
+
+.DELETE_ON_ERROR:
+.SECONDARY:
+.PHONY: all help install clean
+
+all: build/thaw ## build build/thaw; installs nothing
+
+define variant
+$(1)/obj/%.o: %.c Makefile | build/headers-found
+	@mkdir -p $$(@D)
+	$$(CC) $$(LANGUAGE) $$(WARNINGS) $$(CPPFLAGS) $$(CFLAGS) $$(FLAGS_$(1)) -pthread -MMD -MP -c $$< -o $$@
+
+$(1)/thaw: $$(SOURCES:%.c=$(1)/obj/%.o)
+	$$(call link,$(1))
+endef
+link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
+$(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
+-include $(wildcard $(foreach name,$(VARIANTS),$(name)/obj/*/*.d $(name)/obj/*/*/*.d))
+
+build/headers-found:
+	@mkdir -p build
+	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h) -x c /dev/null \
+		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
+	@touch $@
+
+include images/images.mk
+include tests/tests.mk
+
+install: build/thaw ## copy thaw to PREFIX/bin, under DESTDIR
+	install -D -m 755 build/thaw "$(DESTDIR)$(PREFIX)/bin/thaw"
+
+clean: ## remove build/, with the downloaded images
+	rm -rf build
+
+help: ## print this list
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile images/images.mk tests/tests.mk | expand -t 12

@@ -1,0 +1,84 @@
+# shellcheck shell=bash
+# Helpers for the scripts that build images from Debian's packages.
+
+set -euo pipefail
+
+top=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+# shellcheck disable=SC2034 # read by the scripts that source this file
+images=$top/build/images
+
+die() {
+	echo "${0##*/}: $*" >&2
+	exit 1
+}
+
+# Makes $scratch, a folder that goes away with the script.
+make_scratch() {
+	scratch=$(mktemp -d)
+	trap 'rm -rf "$scratch"' EXIT
+}
+
+as_root() {
+	if [ "$(id -u)" = 0 ]; then
+		"$@"
+	elif command -v sudo >/dev/null; then
+		sudo "$@"
+	else
+		die "sudo is missing; run this as root, then try again: $*"
+	fi
+}
+
+# dependencies [--recurse] PACKAGE...: prints the packages that these depend on.
+dependencies() {
+	command -v apt-cache >/dev/null ||
+		die "images are made from Debian's packages; make build/images on Debian and copy it here"
+	{ LC_ALL=C apt-cache depends --important "$@" 2>/dev/null || true; } |
+		sed -n 's/^ *\(Pre\)\?Depends: \([^<]*\)$/\2/p' | sort -u
+}
+
+# kernel_package SERIES FLAVOUR: prints the current package of, say, "6.12 cloud-amd64".
+# A release's own series has no number in the name of its meta-package.
+kernel_package() {
+	dependencies "linux-image-$1-$2" "linux-image-$2" | grep -F "linux-image-$1." | tail -n 1 ||
+		die "apt offers no Linux $1 ($2); use Debian 12 with its security updates, and run apt-get update"
+}
+
+# download PACKAGE...: fetches packages into $scratch/debs, and installs nothing.
+download() {
+	mkdir -p "$scratch/debs"
+	(cd "$scratch/debs" && apt-get -qq -o APT::Sandbox::User="$(id -un)" download "$@") ||
+		die "cannot download $*; check the network, and run apt-get update"
+}
+
+# unpack ROOT PACKAGE...: puts the files of packages under ROOT.
+unpack() {
+	local root=$1 deb
+	shift
+	download "$@"
+	for deb in "$scratch"/debs/*.deb; do
+		dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C "$root"
+		rm "$deb"
+	done
+}
+
+# busybox_root ROOT: starts a root file system that has a shell and the usual commands.
+busybox_root() {
+	local root=$1 name
+	mkdir -p "$root"/{dev,proc,sys,tmp,usr/{bin,sbin,lib,lib64}}
+	for name in bin sbin lib lib64; do
+		ln -s "usr/$name" "$root/$name"
+	done
+	unpack "$root" busybox-static
+	for name in $("$root/bin/busybox" --list); do
+		[ -e "$root/bin/$name" ] || ln -s busybox "$root/bin/$name"
+	done
+}
+
+# pack_initramfs ROOT OUT
+pack_initramfs() {
+	rm -rf "$1"/usr/share/{doc,man,lintian,locale}
+	mkdir -p "$(dirname "$2")"
+	(cd "$1" && find . -print0 | LC_ALL=C sort -z |
+		cpio --quiet --null --create --format=newc --owner=0:0) >"$2.new"
+	mv "$2.new" "$2"
+}

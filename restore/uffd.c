@@ -1,0 +1,134 @@
+#include "restore/uffd.h"
+
+#include <fcntl.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#define DEVICE "/dev/userfaultfd"
+
+/* Never UFFD_USER_MODE_ONLY: anyone may have that kind, but with it KVM_RUN fails with EFAULT. */
+#define OPEN_FLAGS (O_CLOEXEC | O_NONBLOCK)
+
+static int open_by_device(void)
+{
+	int device = open(DEVICE, O_RDWR | O_CLOEXEC), fd;
+
+	if (device < 0)
+		return -1;
+	fd = ioctl(device, USERFAULTFD_IOC_NEW, OPEN_FLAGS);
+	close(device);
+	return fd;
+}
+
+static int create(struct uffd *uffd, struct error *err)
+{
+	uffd->origin = DEVICE;
+	uffd->fd = open_by_device();
+	if (uffd->fd >= 0)
+		return 0;
+	uffd->origin = "the userfaultfd system call";
+	uffd->fd = syscall(SYS_userfaultfd, OPEN_FLAGS);
+	if (uffd->fd >= 0)
+		return 0;
+	if (errno == ENOSYS)
+		return fail(err, ENOSYS,
+			    "userfaultfd is not available; use a kernel with CONFIG_USERFAULTFD, and in a container pass in " DEVICE);
+	if (errno == EPERM)
+		return fail(err, EPERM,
+			    "no permission to use userfaultfd; run 'sudo setfacl -m u:$USER:rw " DEVICE "' or 'sudo sysctl vm.unprivileged_userfaultfd=1'");
+	return fail_errno(err, "cannot create a userfaultfd");
+}
+
+/* Returns all that the kernel offers in *offered. */
+static int open_with(struct uffd *uffd, uint64_t features, uint64_t *offered, struct error *err)
+{
+	struct uffdio_api api = { .api = UFFD_API, .features = features };
+
+	if (create(uffd, err))
+		return -1;
+	if (ioctl(uffd->fd, UFFDIO_API, &api)) {
+		error_set_errno(err, "cannot negotiate the features of userfaultfd");
+		uffd_close(uffd);
+		return -1;
+	}
+	uffd->features = features;
+	*offered = api.features;
+	return 0;
+}
+
+int uffd_open(struct uffd *uffd, uint64_t wanted_features, struct error *err)
+{
+	uint64_t offered;
+
+	if (!open_with(uffd, wanted_features, &offered, err))
+		return 0;
+	if (err->code != EINVAL)
+		return -1;
+	/* An older kernel. Each descriptor negotiates once, so asking what it has uses one up. */
+	if (open_with(uffd, 0, &offered, err))
+		return -1;
+	uffd_close(uffd);
+	return open_with(uffd, wanted_features & offered, &offered, err);
+}
+
+void uffd_close(struct uffd *uffd)
+{
+	close_if_open(uffd->fd);
+	uffd->fd = -1;
+}
+
+int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, struct error *err)
+{
+	struct uffdio_register request = {
+		.range = { (uintptr_t)memory, size_bytes },
+		.mode = UFFDIO_REGISTER_MODE_MISSING,
+	};
+
+	if (ioctl(uffd->fd, UFFDIO_REGISTER, &request))
+		return fail_errno(err, "cannot register memory with userfaultfd");
+	return 0;
+}
+
+int uffd_unregister(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes)
+{
+	struct uffdio_range range = { host_addr, size_bytes };
+
+	return ioctl(uffd->fd, UFFDIO_UNREGISTER, &range);
+}
+
+/* A call that stops part-way fails with EAGAIN, and leaves its progress in the result field. */
+static int64_t fill_ioctl(const struct uffd *uffd, unsigned long command, void *request,
+			  const __s64 *result)
+{
+	return !ioctl(uffd->fd, command, request) || *result > 0 ? *result : -errno;
+}
+
+int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_addr,
+		  uint64_t size_bytes, const void *data)
+{
+	struct uffdio_range range = { host_addr, size_bytes };
+	struct uffdio_zeropage zero = { .range = range, .mode = UFFDIO_ZEROPAGE_MODE_DONTWAKE };
+	struct uffdio_poison poison = { .range = range, .mode = UFFDIO_POISON_MODE_DONTWAKE };
+	struct uffdio_copy copy = {
+		.dst = host_addr,
+		.src = (uintptr_t)data,
+		.len = size_bytes,
+		.mode = UFFDIO_COPY_MODE_DONTWAKE,
+	};
+
+	switch (how) {
+	case UFFD_FILL_COPY:
+		return fill_ioctl(uffd, UFFDIO_COPY, &copy, &copy.copy);
+	case UFFD_FILL_ZERO:
+		return fill_ioctl(uffd, UFFDIO_ZEROPAGE, &zero, &zero.zeropage);
+	default:
+		return fill_ioctl(uffd, UFFDIO_POISON, &poison, &poison.updated);
+	}
+}
+
+void uffd_wake(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes)
+{
+	struct uffdio_range range = { host_addr, size_bytes };
+
+	ioctl(uffd->fd, UFFDIO_WAKE, &range);
+}

@@ -1,0 +1,42 @@
+/* A byte source is where stored bytes come from. Any number of threads may read one at once. */
+#pragma once
+
+#include "snapshot-format/util.h"
+
+struct byte_source;
+
+struct byte_source_ops {
+	int (*read)(struct byte_source *source, void *data, size_t size_bytes, uint64_t offset,
+		    struct error *err);
+	/* A hint that the range will be read soon. */
+	void (*will_need)(struct byte_source *source, uint64_t offset, uint64_t size_bytes);
+	/* The first offset at or after this one that is not known to be in a hole. */
+	uint64_t (*next_data)(struct byte_source *source, uint64_t offset);
+	void (*close)(struct byte_source *source);
+};
+
+struct byte_source {
+	const struct byte_source_ops *ops;
+	const char *name; /* for messages */
+	uint64_t size_bytes;
+};
+
+/* Opens a regular file or a block device. */
+struct byte_source *bytes_open(const char *path, struct error *err);
+
+/* The part of a file from file_offset to its end. Takes over fd, even on failure. */
+struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name,
+				  struct error *err);
+
+/* Reads exactly size_bytes, or fails. */
+static inline int bytes_read(struct byte_source *source, void *data, size_t size_bytes,
+			     uint64_t offset, struct error *err)
+{
+	return source->ops->read(source, data, size_bytes, offset, err);
+}
+
+static inline void bytes_close(struct byte_source *source)
+{
+	if (source)
+		source->ops->close(source);
+}

@@ -1,0 +1,33 @@
+/* Checksums and compression. */
+#pragma once
+
+#include "snapshot-format/layout.h"
+
+/* XXH3-64, with the widest vector unit that the CPU has. */
+uint64_t checksum(const void *data, size_t size_bytes);
+
+/* Computes a snapshot's identity from its metadata, which may come in pieces. */
+struct identity;
+
+struct identity *identity_begin(uint64_t page_count, struct error *err);
+void identity_add(struct identity *identity, const void *data, size_t size_bytes);
+void identity_end(struct identity *identity, uint8_t id[SNAPSHOT_ID_BYTES]);
+
+/* One thread's working memory, made on first use. All zeros is a fresh one. */
+struct codec {
+	struct ZSTD_CCtx_s *compressor;
+	struct ZSTD_DCtx_s *decompressor;
+};
+
+void codec_free(struct codec *codec);
+
+/* Appends the stored form of some bytes to out. */
+int codec_encode(struct codec *codec, enum block_kind kind, const void *raw, size_t raw_bytes,
+		 struct buffer *out, struct error *err);
+
+/* Fails with EBADMSG unless the stored bytes give exactly raw_bytes. Only zstd needs a codec. */
+int codec_decode(struct codec *codec, enum block_kind kind, const void *stored,
+		 size_t stored_bytes, void *raw, size_t raw_bytes, struct error *err);
+
+/* The most that a chunk of this size can take up. */
+size_t codec_chunk_bound(size_t raw_bytes);

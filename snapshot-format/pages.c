@@ -1,0 +1,75 @@
+#include "snapshot-format/pages.h"
+
+#include <string.h>
+
+void page_source_init(struct page_source *source, const struct page_source_ops *ops,
+		      const char *name, uint64_t page_count)
+{
+	source->ops = ops;
+	source->name = name;
+	source->page_count = page_count;
+	atomic_init(&source->references, 1);
+	atomic_init(&source->bytes_read, 0);
+}
+
+struct page_source *page_source_get(struct page_source *source)
+{
+	if (source)
+		source->references++;
+	return source;
+}
+
+void page_source_put(struct page_source *source)
+{
+	if (source && !--source->references)
+		source->ops->destroy(source);
+}
+
+struct page_reader *page_reader_open(struct page_source *source, struct error *err)
+{
+	struct page_reader *reader = source->ops->open_reader(source, err);
+
+	if (reader)
+		reader->source = page_source_get(source);
+	return reader;
+}
+
+void page_reader_close(struct page_reader *reader)
+{
+	struct page_source *source;
+
+	if (!reader)
+		return;
+	source = reader->source;
+	source->ops->close_reader(reader);
+	page_source_put(source);
+}
+
+int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
+		     struct window_pages *pages, struct error *err)
+{
+	pages->data = pages->bad = pages->damaged = 0;
+	want &= window_mask(window, 0, reader->source->page_count);
+	return want ? reader->source->ops->read(reader, window, want, pages, err) : 0;
+}
+
+uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask)
+{
+	uint64_t run = mask_first_run(mask);
+
+	for_each_bit(i, run & (run - 1)) {
+		if (pages->bytes[i] != pages->bytes[i - 1] + PAGE_BYTES)
+			return run & mask_below(i);
+	}
+	return run;
+}
+
+void window_pages_drop_zeros(struct window_pages *pages)
+{
+	static const uint8_t zeros[PAGE_BYTES];
+
+	for_each_bit(i, pages->data) {
+		if (!memcmp(pages->bytes[i], zeros, PAGE_BYTES))
+			pages->data &= ~page_bit(i);
+	}
+}

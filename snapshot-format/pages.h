@@ -1,0 +1,66 @@
+/*
+ * A page source is anything that can say what is in RAM: a snapshot, a raw image, a paused guest.
+ * The pager, the snapshot writer and the exporter take one and know no more about it.
+ *
+ * A source is shared and counts its references. Each thread reads through a reader of its own,
+ * which holds the buffers, so reading takes no lock.
+ */
+#pragma once
+
+#include "snapshot-format/window.h"
+
+/* What was asked for and is in neither `data` nor `bad` is zero. */
+struct window_pages {
+	uint64_t data;	  /* checked, and in bytes[]; may still be all zeros */
+	uint64_t bad;	  /* has no content that can be trusted */
+	uint64_t damaged; /* the part of `bad` that failed a check, as opposed to being marked */
+	const uint8_t *bytes[WINDOW_PAGES]; /* valid until the reader is next used */
+};
+
+struct page_source;
+
+struct page_reader {
+	struct page_source *source;
+};
+
+struct page_source_ops {
+	struct page_reader *(*open_reader)(struct page_source *source, struct error *err);
+	/* Adds to the masks of *pages, which start empty. `want` is not empty, and is in range. */
+	int (*read)(struct page_reader *reader, uint64_t window, uint64_t want,
+		    struct window_pages *pages, struct error *err);
+	void (*close_reader)(struct page_reader *reader);
+	/* Optional: starts storage on the hot set. May block. */
+	void (*will_need_hot_set)(struct page_source *source);
+	void (*destroy)(struct page_source *source);
+};
+
+struct page_source {
+	const struct page_source_ops *ops;
+	const char *name; /* for messages */
+	uint64_t page_count;
+	atomic_uint references;
+	_Atomic uint64_t bytes_read; /* from storage, by all readers */
+};
+
+/* Starts a source with one reference. */
+void page_source_init(struct page_source *source, const struct page_source_ops *ops,
+		      const char *name, uint64_t page_count);
+struct page_source *page_source_get(struct page_source *source);
+void page_source_put(struct page_source *source);
+
+/* A reader holds a reference to its source. Closing NULL does nothing. */
+struct page_reader *page_reader_open(struct page_source *source, struct error *err);
+void page_reader_close(struct page_reader *reader);
+
+/*
+ * Reads the pages of a window that are in `want` and exist. Damage is reported in *pages. A failure
+ * means that storage did not answer, and says nothing about the pages.
+ */
+int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
+		     struct window_pages *pages, struct error *err);
+
+/* The lowest run in mask whose bytes are adjacent too. mask is a part of pages->data. */
+uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask);
+
+/* Takes the pages that hold only zeros out of pages->data. */
+void window_pages_drop_zeros(struct window_pages *pages);

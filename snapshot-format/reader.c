@@ -1,0 +1,129 @@
+/*
+ * Reads pages from a snapshot. The blocks of a window are decoded side by side, each at a place
+ * that depends only on the blocks before it. So neighbouring pages come out adjacent, ready for one
+ * system call, and a block that was decoded for one page is still there for the next.
+ */
+#include "snapshot-format/reader.h"
+
+#include <stdlib.h>
+
+#include "snapshot-format/codec.h"
+#include "snapshot-format/index.h"
+
+struct reader {
+	struct page_reader base;
+	struct index index;
+	struct codec codec;
+	uint64_t window;
+	uint64_t decoded; /* the pages of that window that are in `raw` */
+	uint8_t *raw;	  /* a window's worth of pages */
+	uint8_t *stored;  /* as much again, for the bytes that they come from */
+};
+
+struct page_reader *snapshot_reader_open(struct page_source *source, struct error *err)
+{
+	struct reader *reader = allocate(sizeof(*reader), err);
+
+	if (!reader)
+		return NULL;
+	reader->index.snapshot = container_of(source, struct snapshot, pages);
+	reader->raw = sparse_allocate(2 * WINDOW_BYTES, err);
+	if (!reader->raw) {
+		free(reader);
+		return NULL;
+	}
+	reader->stored = reader->raw + WINDOW_BYTES;
+	return &reader->base;
+}
+
+void snapshot_reader_close(struct page_reader *base)
+{
+	struct reader *reader = container_of(base, struct reader, base);
+
+	index_free(&reader->index);
+	codec_free(&reader->codec);
+	sparse_free(reader->raw, 2 * WINDOW_BYTES);
+	free(reader);
+}
+
+/* How many blocks from the first one on are needed, and can be fetched with one read. */
+static size_t count_adjacent(const struct disk_block *blocks, size_t count, uint64_t needed)
+{
+	size_t n = 1;
+
+	while (n < count && blocks[n].pages & needed && blocks[n].kind != BLOCK_BAD &&
+	       (blocks[n].kind == BLOCK_RAW) == (blocks->kind == BLOCK_RAW) &&
+	       blocks[n].offset == blocks[n - 1].offset + blocks[n - 1].stored_bytes)
+		n++;
+	return n;
+}
+
+/* Fetches adjacent blocks, and adds those that are whole to reader->decoded. */
+static int decode_blocks(struct reader *reader, const struct disk_block *blocks, size_t count,
+			 uint8_t *raw, struct error *err)
+{
+	const struct disk_block *last = &blocks[count - 1];
+	uint8_t *stored = blocks->kind == BLOCK_RAW ? raw : reader->stored;
+
+	if (snapshot_read_bytes(reader->index.snapshot, stored,
+				last->offset + last->stored_bytes - blocks->offset, blocks->offset,
+				err))
+		return -1;
+
+	for (const struct disk_block *block = blocks; block <= last; block++) {
+		size_t raw_bytes = mask_count(block->pages) * PAGE_BYTES;
+
+		if (checksum(stored, block->stored_bytes) == block->checksum) {
+			if (block->kind == BLOCK_RAW ||
+			    !codec_decode(&reader->codec, block->kind, stored, block->stored_bytes,
+					  raw, raw_bytes, err))
+				reader->decoded |= block->pages;
+			else if (err->code != EBADMSG)
+				return -1;
+		}
+		stored += block->stored_bytes;
+		raw += raw_bytes;
+	}
+	return 0;
+}
+
+int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t want,
+			 struct window_pages *pages, struct error *err)
+{
+	struct reader *reader = container_of(base, struct reader, base);
+	uint8_t *raw = reader->raw;
+	struct block_list list;
+	size_t fetched = 0;
+
+	if (index_find_window(&reader->index, window, &list, err))
+		return -1;
+	if (list.damaged)
+		pages->damaged = want;
+	if (reader->window != window) {
+		reader->window = window;
+		reader->decoded = 0;
+	}
+
+	for (size_t i = 0; i < list.count; i++) {
+		const struct disk_block *block = &list.blocks[i];
+		uint64_t needed = want & ~reader->decoded;
+
+		if (block->kind == BLOCK_BAD) {
+			pages->bad |= block->pages & want;
+			continue;
+		}
+		if (i >= fetched && block->pages & needed) {
+			fetched = i + count_adjacent(block, list.count - i, needed);
+			if (decode_blocks(reader, block, fetched - i, raw, err))
+				return -1;
+		}
+		pages->data |= block->pages & want & reader->decoded;
+		pages->damaged |= block->pages & want & ~reader->decoded;
+		for_each_bit(bit, block->pages) {
+			pages->bytes[bit] = raw;
+			raw += PAGE_BYTES;
+		}
+	}
+	pages->bad |= pages->damaged;
+	return 0;
+}

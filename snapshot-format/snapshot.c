@@ -1,0 +1,264 @@
+/* Opens a snapshot, and reads its metadata. The file is untrusted, checksums and all. */
+#include "snapshot-format/snapshot.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "snapshot-format/codec.h"
+#include "snapshot-format/reader.h"
+
+#define FRAME_BYTES (sizeof(struct disk_header) + COPIES * sizeof(struct disk_footer))
+
+/* LZ4 cannot expand more than this, so a larger claim is refused before memory is spent on it. */
+#define MAX_LZ4_RATIO 255
+
+/* The index of a typical guest fits in this. Reading it at once spares a cold disk many seeks. */
+#define METADATA_READ_AHEAD_BYTES (512 * KIB)
+
+int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
+			struct error *err)
+{
+	if (bytes_read(snapshot->bytes, data, size_bytes, offset, err))
+		return -1;
+	snapshot->pages.bytes_read += size_bytes;
+	return 0;
+}
+
+static int read_chunk_copy(struct snapshot *snapshot, const struct disk_ref *ref, unsigned int copy,
+			   void *stored, void *raw, struct error *err)
+{
+	uint64_t offset = footer_metadata_offset(&snapshot->footer, copy) + ref->offset;
+
+	if (snapshot_read_bytes(snapshot, stored, ref->stored_bytes, offset, err))
+		return -1;
+	if (checksum(stored, ref->stored_bytes) != ref->checksum ||
+	    codec_decode(NULL, BLOCK_LZ4, stored, ref->stored_bytes, raw, ref->raw_bytes, err))
+		return fail_damaged(err, snapshot, "both copies of its metadata");
+	return 0;
+}
+
+int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, size_t max_bytes,
+			struct buffer *out, struct error *err)
+{
+	struct error other;
+	void *stored;
+	int result;
+
+	out->size_bytes = 0;
+	if (!ref->stored_bytes)
+		return 0;
+	if (!ref->raw_bytes || ref->raw_bytes > max_bytes ||
+	    ref->raw_bytes / MAX_LZ4_RATIO > ref->stored_bytes ||
+	    ref->stored_bytes > codec_chunk_bound(ref->raw_bytes) ||
+	    !range_fits(ref->offset, ref->stored_bytes, snapshot->footer.metadata_bytes))
+		return fail_damaged(err, snapshot, "a reference to its metadata");
+	stored = buffer_reserve(out, ref->raw_bytes, err) ? allocate(ref->stored_bytes, err) : NULL;
+	if (!stored)
+		return -1;
+
+	/* The second copy lies next to the footer, so it is the likelier to be cached. */
+	result = read_chunk_copy(snapshot, ref, 1, stored, out->data, err);
+	if (result) {
+		result = read_chunk_copy(snapshot, ref, 0, stored, out->data, &other);
+		/* It is damage only if both copies could be read. An outage is something else. */
+		if (result && err->code == EBADMSG)
+			*err = other;
+	}
+	free(stored);
+	if (!result)
+		out->size_bytes = ref->raw_bytes;
+	return result;
+}
+
+bool header_is_whole(const struct disk_header *header)
+{
+	return !memcmp(header->magic, HEADER_MAGIC, MAGIC_BYTES) &&
+	       header->checksum == checksum(header, offsetof(struct disk_header, checksum));
+}
+
+static bool footer_is_whole(const struct disk_footer *footer)
+{
+	return !memcmp(footer->magic, FOOTER_MAGIC, MAGIC_BYTES) &&
+	       footer->checksum == checksum(footer, offsetof(struct disk_footer, checksum));
+}
+
+static int refuse_version(const char *name, uint32_t version, struct error *err)
+{
+	return fail(err, ENOTSUP,
+		    "%s is in snapshot format %u, and this thaw reads format %u; use a newer thaw",
+		    name, version, FORMAT_VERSION);
+}
+
+/* With no footer to go by, the header tells what kind of file this is. */
+static int explain_missing_footer(struct byte_source *bytes, struct error *err)
+{
+	struct disk_header header = { 0 };
+
+	if (bytes_read(bytes, &header, MIN(sizeof(header), bytes->size_bytes), 0, err))
+		return -1;
+	if (!bytes->size_bytes)
+		return fail(err, EINVAL, "%s is empty, not a thaw snapshot; copy or save it again",
+			    bytes->name);
+	if (memcmp(header.magic, HEADER_MAGIC, MAGIC_BYTES) != 0)
+		return fail(err, EINVAL,
+			    "%s is not a thaw snapshot; if it is a raw RAM image, convert it with 'thaw import'",
+			    bytes->name);
+	if (header_is_whole(&header) && header.version > FORMAT_VERSION)
+		return refuse_version(bytes->name, header.version, err);
+	return fail(err, EBADMSG, "%s is truncated, or its end is damaged; copy or save it again",
+		    bytes->name);
+}
+
+static int read_footer(struct byte_source *bytes, struct disk_footer *footer, struct error *err)
+{
+	struct disk_footer copies[COPIES];
+
+	if (bytes->size_bytes < FRAME_BYTES)
+		return explain_missing_footer(bytes, err);
+	if (bytes_read(bytes, copies, sizeof(copies), bytes->size_bytes - sizeof(copies), err))
+		return -1;
+	for (unsigned int i = 0; i < COPIES; i++) {
+		*footer = copies[i];
+		if (footer_is_whole(footer) && footer->total_bytes == bytes->size_bytes)
+			return 0;
+	}
+	return explain_missing_footer(bytes, err);
+}
+
+static int check_footer(const struct snapshot *snapshot, struct error *err)
+{
+	const struct disk_footer *footer = &snapshot->footer;
+	uint64_t unknown = footer->required_features & ~KNOWN_REQUIRED_FEATURES;
+	uint64_t body_bytes = footer->total_bytes - FRAME_BYTES;
+	const char *name = snapshot->bytes->name;
+
+	if (footer->version > FORMAT_VERSION)
+		return refuse_version(name, footer->version, err);
+	if (unknown)
+		return fail(err, ENOTSUP,
+			    "%s needs format features that this thaw lacks (%#" PRIx64 "); use a newer thaw",
+			    name, unknown);
+	if (!footer->version || footer->page_bytes != PAGE_BYTES || !footer->page_count ||
+	    footer->page_count > MAX_PAGES || footer->metadata_bytes > body_bytes / COPIES ||
+	    footer->hot_bytes > body_bytes - COPIES * footer->metadata_bytes)
+		return fail_damaged(err, snapshot, "its footer");
+	return 0;
+}
+
+/* Reads a chunk that is an array. */
+static int read_table(struct snapshot *snapshot, const struct disk_ref *ref, size_t entry_bytes,
+		      size_t max_entries, struct buffer *table, struct error *err)
+{
+	if (ref->raw_bytes % entry_bytes)
+		return fail_damaged(err, snapshot, "the size of a table");
+	if (snapshot_read_chunk(snapshot, ref, entry_bytes * max_entries, table, err)) {
+		buffer_free(table);
+		return -1;
+	}
+	return 0;
+}
+
+static int read_sections(struct snapshot *snapshot, struct error *err)
+{
+	const struct disk_section *sections;
+	struct buffer table = { 0 };
+
+	if (read_table(snapshot, &snapshot->footer.sections, sizeof(*sections), MAX_SECTIONS, &table,
+		       err))
+		return -1;
+	sections = (const void *)table.data;
+	/* A section that we had to understand would have come with a required feature. */
+	for (size_t i = 0; i < table.size_bytes / sizeof(*sections); i++) {
+		if (sections[i].type < SECTION_TYPES)
+			snapshot->sections[sections[i].type] = sections[i].chunk;
+	}
+	buffer_free(&table);
+	return 0;
+}
+
+static void will_need_hot_set(struct page_source *source)
+{
+	struct snapshot *snapshot = container_of(source, struct snapshot, pages);
+	const struct disk_footer *footer = &snapshot->footer;
+	uint64_t tail_bytes = MIN(footer->metadata_bytes, METADATA_READ_AHEAD_BYTES);
+	struct byte_source *bytes = snapshot->bytes;
+
+	bytes->ops->will_need(bytes, footer_metadata_offset(footer, COPIES) - tail_bytes, tail_bytes);
+	bytes->ops->will_need(bytes, sizeof(struct disk_header), footer->hot_bytes);
+}
+
+static void destroy(struct page_source *source)
+{
+	struct snapshot *snapshot = container_of(source, struct snapshot, pages);
+
+	bytes_close(snapshot->bytes);
+	free(snapshot);
+}
+
+static const struct page_source_ops snapshot_ops = {
+	.open_reader = snapshot_reader_open,
+	.read = snapshot_reader_read,
+	.close_reader = snapshot_reader_close,
+	.will_need_hot_set = will_need_hot_set,
+	.destroy = destroy,
+};
+
+struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err)
+{
+	struct snapshot *snapshot = allocate(sizeof(*snapshot), err);
+
+	if (!snapshot)
+		goto fail;
+	snapshot->bytes = bytes;
+	if (read_footer(bytes, &snapshot->footer, err) || check_footer(snapshot, err))
+		goto fail;
+	page_source_init(&snapshot->pages, &snapshot_ops, bytes->name, snapshot->footer.page_count);
+	snapshot->pages.bytes_read = COPIES * sizeof(struct disk_footer);
+	if (read_sections(snapshot, err))
+		goto fail;
+	return snapshot;
+
+fail:
+	bytes_close(bytes);
+	free(snapshot);
+	return NULL;
+}
+
+struct snapshot *snapshot_open(const char *path, struct error *err)
+{
+	struct byte_source *bytes = bytes_open(path, err);
+
+	return bytes ? snapshot_open_bytes(bytes, err) : NULL;
+}
+
+void snapshot_close(struct snapshot *snapshot)
+{
+	if (snapshot)
+		page_source_put(&snapshot->pages);
+}
+
+int snapshot_read_hot_set(struct snapshot *snapshot, struct hot_set *hot, struct error *err)
+{
+	uint64_t page_count = snapshot->footer.page_count;
+	struct buffer table = { 0 };
+
+	*hot = (struct hot_set){ 0 };
+	if (read_table(snapshot, &snapshot->sections[SECTION_HOT_SET], sizeof(struct hot_batch),
+		       window_count(page_count), &table, err))
+		return -1;
+	hot->batches = (void *)table.data;
+	hot->batch_count = table.size_bytes / sizeof(struct hot_batch);
+	if (!hot_set_is_valid(hot, page_count)) {
+		hot_set_free(hot);
+		return fail_damaged(err, snapshot, "its hot set");
+	}
+	return 0;
+}
+
+int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, struct error *err)
+{
+	*machine = (struct buffer){ 0 };
+	return read_table(snapshot, &snapshot->sections[SECTION_MACHINE], 1, MAX_MACHINE_BYTES,
+			  machine, err);
+}

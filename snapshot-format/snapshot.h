@@ -1,0 +1,50 @@
+/* An open snapshot. Opening one reads a few hundred bytes, whatever its size. */
+#pragma once
+
+#include "snapshot-format/bytes.h"
+#include "snapshot-format/hot.h"
+#include "snapshot-format/pages.h"
+
+/* Nothing here changes after opening, except the source's atomic counters. */
+struct snapshot {
+	struct page_source pages;
+	struct byte_source *bytes;
+	struct disk_footer footer;
+	struct disk_ref sections[SECTION_TYPES];
+};
+
+struct snapshot *snapshot_open(const char *path, struct error *err);
+
+/* Takes over bytes, even on failure. */
+struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err);
+
+/* Drops the opener's reference. The file closes when its pages have no other user. */
+void snapshot_close(struct snapshot *snapshot);
+
+/* Gives an empty set if the snapshot has none. */
+int snapshot_read_hot_set(struct snapshot *snapshot, struct hot_set *hot, struct error *err);
+
+static inline bool snapshot_has_machine(const struct snapshot *snapshot)
+{
+	return snapshot->sections[SECTION_MACHINE].stored_bytes;
+}
+
+/* Gives the VMM's own bytes, or none if the snapshot holds only RAM. */
+int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, struct error *err);
+
+/* The rest is for the other files of snapshot-format/. */
+
+/* Reads stored bytes, and counts them. */
+int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
+			struct error *err);
+
+/* Replaces the contents of out with a chunk, from whichever copy is whole. */
+int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, size_t max_bytes,
+			struct buffer *out, struct error *err);
+
+/* Fails with EBADMSG, and a message that says which part is damaged. */
+#define fail_damaged(err, snapshot, part)                                                     \
+	fail(err, EBADMSG, "%s is damaged in %s; use another copy, or take the snapshot again", \
+	     (snapshot)->bytes->name, part)
+
+bool header_is_whole(const struct disk_header *header);

@@ -1,0 +1,34 @@
+/* A trace lists the pages that a restore touched, in the order of their first touch. */
+#pragma once
+
+#include "snapshot-format/output.h"
+
+/* 256 GiB of touched pages. */
+#define MAX_TRACE_ENTRIES (UINT64_C(1) << 26)
+
+struct trace_entry {
+	uint32_t page;
+	bool written;
+};
+
+/* All zeros is an empty trace. */
+struct trace {
+	struct buffer entries;
+};
+
+static inline size_t trace_length(const struct trace *trace)
+{
+	return trace->entries.size_bytes / sizeof(struct trace_entry);
+}
+
+static inline struct trace_entry *trace_entry(const struct trace *trace, size_t i)
+{
+	return (struct trace_entry *)trace->entries.data + i;
+}
+
+int trace_append(struct trace *trace, uint64_t page, bool written, struct error *err);
+void trace_free(struct trace *trace);
+
+/* Reads a trace of a RAM of page_count pages from a file or a pipe. */
+int trace_read(struct trace *trace, const char *path, uint64_t page_count, struct error *err);
+int trace_write(const struct trace *trace, struct output *output, struct error *err);

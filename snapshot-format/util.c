@@ -1,0 +1,141 @@
+#include "snapshot-format/util.h"
+
+#include <sched.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+#include <sys/mman.h>
+#include <time.h>
+#include <unistd.h>
+
+void *allocate(size_t size_bytes, struct error *err)
+{
+	void *memory = calloc(1, MAX(size_bytes, 1));
+
+	if (!memory)
+		error_set_errno(err, "cannot allocate %zu bytes", size_bytes);
+	return memory;
+}
+
+void *sparse_allocate(size_t size_bytes, struct error *err)
+{
+	void *memory = mmap(NULL, size_bytes, PROT_READ | PROT_WRITE,
+			    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+
+	if (memory == MAP_FAILED) {
+		error_set_errno(err, "cannot map %zu bytes", size_bytes);
+		return NULL;
+	}
+	/* Where huge pages are the default, one touched byte would cost 2 MiB. */
+	madvise(memory, size_bytes, MADV_NOHUGEPAGE);
+	return memory;
+}
+
+void sparse_free(void *memory, size_t size_bytes)
+{
+	if (memory)
+		munmap(memory, size_bytes);
+}
+
+void *buffer_reserve(struct buffer *buffer, size_t more_bytes, struct error *err)
+{
+	size_t needed = buffer->size_bytes + more_bytes;
+
+	if (!buffer->data || needed > buffer->capacity_bytes) {
+		size_t capacity = MAX(MAX(needed, 64), buffer->capacity_bytes * 2);
+		uint8_t *data = realloc(buffer->data, capacity);
+
+		if (!data) {
+			error_set_errno(err, "cannot allocate %zu bytes", capacity);
+			return NULL;
+		}
+		buffer->data = data;
+		buffer->capacity_bytes = capacity;
+	}
+	return buffer->data + buffer->size_bytes;
+}
+
+int buffer_append(struct buffer *buffer, const void *data, size_t size_bytes, struct error *err)
+{
+	void *end = buffer_reserve(buffer, size_bytes, err);
+
+	if (!end)
+		return -1;
+	if (size_bytes)
+		memcpy(end, data, size_bytes);
+	buffer->size_bytes += size_bytes;
+	return 0;
+}
+
+void buffer_consume(struct buffer *buffer, size_t size_bytes)
+{
+	buffer->size_bytes -= size_bytes;
+	if (buffer->size_bytes)
+		memmove(buffer->data, buffer->data + size_bytes, buffer->size_bytes);
+}
+
+void buffer_free(struct buffer *buffer)
+{
+	free(buffer->data);
+	*buffer = (struct buffer){ 0 };
+}
+
+bool parse_number(const char *text, uint64_t *value)
+{
+	bool hex = !strncasecmp(text, "0x", 2);
+	const char *digits = hex ? text + 2 : text;
+
+	/* strtoull() would also take spaces and a sign. */
+	if (!*digits || digits[strspn(digits, hex ? "0123456789abcdefABCDEF" : "0123456789")])
+		return false;
+	errno = 0;
+	*value = strtoull(digits, NULL, hex ? 16 : 10);
+	return !errno;
+}
+
+void close_if_open(int fd)
+{
+	if (fd >= 0)
+		close(fd);
+}
+
+uint64_t monotonic_ns(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return (uint64_t)now.tv_sec * NS_PER_S + now.tv_nsec;
+}
+
+unsigned int usable_cpus(void)
+{
+	cpu_set_t set;
+
+	/* The call fails only where there are more CPUs than the set can hold. */
+	return sched_getaffinity(0, sizeof(set), &set) ? CPU_SETSIZE : CPU_COUNT(&set);
+}
+
+int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
+		 struct error *err)
+{
+	sigset_t blocked, saved;
+	int code;
+
+	sigfillset(&blocked);
+	sigdelset(&blocked, SIGBUS);
+	sigdelset(&blocked, SIGSEGV);
+	pthread_sigmask(SIG_SETMASK, &blocked, &saved);
+	code = pthread_create(thread, NULL, run, argument);
+	pthread_sigmask(SIG_SETMASK, &saved, NULL);
+	errno = code;
+	return code ? fail_errno(err, "cannot start a %s thread (see ulimit -u)", name) : 0;
+}
+
+int progress_report(const struct progress *progress, uint64_t done, uint64_t total,
+		    struct error *err)
+{
+	if (progress && progress->report && !progress->report(progress->context, done, total))
+		return fail(err, ECANCELED, "cancelled before it was complete");
+	return 0;
+}

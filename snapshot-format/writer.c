@@ -1,0 +1,280 @@
+/*
+ * Stores the pages of a snapshot. The work is a numbered series of jobs: first the batches of the
+ * hot set, then all other pages by address. Threads take jobs in order, compress them side by side,
+ * and wait for their turn to write, so the file does not depend on timing.
+ */
+#include "snapshot-format/writer.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "snapshot-format/codec.h"
+#include "snapshot-format/trailer.h"
+
+/* Larger blocks compress better. They also cost more to decode for one page, and to lose. */
+#define BLOCK_PAGES 16
+
+#define JOB_WINDOWS 32
+#define MAX_THREADS 8
+
+struct writer {
+	/* Fixed while the threads run. */
+	const struct snapshot_spec *spec;
+	struct page_set hot_pages;
+	uint64_t *batch_pages; /* what each batch stores: its pages, less those of earlier ones */
+	uint64_t hot_jobs;
+	uint64_t job_count;
+
+	_Atomic uint64_t next_job;
+
+	/* Under the lock. */
+	pthread_mutex_t lock;
+	pthread_cond_t turn_changed;
+	uint64_t turn;
+	bool failed;
+	struct error *err;
+	struct output *output;
+	struct buffer blocks;
+	uint64_t hot_bytes;
+	struct snapshot_totals *totals;
+};
+
+struct worker {
+	struct writer *writer;
+	struct page_reader *reader;
+	struct codec codec;
+	uint8_t gathered[BLOCK_PAGES * PAGE_BYTES];
+
+	/* The results of the job in hand. Offsets count from the start of `stored`. */
+	struct buffer stored;
+	struct buffer blocks;
+	uint64_t damaged_pages;
+};
+
+static enum block_kind choose_kind(enum compression compression, bool hot)
+{
+	switch (compression) {
+	case COMPRESSION_NONE:
+		return BLOCK_RAW;
+	case COMPRESSION_LZ4:
+		return BLOCK_LZ4;
+	case COMPRESSION_ZSTD:
+		return BLOCK_ZSTD;
+	default:
+		return hot ? BLOCK_LZ4 : BLOCK_ZSTD;
+	}
+}
+
+/* Returns the pages of mask as one run of bytes. */
+static const uint8_t *gather(struct worker *worker, const struct window_pages *pages, uint64_t mask)
+{
+	uint8_t *next = worker->gathered;
+
+	if (window_pages_first_run(pages, mask) == mask)
+		return pages->bytes[mask_first(mask)];
+	for_each_bit(i, mask)
+		next = mempcpy(next, pages->bytes[i], PAGE_BYTES);
+	return worker->gathered;
+}
+
+static int store_block(struct worker *worker, struct disk_block block, const uint8_t *raw,
+		       struct error *err)
+{
+	size_t raw_bytes = mask_count(block.pages) * PAGE_BYTES;
+	struct buffer *stored = &worker->stored;
+
+	block.offset = stored->size_bytes;
+	if (codec_encode(&worker->codec, block.kind, raw, raw_bytes, stored, err))
+		return -1;
+	if (block.kind != BLOCK_RAW && stored->size_bytes - block.offset >= raw_bytes) {
+		block.kind = BLOCK_RAW;
+		stored->size_bytes = block.offset;
+		if (buffer_append(stored, raw, raw_bytes, err))
+			return -1;
+	}
+	block.stored_bytes = stored->size_bytes - block.offset;
+	block.checksum = checksum(stored->data + block.offset, block.stored_bytes);
+	return buffer_append(&worker->blocks, &block, sizeof(block), err);
+}
+
+static int store_window(struct worker *worker, uint64_t window, uint64_t want, bool hot,
+			struct error *err)
+{
+	const struct snapshot_spec *spec = worker->writer->spec;
+	struct disk_block bad = { .window = window, .kind = BLOCK_BAD };
+	struct window_pages pages;
+
+	bad.pages = spec->bad ? page_set_get(spec->bad, window) & want : 0;
+	if (page_reader_read(worker->reader, window, want & ~bad.pages, &pages, err))
+		return -1;
+	if (pages.damaged && !spec->salvage)
+		return fail(err, EBADMSG,
+			    "%s is damaged at page %" PRIu64 "; use another copy, or pass --salvage to mark damaged pages bad",
+			    spec->pages->name, window * WINDOW_PAGES + mask_first(pages.damaged));
+	worker->damaged_pages += mask_count(pages.damaged);
+	bad.pages |= pages.bad;
+	if (bad.pages && buffer_append(&worker->blocks, &bad, sizeof(bad), err))
+		return -1;
+
+	window_pages_drop_zeros(&pages);
+	for (uint64_t rest = pages.data; rest;) {
+		struct disk_block block = { .window = window,
+					    .pages = rest,
+					    .kind = choose_kind(spec->compression, hot) };
+
+		for (unsigned int i = 0; i < BLOCK_PAGES; i++)
+			rest &= rest - 1;
+		block.pages &= ~rest;
+		if (store_block(worker, block, gather(worker, &pages, block.pages), err))
+			return -1;
+	}
+	return 0;
+}
+
+static int run_job(struct worker *worker, uint64_t job, struct error *err)
+{
+	const struct writer *writer = worker->writer;
+	const struct hot_set *hot = &writer->spec->hot;
+	bool is_hot = job < writer->hot_jobs;
+	uint64_t first = (is_hot ? job : job - writer->hot_jobs) * JOB_WINDOWS;
+	uint64_t end = MIN(first + JOB_WINDOWS,
+			   is_hot ? hot->batch_count : writer->hot_pages.window_count);
+
+	worker->stored.size_bytes = worker->blocks.size_bytes = worker->damaged_pages = 0;
+	for (uint64_t i = first; i < end; i++) {
+		uint64_t window = is_hot ? hot->batches[i].window : i;
+		uint64_t want = is_hot ? writer->batch_pages[i] : ~page_set_get(&writer->hot_pages, i);
+
+		if (store_window(worker, window, want, is_hot, err))
+			return -1;
+	}
+	return 0;
+}
+
+/* Called with the lock held, when it is this job's turn. */
+static int write_job(struct worker *worker, uint64_t job, struct error *err)
+{
+	struct disk_block *blocks = (void *)worker->blocks.data;
+	struct writer *writer = worker->writer;
+
+	for (size_t i = 0; i < worker->blocks.size_bytes / sizeof(*blocks); i++) {
+		if (blocks[i].kind == BLOCK_BAD) {
+			writer->totals->bad_pages += mask_count(blocks[i].pages);
+		} else {
+			writer->totals->data_pages += mask_count(blocks[i].pages);
+			blocks[i].offset += output_size(writer->output);
+		}
+	}
+	writer->totals->damaged_pages += worker->damaged_pages;
+	if (job < writer->hot_jobs)
+		writer->hot_bytes += worker->stored.size_bytes;
+	if (buffer_append(&writer->blocks, blocks, worker->blocks.size_bytes, err) ||
+	    output_write(writer->output, worker->stored.data, worker->stored.size_bytes, err))
+		return -1;
+	return progress_report(&writer->spec->progress, job + 1, writer->job_count, err);
+}
+
+/* Writes a job, or publishes its failure. Returns whether the work goes on. */
+static bool finish_job(struct writer *writer, struct worker *worker, uint64_t job, int result,
+		       struct error *err)
+{
+	bool go_on;
+
+	pthread_mutex_lock(&writer->lock);
+	while (!writer->failed && writer->turn != job)
+		pthread_cond_wait(&writer->turn_changed, &writer->lock);
+	if (!writer->failed && (result || write_job(worker, job, err))) {
+		writer->failed = true;
+		*writer->err = *err;
+	}
+	writer->turn++;
+	go_on = !writer->failed;
+	pthread_cond_broadcast(&writer->turn_changed);
+	pthread_mutex_unlock(&writer->lock);
+	return go_on;
+}
+
+static void *work(void *argument)
+{
+	struct writer *writer = argument;
+	struct worker worker = { .writer = writer };
+	struct error err;
+	uint64_t job;
+
+	worker.reader = page_reader_open(writer->spec->pages, &err);
+	while ((job = writer->next_job++) < writer->job_count) {
+		int result = worker.reader ? run_job(&worker, job, &err) : -1;
+
+		if (!finish_job(writer, &worker, job, result, &err))
+			break;
+	}
+	page_reader_close(worker.reader);
+	codec_free(&worker.codec);
+	buffer_free(&worker.stored);
+	buffer_free(&worker.blocks);
+	return NULL;
+}
+
+static int plan_jobs(struct writer *writer, struct error *err)
+{
+	const struct hot_set *hot = &writer->spec->hot;
+
+	writer->batch_pages = allocate(hot->batch_count * sizeof(uint64_t), err);
+	if (!writer->batch_pages ||
+	    page_set_init(&writer->hot_pages, writer->spec->pages->page_count, err))
+		return -1;
+	for (size_t i = 0; i < hot->batch_count; i++)
+		writer->batch_pages[i] = page_set_add(&writer->hot_pages, hot->batches[i].window,
+						      hot->batches[i].load);
+	writer->hot_jobs = howmany(hot->batch_count, JOB_WINDOWS);
+	writer->job_count = writer->hot_jobs + howmany(writer->hot_pages.window_count, JOB_WINDOWS);
+	return 0;
+}
+
+/* The calling thread works too, so a helper that cannot be started only costs time. */
+static int run_jobs(struct writer *writer)
+{
+	unsigned int wanted = MIN(usable_cpus(), MAX_THREADS) - 1, started = 0;
+	pthread_t helpers[MAX_THREADS];
+	struct error ignored;
+
+	while (started < wanted && !thread_start(&helpers[started], "writer", work, writer, &ignored))
+		started++;
+	work(writer);
+	while (started--)
+		pthread_join(helpers[started], NULL);
+	return writer->failed ? -1 : 0;
+}
+
+static int write_header(struct output *output, struct error *err)
+{
+	struct disk_header header = { .version = FORMAT_VERSION };
+
+	memcpy(header.magic, HEADER_MAGIC, MAGIC_BYTES);
+	header.checksum = checksum(&header, offsetof(struct disk_header, checksum));
+	return output_write(output, &header, sizeof(header), err);
+}
+
+int snapshot_write(struct output *output, const struct snapshot_spec *spec,
+		   struct snapshot_totals *totals, struct error *err)
+{
+	struct writer writer = {
+		.spec = spec,
+		.lock = PTHREAD_MUTEX_INITIALIZER,
+		.turn_changed = PTHREAD_COND_INITIALIZER,
+		.err = err,
+		.output = output,
+		.totals = totals,
+	};
+	int result = -1;
+
+	*totals = (struct snapshot_totals){ 0 };
+	if (!plan_jobs(&writer, err) && !write_header(output, err) && !run_jobs(&writer))
+		result = trailer_write(output, spec, &writer.blocks, writer.hot_bytes, err);
+	totals->file_bytes = output_size(output);
+	buffer_free(&writer.blocks);
+	page_set_free(&writer.hot_pages);
+	free(writer.batch_pages);
+	return result;
+}

@@ -1,0 +1,34 @@
+/* Writes a snapshot in one pass, so that it can go to a pipe. */
+#pragma once
+
+#include "snapshot-format/hot.h"
+#include "snapshot-format/pages.h"
+
+enum compression {
+	COMPRESSION_AUTO, /* LZ4 for the hot set, where time counts, and zstd for the rest */
+	COMPRESSION_NONE,
+	COMPRESSION_LZ4,
+	COMPRESSION_ZSTD,
+};
+
+/* Only `pages` is required. */
+struct snapshot_spec {
+	struct page_source *pages;
+	struct hot_set hot;
+	struct buffer machine;
+	const struct page_set *bad; /* pages to mark, besides those that are bad in the source */
+	bool salvage;		    /* mark damaged pages bad, instead of failing */
+	enum compression compression;
+	struct progress progress;
+};
+
+struct snapshot_totals {
+	uint64_t data_pages;
+	uint64_t bad_pages;
+	uint64_t damaged_pages; /* those of the bad ones that were salvaged */
+	uint64_t file_bytes;
+};
+
+/* The same spec always gives the same bytes. The caller commits the output. */
+int snapshot_write(struct output *output, const struct snapshot_spec *spec,
+		   struct snapshot_totals *totals, struct error *err);

@@ -1,0 +1,67 @@
+"""`make demo`: boots a Python guest, snapshots it warm, and compares ways to start it again."""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from guest import (BUILD, MEASURED_REQUEST, RECORDED_REQUEST, TIME_LABEL, Run, boot, inspect,
+                   record, restore, thaw)
+
+ROUNDS = 3
+
+
+def step(text: str) -> None:
+    print(f"==> {text}", flush=True)
+
+
+def median_run(runs: list[Run]) -> Run:
+    return sorted(runs, key=lambda run: run.milliseconds("total"))[len(runs) // 2]
+
+
+def print_table(booted: Run, restores: dict[str, Run]) -> None:
+    def row(label: str, *cells: object) -> None:
+        print(f"{label:<28}" + "".join(f"{cell:>12}" for cell in cells))
+
+    runs = [booted, *restores.values()]
+    print(f"\nTimes are {TIME_LABEL}. Restores are medians of {ROUNDS}, interleaved.\n")
+    row("", "boot", *restores)
+    row("first instruction, ms", *(f"{run.milliseconds('first_instruction'):,.0f}" for run in runs))
+    row("ready or answered, ms", *(f"{run.milliseconds('total'):,.0f}" for run in runs))
+    for key in ("demand_faults", "pages_prefetched", "pages_copied", "pages_zeroed"):
+        row(key.replace("_", " "), "-", *(f"{run.stats[key]:,}" for run in restores.values()))
+    row("MiB read", "-", *(f"{run.stats['bytes_read'] / 2**20:.1f}" for run in restores.values()))
+
+
+def main(folder: Path) -> None:
+    snapshot, trace = folder / "demo.thaw", folder / "request.trace"
+
+    step("Booting Debian's kernel with a Python service, and saving it once it is warm")
+    booted = boot(snapshot)
+    step(f"Recording the pages that '{RECORDED_REQUEST}' touches")
+    touched = record(snapshot, RECORDED_REQUEST, trace)
+    step(f"Packing those {touched:,} pages, and their neighbours, as the hot set")
+    thaw("pack", snapshot, "-o", snapshot, "--trace", trace)
+    facts = inspect(snapshot)
+    print(f"    {facts['ram_bytes'] >> 20} MiB of RAM in {facts['file_bytes'] >> 20} MiB: "
+          f"{facts['data_pages']:,} data pages, {facts['hot_pages']:,} hot")
+
+    step(f"Restoring with a different request, '{MEASURED_REQUEST}'")
+    eager, lazy = [], []
+    for _ in range(ROUNDS):
+        eager.append(restore(snapshot, MEASURED_REQUEST, "--eager"))
+        lazy.append(restore(snapshot, MEASURED_REQUEST))
+    answers = {run.answer for run in eager + lazy}
+    if len(answers) != 1:
+        sys.exit(f"The restores disagree: {answers}")
+    print(f"    {answers.pop()}")
+    print_table(booted, {"eager": median_run(eager), "lazy": median_run(lazy)})
+
+    shutil.copy(snapshot, BUILD)
+    print("\nTo ask it yourself:\n"
+          "  echo 'search oak' | images/lab --if-needed thaw restore build/demo.thaw --exit-on DONE")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))

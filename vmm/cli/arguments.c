@@ -1,0 +1,172 @@
+/* Parses command lines, and the values in them. */
+#include <ctype.h>
+#include <getopt.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+
+#include "vmm/cli/cli.h"
+
+#define MAX_ARGUMENTS 32
+
+/* What getopt_long() returns for an operand, and for entry 0 of the table. */
+#define FOUND_OPERAND 1
+#define FOUND_FIRST   256
+
+int cli_usage_error(const struct command *command, const char *format, ...)
+{
+	char message[1024];
+	va_list args;
+
+	va_start(args, format);
+	vsnprintf(message, sizeof(message), format, args);
+	va_end(args);
+	report("%s; see 'thaw %s --help'", message, command->name);
+	return EXIT_USAGE;
+}
+
+static bool is_operand(const struct argument *argument)
+{
+	return isupper((unsigned char)*argument->name);
+}
+
+static int store_operand(const struct command *command, const struct argument *table, const char *text)
+{
+	for (; table->name; table++) {
+		if (is_operand(table) && !*table->text) {
+			*table->text = text;
+			return CLI_GO_ON;
+		}
+	}
+	return cli_usage_error(command, "unexpected argument '%s'", text);
+}
+
+static int store_option(const struct command *command, const struct argument *argument)
+{
+	if (argument->flag) {
+		*argument->flag = true;
+	} else if (argument->text) {
+		if (*argument->text)
+			return cli_usage_error(command, "--%s is given twice", argument->name);
+		*argument->text = optarg;
+	} else {
+		if (argument->list->count == MAX_REPEATS)
+			return cli_usage_error(command, "--%s is given more than %d times", argument->name,
+					       MAX_REPEATS);
+		argument->list->items[argument->list->count++] = optarg;
+	}
+	return CLI_GO_ON;
+}
+
+/* getopt_long() takes abbreviations, but a new option could then break a script that used one. */
+static const struct argument *find_option(const struct argument *table, int found, const char *word)
+{
+	if (found >= FOUND_FIRST) {
+		table += found - FOUND_FIRST;
+		return strcspn(word + 2, "=") == strlen(table->name) ? table : NULL;
+	}
+	while (table->name && table->letter != found)
+		table++;
+	return table->name ? table : NULL;
+}
+
+static void describe_options(const struct argument *table, struct option *options, char *letters)
+{
+	*options++ = (struct option){ .name = "help", .val = 'h' };
+	letters = stpcpy(letters, "-:h");
+	for (int i = 0; table[i].name; i++) {
+		if (is_operand(&table[i]))
+			continue;
+		*options++ = (struct option){ table[i].name, !table[i].flag, NULL, FOUND_FIRST + i };
+		if (table[i].letter)
+			letters += sprintf(letters, table[i].flag ? "%c" : "%c:", table[i].letter);
+	}
+}
+
+static int check_required(const struct command *command, const struct argument *table)
+{
+	for (; table->name; table++) {
+		if ((is_operand(table) || table->required) && !*table->text)
+			return cli_usage_error(command, "%s%s is missing", is_operand(table) ? "" : "--",
+					       table->name);
+	}
+	return CLI_GO_ON;
+}
+
+int cli_parse(const struct command *command, int argc, char **argv, const struct argument *table)
+{
+	struct option options[MAX_ARGUMENTS] = { 0 };
+	char letters[2 * MAX_ARGUMENTS];
+	int status = CLI_GO_ON;
+
+	describe_options(table, options, letters);
+	while (status == CLI_GO_ON && optind < argc) {
+		const char *word = argv[optind];
+		int found = getopt_long(argc, argv, letters, options, NULL);
+		const struct argument *option;
+
+		if (found < 0)
+			break;
+		option = find_option(table, found, word);
+		if (found == 'h')
+			status = fputs(command->help, stdout) < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+		else if (found == FOUND_OPERAND)
+			status = store_operand(command, table, optarg);
+		else if (found == ':')
+			status = cli_usage_error(command, "%s needs a value", word);
+		else if (option)
+			status = store_option(command, option);
+		else
+			status = cli_usage_error(command, "unknown option '%s'", word);
+	}
+	while (status == CLI_GO_ON && optind < argc)
+		status = store_operand(command, table, argv[optind++]);
+	return status == CLI_GO_ON ? check_required(command, table) : status;
+}
+
+int cli_parse_choice(const char *text, const char *const *choices)
+{
+	for (int i = 0; choices[i]; i++) {
+		if (!strcasecmp(text, choices[i]))
+			return i;
+	}
+	return -1;
+}
+
+bool cli_parse_size(const char *text, uint64_t *size_bytes)
+{
+	static const char *const endings[] = { "", "b", "ib", NULL };
+	static const char units[] = "kmgt";
+	const char *unit;
+	char *end;
+	double value = strtod(text, &end);
+
+	/* strtod() would also take a sign, an exponent, "inf" and more. */
+	if (end == text || end != text + strspn(text, "0123456789."))
+		return false;
+	end += strspn(end, " ");
+	unit = *end ? strchr(units, tolower((unsigned char)*end)) : NULL;
+	if (unit)
+		value *= (double)(KIB << (10 * (unit - units)));
+	if (cli_parse_choice(unit ? end + 1 : end, endings) < 0)
+		return false;
+	*size_bytes = value < 0x1p62 ? (uint64_t)value : UINT64_C(1) << 62;
+	return true;
+}
+
+int cli_parse_compression(const struct command *command, const char *text,
+			  enum compression *compression)
+{
+	static const char *const names[] = {
+		[COMPRESSION_AUTO] = "auto", [COMPRESSION_NONE] = "none",
+		[COMPRESSION_LZ4] = "lz4",   [COMPRESSION_ZSTD] = "zstd", NULL,
+	};
+	int choice = text ? cli_parse_choice(text, names) : COMPRESSION_AUTO;
+
+	if (choice < 0)
+		return cli_usage_error(command, "--compress takes none, lz4, zstd or auto, not '%s'", text);
+	*compression = choice;
+	return CLI_GO_ON;
+}

@@ -1,0 +1,67 @@
+/* What the subcommands share. */
+#pragma once
+
+#include "vmm/report.h"
+
+#define EXIT_USAGE 2
+
+/* From cli_parse(): the arguments were good, so go on. */
+#define CLI_GO_ON (-1)
+
+struct command {
+	const char *name;
+	const char *summary;
+	const char *help;
+	int (*run)(const struct command *command, int argc, char **argv);
+};
+
+extern const struct command run_command, restore_command, snapshot_command, status_command,
+	pause_command, resume_command, stop_command, import_command, export_command, pack_command,
+	inspect_command, verify_command, doctor_command;
+
+#define MAX_REPEATS 1024
+
+struct text_list {
+	const char *items[MAX_REPEATS];
+	size_t count;
+};
+
+/*
+ * One of `flag`, `text` and `list` says where the value goes. A name in capitals is an operand, and
+ * operands are required. A table ends with an entry that has no name.
+ */
+struct argument {
+	const char *name;
+	bool *flag;
+	const char **text;
+	struct text_list *list;
+	char letter;
+	bool required;
+};
+
+/* Returns CLI_GO_ON, or the exit status once it has printed the help or a complaint. */
+int cli_parse(const struct command *command, int argc, char **argv, const struct argument *table);
+
+/* Complains, and returns EXIT_USAGE. */
+int cli_usage_error(const struct command *command, const char *format, ...)
+	__attribute__((format(printf, 2, 3)));
+
+/* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
+bool cli_parse_size(const char *text, uint64_t *size_bytes);
+
+/* Returns the position of text in a list that ends with NULL, ignoring case, or -1. */
+int cli_parse_choice(const char *text, const char *const *choices);
+
+/* Fails if writing `output` would replace `other`. Either may be NULL. */
+int cli_check_distinct(const char *output, const char *other, struct error *err);
+
+/* Writes a snapshot with a progress meter, commits it, and says so. */
+int cli_write_snapshot(const char *path, struct snapshot_spec *spec, struct error *err);
+
+/* Parses --compress, which may be NULL. Returns as cli_parse() does. */
+int cli_parse_compression(const struct command *command, const char *text,
+			  enum compression *compression);
+
+#define HELP_COMPRESS                                                                       \
+	"  --compress CODEC   none, lz4, zstd, or auto (the default): lz4 for the hot set\n" \
+	"                     and zstd for the rest\n"

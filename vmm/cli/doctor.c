@@ -1,0 +1,102 @@
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/utsname.h>
+#include <unistd.h>
+
+#include "restore/uffd.h"
+#include "vmm/cli/cli.h"
+#include "vmm/kvm.h"
+
+static const char help[] =
+	"Usage: thaw doctor\n"
+	"\n"
+	"Says what this host offers, and how to get what it lacks. Exits with 1 if it cannot run and\n"
+	"restore guests. The commands that work on files need none of this.\n"
+	"\n"
+	"Example:\n"
+	"  thaw doctor\n";
+
+static void note(const char *subject, bool present, const char *if_so, const char *if_not)
+{
+	printf("%-8s %-13s %s\n", present ? "ok" : "note", subject, present ? if_so : if_not);
+}
+
+static bool need(const char *subject, bool present, const char *if_so, const char *if_not)
+{
+	printf("%-8s %-13s %s\n", present ? "ok" : "MISSING", subject, present ? if_so : if_not);
+	return present;
+}
+
+/* Whether the first line of a kernel setting holds some text. */
+static bool setting_has(const char *path, const char *text)
+{
+	FILE *file = fopen(path, "re");
+	char line[128];
+	bool found = file && fgets(line, sizeof(line), file) && strstr(line, text);
+
+	if (file)
+		fclose(file);
+	return found;
+}
+
+static bool check_kvm(void)
+{
+	struct error err;
+	int kvm = kvm_open(&err);
+	int vm = kvm < 0 ? -1 : kvm_call(kvm, KVM_CREATE_VM, 0, &err);
+
+	if (need("KVM", vm >= 0, "/dev/kvm can create a VM", err.message))
+		note("TSC scaling", kvm_capability(kvm, KVM_CAP_TSC_CONTROL),
+		     "snapshots may come from hosts with another clock rate",
+		     "this CPU has none, so snapshots must come from hosts with the same clock rate");
+	close_if_open(vm);
+	close_if_open(kvm);
+	return vm >= 0;
+}
+
+static bool check_userfaultfd(void)
+{
+	struct error err;
+	struct uffd uffd;
+	bool opened = !uffd_open(&uffd, UFFD_FEATURE_POISON, &err);
+
+	if (need("userfaultfd", opened, uffd.origin, err.message)) {
+		note("bad pages", uffd.features & UFFD_FEATURE_POISON, "UFFDIO_POISON",
+		     "no UFFDIO_POISON before Linux 6.6; a fallback gives guests the same machine check");
+		uffd_close(&uffd);
+	}
+	return opened;
+}
+
+static bool check_memory(void)
+{
+	static const char huge[] = "/sys/kernel/mm/transparent_hugepage/enabled";
+
+	note("overcommit", !setting_has("/proc/sys/vm/overcommit_memory", "2"),
+	     "guest RAM costs only what is used",
+	     "all guest RAM is reserved at once; run 'sudo sysctl vm.overcommit_memory=0'");
+	note("huge pages", setting_has(huge, "[always]") || setting_has(huge, "[madvise]"),
+	     "booted guests get them",
+	     "guests boot faster with 'madvise' in /sys/kernel/mm/transparent_hugepage/enabled");
+	return need("page map", !access("/proc/self/pagemap", R_OK), "saves skip unused RAM",
+		    "saving needs /proc/self/pagemap; mount /proc, on a kernel with CONFIG_PROC_PAGE_MONITOR");
+}
+
+static int run(const struct command *command, int argc, char **argv)
+{
+	const struct argument table[] = { { 0 } };
+	int status = cli_parse(command, argc, argv, table);
+	struct utsname system;
+	bool usable;
+
+	if (status != CLI_GO_ON)
+		return status;
+	note("Linux", !uname(&system), system.release, "of unknown version");
+	usable = check_kvm();
+	usable &= check_userfaultfd();
+	usable &= check_memory();
+	return usable ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+const struct command doctor_command = { "doctor", "say what this host offers and lacks", help, run };

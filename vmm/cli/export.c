@@ -1,0 +1,63 @@
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "snapshot-format/raw.h"
+#include "snapshot-format/snapshot.h"
+#include "vmm/cli/cli.h"
+
+static const char help[] =
+	"Usage: thaw export SNAPSHOT -o RAW [--salvage]\n"
+	"\n"
+	"Writes a snapshot's RAM as a raw image, with holes for its zero pages.\n"
+	"\n"
+	"  -o, --output RAW   the image, or - for standard output\n"
+	"  --salvage          write zeros for bad and damaged pages, instead of failing\n"
+	"\n"
+	"Example:\n"
+	"  thaw export app.thaw -o memory.raw\n";
+
+static int export(struct snapshot *snapshot, const char *path, bool salvage, struct error *err)
+{
+	struct output *output = output_create(path, err);
+	struct progress progress;
+	struct meter meter;
+	uint64_t bad_pages;
+	int result;
+
+	if (!output)
+		return -1;
+	progress = meter_start(&meter, "writing");
+	result = raw_write(output, &snapshot->pages, salvage, &progress, &bad_pages, err) ?:
+			 output_commit(output, err);
+	meter_stop(&meter);
+	output_close(output);
+	if (!result && bad_pages)
+		report("wrote zeros for %" PRIu64 " bad or damaged pages; 'thaw verify' lists them", bad_pages);
+	return result;
+}
+
+static int run(const struct command *command, int argc, char **argv)
+{
+	const char *path = NULL, *output = NULL;
+	bool salvage = false;
+	const struct argument table[] = {
+		{ "SNAPSHOT", .text = &path },
+		{ "output", .letter = 'o', .text = &output, .required = true },
+		{ "salvage", .flag = &salvage },
+		{ 0 },
+	};
+	int status = cli_parse(command, argc, argv, table);
+	struct snapshot *snapshot;
+	struct error err;
+
+	if (status != CLI_GO_ON)
+		return status;
+	if (cli_check_distinct(output, path, &err))
+		return report_error(&err);
+	snapshot = snapshot_open(path, &err);
+	status = !snapshot || export(snapshot, output, salvage, &err) ? report_error(&err) : EXIT_SUCCESS;
+	snapshot_close(snapshot);
+	return status;
+}
+
+const struct command export_command = { "export", "write a snapshot's RAM as a raw image", help, run };

@@ -1,0 +1,60 @@
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "vmm/cli/cli.h"
+#include "vmm/qmp/client.h"
+
+static const char help[] =
+	"Usage: thaw status CONTROL [--json]\n"
+	"\n"
+	"Prints the state of the guest that was started with --control CONTROL: running, paused,\n"
+	"or save-vm while it is being saved.\n"
+	"\n"
+	"  --json   print JSON, with the statistics so far\n"
+	"\n"
+	"Example:\n"
+	"  thaw status vm.sock\n";
+
+static int print_status(struct qmp_client *client, bool json, struct error *err)
+{
+	json_object *status, *stats = NULL;
+
+	if (qmp_call(client, "query-status", NULL, &status, err))
+		return -1;
+	if (!json) {
+		puts(json_get_text(status, "status") ?: "unknown");
+	} else if (!qmp_call(client, "thaw-query-stats", NULL, &stats, err)) {
+		json_object *all = json_object_new_object();
+
+		json_add_text(all, "status", json_get_text(status, "status") ?: "unknown");
+		json_object_object_add(all, "stats", stats);
+		puts(json_pretty(all));
+		json_object_put(all);
+	}
+	json_object_put(status);
+	return json && !stats ? -1 : 0;
+}
+
+static int run(const struct command *command, int argc, char **argv)
+{
+	const char *control = NULL;
+	bool json = false;
+	const struct argument table[] = {
+		{ "CONTROL", .text = &control },
+		{ "json", .flag = &json },
+		{ 0 },
+	};
+	int status = cli_parse(command, argc, argv, table);
+	struct qmp_client client;
+	struct error err;
+
+	if (status != CLI_GO_ON)
+		return status;
+	if (qmp_connect(&client, control, &err))
+		return report_error(&err);
+	status = print_status(&client, json, &err) ? report_error(&err) : EXIT_SUCCESS;
+	qmp_disconnect(&client);
+	return status;
+}
+
+const struct command status_command = { "status", "say whether a guest is running", help, run };

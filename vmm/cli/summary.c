@@ -1,0 +1,62 @@
+#include "vmm/cli/summary.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "vmm/persist.h"
+
+#define MAX_PRINTED_RANGES 100
+
+static int read_sections(struct summary *summary, struct snapshot *snapshot, struct error *err)
+{
+	struct saved_machine *saved;
+	struct hot_set hot;
+
+	if (snapshot_read_hot_set(snapshot, &hot, err))
+		return -1;
+	summary->hot_pages = hot_set_page_count(&hot);
+	hot_set_free(&hot);
+
+	if (!snapshot_has_machine(snapshot))
+		return 0;
+	saved = saved_machine_read(snapshot, err);
+	if (!saved)
+		return -1;
+	summary->model = saved->model;
+	saved_machine_free(saved);
+	return 0;
+}
+
+int summary_read(struct summary *summary, const char *path, bool check_pages, struct error *err)
+{
+	struct snapshot *snapshot = snapshot_open(path, err);
+	struct meter meter;
+	struct progress progress = meter_start(&meter, "checking");
+	int result;
+
+	if (!snapshot)
+		return -1;
+	*summary = (struct summary){ .footer = snapshot->footer };
+	result = read_sections(summary, snapshot, err);
+	if (!result && check_pages)
+		result = survey_everything(snapshot, &progress, &summary->survey, err);
+	else if (!result)
+		result = survey_index(snapshot, &summary->survey, err);
+	meter_stop(&meter);
+	snapshot_close(snapshot);
+	return result;
+}
+
+void print_page_list(const char *label, const struct page_list *list)
+{
+	const struct page_range *ranges = (const void *)list->ranges.data;
+	size_t count = list->ranges.size_bytes / sizeof(*ranges);
+
+	printf("%s%" PRIu64 " page%s", label, list->page_count, list->page_count == 1 ? "" : "s");
+	for (size_t i = 0; i < MIN(count, MAX_PRINTED_RANGES); i++) {
+		printf("%s %" PRIu64, i ? "," : ":", ranges[i].first);
+		if (ranges[i].count > 1)
+			printf("-%" PRIu64, ranges[i].first + ranges[i].count - 1);
+	}
+	puts(count > MAX_PRINTED_RANGES ? " and more" : "");
+}

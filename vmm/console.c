@@ -1,0 +1,110 @@
+#include "vmm/console.h"
+
+#include <poll.h>
+#include <string.h>
+#include <unistd.h>
+
+void console_init(struct console *console, int fd, const char *text)
+{
+	*console = (struct console){ .fd = fd };
+	pthread_mutex_init(&console->lock, NULL);
+	pthread_mutex_init(&console->write_lock, NULL);
+	for (; text && *text && console->text_bytes < MAX_WATCH_BYTES; text++) {
+		if (*text != '\r')
+			console->text[console->text_bytes++] = *text;
+	}
+}
+
+void console_free(struct console *console)
+{
+	buffer_free(&console->unwritten);
+}
+
+static bool completes_text(struct console *console, char byte)
+{
+	size_t length = console->text_bytes;
+
+	if (!length || byte == '\r')
+		return false;
+	memmove(console->recent, console->recent + 1, length - 1);
+	console->recent[length - 1] = byte;
+	if (memcmp(console->recent, console->text, length) != 0)
+		return false;
+	console->text_bytes = 0;
+	return true;
+}
+
+int console_put(struct console *console, char byte, struct error *err)
+{
+	int result;
+
+	pthread_mutex_lock(&console->lock);
+	result = buffer_append(&console->unwritten, &byte, 1, err) ?: completes_text(console, byte);
+	console->has_unwritten = true;
+	console->mid_line = byte != '\n';
+	pthread_mutex_unlock(&console->lock);
+	return result;
+}
+
+/* Drops the bytes that have been written, and copies the next ones out. */
+static size_t next_piece(struct console *console, size_t written_bytes, char *piece,
+			 size_t room_bytes)
+{
+	struct buffer *unwritten = &console->unwritten;
+	size_t size_bytes;
+
+	pthread_mutex_lock(&console->lock);
+	buffer_consume(unwritten, written_bytes);
+	size_bytes = MIN(unwritten->size_bytes, room_bytes);
+	if (size_bytes)
+		memcpy(piece, unwritten->data, size_bytes);
+	console->has_unwritten = size_bytes;
+	pthread_mutex_unlock(&console->lock);
+	return size_bytes;
+}
+
+static bool wait_for_room(int fd, int timeout_ms)
+{
+	struct pollfd room = { .fd = fd, .events = POLLOUT };
+
+	return poll(&room, 1, timeout_ms) > 0;
+}
+
+static int write_queued(struct console *console, int timeout_ms, struct error *err)
+{
+	ssize_t written_bytes = 0;
+	size_t size_bytes;
+	char piece[256];
+
+	while ((size_bytes = next_piece(console, written_bytes, piece, sizeof(piece)))) {
+		if (!wait_for_room(console->fd, timeout_ms))
+			break;
+		written_bytes = write(console->fd, piece, size_bytes);
+		if (written_bytes < 0 && errno == EINTR)
+			break;
+		if (written_bytes < 0 && errno != EAGAIN)
+			return fail_errno(err, "cannot write the guest's console to standard output");
+		written_bytes = MAX(written_bytes, 0);
+	}
+	return 0;
+}
+
+int console_flush(struct console *console, struct error *err)
+{
+	int result;
+
+	if (!console->has_unwritten)
+		return 0;
+	pthread_mutex_lock(&console->write_lock);
+	result = write_queued(console, -1, err);
+	pthread_mutex_unlock(&console->write_lock);
+	return result;
+}
+
+int console_finish(struct console *console, int timeout_ms, struct error *err)
+{
+	/* The shell's prompt gets a line of its own. A pipe gets only what the guest printed. */
+	if (console->mid_line && isatty(console->fd) && console_put(console, '\n', err) < 0)
+		return -1;
+	return write_queued(console, timeout_ms, err);
+}

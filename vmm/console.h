@@ -1,0 +1,36 @@
+/* What the guest prints: passes it on, and watches it for a text. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "snapshot-format/util.h"
+
+#define MAX_WATCH_BYTES 1024
+
+struct console {
+	int fd;
+
+	/* Under the lock, which is never held across a write. */
+	pthread_mutex_t lock;
+	struct buffer unwritten;
+	atomic_bool has_unwritten; /* may be read without it */
+	bool mid_line;
+	char text[MAX_WATCH_BYTES];
+	char recent[MAX_WATCH_BYTES]; /* the last text_bytes that were printed */
+	size_t text_bytes;	      /* 0 when not watching */
+
+	pthread_mutex_t write_lock; /* taken first; keeps the bytes in order */
+};
+
+/* `text` may be NULL. Carriage returns do not count, in it or in what is printed. */
+void console_init(struct console *console, int fd, const char *text);
+void console_free(struct console *console);
+
+/* Queues a byte without blocking. Returns 1 the first time that the text is complete. */
+int console_put(struct console *console, char byte, struct error *err);
+
+/* Writes what is queued. A signal makes it return early, and the rest stays queued. */
+int console_flush(struct console *console, struct error *err);
+
+/* Flushes for the last time, giving up on a reader that takes nothing for timeout_ms. */
+int console_finish(struct console *console, int timeout_ms, struct error *err);

@@ -1,0 +1,60 @@
+#include "vmm/devices/device.h"
+
+static const struct device *const devices[] = {
+	&serial_device,
+	&power_device,
+	&keyboard_reset_device,
+	NULL,
+};
+
+static const struct device *find_port(unsigned int port)
+{
+	for (const struct device *const *device = devices; *device; device++) {
+		if (port - (*device)->port < (*device)->port_count)
+			return *device;
+	}
+	return NULL;
+}
+
+/* As on the ISA bus, a wide access is one access to each of several ports. */
+void devices_port_io(struct machine *machine, struct kvm_run *run)
+{
+	uint8_t *data = (uint8_t *)run + run->io.data_offset;
+
+	for (unsigned int i = 0; i < run->io.count * run->io.size; i++) {
+		unsigned int port = run->io.port + i % run->io.size;
+		const struct device *device = find_port(port);
+
+		if (run->io.direction == KVM_EXIT_IO_IN)
+			data[i] = device && device->read ? device->read(machine, port - device->port) :
+							   0xff;
+		else if (device && device->write)
+			device->write(machine, port - device->port, data[i]);
+	}
+}
+
+void devices_describe(struct aml *aml)
+{
+	for (const struct device *const *device = devices; *device; device++) {
+		if ((*device)->describe)
+			(*device)->describe(aml);
+	}
+}
+
+int devices_save(struct machine *machine, struct buffer *state, struct error *err)
+{
+	for (const struct device *const *device = devices; *device; device++) {
+		if ((*device)->save && (*device)->save(machine, state, err))
+			return -1;
+	}
+	return 0;
+}
+
+int devices_load(struct machine *machine, struct saved_state *saved, struct error *err)
+{
+	for (const struct device *const *device = devices; *device; device++) {
+		if ((*device)->load && (*device)->load(machine, saved, err))
+			return -1;
+	}
+	return 0;
+}

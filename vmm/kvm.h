@@ -1,0 +1,19 @@
+/* Access to KVM. */
+#pragma once
+
+#include <linux/kvm.h>
+#include <sys/ioctl.h>
+
+#include "snapshot-format/util.h"
+
+/* Opens /dev/kvm, and checks that it has all that we need. */
+int kvm_open(struct error *err);
+
+/* An ioctl whose failure is described by its name. */
+#define kvm_call(fd, command, argument, err) \
+	kvm_call_named(fd, command, #command, (uintptr_t)(argument), err)
+int kvm_call_named(int fd, unsigned long command, const char *name, uintptr_t argument,
+		   struct error *err);
+
+/* Zero if the capability is missing. */
+int kvm_capability(int fd, int capability);

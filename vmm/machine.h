@@ -1,0 +1,84 @@
+/* A virtual machine: KVM's part of it, its vCPUs and its devices. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "vmm/console.h"
+#include "vmm/devices/serial.h"
+#include "vmm/kvm.h"
+#include "vmm/ram.h"
+#include "vmm/vcpu.h"
+#include "vmm/x86/cpuid.h"
+#include "vmm/x86/layout.h"
+
+/* What a guest must find unchanged after a restore. Stored as the "machine" record. */
+struct machine_model {
+	uint32_t vcpu_count;
+	uint32_t tsc_khz; /* this and the rest: 0 to take the host's */
+	uint64_t mcg_cap;
+};
+static_assert(sizeof(struct machine_model) == 16, "");
+
+/* Reasons for the vCPUs not to run. They run when there is none. */
+enum hold {
+	HOLD_START = 1 << 0,
+	HOLD_USER = 1 << 1,
+	HOLD_SAVE = 1 << 2,
+	HOLD_TEXT = 1 << 3, /* the console printed what we were waiting for */
+	HOLD_END = 1 << 4,
+};
+
+enum ending {
+	ENDING_NONE,
+	ENDING_POWER_OFF,
+	ENDING_REBOOT,
+	ENDING_QUIT,
+	ENDING_FAILURE,
+};
+
+struct machine {
+	/* Fixed once created. */
+	struct ram *ram;
+	struct console *console;
+	struct machine_model model;
+	struct cpuid cpuid;
+	int kvm_fd, vm_fd;
+	int event_fd; /* tells the main loop to look at the holds and the serial port again */
+	struct vcpu vcpus[MAX_VCPUS];
+	unsigned int created_vcpus;
+
+	struct serial serial; /* has a lock of its own */
+
+	/* Written under the lock. The atomic ones may be read without it. */
+	pthread_mutex_t lock;
+	pthread_cond_t released, parked;
+	atomic_uint holds;
+	unsigned int running_vcpus;
+	_Atomic enum ending ending;
+	struct error failure; /* for ENDING_FAILURE */
+
+	_Atomic uint64_t first_run_ns; /* when a vCPU first entered KVM_RUN */
+};
+
+/* Creates a machine that is under HOLD_START. `cpuid` is NULL to offer what the host has. */
+struct machine *machine_create(struct ram *ram, struct console *console,
+			       const struct machine_model *model, const struct cpuid *cpuid,
+			       struct error *err);
+void machine_destroy(struct machine *machine);
+
+/* Tells the vCPUs to stop, and returns at once. Any thread may call this, a vCPU's too. */
+void machine_hold(struct machine *machine, enum hold reason);
+void machine_release(struct machine *machine, enum hold reason);
+
+/* Under a hold: returns once every vCPU has stopped between two instructions. */
+void machine_wait_parked(struct machine *machine);
+
+/* Stops the machine for good. The first ending counts. `failure` is for ENDING_FAILURE. */
+void machine_end(struct machine *machine, enum ending ending, const struct error *failure);
+
+void machine_notify(struct machine *machine);
+void machine_set_irq(struct machine *machine, unsigned int irq, bool level);
+
+/* For vCPU threads: waits until there is no hold. Returns false if the machine has ended. */
+bool machine_unpark(struct machine *machine);
+void machine_park(struct machine *machine);

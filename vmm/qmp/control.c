@@ -1,0 +1,183 @@
+#include "vmm/qmp/control.h"
+
+static const struct qmp_command *all_commands(void);
+
+void control_update(struct control *control)
+{
+	bool stopped = control->machine->holds;
+
+	if (control->server && !control->machine->ending && stopped != control->stopped)
+		qmp_event(control->server, stopped ? "STOP" : "RESUME", NULL);
+	control->stopped = stopped;
+}
+
+static void query_commands(void *context, struct qmp_request *request, json_object *arguments)
+{
+	json_object *list = json_object_new_array();
+
+	for (const struct qmp_command *command = all_commands(); command->name; command++) {
+		json_object *entry = json_object_new_object();
+
+		json_add_text(entry, "name", command->name);
+		json_object_array_add(list, entry);
+	}
+	qmp_return(request, list);
+}
+
+static void query_version(void *context, struct qmp_request *request, json_object *arguments)
+{
+	qmp_return(request, qmp_version());
+}
+
+static void query_status(void *context, struct qmp_request *request, json_object *arguments)
+{
+	const struct control *control = context;
+	unsigned int holds = control->machine->holds;
+	json_object *status = json_object_new_object();
+
+	json_add_text(status, "status",
+		      holds & HOLD_END	? "shutdown" :
+		      holds & HOLD_SAVE ? "save-vm" :
+		      holds		? "paused" :
+					  "running");
+	json_add_flag(status, "running", !holds);
+	json_add_flag(status, "singlestep", false);
+	qmp_return(request, status);
+}
+
+static void query_stats(void *context, struct qmp_request *request, json_object *arguments)
+{
+	const struct control *control = context;
+
+	qmp_return(request, stats_of_machine(control->machine, control->timeline));
+}
+
+static void stop(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+
+	machine_hold(control->machine, HOLD_USER);
+	machine_wait_parked(control->machine);
+	control_update(control);
+	qmp_return(request, NULL);
+}
+
+static void cont(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+
+	machine_release(control->machine, HOLD_USER);
+	control_update(control);
+	qmp_return(request, NULL);
+}
+
+static void quit(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+
+	control->quit = true;
+	machine_end(control->machine, ENDING_QUIT, NULL);
+	qmp_return(request, NULL);
+}
+
+static void on_save_progress(void *context, uint64_t done, uint64_t total)
+{
+	const struct control *control = context;
+	json_object *data = json_object_new_object();
+
+	json_add_count(data, "done", done);
+	json_add_count(data, "total", total);
+	qmp_event(control->server, "THAW_SNAPSHOT_PROGRESS", data);
+}
+
+static void on_save_finished(void *context, const struct snapshot_totals *totals,
+			     const struct error *err)
+{
+	struct control *control = context;
+	json_object *result;
+
+	control_update(control);
+	if (err) {
+		qmp_fail(control->saving, "%s", err->message);
+		return;
+	}
+	result = json_object_new_object();
+	json_add_count(result, "file_bytes", totals->file_bytes);
+	json_add_count(result, "data_pages", totals->data_pages);
+	json_add_count(result, "bad_pages", totals->bad_pages);
+	qmp_return(control->saving, result);
+}
+
+static int start_snapshot(struct control *control, const char *path, struct error *err)
+{
+	struct saver_hooks hooks = { on_save_progress, on_save_finished, control };
+	struct output *output;
+
+	if (!path)
+		return fail(err, EINVAL, "thaw-snapshot needs a string as its \"path\"");
+	if (control->saver->busy)
+		return fail(err, EBUSY, "another snapshot is being written; try again when it is done");
+	/* A pipe could block this thread, and /dev/stdout would mean ours and not the client's. */
+	if (output_is_stream(path))
+		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot", path);
+	output = output_create(path, err);
+	return output ? saver_start(control->saver, output, &hooks, err) : -1;
+}
+
+static void snapshot(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+	struct error err;
+
+	if (start_snapshot(control, json_get_text(arguments, "path"), &err))
+		qmp_fail(request, "%s", err.message);
+	else
+		control->saving = request;
+}
+
+static const struct qmp_command *all_commands(void)
+{
+	static const char *const path[] = { "path", NULL };
+	static const struct qmp_command commands[] = {
+		{ "cont", cont, NULL },
+		{ "query-commands", query_commands, NULL },
+		{ "query-status", query_status, NULL },
+		{ "query-version", query_version, NULL },
+		{ "quit", quit, NULL },
+		{ "stop", stop, NULL },
+		{ "thaw-query-stats", query_stats, NULL },
+		{ "thaw-snapshot", snapshot, path },
+		{ 0 },
+	};
+
+	return commands;
+}
+
+int control_open(struct control *control, const char *path, struct loop *loop, struct error *err)
+{
+	if (listener_open(&control->listener, path, err))
+		return -1;
+	control->server = qmp_server_create(loop, control->listener.fd, all_commands(), control, err);
+	return control->server ? 0 : -1;
+}
+
+void control_close(struct control *control)
+{
+	static const char *const reasons[] = {
+		[ENDING_POWER_OFF] = "guest-shutdown",
+		[ENDING_REBOOT] = "guest-reset",
+		[ENDING_QUIT] = "host-signal",
+		[ENDING_FAILURE] = "host-error",
+	};
+
+	listener_unlink(&control->listener);
+	if (control->server && control->machine && control->machine->ending) {
+		enum ending ending = control->machine->ending;
+		json_object *data = json_object_new_object();
+
+		json_add_flag(data, "guest", ending == ENDING_POWER_OFF || ending == ENDING_REBOOT);
+		json_add_text(data, "reason", control->quit ? "host-qmp-quit" : reasons[ending]);
+		qmp_event(control->server, "SHUTDOWN", data);
+	}
+	qmp_server_destroy(control->server);
+}

@@ -1,0 +1,34 @@
+/* Serves QEMU's Machine Protocol on the main loop, for a table of commands. */
+#pragma once
+
+#include "vmm/json.h"
+#include "vmm/loop.h"
+
+struct qmp_server;
+
+/* A command that is being carried out. It lasts until it is answered, even if its client goes. */
+struct qmp_request;
+
+struct qmp_command {
+	const char *name;
+	/* Must answer, at once or later. The client's next command waits until it has. */
+	void (*run)(void *context, struct qmp_request *request, json_object *arguments);
+	const char *const *argument_names; /* ends with NULL; is NULL if there are none */
+};
+
+/* Takes over listen_fd. The table ends with an entry that has no name. */
+struct qmp_server *qmp_server_create(struct loop *loop, int listen_fd,
+				     const struct qmp_command *commands, void *context,
+				     struct error *err);
+
+/* The server may be NULL. Every request must have been answered. */
+void qmp_server_destroy(struct qmp_server *server);
+
+/* These take over the JSON value that they are given, for which NULL stands for {}. */
+void qmp_return(struct qmp_request *request, json_object *value);
+void qmp_event(struct qmp_server *server, const char *name, json_object *data);
+
+void qmp_fail(struct qmp_request *request, const char *format, ...)
+	__attribute__((format(printf, 2, 3)));
+
+json_object *qmp_version(void);

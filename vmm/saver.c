@@ -1,0 +1,60 @@
+#include "vmm/saver.h"
+
+#define REPORT_INTERVAL_NS (250 * NS_PER_MS)
+
+static bool on_progress(void *context, uint64_t done, uint64_t total)
+{
+	struct saver *saver = context;
+	uint64_t now_ns = monotonic_ns();
+
+	if (now_ns >= saver->next_report_ns) {
+		saver->next_report_ns = now_ns + REPORT_INTERVAL_NS;
+		saver->total = total;
+		saver->done = done;
+		saver->has_progress = true;
+		machine_notify(saver->machine);
+	}
+	return !saver->machine->ending;
+}
+
+static void *save(void *argument)
+{
+	struct saver *saver = argument;
+	struct progress progress = { on_progress, saver };
+
+	saver->result = machine_save(saver->machine, saver->output, &progress, &saver->totals, &saver->error);
+	output_close(saver->output);
+	saver->finished = true;
+	machine_notify(saver->machine);
+	return NULL;
+}
+
+int saver_start(struct saver *saver, struct output *output, const struct saver_hooks *hooks,
+		struct error *err)
+{
+	saver->hooks = *hooks;
+	saver->output = output;
+	saver->has_progress = saver->finished = false;
+	saver->next_report_ns = monotonic_ns() + REPORT_INTERVAL_NS;
+	if (thread_start(&saver->thread, "saving", save, saver, err)) {
+		output_close(output);
+		return -1;
+	}
+	saver->busy = true;
+	return 0;
+}
+
+void saver_update(struct saver *saver)
+{
+	const struct saver_hooks *hooks = &saver->hooks;
+
+	if (!saver->busy)
+		return;
+	if (saver->finished || saver->machine->ending) {
+		pthread_join(saver->thread, NULL);
+		saver->busy = false;
+		hooks->finished(hooks->context, &saver->totals, saver->result ? &saver->error : NULL);
+	} else if (atomic_exchange(&saver->has_progress, false)) {
+		hooks->progress(hooks->context, saver->done, saver->total);
+	}
+}

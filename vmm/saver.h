@@ -1,0 +1,37 @@
+/* Saves the machine on a thread of its own, so that the main loop goes on. One save at a time. */
+#pragma once
+
+#include "vmm/persist.h"
+
+/* These are called on the main thread. `err` is NULL for success. */
+struct saver_hooks {
+	void (*progress)(void *context, uint64_t done, uint64_t total);
+	void (*finished)(void *context, const struct snapshot_totals *totals, const struct error *err);
+	void *context;
+};
+
+/* Start with all zeros but for the machine. */
+struct saver {
+	/* The main thread's. */
+	struct machine *machine;
+	struct saver_hooks hooks;
+	pthread_t thread;
+	bool busy;
+
+	/* The saving thread's, until it sets `finished`. */
+	struct output *output;
+	struct snapshot_totals totals;
+	struct error error;
+	int result;
+	uint64_t next_report_ns;
+
+	_Atomic uint64_t done, total;
+	atomic_bool has_progress, finished;
+};
+
+/* Takes over the output, even on failure. The saver must not be busy. */
+int saver_start(struct saver *saver, struct output *output, const struct saver_hooks *hooks,
+		struct error *err);
+
+/* Call whenever the machine has notified. If it has ended, this cancels the save and waits. */
+void saver_update(struct saver *saver);

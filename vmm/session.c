@@ -1,0 +1,258 @@
+#include "vmm/session.h"
+
+#include <inttypes.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "vmm/terminal.h"
+
+/* When we have been told to quit, a reader that has stalled does not get to keep us. */
+#define QUIT_FLUSH_MS 500
+
+static void on_loaded(void *context)
+{
+	struct session *session = context;
+
+	pager_release_source(session->ram.pager);
+}
+
+static void on_damaged(void *context, uint64_t page)
+{
+	report("the snapshot is damaged at page %" PRIu64 "; such pages are poisoned, and 'thaw verify' lists them",
+	       page);
+}
+
+/* The threads that wait for the page cannot be woken or joined. Only the process can end. */
+static void on_pager_failed(void *context, const struct error *err)
+{
+	struct session *session = context;
+
+	terminal_restore();
+	listener_unlink(&session->control.listener);
+	report("stopping the guest, because its memory cannot be loaded: %s", err->message);
+	_exit(EXIT_FAILURE);
+}
+
+struct pager_hooks session_pager_hooks(struct session *session)
+{
+	return (struct pager_hooks){ on_loaded, on_damaged, on_pager_failed, session };
+}
+
+static void note_failure(struct session *session, const struct error *err)
+{
+	report_error(err);
+	session->failed = true;
+}
+
+static void on_save_progress(void *context, uint64_t done, uint64_t total)
+{
+	struct session *session = context;
+
+	meter_show(&session->meter, done, total);
+}
+
+static void on_save_finished(void *context, const struct snapshot_totals *totals,
+			     const struct error *err)
+{
+	struct session *session = context;
+
+	meter_stop(&session->meter);
+	if (err)
+		note_failure(session, err);
+	else
+		report_saved(session->options.snapshot, totals);
+
+	/* Without a control socket, nobody could ask for another try. */
+	if (err && session->options.control && !session->machine->ending) {
+		report("the guest goes on; save it with 'thaw snapshot'");
+		machine_release(session->machine, HOLD_TEXT);
+	} else {
+		machine_end(session->machine, ENDING_QUIT, NULL);
+	}
+}
+
+static void on_text(struct session *session)
+{
+	struct saver_hooks hooks = { on_save_progress, on_save_finished, session };
+	struct output *output = session->snapshot;
+	struct error err;
+
+	session->text_seen = true;
+	session->timeline.end_ns = monotonic_ns();
+	if (!output) {
+		machine_end(session->machine, ENDING_QUIT, NULL);
+		return;
+	}
+	machine_wait_parked(session->machine);
+	if (console_finish(&session->console, QUIT_FLUSH_MS, &err))
+		note_failure(session, &err);
+	session->snapshot = NULL;
+	meter_start(&session->meter, "saving");
+	if (saver_start(&session->saver, output, &hooks, &err))
+		on_save_finished(session, NULL, &err);
+}
+
+static void on_machine_event(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, machine_watch);
+	eventfd_t count;
+
+	eventfd_read(watch->fd, &count);
+	control_update(&session->control);
+	saver_update(&session->saver);
+	input_update(&session->input);
+	if (session->machine->holds & HOLD_TEXT && !session->text_seen && !session->saver.busy)
+		on_text(session);
+}
+
+static void on_signal(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, signal_watch);
+	struct signalfd_siginfo info;
+
+	if (read(watch->fd, &info, sizeof(info)) == sizeof(info)) {
+		session->signal_number = (int)info.ssi_signo;
+		machine_end(session->machine, ENDING_QUIT, NULL);
+	}
+}
+
+/* A signal that we were started to ignore, as by nohup, stays ignored. */
+static int watch_signals(struct session *session, struct error *err)
+{
+	static const int polite[] = { SIGHUP, SIGINT, SIGTERM };
+	struct sigaction action;
+	sigset_t set;
+
+	sigemptyset(&set);
+	for (size_t i = 0; i < ARRAY_SIZE(polite); i++) {
+		if (!sigaction(polite[i], NULL, &action) && action.sa_handler != SIG_IGN)
+			sigaddset(&set, polite[i]);
+	}
+	session->signal_watch.fd = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK);
+	if (session->signal_watch.fd < 0)
+		return fail_errno(err, "cannot watch for signals");
+	pthread_sigmask(SIG_BLOCK, &set, NULL);
+	signal(SIGPIPE, SIG_IGN);
+	loop_add(&session->loop, &session->signal_watch);
+	return 0;
+}
+
+static int create_output(struct output **output, const char *path, struct error *err)
+{
+	*output = path ? output_create(path, err) : NULL;
+	return path && !*output ? -1 : 0;
+}
+
+int session_open(struct session *session, const struct session_options *options, struct error *err)
+{
+	*session = (struct session){
+		.options = *options,
+		.timeline.start_ns = monotonic_ns(),
+		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
+		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
+	};
+	console_init(&session->console, STDOUT_FILENO, options->snapshot_on ?: options->exit_on);
+	if (create_output(&session->snapshot, options->snapshot, err) ||
+	    create_output(&session->stats, options->stats, err) ||
+	    create_output(&session->record, options->record, err))
+		return -1;
+	return options->control ? control_open(&session->control, options->control, &session->loop, err) : 0;
+}
+
+static int write_stats(struct session *session, struct error *err)
+{
+	json_object *stats = stats_of_machine(session->machine, &session->timeline);
+	int result = output_printf(session->stats, err, "%s\n", json_pretty(stats));
+
+	json_object_put(stats);
+	return result ?: output_commit(session->stats, err);
+}
+
+static int write_trace(struct session *session, struct error *err)
+{
+	struct trace trace;
+	int result = ram_get_trace(&session->ram, &trace, err) ?: trace_write(&trace, session->record, err);
+
+	trace_free(&trace);
+	return result ?: output_commit(session->record, err);
+}
+
+static void explain_ending(struct session *session)
+{
+	const char *text = session->options.snapshot_on ?: session->options.exit_on;
+	enum ending ending = session->machine->ending;
+	const char *how = ending == ENDING_POWER_OFF ? "powered off" :
+			  ending == ENDING_REBOOT    ? "rebooted" :
+						       "was stopped";
+
+	if (ending == ENDING_FAILURE) {
+		note_failure(session, &session->machine->failure);
+	} else if (text && !session->text_seen && !session->signal_number) {
+		report("the guest %s before it printed '%s'%s", how, text,
+		       session->snapshot ? ", so no snapshot was written" : "");
+		session->failed = true;
+	} else if (ending == ENDING_REBOOT) {
+		report("the guest rebooted, which ends the VM");
+	}
+}
+
+static void run_loop(struct session *session)
+{
+	struct machine *machine = session->machine;
+	struct error err;
+
+	session->saver.machine = session->control.machine = machine;
+	session->control.saver = &session->saver;
+	session->control.timeline = &session->timeline;
+	session->machine_watch.fd = machine->event_fd;
+	loop_add(&session->loop, &session->machine_watch);
+	input_start(&session->input, machine, &session->loop);
+
+	machine_release(machine, HOLD_START);
+	while (!machine->ending) {
+		if (loop_run_once(&session->loop, &err))
+			machine_end(machine, ENDING_FAILURE, &err);
+	}
+	session->timeline.end_ns = session->timeline.end_ns ?: monotonic_ns();
+	machine_wait_parked(machine);
+	saver_update(&session->saver);
+	input_stop(&session->input);
+}
+
+int session_run(struct session *session)
+{
+	struct error err;
+
+	if (watch_signals(session, &err))
+		return report_error(&err);
+	run_loop(session);
+
+	/* Output that is still queued was printed just before the text, or before the end. */
+	if (console_finish(&session->console, QUIT_FLUSH_MS, &err) &&
+	    session->machine->ending != ENDING_FAILURE)
+		note_failure(session, &err);
+	explain_ending(session);
+	if (session->stats && write_stats(session, &err))
+		note_failure(session, &err);
+	if (session->record && write_trace(session, &err))
+		note_failure(session, &err);
+	return session->failed ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+void session_close(struct session *session)
+{
+	control_close(&session->control);
+	machine_destroy(session->machine);
+	ram_free(&session->ram);
+	output_close(session->snapshot);
+	output_close(session->stats);
+	output_close(session->record);
+	console_free(&session->console);
+	close_if_open(session->signal_watch.fd);
+	loop_free(&session->loop);
+	if (session->signal_number)
+		terminal_restore_and_die(session->signal_number);
+}

@@ -1,0 +1,50 @@
+/* The life of one machine in this process, from its first instruction to our exit status. */
+#pragma once
+
+#include "vmm/input.h"
+#include "vmm/qmp/control.h"
+#include "vmm/report.h"
+
+/* Each is NULL unless it was asked for. */
+struct session_options {
+	const char *control;
+	const char *snapshot, *snapshot_on;
+	const char *exit_on;
+	const char *stats;
+	const char *record;
+};
+
+/* All of it is the main thread's. The caller sets up the RAM and the machine. */
+struct session {
+	struct session_options options;
+	struct timeline timeline;
+	struct console console;
+	struct ram ram;
+	struct machine *machine;
+
+	struct output *snapshot, *stats, *record;
+	struct loop loop;
+	struct watch machine_watch, signal_watch;
+	struct input input;
+	struct saver saver;
+	struct control control;
+	struct meter meter;
+	bool text_seen;
+	bool failed; /* and it has been reported */
+	int signal_number;
+};
+
+/*
+ * Creates the outputs and the socket, so that a bad path fails before the guest has done any work.
+ * Call session_close() afterwards, even if this fails.
+ */
+int session_open(struct session *session, const struct session_options *options, struct error *err);
+
+/* Runs the machine until it ends. Reports what goes wrong, and returns the exit status. */
+int session_run(struct session *session);
+
+/* If a signal ended the session, this does not return. */
+void session_close(struct session *session);
+
+/* The hooks to give the pager. */
+struct pager_hooks session_pager_hooks(struct session *session);

@@ -1,0 +1,220 @@
+/*
+ * A vCPU parks only after a KVM_RUN that ended in EINTR. KVM finishes a port or MMIO access at the
+ * start of the next KVM_RUN, even one that `immediate_exit` cuts short, so a parked vCPU is never
+ * in the middle of an instruction and its state can be saved.
+ */
+#include "vmm/vcpu.h"
+
+#include <signal.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "vmm/devices/device.h"
+#include "vmm/machine.h"
+#include "vmm/terminal.h"
+#include "vmm/x86/mce.h"
+#include "vmm/x86/platform.h"
+
+#define SIGKICK SIGUSR1
+
+static __thread struct vcpu *this_vcpu;
+
+static void set_immediate_exit(struct vcpu *vcpu, bool value)
+{
+	__atomic_store_n(&vcpu->run->immediate_exit, value, __ATOMIC_SEQ_CST);
+}
+
+static void on_kick(int number)
+{
+	if (this_vcpu)
+		set_immediate_exit(this_vcpu, true);
+}
+
+/* KVM sends this when the guest touches a poisoned page, and KVM_RUN then returns EINTR. */
+static void on_sigbus(int number, siginfo_t *info, void *context)
+{
+	if (this_vcpu && this_vcpu->in_guest && info->si_code == BUS_MCEERR_AR)
+		this_vcpu->poisoned_addr = (uintptr_t)info->si_addr;
+	else if (info->si_code != BUS_MCEERR_AO) /* an early warning; a touch will follow, or not */
+		terminal_restore_and_die(number);
+}
+
+static void install_signal_handlers(void)
+{
+	struct sigaction kick = { .sa_handler = on_kick };
+	struct sigaction bus = { .sa_sigaction = on_sigbus, .sa_flags = SA_SIGINFO };
+
+	sigaction(SIGKICK, &kick, NULL);
+	sigaction(SIGBUS, &bus, NULL);
+}
+
+void vcpu_kick(struct vcpu *vcpu)
+{
+	pthread_kill(vcpu->thread, SIGKICK);
+}
+
+static int report_poison(struct vcpu *vcpu, uint64_t host_addr, struct error *err)
+{
+	struct ram *ram = vcpu->machine->ram;
+	uint64_t offset = host_addr - (uintptr_t)ram->host, page = offset / PAGE_BYTES;
+
+	if (offset >= ram->size_bytes)
+		return fail(err, EHWPOISON, "the host's memory failed outside guest RAM; check the host");
+	/* The pager knows its own bad pages. This one may be the hardware's. */
+	page_set_add(ram->bad, page_window(page), page_bit(page));
+	return mce_inject(vcpu, page, err);
+}
+
+static int handle_efault(struct vcpu *vcpu, uint64_t fence_epoch, struct error *err)
+{
+	uint64_t host_addr;
+
+	switch (fence_explain(&vcpu->machine->ram->fence, fence_epoch, &host_addr)) {
+	case FENCE_HIT:
+		return report_poison(vcpu, host_addr, err);
+	case FENCE_MOVED:
+		return 0;
+	default:
+		return fail(err, EFAULT, "KVM cannot reach guest memory; check the host's free memory");
+	}
+}
+
+static int handle_exit(struct vcpu *vcpu, struct error *err)
+{
+	struct kvm_run *run = vcpu->run;
+
+	switch (run->exit_reason) {
+	case KVM_EXIT_IO:
+		devices_port_io(vcpu->machine, run);
+		return 0;
+	case KVM_EXIT_MMIO:
+		/* Nothing is there, and on a PC that reads as all ones. */
+		memset(run->mmio.data, 0xff, sizeof(run->mmio.data));
+		return 0;
+	case KVM_EXIT_SHUTDOWN:
+		return fail(err, EIO,
+			    "the guest crashed with a triple fault on vCPU %u; 'earlyprintk=ttyS0' on its command line may show why",
+			    vcpu->index);
+	case KVM_EXIT_FAIL_ENTRY:
+		return fail(err, EIO,
+			    "the CPU refused to run vCPU %u (reason %#llx); a snapshot needs a host like the one it came from",
+			    vcpu->index, run->fail_entry.hardware_entry_failure_reason);
+	case KVM_EXIT_INTERNAL_ERROR:
+		return fail(err, EIO,
+			    "KVM cannot go on with vCPU %u (internal error %u); the guest may have jumped outside its RAM",
+			    vcpu->index, run->internal.suberror);
+	default:
+		return fail(err, EIO, "vCPU %u stopped for an unexpected reason, KVM exit %u",
+			    vcpu->index, run->exit_reason);
+	}
+}
+
+/* Enters the guest once. Returns 1 if the vCPU may park now. */
+static int run_once(struct vcpu *vcpu, struct error *err)
+{
+	struct machine *machine = vcpu->machine;
+	uint64_t epoch = fence_epoch(&machine->ram->fence), poisoned_addr;
+	int code;
+
+	set_immediate_exit(vcpu, false);
+	if (machine->holds)
+		set_immediate_exit(vcpu, true);
+	vcpu->in_guest = true;
+	code = ioctl(vcpu->fd, KVM_RUN, 0) ? errno : 0;
+	vcpu->in_guest = false;
+
+	poisoned_addr = atomic_exchange(&vcpu->poisoned_addr, 0);
+	if (poisoned_addr && report_poison(vcpu, poisoned_addr, err))
+		return -1;
+	switch (code) {
+	case 0:
+		return handle_exit(vcpu, err);
+	case EINTR:
+		return machine->holds != 0;
+	case EAGAIN: /* it has been sent INIT or SIPI */
+		return 0;
+	case EFAULT:
+		return handle_efault(vcpu, epoch, err);
+	default:
+		errno = code;
+		return fail_errno(err, "KVM_RUN failed on vCPU %u", vcpu->index);
+	}
+}
+
+static int run_until_held(struct vcpu *vcpu, struct error *err)
+{
+	struct machine *machine = vcpu->machine;
+	uint64_t never = 0;
+	int result;
+
+	atomic_compare_exchange_strong(&machine->first_run_ns, &never, monotonic_ns());
+	do {
+		/* A slow reader slows the guest down. A kick interrupts this, and loses nothing. */
+		if (!machine->holds && console_flush(machine->console, err))
+			return -1;
+		result = run_once(vcpu, err);
+	} while (!result);
+	return result < 0 ? -1 : 0;
+}
+
+static void *vcpu_thread(void *argument)
+{
+	struct vcpu *vcpu = argument;
+	struct error err;
+	sigset_t kick;
+
+	this_vcpu = vcpu;
+	pthread_setname_np(pthread_self(), "thaw-vcpu");
+	sigemptyset(&kick);
+	sigaddset(&kick, SIGKICK);
+	pthread_sigmask(SIG_UNBLOCK, &kick, NULL);
+
+	while (machine_unpark(vcpu->machine)) {
+		if (run_until_held(vcpu, &err))
+			machine_end(vcpu->machine, ENDING_FAILURE, &err);
+		/* Keeps the guest's watchdogs from taking the pause for a lock-up. */
+		ioctl(vcpu->fd, KVM_KVMCLOCK_CTRL, 0);
+		machine_park(vcpu->machine);
+	}
+	return NULL;
+}
+
+int vcpu_create(struct machine *machine, unsigned int index, struct error *err)
+{
+	int run_bytes = kvm_call(machine->kvm_fd, KVM_GET_VCPU_MMAP_SIZE, 0, err);
+	struct vcpu *vcpu = &machine->vcpus[index];
+
+	if (run_bytes < 0)
+		return -1;
+	if (!index)
+		install_signal_handlers();
+	vcpu->machine = machine;
+	vcpu->index = index;
+	vcpu->run_bytes = run_bytes;
+	vcpu->fd = kvm_call(machine->vm_fd, KVM_CREATE_VCPU, index, err);
+	if (vcpu->fd < 0)
+		return -1;
+	vcpu->run = mmap(NULL, run_bytes, PROT_READ | PROT_WRITE, MAP_SHARED, vcpu->fd, 0);
+	if (vcpu->run == MAP_FAILED) {
+		error_set_errno(err, "cannot map vCPU %u", index);
+		goto close_fd;
+	}
+	if (platform_setup_vcpu(vcpu, err) ||
+	    thread_start(&vcpu->thread, "vCPU", vcpu_thread, vcpu, err))
+		goto unmap;
+	return 0;
+
+unmap:
+	munmap(vcpu->run, run_bytes);
+close_fd:
+	close(vcpu->fd);
+	return -1;
+}
+
+void vcpu_destroy(struct vcpu *vcpu)
+{
+	pthread_join(vcpu->thread, NULL);
+	munmap(vcpu->run, vcpu->run_bytes);
+	close(vcpu->fd);
+}

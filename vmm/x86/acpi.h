@@ -1,0 +1,7 @@
+/* The ACPI tables, which are how a stock kernel finds its CPUs and devices. */
+#pragma once
+
+#include <stdint.h>
+
+/* Writes them into RAM that is still zero, with the root pointer at GPA_ACPI. */
+void acpi_write_tables(uint8_t *ram, unsigned int vcpu_count);
