@@ -73,7 +73,8 @@ static int find_present(const struct capture *capture, struct capture_reader *re
 	}
 	*present = 0;
 	for_each_bit(i, want) {
-		if (reader->entries[page - reader->first_page + i] & (PAGEMAP_PRESENT | PAGEMAP_SWAPPED))
+		if (reader->entries[page - reader->first_page + i] &
+		    (PAGEMAP_PRESENT | PAGEMAP_SWAPPED))
 			*present |= page_bit(i);
 	}
 	return 0;
@@ -145,7 +146,7 @@ static int find_changes(struct page_reader *now, struct page_reader *before, uin
 	window_pages_drop_zeros(&new);
 	window_pages_drop_zeros(&old);
 	page_set_add(changed, window, new.data ^ old.data);
-	for_each_bit(i, new.data & old.data) {
+	for_each_bit(i, new.data &old.data) {
 		if (memcmp(new.bytes[i], old.bytes[i], PAGE_BYTES) != 0)
 			page_set_add(changed, window, page_bit(i));
 	}

@@ -14,7 +14,7 @@
 #define MESSAGE_BATCH 16
 
 /* How long storage may fail to answer before we give up on it. */
-#define OUTAGE_LIMIT_MS	 10000
+#define OUTAGE_LIMIT_MS 10000
 #define MAX_BACK_OFF_MS 250
 
 static void client_fail(struct pager_client *client, const struct error *err)

@@ -19,7 +19,10 @@ struct fence {
 	_Atomic uint64_t epoch; /* changes under the lock, after each move */
 };
 
-#define FENCE_INITIALIZER { .lock = PTHREAD_MUTEX_INITIALIZER }
+#define FENCE_INITIALIZER                         \
+	{                                         \
+		.lock = PTHREAD_MUTEX_INITIALIZER \
+	}
 
 int fence_move(struct fence *fence, uint64_t host_addr, struct error *err);
 

@@ -125,7 +125,8 @@ static void serve_client(struct pager *pager, uint64_t id)
 {
 	struct pager_client *client;
 
-	LIST_FOREACH(client, &pager->clients, link) {
+	LIST_FOREACH(client, &pager->clients, link)
+	{
 		if (client->id == id)
 			break;
 	}

@@ -11,7 +11,9 @@ static int check_region(const struct region *region, uint64_t page_count, struct
 {
 	if (!region->page_count || !range_fits(region->first_page, region->page_count, page_count))
 		return fail(err, ERANGE,
-			    "a region of %" PRIu64 " pages from page %" PRIu64 " does not fit in the %" PRIu64 " pages of the snapshot; use the snapshot of this memory",
+			    "a region of %" PRIu64 " pages from page %" PRIu64
+			    " does not fit in the %" PRIu64
+			    " pages of the snapshot; use the snapshot of this memory",
 			    region->page_count, region->first_page, page_count);
 	if (region->host_addr % PAGE_BYTES)
 		return fail(err, EINVAL, "the region at %#" PRIx64 " does not start on a page",
@@ -67,7 +69,8 @@ static int fill_run(const struct space *space, enum uffd_fill how, uint64_t host
 
 	for (uint64_t done = 0; done < size_bytes;) {
 		uint64_t try_bytes = MIN(step_bytes, size_bytes - done);
-		int64_t result = uffd_fill(&space->uffd, how, host_addr + done, try_bytes, data + done);
+		int64_t result =
+			uffd_fill(&space->uffd, how, host_addr + done, try_bytes, data + done);
 
 		if (result > 0) {
 			filled += result / PAGE_BYTES;
@@ -112,8 +115,8 @@ static int install_run(struct space *space, uint64_t window_addr, uint64_t *mask
 		how = UFFD_FILL_ZERO;
 	}
 	*mask &= ~run;
-	filled = fill_run(space, how, window_addr + first * PAGE_BYTES, mask_count(run) * PAGE_BYTES,
-			  data, err);
+	filled = fill_run(space, how, window_addr + first * PAGE_BYTES,
+			  mask_count(run) * PAGE_BYTES, data, err);
 	if (filled > 0 && counter)
 		*counter += filled;
 	return filled;
@@ -130,8 +133,8 @@ int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t 
 		const struct region *region = &space->regions[i];
 		uint64_t rest = to_fill & window_mask(window, region->first_page,
 						      region->first_page + region->page_count);
-		uint64_t window_addr =
-			region->host_addr + (window * WINDOW_PAGES - region->first_page) * PAGE_BYTES;
+		uint64_t window_addr = region->host_addr +
+				       (window * WINDOW_PAGES - region->first_page) * PAGE_BYTES;
 
 		while (rest) {
 			int filled = install_run(space, window_addr, &rest, written, pages, err);

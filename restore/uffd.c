@@ -31,11 +31,14 @@ static int create(struct uffd *uffd, struct error *err)
 	if (uffd->fd >= 0)
 		return 0;
 	if (errno == ENOSYS)
-		return fail(err, ENOSYS,
-			    "userfaultfd is not available; use a kernel with CONFIG_USERFAULTFD, and in a container pass in " DEVICE);
+		return fail(
+			err, ENOSYS,
+			"userfaultfd is not available; use a kernel with CONFIG_USERFAULTFD, and in a container pass in " DEVICE);
 	if (errno == EPERM)
-		return fail(err, EPERM,
-			    "no permission to use userfaultfd; run 'sudo setfacl -m u:$USER:rw " DEVICE "' or 'sudo sysctl vm.unprivileged_userfaultfd=1'");
+		return fail(
+			err, EPERM,
+			"no permission to use userfaultfd; run 'sudo setfacl -m u:$USER:rw " DEVICE
+			"' or 'sudo sysctl vm.unprivileged_userfaultfd=1'");
 	return fail_errno(err, "cannot create a userfaultfd");
 }
 

@@ -28,16 +28,17 @@ static int file_read(struct byte_source *source, void *data, size_t size_bytes, 
 	struct file_source *file = to_file(source);
 
 	for (size_t done = 0; done < size_bytes;) {
-		ssize_t got = TEMP_FAILURE_RETRY(pread(file->fd, (char *)data + done,
-						       size_bytes - done,
-						       file->file_offset + offset + done));
+		ssize_t got =
+			TEMP_FAILURE_RETRY(pread(file->fd, (char *)data + done, size_bytes - done,
+						 file->file_offset + offset + done));
 
 		if (got < 0)
 			return fail_errno(err, "cannot read %s", source->name);
 		if (!got)
-			return fail(err, ENODATA,
-				    "%s was cut short while in use; replace such a file by renaming another over it",
-				    source->name);
+			return fail(
+				err, ENODATA,
+				"%s was cut short while in use; replace such a file by renaming another over it",
+				source->name);
 		done += got;
 	}
 	return 0;
@@ -88,9 +89,10 @@ static off_t seekable_size(int fd, const char *name, struct error *err)
 	if (S_ISDIR(status.st_mode))
 		return fail(err, EISDIR, "%s is a folder; name a file", name);
 	if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
-		return fail(err, ESPIPE,
-			    "%s is a pipe, socket or device, which cannot be read out of order; save it to a file first",
-			    name);
+		return fail(
+			err, ESPIPE,
+			"%s is a pipe, socket or device, which cannot be read out of order; save it to a file first",
+			name);
 	size_bytes = lseek(fd, 0, SEEK_END);
 	return size_bytes < 0 ? fail_errno(err, "cannot find the size of %s", name) : size_bytes;
 }
@@ -99,7 +101,8 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 {
 	off_t size_bytes = seekable_size(fd, name, err);
 	size_t name_bytes = strlen(name) + 1;
-	struct file_source *file = size_bytes < 0 ? NULL : allocate(sizeof(*file) + name_bytes, err);
+	struct file_source *file =
+		size_bytes < 0 ? NULL : allocate(sizeof(*file) + name_bytes, err);
 
 	if (!file) {
 		close(fd);

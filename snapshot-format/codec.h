@@ -26,8 +26,8 @@ int codec_encode(struct codec *codec, enum block_kind kind, const void *raw, siz
 		 struct buffer *out, struct error *err);
 
 /* Fails with EBADMSG unless the stored bytes give exactly raw_bytes. Only zstd needs a codec. */
-int codec_decode(struct codec *codec, enum block_kind kind, const void *stored,
-		 size_t stored_bytes, void *raw, size_t raw_bytes, struct error *err);
+int codec_decode(struct codec *codec, enum block_kind kind, const void *stored, size_t stored_bytes,
+		 void *raw, size_t raw_bytes, struct error *err);
 
 /* The most that a chunk of this size can take up. */
 size_t codec_chunk_bound(size_t raw_bytes);

@@ -21,7 +21,8 @@ static int by_window(const void *a, const void *b)
 {
 	const struct candidate *left = a, *right = b;
 
-	return (left->batch.window > right->batch.window) - (left->batch.window < right->batch.window);
+	return (left->batch.window > right->batch.window) -
+	       (left->batch.window < right->batch.window);
 }
 
 static int by_rank(const void *a, const void *b)
@@ -70,7 +71,8 @@ static void fill_gaps(struct candidate *candidates, size_t count)
 			uint64_t page = batch->window * WINDOW_PAGES + bit;
 
 			if (previous && page - previous_page - 1 <= MAX_GAP_PAGES) {
-				previous->load |= window_mask(previous->window, previous_page, page);
+				previous->load |=
+					window_mask(previous->window, previous_page, page);
 				batch->load |= window_mask(batch->window, previous_page, page);
 			}
 			previous = batch;

@@ -87,10 +87,12 @@ static int open_destination(struct output *output)
 	if (output_is_stream(output->path))
 		return open(output->path, O_WRONLY | O_CLOEXEC | O_NOCTTY);
 	/* A name that cannot be used should fail now, and not when all has been written. */
-	if ((access(output->path, F_OK) && (errno != ENOENT || !*output->path)) || open_folder(output))
+	if ((access(output->path, F_OK) && (errno != ENOENT || !*output->path)) ||
+	    open_folder(output))
 		return -1;
 
-	/* A file with no name leaves nothing behind even if we are killed. Naming it takes /proc. */
+	/* A file with no name leaves nothing behind even if we are killed. Naming it takes /proc.
+	 */
 	if (!access("/proc/self/fd", X_OK)) {
 		int fd = openat(output->folder_fd, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC,
 				OUTPUT_MODE);
@@ -141,9 +143,9 @@ int output_write(struct output *output, const void *data, size_t size_bytes, str
 {
 	for (size_t done = 0; done < size_bytes;) {
 		const char *from = (const char *)data + done;
-		ssize_t wrote = is_direct(output) ?
-					write(output->fd, from, size_bytes - done) :
-					pwrite(output->fd, from, size_bytes - done, output->size_bytes);
+		ssize_t wrote = is_direct(output) ? write(output->fd, from, size_bytes - done) :
+						    pwrite(output->fd, from, size_bytes - done,
+							   output->size_bytes);
 
 		if (wrote < 0 && errno == EINTR)
 			continue;

@@ -73,9 +73,11 @@ static const struct page_source_ops raw_ops = {
 static int check_size(const struct byte_source *bytes, struct error *err)
 {
 	if (!bytes->size_bytes || bytes->size_bytes % PAGE_BYTES)
-		return fail(err, EINVAL,
-			    "%s has %" PRIu64 " bytes, and a raw RAM image is one or more whole pages of 4096; check that it is the right file, and complete",
-			    bytes->name, bytes->size_bytes);
+		return fail(
+			err, EINVAL,
+			"%s has %" PRIu64
+			" bytes, and a raw RAM image is one or more whole pages of 4096; check that it is the right file, and complete",
+			bytes->name, bytes->size_bytes);
 	if (bytes->size_bytes / PAGE_BYTES > MAX_PAGES)
 		return fail(err, EFBIG,
 			    "%s is larger than the limit of 4 TiB; check that it is the right file",
@@ -108,8 +110,8 @@ static int write_window(struct output *output, uint64_t window, const struct win
 
 		run = window_pages_first_run(pages, rest);
 		if (output_skip(output, offset - output_size(output), err) ||
-		    output_write(output, pages->bytes[mask_first(run)], mask_count(run) * PAGE_BYTES,
-				 err))
+		    output_write(output, pages->bytes[mask_first(run)],
+				 mask_count(run) * PAGE_BYTES, err))
 			return -1;
 	}
 	return 0;
@@ -126,10 +128,12 @@ static int write_windows(struct output *output, struct page_reader *reader, bool
 		if (page_reader_read(reader, window, WHOLE_WINDOW, &pages, err))
 			return -1;
 		if (pages.bad && !salvage)
-			return fail(err, EBADMSG,
-				    "page %" PRIu64 " of %s is %s, which a raw image cannot express; pass --salvage to write zeros for such pages",
-				    window * WINDOW_PAGES + mask_first(pages.damaged ?: pages.bad),
-				    source->name, pages.damaged ? "damaged" : "marked bad");
+			return fail(
+				err, EBADMSG,
+				"page %" PRIu64
+				" of %s is %s, which a raw image cannot express; pass --salvage to write zeros for such pages",
+				window * WINDOW_PAGES + mask_first(pages.damaged ?: pages.bad),
+				source->name, pages.damaged ? "damaged" : "marked bad");
 		*bad_pages += mask_count(pages.bad);
 		if (write_window(output, window, &pages, err) ||
 		    progress_report(progress, window + 1, windows, err))

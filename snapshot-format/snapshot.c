@@ -101,9 +101,10 @@ static int explain_missing_footer(struct byte_source *bytes, struct error *err)
 		return fail(err, EINVAL, "%s is empty, not a thaw snapshot; copy or save it again",
 			    bytes->name);
 	if (memcmp(header.magic, HEADER_MAGIC, MAGIC_BYTES) != 0)
-		return fail(err, EINVAL,
-			    "%s is not a thaw snapshot; if it is a raw RAM image, convert it with 'thaw import'",
-			    bytes->name);
+		return fail(
+			err, EINVAL,
+			"%s is not a thaw snapshot; if it is a raw RAM image, convert it with 'thaw import'",
+			bytes->name);
 	if (header_is_whole(&header) && header.version > FORMAT_VERSION)
 		return refuse_version(bytes->name, header.version, err);
 	return fail(err, EBADMSG, "%s is truncated, or its end is damaged; copy or save it again",
@@ -137,7 +138,8 @@ static int check_footer(const struct snapshot *snapshot, struct error *err)
 		return refuse_version(name, footer->version, err);
 	if (unknown)
 		return fail(err, ENOTSUP,
-			    "%s needs format features that this thaw lacks (%#" PRIx64 "); use a newer thaw",
+			    "%s needs format features that this thaw lacks (%#" PRIx64
+			    "); use a newer thaw",
 			    name, unknown);
 	if (!footer->version || footer->page_bytes != PAGE_BYTES || !footer->page_count ||
 	    footer->page_count > MAX_PAGES || footer->metadata_bytes > body_bytes / COPIES ||
@@ -164,8 +166,8 @@ static int read_sections(struct snapshot *snapshot, struct error *err)
 	const struct disk_section *sections;
 	struct buffer table = { 0 };
 
-	if (read_table(snapshot, &snapshot->footer.sections, sizeof(*sections), MAX_SECTIONS, &table,
-		       err))
+	if (read_table(snapshot, &snapshot->footer.sections, sizeof(*sections), MAX_SECTIONS,
+		       &table, err))
 		return -1;
 	sections = (const void *)table.data;
 	/* A section that we had to understand would have come with a required feature. */
@@ -184,7 +186,8 @@ static void will_need_hot_set(struct page_source *source)
 	uint64_t tail_bytes = MIN(footer->metadata_bytes, METADATA_READ_AHEAD_BYTES);
 	struct byte_source *bytes = snapshot->bytes;
 
-	bytes->ops->will_need(bytes, footer_metadata_offset(footer, COPIES) - tail_bytes, tail_bytes);
+	bytes->ops->will_need(bytes, footer_metadata_offset(footer, COPIES) - tail_bytes,
+			      tail_bytes);
 	bytes->ops->will_need(bytes, sizeof(struct disk_header), footer->hot_bytes);
 }
 

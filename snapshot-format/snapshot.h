@@ -43,7 +43,7 @@ int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, s
 			struct buffer *out, struct error *err);
 
 /* Fails with EBADMSG, and a message that says which part is damaged. */
-#define fail_damaged(err, snapshot, part)                                                     \
+#define fail_damaged(err, snapshot, part)                                                       \
 	fail(err, EBADMSG, "%s is damaged in %s; use another copy, or take the snapshot again", \
 	     (snapshot)->bytes->name, part)
 

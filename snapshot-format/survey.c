@@ -14,7 +14,8 @@ static int add_pages(struct page_list *list, uint64_t window, uint64_t mask, str
 		range.first = window * WINDOW_PAGES + mask_first(run);
 		range.count = mask_count(run);
 		if (list->page_count)
-			last = (struct page_range *)(list->ranges.data + list->ranges.size_bytes) - 1;
+			last = (struct page_range *)(list->ranges.data + list->ranges.size_bytes) -
+			       1;
 		if (last && last->first + last->count == range.first)
 			last->count += range.count;
 		else if (buffer_append(&list->ranges, &range, sizeof(range), err))
@@ -132,7 +133,8 @@ int survey_index(struct snapshot *snapshot, struct survey *survey, struct error 
 int survey_everything(struct snapshot *snapshot, const struct progress *progress,
 		      struct survey *survey, struct error *err)
 {
-	uint64_t block_bytes = footer_metadata_offset(&snapshot->footer, 0) - sizeof(struct disk_header);
+	uint64_t block_bytes =
+		footer_metadata_offset(&snapshot->footer, 0) - sizeof(struct disk_header);
 	struct page_reader *reader = page_reader_open(&snapshot->pages, err);
 	int result = 0;
 

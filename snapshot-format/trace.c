@@ -79,9 +79,11 @@ static int read_line(struct text_file *text, struct error *err)
 	text->line_number++;
 	for (; c != EOF && c != '\n' && c != '\r'; c = next_character(text)) {
 		if (!c || length == MAX_LINE_BYTES || text->line_number > MAX_LINES)
-			return fail(err, EINVAL,
-				    "%s is not a trace: line %" PRIu64 " is binary or past the size limits; make one with 'thaw restore --record'",
-				    text->path, text->line_number);
+			return fail(
+				err, EINVAL,
+				"%s is not a trace: line %" PRIu64
+				" is binary or past the size limits; make one with 'thaw restore --record'",
+				text->path, text->line_number);
 		text->line[length++] = (char)c;
 	}
 	if (ferror(text->file))
@@ -109,11 +111,13 @@ static int parse_line(struct text_file *text, uint64_t page_count, struct trace 
 	if (!parse_number(number, &page) || !access || strtok_r(NULL, spaces, &rest) ||
 	    (strcasecmp(access, "r") != 0 && strcasecmp(access, "w") != 0))
 		return fail(err, EINVAL,
-			    "%s, line %" PRIu64 ": expected a page number and r or w, such as '1234 r'",
+			    "%s, line %" PRIu64
+			    ": expected a page number and r or w, such as '1234 r'",
 			    text->path, text->line_number);
 	if (page >= page_count)
 		return fail(err, ERANGE,
-			    "%s, line %" PRIu64 ": page %" PRIu64 " is past the last page, %" PRIu64 "; use a trace that was recorded from this snapshot",
+			    "%s, line %" PRIu64 ": page %" PRIu64 " is past the last page, %" PRIu64
+			    "; use a trace that was recorded from this snapshot",
 			    text->path, text->line_number, page, page_count - 1);
 	return trace_append(trace, page, !strcasecmp(access, "w"), err);
 }
@@ -143,7 +147,9 @@ int trace_read(struct trace *trace, const char *path, uint64_t page_count, struc
 
 int trace_write(const struct trace *trace, struct output *output, struct error *err)
 {
-	enum { LONGEST_LINE = 16 };
+	enum {
+		LONGEST_LINE = 16
+	};
 	char text[16 * KIB];
 	size_t length = snprintf(text, sizeof(text), "# thaw trace: PAGE r|w, by first touch\n");
 

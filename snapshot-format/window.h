@@ -62,7 +62,7 @@ static inline uint64_t window_mask(uint64_t window, uint64_t first_page, uint64_
 	return mask_below(MAX(end_page, base) - base) & ~mask_below(MAX(first_page, base) - base);
 }
 
-#define for_each_bit(bit, mask)                                              \
+#define for_each_bit(bit, mask)                                             \
 	for (uint64_t rest_##bit = (mask), bit /* NOLINT: a declaration */; \
 	     ((bit) = mask_first(rest_##bit)) < WINDOW_PAGES; rest_##bit &= rest_##bit - 1)
 

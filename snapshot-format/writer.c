@@ -110,7 +110,8 @@ static int store_window(struct worker *worker, uint64_t window, uint64_t want, b
 		return -1;
 	if (pages.damaged && !spec->salvage)
 		return fail(err, EBADMSG,
-			    "%s is damaged at page %" PRIu64 "; use another copy, or pass --salvage to mark damaged pages bad",
+			    "%s is damaged at page %" PRIu64
+			    "; use another copy, or pass --salvage to mark damaged pages bad",
 			    spec->pages->name, window * WINDOW_PAGES + mask_first(pages.damaged));
 	worker->damaged_pages += mask_count(pages.damaged);
 	bad.pages |= pages.bad;
@@ -144,7 +145,8 @@ static int run_job(struct worker *worker, uint64_t job, struct error *err)
 	worker->stored.size_bytes = worker->blocks.size_bytes = worker->damaged_pages = 0;
 	for (uint64_t i = first; i < end; i++) {
 		uint64_t window = is_hot ? hot->batches[i].window : i;
-		uint64_t want = is_hot ? writer->batch_pages[i] : ~page_set_get(&writer->hot_pages, i);
+		uint64_t want =
+			is_hot ? writer->batch_pages[i] : ~page_set_get(&writer->hot_pages, i);
 
 		if (store_window(worker, window, want, is_hot, err))
 			return -1;
@@ -239,7 +241,8 @@ static int run_jobs(struct writer *writer)
 	pthread_t helpers[MAX_THREADS];
 	struct error ignored;
 
-	while (started < wanted && !thread_start(&helpers[started], "writer", work, writer, &ignored))
+	while (started < wanted &&
+	       !thread_start(&helpers[started], "writer", work, writer, &ignored))
 		started++;
 	work(writer);
 	while (started--)

@@ -1,0 +1,88 @@
+# Tests, benchmarks and lint.
+
+UNIT_TESTS := $(patsubst tests/unit/%.c,%,$(wildcard tests/unit/test-*.c))
+THREADED_TESTS := test-format test-pager
+UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
+	$(filter-out vmm/cli/main.c,$(SOURCES))
+TEST_GUESTS := build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
+
+# The longest come first, so that they share the cores well.
+SUITES := test-linux test-tiny test-old-kernel test-threads test-unit test-interop
+
+PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
+WITH_KVM := images/lab --if-needed env
+# Looked up when a recipe runs, by which time thaw has been built.
+WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo images/lab)
+# ThreadSanitizer cannot cope with every layout that a new kernel may choose.
+FIXED_LAYOUT := setarch -R
+
+.PHONY: test bench lint lint-format lint-scripts lint-python $(SUITES)
+
+test: ## set up, then run every test; each test-* target in tests/tests.mk is a part
+	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
+
+bench: ## set up, then measure the figures of docs/performance.md
+	@$(call set_up,build images demo,build/thaw $(GUEST_IMAGES))
+	@images/lab --if-needed $(PYTHON) -B tests/bench/figures.py
+
+define unit_test
+$(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o)
+	$$(call link,$(1)) -lcmocka
+endef
+$(foreach name,$(VARIANTS),$(eval $(call unit_test,$(name))))
+
+build/guests/monitor: tests/vm/guests/monitor.S
+	@mkdir -p $(@D)
+	$(CC) -nostdlib -static -no-pie -Wl,-Ttext-segment=0x100000,--build-id=none $< -o $@
+
+build/guests/probe: tests/vm/guests/probe.c
+	@mkdir -p $(@D)
+	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -static -pthread $< -o $@
+
+$(IMAGES)/probe.cpio: build/guests/probe $(IMAGE_TOOLS)
+	images/make-initramfs $@ $<
+
+test-unit: $(UNIT_TESTS:%=build/asan/%) build/thaw $(IMAGES)/lab-6.12/initramfs
+	$(WITH_UFFD) sh -ec 'for test; do $$test; done' sh $(UNIT_TESTS:%=build/asan/%)
+
+test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_UFFD) $(FIXED_LAYOUT) sh -ec 'for test; do $$test; done' sh $(THREADED_TESTS:%=build/tsan/%)
+	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm -k 'pause or strategy or own_file'
+
+test-interop: build/asan/thaw $(TEST_GUESTS)
+	THAW_BUILD=build/asan $(PYTEST) tests/interop
+
+test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not 256'
+
+test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) $(PYTEST) tests/vm -k 'linux or 256'
+
+test-old-kernel: build/thaw build/test-pager $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests/vm/test_poison.py'
+
+C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore vmm vmm/* tests/* tests/vm/guests))
+SCRIPTS := .ci/run images/common.sh images/guest/init images/install-packages images/lab \
+	images/lab-init $(wildcard images/make-*)
+TYPED_PYTHON := images/guest/main tests/bench
+
+lint: ## set up, then check format, warnings, scripts and Python
+	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-scripts lint-python \
+		$(patsubst %,build/lint/%.ok,$(filter %.c,$(C_FILES))))
+	@echo "lint: no findings"
+
+build/lint/%.ok: % $(filter %.h,$(C_FILES)) .clang-tidy Makefile
+	@mkdir -p $(@D)
+	$(CC) $(LANGUAGE) $(WARNINGS) -Werror -O2 -c $< -o /dev/null
+	clang-tidy --quiet $< -- $(LANGUAGE) 2>$@.log || { cat $@.log; exit 1; }
+	@touch $@
+
+lint-format:
+	clang-format --dry-run --Werror $(C_FILES)
+
+lint-scripts:
+	shellcheck --external-sources $(SCRIPTS)
+
+lint-python:
+	$(PYTHON) -m flake8 --max-line-length 100 images/guest/main tests
+	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy $(TYPED_PYTHON)

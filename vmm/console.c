@@ -83,7 +83,8 @@ static int write_queued(struct console *console, int timeout_ms, struct error *e
 		if (written_bytes < 0 && errno == EINTR)
 			break;
 		if (written_bytes < 0 && errno != EAGAIN)
-			return fail_errno(err, "cannot write the guest's console to standard output");
+			return fail_errno(err,
+					  "cannot write the guest's console to standard output");
 		written_bytes = MAX(written_bytes, 0);
 	}
 	return 0;

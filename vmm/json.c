@@ -63,6 +63,7 @@ uint64_t json_get_count(json_object *object, const char *key)
 
 const char *json_pretty(json_object *object)
 {
-	return json_object_to_json_string_ext(object, JSON_C_TO_STRING_PRETTY | JSON_C_TO_STRING_SPACED |
+	return json_object_to_json_string_ext(object, JSON_C_TO_STRING_PRETTY |
+							      JSON_C_TO_STRING_SPACED |
 							      JSON_C_TO_STRING_NOSLASHESCAPE);
 }

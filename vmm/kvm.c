@@ -5,7 +5,10 @@
 
 #define DEVICE "/dev/kvm"
 
-#define CAPABILITY(name) { KVM_CAP_##name, #name }
+#define CAPABILITY(name)              \
+	{                             \
+		KVM_CAP_##name, #name \
+	}
 
 static const struct {
 	int number;
@@ -29,12 +32,15 @@ static int explain_open_failure(struct error *err)
 	case ENOENT:
 	case ENODEV:
 	case ENXIO:
-		return fail(err, errno,
-			    "this machine has no " DEVICE "; turn on virtualization in its firmware or hypervisor and load kvm_intel or kvm_amd, or run thaw in the emulated lab (images/lab)");
+		return fail(
+			err, errno,
+			"this machine has no " DEVICE
+			"; turn on virtualization in its firmware or hypervisor and load kvm_intel or kvm_amd, or run thaw in the emulated lab (images/lab)");
 	case EACCES:
 	case EPERM:
 		return fail(err, errno,
-			    "no permission to open " DEVICE "; run 'sudo usermod -aG kvm $USER' and log in again");
+			    "no permission to open " DEVICE
+			    "; run 'sudo usermod -aG kvm $USER' and log in again");
 	default:
 		return fail_errno(err, "cannot open " DEVICE);
 	}
@@ -49,9 +55,10 @@ int kvm_open(struct error *err)
 	for (size_t i = 0; i < ARRAY_SIZE(required); i++) {
 		if (!kvm_capability(fd, required[i].number)) {
 			close(fd);
-			return fail(err, ENOTSUP,
-				    "KVM here lacks KVM_CAP_%s; use Linux 6.1 or later, on a CPU with XSAVE",
-				    required[i].name);
+			return fail(
+				err, ENOTSUP,
+				"KVM here lacks KVM_CAP_%s; use Linux 6.1 or later, on a CPU with XSAVE",
+				required[i].name);
 		}
 	}
 	return fd;

@@ -15,7 +15,8 @@ static struct watch *take_ready(struct loop *loop)
 {
 	struct watch *watch;
 
-	LIST_FOREACH(watch, &loop->watches, link) {
+	LIST_FOREACH(watch, &loop->watches, link)
+	{
 		if (watch->is_ready) {
 			watch->is_ready = false;
 			break;
@@ -30,8 +31,10 @@ int loop_run_once(struct loop *loop, struct error *err)
 	struct watch *watch;
 
 	loop->polled.size_bytes = 0;
-	LIST_FOREACH(watch, &loop->watches, link) {
-		struct pollfd entry = { .fd = watch->events ? watch->fd : -1, .events = watch->events };
+	LIST_FOREACH(watch, &loop->watches, link)
+	{
+		struct pollfd entry = { .fd = watch->events ? watch->fd : -1,
+					.events = watch->events };
 
 		if (buffer_append(&loop->polled, &entry, sizeof(entry), err))
 			return -1;
@@ -41,7 +44,7 @@ int loop_run_once(struct loop *loop, struct error *err)
 		return errno == EINTR ? 0 : fail_errno(err, "cannot wait for events");
 
 	LIST_FOREACH(watch, &loop->watches, link)
-		watch->is_ready = polled++->revents;
+	watch->is_ready = polled++->revents;
 	while ((watch = take_ready(loop)))
 		watch->ready(watch);
 	return 0;

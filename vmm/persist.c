@@ -12,7 +12,8 @@ static int save_state(struct machine *machine, struct buffer *state, struct erro
 	const struct cpuid *cpuid = &machine->cpuid;
 
 	if (state_put(state, "machine", 0, &machine->model, sizeof(machine->model), err) ||
-	    state_put(state, "cpuid", 0, cpuid->entries, cpuid->count * sizeof(*cpuid->entries), err) ||
+	    state_put(state, "cpuid", 0, cpuid->entries, cpuid->count * sizeof(*cpuid->entries),
+		      err) ||
 	    devices_save(machine, state, err))
 		return -1;
 	return kvm_state_save(machine, state, err);
@@ -22,7 +23,9 @@ int machine_save(struct machine *machine, struct output *output, const struct pr
 		 struct snapshot_totals *totals, struct error *err)
 {
 	/* A page that is damaged in the file we were restored from is as bad as a poisoned one. */
-	struct snapshot_spec spec = { .hot = machine->ram->hot, .salvage = true, .progress = *progress };
+	struct snapshot_spec spec = { .hot = machine->ram->hot,
+				      .salvage = true,
+				      .progress = *progress };
 	int result = -1;
 
 	machine_hold(machine, HOLD_SAVE);
@@ -48,9 +51,10 @@ static int parse(struct saved_machine *saved, const struct snapshot *snapshot, s
 	size_t count;
 
 	if (!saved->bytes.size_bytes)
-		return fail(err, ENODATA,
-			    "%s holds only RAM, as 'thaw import' makes it, and no machine to resume; take a snapshot with 'thaw run --snapshot' or 'thaw snapshot'",
-			    snapshot->pages.name);
+		return fail(
+			err, ENODATA,
+			"%s holds only RAM, as 'thaw import' makes it, and no machine to resume; take a snapshot with 'thaw run --snapshot' or 'thaw snapshot'",
+			snapshot->pages.name);
 	if (state_parse(&saved->state, &saved->bytes, err))
 		return -1;
 	model = state_get(&saved->state, "machine", 0, sizeof(*model), err);
@@ -89,7 +93,8 @@ void saved_machine_free(struct saved_machine *saved)
 /* Devices go last, so that the interrupt controllers are there for what they raise. */
 int machine_load(struct machine *machine, struct saved_machine *saved, struct error *err)
 {
-	if (kvm_state_load(machine, &saved->state, err) || devices_load(machine, &saved->state, err))
+	if (kvm_state_load(machine, &saved->state, err) ||
+	    devices_load(machine, &saved->state, err))
 		return -1;
 	return state_check_all_used(&saved->state, err);
 }

@@ -17,9 +17,11 @@ static int map(struct ram *ram, uint64_t size_bytes, struct error *err)
 	size_t skip_bytes;
 
 	if (start == MAP_FAILED)
-		return fail(err, errno,
-			    "cannot map %" PRIu64 " MiB of guest RAM; use less, or check ulimit -v and that vm.overcommit_memory is not 2",
-			    size_bytes / MIB);
+		return fail(
+			err, errno,
+			"cannot map %" PRIu64
+			" MiB of guest RAM; use less, or check ulimit -v and that vm.overcommit_memory is not 2",
+			size_bytes / MIB);
 	skip_bytes = align_up((uintptr_t)start, HUGE_PAGE_BYTES) - (uintptr_t)start;
 	ram->host = start + skip_bytes;
 	ram->size_bytes = size_bytes;
@@ -110,7 +112,8 @@ struct page_source *ram_capture(struct ram *ram, struct error *err)
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
-	int result = pager_get_trace(ram->client, trace, err) ?: capture_mark_writes(&spec, trace, err);
+	int result =
+		pager_get_trace(ram->client, trace, err) ?: capture_mark_writes(&spec, trace, err);
 
 	page_source_put(spec.backing);
 	return result;

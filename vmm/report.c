@@ -45,8 +45,8 @@ void report_saved(const char *path, const struct snapshot_totals *totals)
 
 	if (totals->bad_pages)
 		snprintf(bad, sizeof(bad), " and %" PRIu64 " bad", totals->bad_pages);
-	report("wrote %s: %s, with %" PRIu64 " data pages%s", path, format_size(totals->file_bytes).text,
-	       totals->data_pages, bad);
+	report("wrote %s: %s, with %" PRIu64 " data pages%s", path,
+	       format_size(totals->file_bytes).text, totals->data_pages, bad);
 }
 
 void meter_show(struct meter *meter, uint64_t done, uint64_t total)

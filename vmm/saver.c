@@ -22,7 +22,8 @@ static void *save(void *argument)
 	struct saver *saver = argument;
 	struct progress progress = { on_progress, saver };
 
-	saver->result = machine_save(saver->machine, saver->output, &progress, &saver->totals, &saver->error);
+	saver->result = machine_save(saver->machine, saver->output, &progress, &saver->totals,
+				     &saver->error);
 	output_close(saver->output);
 	saver->finished = true;
 	machine_notify(saver->machine);
@@ -53,7 +54,8 @@ void saver_update(struct saver *saver)
 	if (saver->finished || saver->machine->ending) {
 		pthread_join(saver->thread, NULL);
 		saver->busy = false;
-		hooks->finished(hooks->context, &saver->totals, saver->result ? &saver->error : NULL);
+		hooks->finished(hooks->context, &saver->totals,
+				saver->result ? &saver->error : NULL);
 	} else if (atomic_exchange(&saver->has_progress, false)) {
 		hooks->progress(hooks->context, saver->done, saver->total);
 	}

@@ -6,7 +6,8 @@
 /* These are called on the main thread. `err` is NULL for success. */
 struct saver_hooks {
 	void (*progress)(void *context, uint64_t done, uint64_t total);
-	void (*finished)(void *context, const struct snapshot_totals *totals, const struct error *err);
+	void (*finished)(void *context, const struct snapshot_totals *totals,
+			 const struct error *err);
 	void *context;
 };
 

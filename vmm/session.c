@@ -21,7 +21,8 @@ static void on_loaded(void *context)
 
 static void on_damaged(void *context, uint64_t page)
 {
-	report("the snapshot is damaged at page %" PRIu64 "; such pages are poisoned, and 'thaw verify' lists them",
+	report("the snapshot is damaged at page %" PRIu64
+	       "; such pages are poisoned, and 'thaw verify' lists them",
 	       page);
 }
 
@@ -159,7 +160,9 @@ int session_open(struct session *session, const struct session_options *options,
 	    create_output(&session->stats, options->stats, err) ||
 	    create_output(&session->record, options->record, err))
 		return -1;
-	return options->control ? control_open(&session->control, options->control, &session->loop, err) : 0;
+	return options->control ?
+		       control_open(&session->control, options->control, &session->loop, err) :
+		       0;
 }
 
 static int write_stats(struct session *session, struct error *err)
@@ -174,7 +177,8 @@ static int write_stats(struct session *session, struct error *err)
 static int write_trace(struct session *session, struct error *err)
 {
 	struct trace trace;
-	int result = ram_get_trace(&session->ram, &trace, err) ?: trace_write(&trace, session->record, err);
+	int result = ram_get_trace(&session->ram, &trace, err) ?:
+			     trace_write(&trace, session->record, err);
 
 	trace_free(&trace);
 	return result ?: output_commit(session->record, err);

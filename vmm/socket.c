@@ -12,9 +12,10 @@ static int new_socket(const char *path, int flags, struct sockaddr_un *address, 
 	int fd;
 
 	if (!length || length >= sizeof(address->sun_path))
-		return fail(err, ENAMETOOLONG,
-			    "a socket's path has 1 to %zu bytes, and '%s' has %zu; use a shorter or a relative one",
-			    sizeof(address->sun_path) - 1, path, length);
+		return fail(
+			err, ENAMETOOLONG,
+			"a socket's path has 1 to %zu bytes, and '%s' has %zu; use a shorter or a relative one",
+			sizeof(address->sun_path) - 1, path, length);
 	*address = (struct sockaddr_un){ .sun_family = AF_UNIX };
 	memcpy(address->sun_path, path, length);
 	fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | flags, 0);
@@ -29,9 +30,10 @@ static int connect_with(const char *path, int flags, struct error *err)
 	if (fd < 0 || !connect(fd, (struct sockaddr *)&address, sizeof(address)))
 		return fd;
 	if (errno == ENOENT || errno == ECONNREFUSED)
-		error_set(err, errno,
-			  "nothing is listening on %s; give the path that a running thaw got as --control",
-			  path);
+		error_set(
+			err, errno,
+			"nothing is listening on %s; give the path that a running thaw got as --control",
+			path);
 	else
 		error_set_errno(err, "cannot connect to %s", path);
 	close(fd);
@@ -51,12 +53,13 @@ static int remove_if_stale(const char *path, struct error *err)
 	if (lstat(path, &status))
 		return 0;
 	if (!S_ISSOCK(status.st_mode))
-		return fail(err, EEXIST, "%s exists and is not a socket; choose another path", path);
+		return fail(err, EEXIST, "%s exists and is not a socket; choose another path",
+			    path);
 	fd = connect_with(path, SOCK_NONBLOCK, err);
 	close_if_open(fd);
 	if (fd >= 0 || err->code != ECONNREFUSED)
-		return fail(err, EADDRINUSE, "%s is in use; stop what listens there, or choose another path",
-			    path);
+		return fail(err, EADDRINUSE,
+			    "%s is in use; stop what listens there, or choose another path", path);
 	unlink(path);
 	return 0;
 }
@@ -87,7 +90,7 @@ void listener_unlink(const struct listener *listener)
 {
 	struct stat status;
 
-	if (listener->path && !lstat(listener->path, &status) && status.st_dev == listener->device &&
-	    status.st_ino == listener->inode)
+	if (listener->path && !lstat(listener->path, &status) &&
+	    status.st_dev == listener->device && status.st_ino == listener->inode)
 		unlink(listener->path);
 }

@@ -64,8 +64,9 @@ int state_parse(struct saved_state *saved, const struct buffer *state, struct er
 
 		if (saved->count == MAX_STATE_RECORDS || rest_bytes < sizeof(*record) ||
 		    rest_bytes < record_bytes(record->size_bytes) || !name_is_valid(record))
-			return fail(err, EBADMSG,
-				    "the snapshot's machine state is malformed; take the snapshot again");
+			return fail(
+				err, EBADMSG,
+				"the snapshot's machine state is malformed; take the snapshot again");
 		saved->records[saved->count] = record;
 		saved->used[saved->count] = false;
 		offset += record_bytes(record->size_bytes);
@@ -103,9 +104,10 @@ int state_check_all_used(const struct saved_state *saved, struct error *err)
 {
 	for (size_t i = 0; i < saved->count; i++) {
 		if (!saved->used[i])
-			return fail(err, ENOTSUP,
-				    "the snapshot has state for '%s', which this thaw does not know; use a newer thaw",
-				    saved->records[i]->name);
+			return fail(
+				err, ENOTSUP,
+				"the snapshot has state for '%s', which this thaw does not know; use a newer thaw",
+				saved->records[i]->name);
 	}
 	return 0;
 }

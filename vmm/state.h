@@ -31,7 +31,7 @@ void *state_get(struct saved_state *saved, const char *name, unsigned int instan
 /* Fails if a record was never asked for: to drop it would be to lose part of the guest. */
 int state_check_all_used(const struct saved_state *saved, struct error *err);
 
-#define fail_state(err, name)                                                                    \
-	fail(err, EBADMSG,                                                                       \
+#define fail_state(err, name)                                                                  \
+	fail(err, EBADMSG,                                                                     \
 	     "the snapshot's machine state has no valid '%s' record; take the snapshot again", \
 	     name)

@@ -78,7 +78,8 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 
 	times = json_add_object(stats, "phases_ms");
 	for (size_t i = 0; i < timeline->phase_count; i++) {
-		add_moment(times, timeline->phases[i].name, previous_ns, timeline->phases[i].end_ns);
+		add_moment(times, timeline->phases[i].name, previous_ns,
+			   timeline->phases[i].end_ns);
 		previous_ns = timeline->phases[i].end_ns;
 	}
 	times = json_add_object(stats, "time_ms");

@@ -60,7 +60,8 @@ static int report_poison(struct vcpu *vcpu, uint64_t host_addr, struct error *er
 	uint64_t offset = host_addr - (uintptr_t)ram->host, page = offset / PAGE_BYTES;
 
 	if (offset >= ram->size_bytes)
-		return fail(err, EHWPOISON, "the host's memory failed outside guest RAM; check the host");
+		return fail(err, EHWPOISON,
+			    "the host's memory failed outside guest RAM; check the host");
 	/* The pager knows its own bad pages. This one may be the hardware's. */
 	page_set_add(ram->bad, page_window(page), page_bit(page));
 	return mce_inject(vcpu, page, err);
@@ -76,7 +77,8 @@ static int handle_efault(struct vcpu *vcpu, uint64_t fence_epoch, struct error *
 	case FENCE_MOVED:
 		return 0;
 	default:
-		return fail(err, EFAULT, "KVM cannot reach guest memory; check the host's free memory");
+		return fail(err, EFAULT,
+			    "KVM cannot reach guest memory; check the host's free memory");
 	}
 }
 
@@ -93,17 +95,20 @@ static int handle_exit(struct vcpu *vcpu, struct error *err)
 		memset(run->mmio.data, 0xff, sizeof(run->mmio.data));
 		return 0;
 	case KVM_EXIT_SHUTDOWN:
-		return fail(err, EIO,
-			    "the guest crashed with a triple fault on vCPU %u; 'earlyprintk=ttyS0' on its command line may show why",
-			    vcpu->index);
+		return fail(
+			err, EIO,
+			"the guest crashed with a triple fault on vCPU %u; 'earlyprintk=ttyS0' on its command line may show why",
+			vcpu->index);
 	case KVM_EXIT_FAIL_ENTRY:
-		return fail(err, EIO,
-			    "the CPU refused to run vCPU %u (reason %#llx); a snapshot needs a host like the one it came from",
-			    vcpu->index, run->fail_entry.hardware_entry_failure_reason);
+		return fail(
+			err, EIO,
+			"the CPU refused to run vCPU %u (reason %#llx); a snapshot needs a host like the one it came from",
+			vcpu->index, run->fail_entry.hardware_entry_failure_reason);
 	case KVM_EXIT_INTERNAL_ERROR:
-		return fail(err, EIO,
-			    "KVM cannot go on with vCPU %u (internal error %u); the guest may have jumped outside its RAM",
-			    vcpu->index, run->internal.suberror);
+		return fail(
+			err, EIO,
+			"KVM cannot go on with vCPU %u (internal error %u); the guest may have jumped outside its RAM",
+			vcpu->index, run->internal.suberror);
 	default:
 		return fail(err, EIO, "vCPU %u stopped for an unexpected reason, KVM exit %u",
 			    vcpu->index, run->exit_reason);

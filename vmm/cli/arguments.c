@@ -32,7 +32,8 @@ static bool is_operand(const struct argument *argument)
 	return isupper((unsigned char)*argument->name);
 }
 
-static int store_operand(const struct command *command, const struct argument *table, const char *text)
+static int store_operand(const struct command *command, const struct argument *table,
+			 const char *text)
 {
 	for (; table->name; table++) {
 		if (is_operand(table) && !*table->text) {
@@ -53,8 +54,8 @@ static int store_option(const struct command *command, const struct argument *ar
 		*argument->text = optarg;
 	} else {
 		if (argument->list->count == MAX_REPEATS)
-			return cli_usage_error(command, "--%s is given more than %d times", argument->name,
-					       MAX_REPEATS);
+			return cli_usage_error(command, "--%s is given more than %d times",
+					       argument->name, MAX_REPEATS);
 		argument->list->items[argument->list->count++] = optarg;
 	}
 	return CLI_GO_ON;
@@ -79,7 +80,8 @@ static void describe_options(const struct argument *table, struct option *option
 	for (int i = 0; table[i].name; i++) {
 		if (is_operand(&table[i]))
 			continue;
-		*options++ = (struct option){ table[i].name, !table[i].flag, NULL, FOUND_FIRST + i };
+		*options++ =
+			(struct option){ table[i].name, !table[i].flag, NULL, FOUND_FIRST + i };
 		if (table[i].letter)
 			letters += sprintf(letters, table[i].flag ? "%c" : "%c:", table[i].letter);
 	}
@@ -89,8 +91,8 @@ static int check_required(const struct command *command, const struct argument *
 {
 	for (; table->name; table++) {
 		if ((is_operand(table) || table->required) && !*table->text)
-			return cli_usage_error(command, "%s%s is missing", is_operand(table) ? "" : "--",
-					       table->name);
+			return cli_usage_error(command, "%s%s is missing",
+					       is_operand(table) ? "" : "--", table->name);
 	}
 	return CLI_GO_ON;
 }
@@ -160,13 +162,17 @@ int cli_parse_compression(const struct command *command, const char *text,
 			  enum compression *compression)
 {
 	static const char *const names[] = {
-		[COMPRESSION_AUTO] = "auto", [COMPRESSION_NONE] = "none",
-		[COMPRESSION_LZ4] = "lz4",   [COMPRESSION_ZSTD] = "zstd", NULL,
+		[COMPRESSION_AUTO] = "auto",
+		[COMPRESSION_NONE] = "none",
+		[COMPRESSION_LZ4] = "lz4",
+		[COMPRESSION_ZSTD] = "zstd",
+		NULL,
 	};
 	int choice = text ? cli_parse_choice(text, names) : COMPRESSION_AUTO;
 
 	if (choice < 0)
-		return cli_usage_error(command, "--compress takes none, lz4, zstd or auto, not '%s'", text);
+		return cli_usage_error(command,
+				       "--compress takes none, lz4, zstd or auto, not '%s'", text);
 	*compression = choice;
 	return CLI_GO_ON;
 }

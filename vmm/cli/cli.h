@@ -62,6 +62,6 @@ int cli_write_snapshot(const char *path, struct snapshot_spec *spec, struct erro
 int cli_parse_compression(const struct command *command, const char *text,
 			  enum compression *compression);
 
-#define HELP_COMPRESS                                                                       \
+#define HELP_COMPRESS                                                                        \
 	"  --compress CODEC   none, lz4, zstd, or auto (the default): lz4 for the hot set\n" \
 	"                     and zstd for the rest\n"

@@ -79,8 +79,9 @@ static bool check_memory(void)
 	note("huge pages", setting_has(huge, "[always]") || setting_has(huge, "[madvise]"),
 	     "booted guests get them",
 	     "guests boot faster with 'madvise' in /sys/kernel/mm/transparent_hugepage/enabled");
-	return need("page map", !access("/proc/self/pagemap", R_OK), "saves skip unused RAM",
-		    "saving needs /proc/self/pagemap; mount /proc, on a kernel with CONFIG_PROC_PAGE_MONITOR");
+	return need(
+		"page map", !access("/proc/self/pagemap", R_OK), "saves skip unused RAM",
+		"saving needs /proc/self/pagemap; mount /proc, on a kernel with CONFIG_PROC_PAGE_MONITOR");
 }
 
 static int run(const struct command *command, int argc, char **argv)
@@ -99,4 +100,5 @@ static int run(const struct command *command, int argc, char **argv)
 	return usable ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-const struct command doctor_command = { "doctor", "say what this host offers and lacks", help, run };
+const struct command doctor_command = { "doctor", "say what this host offers and lacks", help,
+					run };

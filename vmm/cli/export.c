@@ -32,7 +32,8 @@ static int export(struct snapshot *snapshot, const char *path, bool salvage, str
 	meter_stop(&meter);
 	output_close(output);
 	if (!result && bad_pages)
-		report("wrote zeros for %" PRIu64 " bad or damaged pages; 'thaw verify' lists them", bad_pages);
+		report("wrote zeros for %" PRIu64 " bad or damaged pages; 'thaw verify' lists them",
+		       bad_pages);
 	return result;
 }
 
@@ -55,9 +56,11 @@ static int run(const struct command *command, int argc, char **argv)
 	if (cli_check_distinct(output, path, &err))
 		return report_error(&err);
 	snapshot = snapshot_open(path, &err);
-	status = !snapshot || export(snapshot, output, salvage, &err) ? report_error(&err) : EXIT_SUCCESS;
+	status = !snapshot || export(snapshot, output, salvage, &err) ? report_error(&err) :
+									EXIT_SUCCESS;
 	snapshot_close(snapshot);
 	return status;
 }
 
-const struct command export_command = { "export", "write a snapshot's RAM as a raw image", help, run };
+const struct command export_command = { "export", "write a snapshot's RAM as a raw image", help,
+					run };

@@ -16,8 +16,10 @@ static bool same_file(const char *a, const char *b)
 int cli_check_distinct(const char *output, const char *other, struct error *err)
 {
 	if (output && other && !output_is_stream(output) && same_file(output, other))
-		return fail(err, EINVAL, "writing %s would replace %s, which this command also uses; choose another name",
-			    output, other);
+		return fail(
+			err, EINVAL,
+			"writing %s would replace %s, which this command also uses; choose another name",
+			output, other);
 	return 0;
 }
 

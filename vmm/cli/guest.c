@@ -5,7 +5,8 @@
 int cli_check_session(const struct command *command, const struct session_options *options,
 		      const char *const *inputs, size_t input_count)
 {
-	const char *outputs[] = { options->stats, options->record, options->control, options->snapshot };
+	const char *outputs[] = { options->stats, options->record, options->control,
+				  options->snapshot };
 	const char *text = options->snapshot_on ?: options->exit_on;
 	struct error err;
 
@@ -14,7 +15,8 @@ int cli_check_session(const struct command *command, const struct session_option
 	if (options->snapshot_on && options->exit_on)
 		return cli_usage_error(command, "--snapshot-on exits too, so leave out --exit-on");
 	if (text && (!text[strspn(text, "\r")] || strlen(text) > MAX_WATCH_BYTES))
-		return cli_usage_error(command, "the text to wait for has 1 to %d bytes", MAX_WATCH_BYTES);
+		return cli_usage_error(command, "the text to wait for has 1 to %d bytes",
+				       MAX_WATCH_BYTES);
 
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
 		for (size_t n = 0; n < i; n++) {

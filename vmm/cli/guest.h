@@ -13,13 +13,13 @@
 	{ "stats", .text = &(options).stats }
 /* clang-format on */
 
-#define HELP_SESSION                                                                          \
+#define HELP_SESSION                                                                            \
 	"  --control SOCKET    listen for 'thaw snapshot', 'thaw stop' and other QMP clients\n" \
-	"  --exit-on TEXT      exit once the console prints TEXT\n"                            \
-	"  --snapshot OUT      with --snapshot-on: where to save the guest\n"                  \
-	"  --snapshot-on TEXT  save the guest and exit, once the console prints TEXT\n"        \
-	"  --stats FILE        write statistics as JSON at the end\n"                          \
-	"\n"                                                                                   \
+	"  --exit-on TEXT      exit once the console prints TEXT\n"                             \
+	"  --snapshot OUT      with --snapshot-on: where to save the guest\n"                   \
+	"  --snapshot-on TEXT  save the guest and exit, once the console prints TEXT\n"         \
+	"  --stats FILE        write statistics as JSON at the end\n"                           \
+	"\n"                                                                                    \
 	"The guest's console is standard input and output. On a terminal, Ctrl-A x quits.\n"
 
 /* Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. */

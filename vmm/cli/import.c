@@ -33,7 +33,8 @@ static int run(const struct command *command, int argc, char **argv)
 	if (cli_check_distinct(output, path, &err))
 		return report_error(&err);
 	spec.pages = raw_open(path, &err);
-	status = !spec.pages || cli_write_snapshot(output, &spec, &err) ? report_error(&err) : EXIT_SUCCESS;
+	status = !spec.pages || cli_write_snapshot(output, &spec, &err) ? report_error(&err) :
+									  EXIT_SUCCESS;
 	page_source_put(spec.pages);
 	return status;
 }

@@ -77,9 +77,10 @@ static void print_text(const struct summary *summary, const char *id)
 	printf("format   %u\n", footer->version);
 	printf("id       %s\n", id);
 	printf("file     %s\n", format_size(footer->total_bytes).text);
-	printf("RAM      %s, %" PRIu64 " pages\n", format_size(footer->page_count * PAGE_BYTES).text,
-	       footer->page_count);
-	printf("data     %" PRIu64 " pages: %" PRIu64 " zstd, %" PRIu64 " lz4, %" PRIu64 " uncompressed\n",
+	printf("RAM      %s, %" PRIu64 " pages\n",
+	       format_size(footer->page_count * PAGE_BYTES).text, footer->page_count);
+	printf("data     %" PRIu64 " pages: %" PRIu64 " zstd, %" PRIu64 " lz4, %" PRIu64
+	       " uncompressed\n",
 	       survey_data_pages(survey), survey->pages[BLOCK_ZSTD], survey->pages[BLOCK_LZ4],
 	       survey->pages[BLOCK_RAW]);
 	printf("zero     %" PRIu64 " pages\n", zero_pages(summary));
@@ -122,7 +123,8 @@ static int run(const struct command *command, int argc, char **argv)
 		print_text(&summary, id);
 	status = summary.survey.damaged.page_count ? EXIT_FAILURE : EXIT_SUCCESS;
 	if (status)
-		report("the index of %s is damaged; 'thaw verify' lists the pages that are lost", path);
+		report("the index of %s is damaged; 'thaw verify' lists the pages that are lost",
+		       path);
 	survey_free(&summary.survey);
 	return status;
 }

@@ -30,8 +30,8 @@ static bool parse_range(const char *text, uint64_t *first, uint64_t *last)
 	char start[32] = "";
 
 	memcpy(start, text, length < sizeof(start) ? length : 0);
-	return parse_number(start, first) && parse_number(text[length] ? text + length + 1 : start, last) &&
-	       *first <= *last;
+	return parse_number(start, first) &&
+	       parse_number(text[length] ? text + length + 1 : start, last) && *first <= *last;
 }
 
 static int mark_bad_pages(const struct request *request, uint64_t page_count, struct page_set *bad,
@@ -43,7 +43,8 @@ static int mark_bad_pages(const struct request *request, uint64_t page_count, st
 		uint64_t first, last;
 
 		if (!parse_range(request->bad_pages.items[i], &first, &last) || last >= page_count)
-			return fail(err, ERANGE, "--bad-page %s is out of range; %s has pages 0 to %" PRIu64,
+			return fail(err, ERANGE,
+				    "--bad-page %s is out of range; %s has pages 0 to %" PRIu64,
 				    request->bad_pages.items[i], request->path, page_count - 1);
 		for (uint64_t window = page_window(first); window <= page_window(last); window++)
 			page_set_add(bad, window, window_mask(window, first, last + 1));
@@ -119,13 +120,15 @@ static int run(const struct command *command, int argc, char **argv)
 		status = cli_parse_compression(command, compress, &spec.compression);
 	for (size_t i = 0; status == CLI_GO_ON && i < request.bad_pages.count; i++) {
 		if (!parse_range(request.bad_pages.items[i], &first, &last))
-			status = cli_usage_error(command,
-						 "--bad-page takes a page number or a range such as 100-103, not '%s'",
-						 request.bad_pages.items[i]);
+			status = cli_usage_error(
+				command,
+				"--bad-page takes a page number or a range such as 100-103, not '%s'",
+				request.bad_pages.items[i]);
 	}
 	if (status != CLI_GO_ON)
 		return status;
 	return pack(&request, spec, &err) ? report_error(&err) : EXIT_SUCCESS;
 }
 
-const struct command pack_command = { "pack", "give a snapshot a hot set, or mark bad pages", help, run };
+const struct command pack_command = { "pack", "give a snapshot a hot set, or mark bad pages", help,
+				      run };

@@ -4,19 +4,21 @@
 #include "vmm/cli/cli.h"
 #include "vmm/qmp/client.h"
 
-#define HELP(name, description)                \
-	"Usage: thaw " name " CONTROL\n"       \
-	"\n" description "\n"                  \
+#define HELP(name, description)                                   \
+	"Usage: thaw " name " CONTROL\n"                          \
+	"\n" description "\n"                                     \
 	"CONTROL is the socket that it was given as --control.\n" \
-	"\n"                                   \
-	"Example:\n"                           \
+	"\n"                                                      \
+	"Example:\n"                                              \
 	"  thaw " name " vm.sock\n"
 
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *control = NULL;
 	const struct argument table[] = { { "CONTROL", .text = &control }, { 0 } };
-	const char *verb = command == &pause_command ? "stop" : command == &resume_command ? "cont" : "quit";
+	const char *verb = command == &pause_command  ? "stop" :
+			   command == &resume_command ? "cont" :
+							"quit";
 	int status = cli_parse(command, argc, argv, table);
 	struct qmp_client client;
 	struct error err;

@@ -24,12 +24,15 @@ static int parse_strategy(const struct command *command, const char *prefetch, b
 	int choice = prefetch ? cli_parse_choice(prefetch, names) : implied;
 
 	if (choice < 0)
-		return cli_usage_error(command, "--prefetch takes hot, all or none, not '%s'", prefetch);
+		return cli_usage_error(command, "--prefetch takes hot, all or none, not '%s'",
+				       prefetch);
 	if (config->record && choice != PREFETCH_NONE)
-		return cli_usage_error(command,
-				       "--record must see every first touch, so it cannot go with prefetching or --eager");
+		return cli_usage_error(
+			command,
+			"--record must see every first touch, so it cannot go with prefetching or --eager");
 	if (eager && choice != PREFETCH_ALL)
-		return cli_usage_error(command, "--eager loads everything, so leave out --prefetch");
+		return cli_usage_error(command,
+				       "--eager loads everything, so leave out --prefetch");
 	config->prefetch = choice;
 	return CLI_GO_ON;
 }
@@ -45,7 +48,8 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 	if (ram_restore(&session->ram, snapshot, config, err))
 		return -1;
 	timeline_end_phase(timeline, "start_pager");
-	session->machine = machine_create(&session->ram, &session->console, &saved->model, &saved->cpuid, err);
+	session->machine =
+		machine_create(&session->ram, &session->console, &saved->model, &saved->cpuid, err);
 	if (!session->machine)
 		return -1;
 	timeline_end_phase(timeline, "create_vm");
@@ -78,12 +82,9 @@ static int run(const struct command *command, int argc, char **argv)
 	struct session_options options = { 0 };
 	bool eager = false;
 	const struct argument table[] = {
-		{ "SNAPSHOT", .text = &path },
-		{ "prefetch", .text = &prefetch },
-		{ "eager", .flag = &eager },
-		{ "record", .text = &options.record },
-		SESSION_ARGUMENTS(options),
-		{ 0 },
+		{ "SNAPSHOT", .text = &path }, { "prefetch", .text = &prefetch },
+		{ "eager", .flag = &eager },   { "record", .text = &options.record },
+		SESSION_ARGUMENTS(options),    { 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
 	struct client_config config = { .record = options.record };

@@ -22,12 +22,15 @@ static int parse_shape(const struct command *command, const char *memory, const 
 {
 	uint64_t count;
 
-	if (!cli_parse_size(memory, ram_bytes) || *ram_bytes < MIN_RAM_BYTES || *ram_bytes > MAX_RAM_BYTES)
+	if (!cli_parse_size(memory, ram_bytes) || *ram_bytes < MIN_RAM_BYTES ||
+	    *ram_bytes > MAX_RAM_BYTES)
 		return cli_usage_error(command,
-				       "--memory takes a size with a unit, from %" PRIu64 "M to %" PRIu64 "G, not '%s'",
+				       "--memory takes a size with a unit, from %" PRIu64
+				       "M to %" PRIu64 "G, not '%s'",
 				       MIN_RAM_BYTES / MIB, MAX_RAM_BYTES / GIB, memory);
 	if (!parse_number(cpus, &count) || !count || count > MAX_VCPUS)
-		return cli_usage_error(command, "--cpus takes a number from 1 to %d, not '%s'", MAX_VCPUS, cpus);
+		return cli_usage_error(command, "--cpus takes a number from 1 to %d, not '%s'",
+				       MAX_VCPUS, cpus);
 	*ram_bytes = align_up(*ram_bytes, MIB);
 	*vcpu_count = count;
 	return CLI_GO_ON;
@@ -39,7 +42,8 @@ static int boot(struct session *session, const struct boot_config *config, uint6
 	struct machine_model model = { .vcpu_count = config->vcpu_count };
 	uint32_t entry_gpa;
 
-	if (ram_create(&session->ram, ram_bytes, err) || boot_load(&session->ram, config, &entry_gpa, err))
+	if (ram_create(&session->ram, ram_bytes, err) ||
+	    boot_load(&session->ram, config, &entry_gpa, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "load_kernel");
 	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
@@ -71,7 +75,8 @@ static int run(const struct command *command, int argc, char **argv)
 	struct error err;
 
 	if (status == CLI_GO_ON)
-		status = parse_shape(command, memory ?: "512M", cpus ?: "1", &ram_bytes, &config.vcpu_count);
+		status = parse_shape(command, memory ?: "512M", cpus ?: "1", &ram_bytes,
+				     &config.vcpu_count);
 	if (status == CLI_GO_ON)
 		status = cli_check_session(command, &options, inputs, ARRAY_SIZE(inputs));
 	if (status != CLI_GO_ON)

@@ -41,7 +41,8 @@ static int save(struct qmp_client *client, const char *path, struct error *err)
 	int result;
 
 	if (output_is_stream(path))
-		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot", path);
+		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot",
+			    path);
 	arguments = path_argument(path, err);
 	if (!arguments)
 		return -1;

@@ -25,8 +25,8 @@ static int print_verdict(const char *path, const struct survey *survey)
 		return EXIT_FAILURE;
 	}
 	if (survey->flaw) {
-		report("%s is damaged in %s, but no page is lost; 'thaw pack' writes a whole copy", path,
-		       survey->flaw);
+		report("%s is damaged in %s, but no page is lost; 'thaw pack' writes a whole copy",
+		       path, survey->flaw);
 		return EXIT_FAILURE;
 	}
 	printf("%s: ok, %" PRIu64 " data pages checked\n", path, survey_data_pages(survey));

@@ -26,8 +26,9 @@ void devices_port_io(struct machine *machine, struct kvm_run *run)
 		const struct device *device = find_port(port);
 
 		if (run->io.direction == KVM_EXIT_IO_IN)
-			data[i] = device && device->read ? device->read(machine, port - device->port) :
-							   0xff;
+			data[i] = device && device->read ?
+					  device->read(machine, port - device->port) :
+					  0xff;
 		else if (device && device->write)
 			device->write(machine, port - device->port, data[i]);
 	}

@@ -15,7 +15,8 @@ static void reset(struct machine *machine)
 	struct error err;
 	uint16_t flag;
 
-	if (ram_peek(machine->ram, GPA_RESET_FLAG, &flag, sizeof(flag)) && flag == RESET_FLAG_WARM) {
+	if (ram_peek(machine->ram, GPA_RESET_FLAG, &flag, sizeof(flag)) &&
+	    flag == RESET_FLAG_WARM) {
 		error_set(&err, EIO, "the guest's kernel panicked; its console says why");
 		machine_end(machine, ENDING_FAILURE, &err);
 	} else {

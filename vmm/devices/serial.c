@@ -217,7 +217,8 @@ size_t serial_add_input(struct machine *machine, const uint8_t *data, size_t siz
 	size_t taken = 0;
 
 	for (; taken < size_bytes && state->input_bytes < SERIAL_INPUT_BYTES; state->input_bytes++)
-		state->input[(state->input_start + state->input_bytes) % SERIAL_INPUT_BYTES] = data[taken++];
+		state->input[(state->input_start + state->input_bytes) % SERIAL_INPUT_BYTES] =
+			data[taken++];
 	update_irq_and_unlock(machine);
 	return taken;
 }

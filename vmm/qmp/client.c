@@ -9,24 +9,28 @@
 #define GREETING_TIMEOUT_MS 60000
 
 /* Fails with ECONNRESET at the end of the stream. */
-static int receive(struct qmp_client *client, int timeout_ms, json_object **message, struct error *err)
+static int receive(struct qmp_client *client, int timeout_ms, json_object **message,
+		   struct error *err)
 {
 	struct pollfd input = { .fd = client->stream.fd, .events = POLLIN };
 	int result;
 
 	while (!(result = qmp_stream_next(&client->stream, message, err))) {
 		if (!poll(&input, 1, timeout_ms))
-			return fail(err, ETIMEDOUT,
-				    "%s does not answer; check that it is a control socket, and its thaw not stopped",
-				    client->path);
+			return fail(
+				err, ETIMEDOUT,
+				"%s does not answer; check that it is a control socket, and its thaw not stopped",
+				client->path);
 		result = qmp_stream_fill(&client->stream, err);
 		if (!result)
-			return fail(err, ECONNRESET, "the VM at %s ended before it answered", client->path);
+			return fail(err, ECONNRESET, "the VM at %s ended before it answered",
+				    client->path);
 		if (result < 0)
 			return -1;
 	}
 	if (result < 0)
-		return fail(err, EPROTO, "%s does not speak QMP; give the path that thaw got as --control",
+		return fail(err, EPROTO,
+			    "%s does not speak QMP; give the path that thaw got as --control",
 			    client->path);
 	return 0;
 }
@@ -67,10 +71,12 @@ static int take_message(struct qmp_client *client, json_object *message, json_ob
 		return 0;
 	}
 	if (json_object_object_get_ex(message, "error", &value))
-		return fail(err, EREMOTEIO, "%s", json_get_text(value, "desc") ?: "the command failed");
+		return fail(err, EREMOTEIO, "%s",
+			    json_get_text(value, "desc") ?: "the command failed");
 	value = json_object_object_get(message, "data");
 	if (event && !strcmp(event, "THAW_SNAPSHOT_PROGRESS") &&
-	    progress_report(&client->progress, json_get_count(value, "done"), json_get_count(value, "total"), err))
+	    progress_report(&client->progress, json_get_count(value, "done"),
+			    json_get_count(value, "total"), err))
 		return -1;
 	return 1;
 }

@@ -116,10 +116,12 @@ static int start_snapshot(struct control *control, const char *path, struct erro
 	if (!path)
 		return fail(err, EINVAL, "thaw-snapshot needs a string as its \"path\"");
 	if (control->saver->busy)
-		return fail(err, EBUSY, "another snapshot is being written; try again when it is done");
+		return fail(err, EBUSY,
+			    "another snapshot is being written; try again when it is done");
 	/* A pipe could block this thread, and /dev/stdout would mean ours and not the client's. */
 	if (output_is_stream(path))
-		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot", path);
+		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot",
+			    path);
 	output = output_create(path, err);
 	return output ? saver_start(control->saver, output, &hooks, err) : -1;
 }
@@ -157,7 +159,8 @@ int control_open(struct control *control, const char *path, struct loop *loop, s
 {
 	if (listener_open(&control->listener, path, err))
 		return -1;
-	control->server = qmp_server_create(loop, control->listener.fd, all_commands(), control, err);
+	control->server =
+		qmp_server_create(loop, control->listener.fd, all_commands(), control, err);
 	return control->server ? 0 : -1;
 }
 

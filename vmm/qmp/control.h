@@ -24,5 +24,6 @@ int control_open(struct control *control, const char *path, struct loop *loop, s
 /* Tells the clients if the machine has stopped or resumed. */
 void control_update(struct control *control);
 
-/* Tells them how it ended, if it ran. Like control_update(), does nothing if it was never opened. */
+/* Tells them how it ended, if it ran. Like control_update(), does nothing if it was never opened.
+ */
 void control_close(struct control *control);

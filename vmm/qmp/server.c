@@ -119,7 +119,8 @@ void qmp_event(struct qmp_server *server, const char *name, json_object *data)
 	json_add_text(event, "event", name);
 	if (data)
 		json_object_object_add(event, "data", data);
-	LIST_FOREACH(connection, &server->connections, link) {
+	LIST_FOREACH(connection, &server->connections, link)
+	{
 		if (connection->negotiated)
 			send_message(connection, event);
 	}
@@ -130,7 +131,8 @@ static void negotiate(void *context, struct qmp_request *request, json_object *a
 {
 	json_object *enable = json_object_object_get(arguments, "enable");
 
-	if (enable && (!json_object_is_type(enable, json_type_array) || json_object_array_length(enable))) {
+	if (enable &&
+	    (!json_object_is_type(enable, json_type_array) || json_object_array_length(enable))) {
 		qmp_fail(request, "there are no capabilities to enable");
 		return;
 	}
@@ -142,7 +144,8 @@ static const struct qmp_command *find_command(const struct connection *connectio
 {
 	static const char *const enable[] = { "enable", NULL };
 	static const struct qmp_command first[] = { { NEGOTIATE, negotiate, enable }, { 0 } };
-	const struct qmp_command *command = connection->negotiated ? connection->server->commands : first;
+	const struct qmp_command *command =
+		connection->negotiated ? connection->server->commands : first;
 
 	while (command->name && strcmp(command->name, name) != 0)
 		command++;
@@ -174,14 +177,16 @@ static void dispatch(struct connection *connection, json_object *message)
 
 	*request = (struct qmp_request){ .open = true, .message = message };
 	if (!name || (arguments && !json_object_is_type(arguments, json_type_object))) {
-		qmp_fail(request, "a command is {\"execute\": NAME}, with an object as any \"arguments\"");
+		qmp_fail(request,
+			 "a command is {\"execute\": NAME}, with an object as any \"arguments\"");
 		return;
 	}
 	command = find_command(connection, name);
 	if (!command) {
 		answer_error(request, "CommandNotFound",
-			     connection->negotiated ? "there is no such command; see query-commands" :
-						      "send " NEGOTIATE " first");
+			     connection->negotiated ?
+				     "there is no such command; see query-commands" :
+				     "send " NEGOTIATE " first");
 		return;
 	}
 	unexpected = unexpected_argument(command, arguments);
@@ -203,7 +208,8 @@ static void close_connection(struct connection *connection)
 
 static bool is_waiting(const struct connection *connection)
 {
-	return connection->request.open || (!connection->broken && connection->stream.output.size_bytes);
+	return connection->request.open ||
+	       (!connection->broken && connection->stream.output.size_bytes);
 }
 
 /* Runs the commands that have come in. They count even if their sender has not stayed. */
@@ -213,7 +219,8 @@ static void run_commands(struct connection *connection)
 	struct error err;
 	int result;
 
-	while (!is_waiting(connection) && (result = qmp_stream_next(&connection->stream, &message, &err))) {
+	while (!is_waiting(connection) &&
+	       (result = qmp_stream_next(&connection->stream, &message, &err))) {
 		if (result > 0) {
 			dispatch(connection, message);
 		} else {

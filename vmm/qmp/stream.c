@@ -34,7 +34,9 @@ int qmp_stream_fill(struct qmp_stream *stream, struct error *err)
 	if (size_bytes < 0 && errno == ECONNRESET)
 		return 0;
 	if (size_bytes < 0)
-		return errno == EAGAIN || errno == EINTR ? 1 : fail_errno(err, "cannot read the socket");
+		return errno == EAGAIN || errno == EINTR ?
+			       1 :
+			       fail_errno(err, "cannot read the socket");
 	stream->input.size_bytes += size_bytes;
 	return size_bytes > 0;
 }
@@ -48,7 +50,8 @@ int qmp_stream_next(struct qmp_stream *stream, json_object **message, struct err
 
 	if (!input->size_bytes)
 		return 0;
-	*message = json_tokener_parse_ex(stream->tokener, (const char *)input->data, input->size_bytes);
+	*message = json_tokener_parse_ex(stream->tokener, (const char *)input->data,
+					 input->size_bytes);
 	problem = json_tokener_get_error(stream->tokener);
 	used = json_tokener_get_parse_end(stream->tokener);
 	if (problem == json_tokener_continue) {

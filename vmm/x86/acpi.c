@@ -1,4 +1,5 @@
-/* The machine is "hardware-reduced": it has no legacy timer, clock chip or power management block. */
+/* The machine is "hardware-reduced": it has no legacy timer, clock chip or power management block.
+ */
 #include "vmm/x86/acpi.h"
 
 #include <assert.h>
@@ -141,7 +142,9 @@ static uint64_t add_dsdt(struct builder *builder)
 
 static struct generic_address byte_port(uint16_t port)
 {
-	return (struct generic_address){ .space = 1, .bit_width = 8, .access_size = 1, .address = port };
+	return (struct generic_address){
+		.space = 1, .bit_width = 8, .access_size = 1, .address = port
+	};
 }
 
 static uint64_t add_fadt(struct builder *builder, uint64_t dsdt)

@@ -39,7 +39,8 @@ static int refuse_size(const char *name, uint64_t needed_bytes, struct error *er
 {
 	if (needed_bytes > GPA_HOLE)
 		return fail(err, EFBIG, "%s does not fit below 3 GiB; use a smaller one", name);
-	return fail(err, EFBIG, "%s does not fit in the guest's RAM; raise --memory well above %" PRIu64 "M",
+	return fail(err, EFBIG,
+		    "%s does not fit in the guest's RAM; raise --memory well above %" PRIu64 "M",
 		    name, howmany(needed_bytes, MIB));
 }
 
@@ -68,9 +69,10 @@ static const struct kernel_format *load_kernel(struct boot *boot, struct error *
 		if ((*format)->matches(start))
 			return (*format)->load(boot, start, err) ? NULL : *format;
 	}
-	error_set(err, ENOEXEC,
-		  "%s is not a kernel; give an x86-64 bzImage (vmlinuz), or an ELF file with a PVH entry (vmlinux)",
-		  boot->kernel->name);
+	error_set(
+		err, ENOEXEC,
+		"%s is not a kernel; give an x86-64 bzImage (vmlinuz), or an ELF file with a PVH entry (vmlinux)",
+		boot->kernel->name);
 	return NULL;
 }
 
@@ -93,8 +95,8 @@ static int load_initrd(struct boot *boot, const char *path, struct error *err)
 		result = refuse_size(path, needed_bytes, err);
 	} else {
 		boot->initrd_gpa = align_down(limit - initrd->size_bytes, PAGE_BYTES);
-		result = bytes_read(initrd, boot->ram->host + boot->initrd_gpa, initrd->size_bytes, 0,
-				    err);
+		result = bytes_read(initrd, boot->ram->host + boot->initrd_gpa, initrd->size_bytes,
+				    0, err);
 	}
 	bytes_close(initrd);
 	return result;
@@ -114,7 +116,8 @@ static int write_cmdline(struct ram *ram, const char *extra, struct error *err)
 static void add_range(struct boot *boot, uint64_t start, uint64_t end, uint32_t type)
 {
 	if (end > start)
-		boot->ranges[boot->range_count++] = (struct boot_e820_entry){ start, end - start, type };
+		boot->ranges[boot->range_count++] =
+			(struct boot_e820_entry){ start, end - start, type };
 }
 
 static void map_memory(struct boot *boot)

@@ -55,6 +55,6 @@ extern const struct kernel_format bzimage_format, pvh_format;
 int boot_load_segment(struct boot *boot, uint64_t file_offset, uint64_t file_bytes, uint64_t gpa,
 		      uint64_t memory_bytes, struct error *err);
 
-#define fail_kernel(err, boot)                                                                 \
+#define fail_kernel(err, boot)                                                              \
 	fail(err, ENOEXEC, "%s is a truncated or malformed kernel; copy or build it again", \
 	     (boot)->kernel->name)

@@ -47,8 +47,8 @@ static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 		return true;
 	case LEAF_MORE_FEATURES:
 		if (!entry->index) {
-			entry->ebx &= ~(BIT(2) | BIT(25)); /* sgx, intel_pt */
-			entry->ecx &= ~(BIT(7) | BIT(30)); /* shstk, sgx_lc */
+			entry->ebx &= ~(BIT(2) | BIT(25));  /* sgx, intel_pt */
+			entry->ecx &= ~(BIT(7) | BIT(30));  /* shstk, sgx_lc */
 			entry->edx &= ~(BIT(19) | BIT(20)); /* arch_lbr, ibt */
 		}
 		return true;
@@ -62,7 +62,8 @@ static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 	case LEAF_POWER_AND_RAS:
 		/* Without overflow recovery and SUCCOR, an AMD guest panics at any bad page. */
 		entry->ebx = intel ? 0 : BIT(0) | BIT(1);
-		/* No invariant TSC, so the guest keeps time by kvm-clock, which can change hosts. */
+		/* No invariant TSC, so the guest keeps time by kvm-clock, which can change hosts.
+		 */
 		entry->edx = 0;
 		return true;
 	case LEAF_COUNTERS:
@@ -148,7 +149,8 @@ int cpuid_apply(const struct cpuid *cpuid, int vcpu_fd, unsigned int apic_id, st
 {
 	struct cpuid own = *cpuid;
 
-	for (struct kvm_cpuid_entry2 *entry = own.entries; entry < own.entries + own.count; entry++) {
+	for (struct kvm_cpuid_entry2 *entry = own.entries; entry < own.entries + own.count;
+	     entry++) {
 		if (entry->function == LEAF_FEATURES)
 			entry->ebx |= apic_id << 24;
 		else if (entry->function == LEAF_TOPOLOGY)

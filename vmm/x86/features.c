@@ -54,7 +54,8 @@ static const struct feature_word {
 	{ 0x80000008, 0, EBX,
 	  "clzero - xsaveerptr - - - - - - wbnoinvd - - ibpb - ibrs stibp - stibp_always_on - - - - "
 	  "- - amd_ssbd virt_ssbd amd_ssb_no" },
-	{ 0x80000021, 0, EAX, "no_nested_data_bp - lfence_rdtsc - - - null_sel_clr_base - autoibrs" },
+	{ 0x80000021, 0, EAX,
+	  "no_nested_data_bp - lfence_rdtsc - - - null_sel_clr_base - autoibrs" },
 };
 
 static uint32_t read_word(const struct cpuid *cpuid, const struct feature_word *word)
@@ -77,10 +78,11 @@ static void append_name(char *list, size_t room_bytes, const struct feature_word
 		name += strspn(name, " ");
 	}
 	if (*name && *name != '-')
-		snprintf(list + used, room_bytes - used, "%s%.*s", comma, (int)strcspn(name, " "), name);
+		snprintf(list + used, room_bytes - used, "%s%.*s", comma, (int)strcspn(name, " "),
+			 name);
 	else
-		snprintf(list + used, room_bytes - used, "%sCPUID %#x.%u E%cX bit %u", comma, word->leaf,
-			 word->subleaf, 'A' + word->reg, bit);
+		snprintf(list + used, room_bytes - used, "%sCPUID %#x.%u E%cX bit %u", comma,
+			 word->leaf, word->subleaf, 'A' + word->reg, bit);
 }
 
 int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, struct error *err)
@@ -88,8 +90,9 @@ int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, st
 	char missing[768] = "";
 
 	if (cpuid_get(saved, 0, 0).ebx != cpuid_get(host, 0, 0).ebx)
-		return fail(err, ENOTSUP,
-			    "the snapshot was taken on a CPU of another vendor; restore it on one of those, or take it again here");
+		return fail(
+			err, ENOTSUP,
+			"the snapshot was taken on a CPU of another vendor; restore it on one of those, or take it again here");
 	for (const struct feature_word *word = words; word < words + ARRAY_SIZE(words); word++) {
 		uint32_t lacking = read_word(saved, word) & ~read_word(host, word);
 
@@ -97,8 +100,9 @@ int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, st
 			append_name(missing, sizeof(missing), word, __builtin_ctz(lacking));
 	}
 	if (*missing)
-		return fail(err, ENOTSUP,
-			    "the snapshot needs CPU features that this host lacks: %s; restore it on a host like the one it came from, or take it again here",
-			    missing);
+		return fail(
+			err, ENOTSUP,
+			"the snapshot needs CPU features that this host lacks: %s; restore it on a host like the one it came from, or take it again here",
+			missing);
 	return 0;
 }

@@ -40,7 +40,8 @@ static int xsave_save(const struct vcpu *vcpu, struct buffer *state, struct erro
 static int xsave_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err)
 {
 	size_t saved_bytes, host_bytes = xsave_bytes(vcpu);
-	void *stored = state_get_array(saved, "xsave", vcpu->index, 1, MAX_XSAVE_BYTES, &saved_bytes, err);
+	void *stored =
+		state_get_array(saved, "xsave", vcpu->index, 1, MAX_XSAVE_BYTES, &saved_bytes, err);
 	void *area = stored ? allocate(host_bytes, err) : NULL;
 	int result;
 
@@ -52,8 +53,11 @@ static int xsave_load(const struct vcpu *vcpu, struct saved_state *saved, struct
 	return result;
 }
 
-#define PLAIN(record, type, command) \
-	{ .name = record, .size_bytes = sizeof(struct type), .get = KVM_GET_##command, .set = KVM_SET_##command }
+#define PLAIN(record, type, command)                                                         \
+	{                                                                                    \
+		.name = record, .size_bytes = sizeof(struct type), .get = KVM_GET_##command, \
+		.set = KVM_SET_##command                                                     \
+	}
 
 /*
  * In the order of loading. Saving goes from the end to the start, which also has its reasons.
@@ -62,7 +66,8 @@ static int xsave_load(const struct vcpu *vcpu, struct saved_state *saved, struct
  *   sregs    before the LAPIC, whose mode they hold
  *   msrs     after the LAPIC, which must be in deadline mode to take a deadline; saved before it,
  *            so that a timer that fires in between is seen twice and not lost
- *   mp_state saved first, because reading it takes any pending INIT or SIPI, and that changes the rest
+ *   mp_state saved first, because reading it takes any pending INIT or SIPI, and that changes the
+ * rest
  */
 static const struct stage stages[] = {
 	PLAIN("regs", kvm_regs, REGS),

@@ -13,8 +13,8 @@
 
 #define BIT(n) (UINT64_C(1) << (n))
 
-#define CAP_RECOVERY  BIT(24)
-#define CAP_LOCAL     BIT(27)
+#define CAP_RECOVERY BIT(24)
+#define CAP_LOCAL    BIT(27)
 
 #define GLOBAL_RESTARTABLE BIT(0)
 #define GLOBAL_PRECISE	   BIT(1)
@@ -28,7 +28,9 @@
 #define STATUS_HAS_ADDRESS     BIT(58)
 #define STATUS_SIGNALLED       BIT(56)
 #define STATUS_ACTION_REQUIRED BIT(55)
-#define STATUS_DATA_LOAD       0x134
+/* AMD's. Without it Linux kills the process, but hands the page out again and then panics. */
+#define STATUS_POISON	 BIT(43)
+#define STATUS_DATA_LOAD 0x134
 
 #define MISC_PHYSICAL_PAGE (2 << 6 | 12)
 
@@ -46,8 +48,9 @@ int mce_choose_capabilities(int kvm_fd, uint64_t *mcg_cap, struct error *err)
 	if (!*mcg_cap)
 		*mcg_cap = supported | MCE_BANKS;
 	if ((*mcg_cap & ~supported) != MCE_BANKS)
-		return fail(err, ENOTSUP,
-			    "this host lacks the machine check features of the snapshot; restore it on a host like the one it came from");
+		return fail(
+			err, ENOTSUP,
+			"this host lacks the machine check features of the snapshot; restore it on a host like the one it came from");
 	return 0;
 }
 
@@ -80,7 +83,7 @@ int mce_inject(struct vcpu *vcpu, uint64_t page, struct error *err)
 	struct kvm_x86_mce mce = {
 		.status = STATUS_VALID | STATUS_UNCORRECTED | STATUS_ENABLED | STATUS_HAS_MISC |
 			  STATUS_HAS_ADDRESS | STATUS_SIGNALLED | STATUS_ACTION_REQUIRED |
-			  STATUS_DATA_LOAD,
+			  STATUS_POISON | STATUS_DATA_LOAD,
 		.addr = ram_offset_to_gpa(page * PAGE_BYTES),
 		.misc = MISC_PHYSICAL_PAGE,
 		.mcg_status = GLOBAL_RESTARTABLE | GLOBAL_PRECISE | GLOBAL_IN_PROGRESS,
@@ -88,9 +91,11 @@ int mce_inject(struct vcpu *vcpu, uint64_t page, struct error *err)
 	uint64_t extended;
 
 	if (!guest_is_ready(vcpu))
-		return fail(err, EHWPOISON,
-			    "the guest touched bad page %" PRIu64 " when it could not take a machine check; restore a snapshot in which that page is good",
-			    page);
+		return fail(
+			err, EHWPOISON,
+			"the guest touched bad page %" PRIu64
+			" when it could not take a machine check; restore a snapshot in which that page is good",
+			page);
 	if (msr_read(vcpu, MSR_MCG_EXT_CTL, &extended) && extended & EXT_CTL_LOCAL)
 		mce.mcg_status |= GLOBAL_LOCAL;
 	return kvm_call(vcpu->fd, KVM_X86_SET_MCE, &mce, err);

@@ -20,11 +20,11 @@ struct msr_batch {
 
 /* KVM emulates these, and leaves them out of its list of what to save. */
 static const struct msr_range unlisted[] = {
-	{ 0x200, 16 },		  /* variable MTRRs */
-	{ 0x250, 1 },		  /* fixed MTRRs */
-	{ 0x258, 2 },		  /* */
-	{ 0x268, 8 },		  /* */
-	{ MSR_MTRR_DEFAULT, 1 },  /* */
+	{ 0x200, 16 },		 /* variable MTRRs */
+	{ 0x250, 1 },		 /* fixed MTRRs */
+	{ 0x258, 2 },		 /* */
+	{ 0x268, 8 },		 /* */
+	{ MSR_MTRR_DEFAULT, 1 }, /* */
 	{ MSR_MC0_CTL, MCE_BANKS * 4 },
 };
 
@@ -134,8 +134,8 @@ int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err)
 int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err)
 {
 	size_t count, done = 0;
-	struct kvm_msr_entry *entries =
-		state_get_array(saved, "msrs", vcpu->index, sizeof(*entries), MAX_MSRS, &count, err);
+	struct kvm_msr_entry *entries = state_get_array(saved, "msrs", vcpu->index,
+							sizeof(*entries), MAX_MSRS, &count, err);
 
 	if (!entries)
 		return -1;
@@ -145,9 +145,10 @@ int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *
 
 		/* No matter if it has that value anyway, or is missing here and was not in use. */
 		if (refused->data != (msr_read(vcpu, refused->index, &value) ? value : 0))
-			return fail(err, ENOTSUP,
-				    "this host cannot set MSR %#x to %#llx, as the snapshot needs; restore it on a host like the one it came from",
-				    refused->index, refused->data);
+			return fail(
+				err, ENOTSUP,
+				"this host cannot set MSR %#x to %#llx, as the snapshot needs; restore it on a host like the one it came from",
+				refused->index, refused->data);
 	}
 	return 0;
 }

@@ -22,7 +22,8 @@ static int add_memory(struct machine *machine, uint32_t slot, uint64_t offset, u
 		.userspace_addr = (uintptr_t)machine->ram->host + offset,
 	};
 
-	return end > offset ? kvm_call(machine->vm_fd, KVM_SET_USER_MEMORY_REGION, &region, err) : 0;
+	return end > offset ? kvm_call(machine->vm_fd, KVM_SET_USER_MEMORY_REGION, &region, err) :
+			      0;
 }
 
 static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct error *err)
@@ -34,7 +35,8 @@ static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct
 	address_bits = cpuid_get(&machine->cpuid, 0x80000008, 0).eax & 0x3f;
 	if (ram_offset_to_gpa(machine->ram->size_bytes - 1) >> address_bits)
 		return fail(err, ENOTSUP,
-			    "this CPU's %u address bits cannot reach %" PRIu64 " MiB of RAM; use less",
+			    "this CPU's %u address bits cannot reach %" PRIu64
+			    " MiB of RAM; use less",
 			    address_bits, machine->ram->size_bytes / MIB);
 	if (saved) {
 		if (cpuid_check_features(saved, &machine->cpuid, err))
@@ -47,7 +49,8 @@ static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct
 /* AMD guests would find their counters whatever CPUID says. An old KVM may not have the switch. */
 static void disable_counters(struct machine *machine)
 {
-	struct kvm_enable_cap cap = { .cap = KVM_CAP_PMU_CAPABILITY, .args = { KVM_PMU_CAP_DISABLE } };
+	struct kvm_enable_cap cap = { .cap = KVM_CAP_PMU_CAPABILITY,
+				      .args = { KVM_PMU_CAP_DISABLE } };
 
 	ioctl(machine->vm_fd, KVM_ENABLE_CAP, &cap);
 }
@@ -57,7 +60,8 @@ int platform_create(struct machine *machine, const struct cpuid *saved, struct e
 	uint64_t ram_bytes = machine->ram->size_bytes, identity_map = GPA_IDENTITY_MAP;
 
 	disable_counters(machine);
-	/* Memory first: a new slot waits for an SRCU grace period, and the irqchip starts slow ones. */
+	/* Memory first: a new slot waits for an SRCU grace period, and the irqchip starts slow
+	 * ones. */
 	if (choose_cpu(machine, saved, err) ||
 	    add_memory(machine, 0, 0, low_ram_bytes(ram_bytes), err) ||
 	    add_memory(machine, 1, low_ram_bytes(ram_bytes), ram_bytes, err) ||
@@ -81,9 +85,11 @@ static int match_tsc(struct vcpu *vcpu, struct error *err)
 	if (kvm_capability(machine->kvm_fd, KVM_CAP_TSC_CONTROL))
 		return kvm_call(vcpu->fd, KVM_SET_TSC_KHZ, guest_khz, err);
 	if (labs(guest_khz - host_khz) * 100 > host_khz * TSC_TOLERANCE_PERCENT)
-		return fail(err, ENOTSUP,
-			    "the snapshot's TSC runs at %" PRId64 " kHz, and this host's at %" PRId64 " kHz with no TSC scaling; restore it on a host like the one it came from, or take it again here",
-			    guest_khz, host_khz);
+		return fail(
+			err, ENOTSUP,
+			"the snapshot's TSC runs at %" PRId64 " kHz, and this host's at %" PRId64
+			" kHz with no TSC scaling; restore it on a host like the one it came from, or take it again here",
+			guest_khz, host_khz);
 	return 0;
 }
 

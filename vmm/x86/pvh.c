@@ -50,7 +50,8 @@ static int read_notes(struct boot *boot, const Elf64_Phdr *segment, struct error
 		value = name + align_up(note.n_namesz, 4);
 		offset = value + align_up(note.n_descsz, 4);
 		if (offset <= size_bytes && note.n_type == NOTE_ENTRY_POINT &&
-		    note.n_namesz == sizeof(NOTE_OWNER) && note.n_descsz >= sizeof(boot->entry_gpa) &&
+		    note.n_namesz == sizeof(NOTE_OWNER) &&
+		    note.n_descsz >= sizeof(boot->entry_gpa) &&
 		    !memcmp(notes + name, NOTE_OWNER, sizeof(NOTE_OWNER)))
 			memcpy(&boot->entry_gpa, notes + value, sizeof(boot->entry_gpa));
 	}
@@ -68,9 +69,11 @@ static int load(struct boot *boot, const uint8_t *start, struct error *err)
 			    boot->kernel->name);
 	if (header.e_phnum > MAX_SEGMENTS ||
 	    (header.e_phnum && header.e_phentsize != sizeof(*segments)) ||
-	    !range_fits(header.e_phoff, header.e_phnum * sizeof(*segments), boot->kernel->size_bytes))
+	    !range_fits(header.e_phoff, header.e_phnum * sizeof(*segments),
+			boot->kernel->size_bytes))
 		return fail_kernel(err, boot);
-	if (bytes_read(boot->kernel, segments, header.e_phnum * sizeof(*segments), header.e_phoff, err))
+	if (bytes_read(boot->kernel, segments, header.e_phnum * sizeof(*segments), header.e_phoff,
+		       err))
 		return -1;
 
 	for (const Elf64_Phdr *segment = segments; segment < segments + header.e_phnum; segment++) {
@@ -78,9 +81,10 @@ static int load(struct boot *boot, const uint8_t *start, struct error *err)
 			return -1;
 	}
 	if (!boot->entry_gpa)
-		return fail(err, ENOEXEC,
-			    "%s is not a kernel with a PVH entry point; give its bzImage, or build it with CONFIG_PVH",
-			    boot->kernel->name);
+		return fail(
+			err, ENOEXEC,
+			"%s is not a kernel with a PVH entry point; give its bzImage, or build it with CONFIG_PVH",
+			boot->kernel->name);
 	for (const Elf64_Phdr *segment = segments; segment < segments + header.e_phnum; segment++) {
 		if (segment->p_type == PT_LOAD && segment->p_memsz &&
 		    boot_load_segment(boot, segment->p_offset, segment->p_filesz, segment->p_paddr,

@@ -1,0 +1,34 @@
+"""Runs thaw for the tests. THAW_BUILD picks a build with sanitizers."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+TOP = Path(__file__).resolve().parents[1]
+THAW = TOP / os.environ.get("THAW_BUILD", "build") / "thaw"
+IMAGES = TOP / "build/images"
+MONITOR = TOP / "build/guests/monitor"
+TIME_LIMIT = 180
+
+# Sanitizers exit with 1 by default, which would pass for one of thaw's own failures.
+for sanitizer in ("ASAN", "UBSAN", "TSAN"):
+    os.environ[f"{sanitizer}_OPTIONS"] = "exitcode=99"
+
+
+def thaw(*arguments, status=0, input=b"", **options):
+    done = subprocess.run([THAW, *map(str, arguments)], input=input, capture_output=True,
+                          timeout=TIME_LIMIT, **options)
+    assert done.returncode == status, (done.stdout[-2000:] + done.stderr).decode(errors="replace")
+    return done
+
+
+def refused(*arguments, status=1, **options):
+    """Checks that thaw fails with one line of complaint, and returns that line."""
+    complaint = thaw(*arguments, status=status, **options).stderr.decode()
+    assert complaint.startswith("thaw: ") and complaint.count("\n") == 1, complaint
+    return complaint
+
+
+def inspect(snapshot):
+    return json.loads(thaw("inspect", snapshot, "--json").stdout)

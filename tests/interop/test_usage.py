@@ -1,0 +1,88 @@
+"""The command line itself, and the input that is refused before KVM is needed."""
+
+import re
+import struct
+from pathlib import Path
+
+import pytest
+
+from harness import IMAGES, MONITOR, THAW, TOP, refused, thaw
+
+
+def commands():
+    return re.findall(r"^  (\w+)  ", thaw("--help").stdout.decode(), re.MULTILINE)
+
+
+def test_every_command_has_help_with_an_example_and_every_option_is_in_the_manual():
+    manual = (TOP / "docs/usage.md").read_text()
+    assert len(commands()) >= 13
+    for command in commands():
+        text = thaw(command, "--help").stdout.decode()
+        assert f"thaw {command}" in text.partition("Example:")[2]
+        assert thaw("help", command).stdout.decode() == text
+        assert f"thaw {command}" in manual
+        assert [option for option in re.findall(r"--[a-z-]+", text) if option not in manual] == []
+
+
+@pytest.mark.parametrize("arguments, words", [
+    ("melt", "no command 'melt'"),
+    ("run", "--kernel is missing"),
+    ("run --kernel", "--kernel needs a value"),
+    ("run --kern k", "unknown option '--kern'"),
+    ("run --kernel k --kernel l", "given twice"),
+    ("run --kernel k --memory 512", "with a unit"),
+    ("run --kernel k --memory 63M", "from 64M to 512G"),
+    ("run --kernel k --memory 1T", "from 64M to 512G"),
+    ("run --kernel k --cpus 0", "from 1 to 32"),
+    ("run --kernel k --cpus 33", "from 1 to 32"),
+    ("run --kernel k --snapshot s", "go together"),
+    ("restore", "SNAPSHOT is missing"),
+    ("restore a b", "unexpected argument 'b'"),
+    ("restore a --exit-on=", "1 to 1024 bytes"),
+    ("restore a --prefetch some", "hot, all or none"),
+    ("restore a --record t --eager", "every first touch"),
+    ("restore a --eager --prefetch none", "leave out --prefetch"),
+    ("import a", "--output is missing"),
+    ("import a -o b --compress gzip", "none, lz4, zstd"),
+    ("pack a -o b --bad-page -1", "page number"),
+    ("pack a -o b --bad-page 9-3", "page number"),
+    ("verify -x a", "unknown option '-x'"),
+])
+def test_a_usage_error_exits_with_2_and_says_what_is_wrong(arguments, words):
+    assert words in refused(*arguments.split(), status=2)
+
+
+def test_what_is_not_a_kernel_is_refused():
+    Path("text").write_text("hello")
+    assert "is not a kernel" in refused("run", "--kernel", "text")
+    assert "is not a kernel" in refused("run", "--kernel", IMAGES / "shell.cpio")
+    assert "PVH entry point" in refused("run", "--kernel", THAW)
+
+
+@pytest.mark.parametrize("name", ["bzImage", "vmlinux"])
+def test_a_kernel_that_is_cut_short_or_does_not_fit_is_refused(name):
+    with (IMAGES / name).open("rb") as kernel:
+        Path("cut").write_bytes(kernel.read(3_000_000))
+    assert "truncated" in refused("run", "--kernel", "cut")
+    assert "raise --memory" in refused("run", "--kernel", IMAGES / name, "--memory", "64M")
+    assert "python.cpio does not fit" in refused("run", "--kernel", IMAGES / name, "--memory", "96M",
+                                                 "--initrd", IMAGES / "python.cpio")
+
+
+@pytest.mark.parametrize("field", [8, 24, 32, 40], ids=["offset", "address", "file", "memory"])
+def test_a_segment_that_lies_about_its_place_is_refused(field):
+    kernel = bytearray(MONITOR.read_bytes())
+    struct.pack_into("<Q", kernel, 64 + field, 2**64 - 16)
+    Path("kernel").write_bytes(kernel)
+    assert "malformed" in refused("run", "--kernel", "kernel")
+
+
+def test_bad_paths_and_texts_fail_before_the_guest_starts():
+    Path("file").write_text("precious")
+    run = ["run", "--kernel", MONITOR]
+    assert "too long" in refused(*run, "--cmdline", "x" * 2048)
+    assert "check the path" in refused(*run, "--snapshot", "no/such", "--snapshot-on", "=")
+    assert "is not a socket" in refused(*run, "--control", "file")
+    assert "shorter" in refused(*run, "--control", "s" * 108)
+    assert "nothing is listening" in refused("status", "vm.sock")
+    assert Path("file").read_text() == "precious"

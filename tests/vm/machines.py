@@ -1,0 +1,123 @@
+"""Running guests, and the ways to talk to them."""
+
+import json
+import os
+import re
+import select
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+from harness import THAW, TIME_LIMIT, thaw
+
+MIB, GIB = 2**20, 2**30
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + TIME_LIMIT
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+class Machine:
+    """A thaw process that has a control socket, with its console on pipes."""
+
+    def __init__(self, name, *arguments, **options):
+        self.control, self.errors = Path(f"{name}.sock"), Path(f"{name}.errors")
+        self.unread = self.log = b""
+        with self.errors.open("wb") as errors:
+            options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, **options}
+            self.process = subprocess.Popen([THAW, *map(str, arguments), "--control", self.control],
+                                            stderr=errors, bufsize=0, **options)
+        self.keyboard, self.screen = self.process.stdin, self.process.stdout
+
+    def story(self):
+        return self.log[-4000:].decode(errors="replace") + self.errors.read_text()
+
+    def send(self, text):
+        self.keyboard.write(text if isinstance(text, bytes) else text.encode())
+
+    def expect(self, pattern):
+        """Reads the console up to a regular expression, and returns its match."""
+        deadline = time.monotonic() + TIME_LIMIT
+        while not (match := re.search(pattern.encode(), self.unread, re.DOTALL)):
+            ready = select.select([self.screen], [], [], max(deadline - time.monotonic(), 0))[0]
+            more = os.read(self.screen.fileno(), 65536) if ready else b""
+            assert more, f"no {pattern!r} in:\n{self.story()}"
+            self.unread += more
+            self.log += more
+        self.unread = self.unread[match.end():]
+        return match
+
+    def finish(self, status=0):
+        """Waits for the end, and returns what thaw said."""
+        assert self.process.wait(TIME_LIMIT) == status, self.story()
+        return self.errors.read_text()
+
+    def stop(self):
+        self.qmp().call("quit")
+        self.finish()
+
+    def save(self, path):
+        thaw("snapshot", self.control, "-o", path)
+        return Path(path)
+
+    def qmp(self, negotiate=True):
+        wait_until(self.control.exists)
+        return Qmp(self.control, negotiate)
+
+    def stats(self):
+        return self.qmp().call("thaw-query-stats")
+
+    # For guests/monitor.S.
+
+    def order(self, letter, first=0, second=0, third=0):
+        self.send(f"{letter}{first:x} {second:x} {third:x}\n")
+
+    def answer(self):
+        """A number, or ("machine check", address)."""
+        match = self.expect(r"(!?)=([0-9a-f]{16})\n")
+        return ("machine check", int(match[2], 16)) if match[1] else int(match[2], 16)
+
+    def ask(self, *command):
+        self.order(*command)
+        return self.answer()
+
+    # For Linux.
+
+    def shell(self, command):
+        """Runs a command, and returns what it printed."""
+        self.send(f"echo '<''<'; {command}; echo '>''>'\n")
+        return self.expect(r"<<\r\n(.*?)>>\r\n")[1].decode().replace("\r", "").strip()
+
+
+class Qmp:
+    def __init__(self, path, negotiate):
+        self.socket = socket.socket(socket.AF_UNIX)
+        self.socket.settimeout(TIME_LIMIT)
+        wait_until(lambda: self.socket.connect_ex(str(path)) == 0)
+        self.lines = self.socket.makefile("rb")
+        self.events = []
+        self.greeting = self.receive()
+        if negotiate:
+            self.call("qmp_capabilities")
+
+    def receive(self):
+        """The next message that is not an event, or None at the end."""
+        for line in self.lines:
+            message = json.loads(line)
+            if "event" not in message:
+                return message
+            self.events.append(message)
+        return None
+
+    def send(self, command, **arguments):
+        self.socket.sendall(json.dumps({"execute": command, "arguments": arguments}).encode())
+
+    def call(self, command, **arguments):
+        self.send(command, **arguments)
+        reply = self.receive()
+        assert "return" in reply, reply
+        return reply["return"]

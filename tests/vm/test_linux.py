@@ -1,0 +1,102 @@
+"""Debian's own kernel as the guest."""
+
+import re
+import time
+
+import pytest
+
+from harness import IMAGES, inspect, thaw
+from machines import GIB
+
+
+@pytest.fixture
+def linux(start):
+    def boot(*arguments, kernel="vmlinux", cmdline="quiet"):
+        return start("run", "--kernel", IMAGES / kernel, "--initrd", IMAGES / "probe.cpio",
+                     "--cmdline", cmdline, *arguments)
+    return boot
+
+
+@pytest.mark.parametrize("kernel, farewell, status, words", [
+    ("bzImage", "poweroff -f", 0, ""),
+    ("vmlinux", "reboot -f", 0, "rebooted"),
+    ("vmlinux", "echo c >/proc/sysrq-trigger", 1, "panicked"),
+])
+def test_it_boots_finds_its_hardware_and_ends(linux, kernel, farewell, status, words):
+    machine = linux("--cpus", 2, "--memory", "128M", kernel=kernel, cmdline='quiet a.b="$x y"')
+    # This is sent before the kernel has started, and the serial driver must not eat it.
+    assert machine.shell("uname -r").startswith("6.12.")
+    assert machine.shell("nproc") == "2"
+    assert machine.shell("cat /proc/cmdline").endswith(' a.b="$x y"')
+    assert machine.shell("cat /sys/devices/system/clocksource/*/current*") == "kvm-clock"
+    assert abs(int(machine.shell("date +%s")) - time.time()) < 600
+    assert "ttyS0" in machine.shell("grep IO-APIC /proc/interrupts")
+    assert not re.search("ACPI.*(Error|Warning)|Firmware Bug|unchecked MSR", machine.shell("dmesg | grep -e ACPI -e Bug -e MSR"))
+    machine.send(farewell + "\n")
+    said = machine.finish(status)
+    assert words in said and bool(words) == bool(said)
+
+
+def test_32_vcpus_come_up_and_are_restored(linux, start):
+    machine = linux("--cpus", 32)
+    assert machine.shell("nproc") == "32"
+    restored = start("restore", machine.save("a"))
+    machine.stop()
+    visit = "for n in $(seq 0 31); do taskset -c $n cut -d' ' -f39 /proc/self/stat; done"
+    assert restored.shell(visit).split() == [str(n) for n in range(32)]
+
+
+def test_a_checksum_survives_three_generations_with_2_vcpus_busy_and_5_gib(linux, start):
+    machine = linux("--cpus", 2, "--memory", "5G")
+    machine.send("probe churn 64\n")
+    first = machine.expect(r"sum (\w+) at page (\d+)\.")
+    assert int(first[2]) * 4096 >= 4 * GIB
+
+    for generation in range(3):
+        path = machine.save(f"{generation}.thaw")
+        machine.stop()
+        machine = start("restore", path)
+        if generation == 0:
+            # Save this one in the thick of loading, with page faults in flight.
+            machine.qmp()
+            path = machine.save("early.thaw")
+            assert machine.stats()["pages_copied"] < inspect(path)["data_pages"]
+            machine.stop()
+            machine = start("restore", path)
+        machine.send("\n")
+        assert machine.expect(r"sum (\w+) ")[1] == first[1]
+
+    machine.send("\x04")
+    callbacks = machine.shell("grep HYP: /proc/interrupts").split()[1:3]
+    assert sum(map(int, callbacks)) > 4, "asynchronous page faults were not in use"
+    assert machine.shell("dmesg | grep -c -e 'lockup' -e 'detected stall' -e Oops") == "0"
+
+
+def test_sleeps_end_and_uptime_is_continuous_across_restores(linux, start):
+    machine = linux("--cpus", 2, "--memory", "128M", "--snapshot", "a", "--snapshot-on", "asleep")
+    before = float(machine.shell("cat /proc/uptime").split()[0])
+    machine.send("sleep 1 & usleep 100000; echo a'sleep'; wait; echo a'wake' $(cat /proc/uptime) .\n")
+    machine.finish()
+    for _ in range(8):
+        printed = thaw("restore", "a", "--exit-on", " .").stdout
+        assert before + 1 <= float(re.search(rb"awake ([\d.]+)", printed)[1]) < before + 300
+
+
+def test_python_answers_a_new_request_from_a_hot_set_of_another(start):
+    machine = start("run", "--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / "python.cpio",
+                    "--cmdline", "quiet")
+    machine.expect("READY\r\n")
+    path = machine.save("a")
+    machine.send("report 7\n")
+    expected = machine.expect(r"\{.*DONE")[0]
+    machine.stop()
+
+    thaw("restore", path, "--record", "trace", "--exit-on", "DONE", input=b"search lamp\n")
+    thaw("pack", path, "-o", path, "--trace", "trace")
+    machine = start("restore", path)
+    machine.send("report 7\n")
+    assert machine.expect(r"\{.*DONE")[0] == expected
+    stats = machine.stats()
+    assert stats["pages_prefetched"] > 0
+    assert stats["pages_copied"] < inspect(path)["data_pages"] / 2
+    assert stats["overhead_bytes"] <= 16 * 2**20 + stats["ram_bytes"] / 1000
