@@ -41,7 +41,7 @@ static int add_trace(struct buffer *candidates, uint32_t *places, const struct t
 		uint64_t window = page_window(entry->page);
 		struct candidate *candidate;
 
-		if (!places[window]) {
+		if (!candidates->data || !places[window]) {
 			struct candidate fresh = { .batch.window = window, .rank = i };
 
 			if (buffer_append(candidates, &fresh, sizeof(fresh), err))

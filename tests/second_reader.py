@@ -102,7 +102,8 @@ class Snapshot:
             return REFERENCE.pack(offset, xxhash.xxh3_64_intdigest(stored), len(stored), len(raw))
 
         state = b"".join(RECORD.pack(name.encode(), instance, len(payload)) + payload
-                         + bytes(-len(payload) % 8) for (name, instance), payload in records.items())
+                         + bytes(-len(payload) % 8)
+                         for (name, instance), payload in records.items())
         sections = {**self.sections, MACHINE: add_chunk(state)}
         table = add_chunk(b"".join(struct.pack("<I4x24s", *item) for item in sections.items()))
         body = self.data[:-256 - 2 * len(self.metadata)] + metadata * 2

@@ -59,7 +59,8 @@ def main(folder: Path) -> None:
 
     shutil.copy(snapshot, BUILD)
     print("\nTo ask it yourself:\n"
-          "  echo 'search oak' | images/lab --if-needed thaw restore build/demo.thaw --exit-on DONE")
+          "  echo 'search oak' | images/lab --if-needed thaw restore build/demo.thaw"
+          " --exit-on DONE")
 
 
 if __name__ == "__main__":

@@ -76,7 +76,8 @@ def test_bad_pages_stay_bad_and_never_become_silent_zeros(ram):
     thaw("pack", SNAPSHOT, "-o", SNAPSHOT, "--bad-page", "62-65", "--bad-page", "0xfa0")
     thaw("pack", SNAPSHOT, "-o", SNAPSHOT)
     assert Snapshot(SNAPSHOT).bad_pages() == [62, 63, 64, 65, 4000]
-    assert inspect(SNAPSHOT)["bad_ranges"] == [{"first": 62, "count": 4}, {"first": 4000, "count": 1}]
+    assert inspect(SNAPSHOT)["bad_ranges"] == [{"first": 62, "count": 4},
+                                               {"first": 4000, "count": 1}]
     assert b"5 pages: 62-65, 4000" in thaw("verify", SNAPSHOT).stdout
 
     assert "page 62" in refused("export", SNAPSHOT, "-o", OUT) and not OUT.exists()
@@ -140,7 +141,8 @@ def test_an_output_may_not_replace_an_input_of_another_kind(ram):
     assert (RAW.read_bytes(), SNAPSHOT.read_bytes()) == (ram, before)
 
 
-@pytest.mark.parametrize("command, source", [("import", RAW), ("export", SNAPSHOT), ("pack", SNAPSHOT)])
+@pytest.mark.parametrize("command, source", [("import", RAW), ("export", SNAPSHOT),
+                                             ("pack", SNAPSHOT)])
 def test_a_full_disk_leaves_the_old_file_whole_and_nothing_else(ram, small_disk, command, source):
     old = small_disk / "old"
     old.write_text("precious")

@@ -65,8 +65,8 @@ def test_a_kernel_that_is_cut_short_or_does_not_fit_is_refused(name):
         Path("cut").write_bytes(kernel.read(3_000_000))
     assert "truncated" in refused("run", "--kernel", "cut")
     assert "raise --memory" in refused("run", "--kernel", IMAGES / name, "--memory", "64M")
-    assert "python.cpio does not fit" in refused("run", "--kernel", IMAGES / name, "--memory", "96M",
-                                                 "--initrd", IMAGES / "python.cpio")
+    assert "python.cpio does not fit" in refused(
+        "run", "--kernel", IMAGES / name, "--memory", "96M", "--initrd", IMAGES / "python.cpio")
 
 
 @pytest.mark.parametrize("field", [8, 24, 32, 40], ids=["offset", "address", "file", "memory"])

@@ -31,7 +31,7 @@ def test_it_boots_finds_its_hardware_and_ends(linux, kernel, farewell, status, w
     assert machine.shell("cat /sys/devices/system/clocksource/*/current*") == "kvm-clock"
     assert abs(int(machine.shell("date +%s")) - time.time()) < 600
     assert "ttyS0" in machine.shell("grep IO-APIC /proc/interrupts")
-    assert not re.search("ACPI.*(Error|Warning)|Firmware Bug|unchecked MSR", machine.shell("dmesg | grep -e ACPI -e Bug -e MSR"))
+    assert machine.shell("dmesg | grep -E 'ACPI.*(Error|Warning)|Firmware Bug|unchecked MSR'") == ""
     machine.send(farewell + "\n")
     said = machine.finish(status)
     assert words in said and bool(words) == bool(said)
@@ -75,7 +75,8 @@ def test_a_checksum_survives_three_generations_with_2_vcpus_busy_and_5_gib(linux
 def test_sleeps_end_and_uptime_is_continuous_across_restores(linux, start):
     machine = linux("--cpus", 2, "--memory", "128M", "--snapshot", "a", "--snapshot-on", "asleep")
     before = float(machine.shell("cat /proc/uptime").split()[0])
-    machine.send("sleep 1 & usleep 100000; echo a'sleep'; wait; echo a'wake' $(cat /proc/uptime) .\n")
+    machine.send("sleep 1 & usleep 100000; echo a'sleep'; wait; "
+                 "echo a'wake' $(cat /proc/uptime) .\n")
     machine.finish()
     for _ in range(8):
         printed = thaw("restore", "a", "--exit-on", " .").stdout

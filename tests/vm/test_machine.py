@@ -109,7 +109,8 @@ def test_iasl_accepts_the_acpi_tables():
     for signature in b"DSDT", b"FACP", b"APIC", b"XSDT":
         table = area[area.index(signature):]
         Path("table.dat").write_bytes(table[:struct.unpack_from("<I", table, 4)[0]])
-        said = subprocess.run(["iasl", "-d", "table.dat"], check=True, capture_output=True, text=True)
+        said = subprocess.run(["iasl", "-d", "table.dat"], check=True, capture_output=True,
+                              text=True)
         assert "Warning" not in said.stdout + said.stderr
         text += Path("table.dsl").read_text()
     assert "Incorrect" not in text and "PNP0501" in text and "Hardware Reduced (V5) : 1" in text

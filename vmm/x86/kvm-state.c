@@ -53,10 +53,10 @@ static int xsave_load(const struct vcpu *vcpu, struct saved_state *saved, struct
 	return result;
 }
 
-#define PLAIN(record, type, command)                                                         \
-	{                                                                                    \
-		.name = record, .size_bytes = sizeof(struct type), .get = KVM_GET_##command, \
-		.set = KVM_SET_##command                                                     \
+#define PLAIN(record, type, command)                                                           \
+	{                                                                                      \
+		.name = (record), .size_bytes = sizeof(struct type), .get = KVM_GET_##command, \
+		.set = KVM_SET_##command                                                       \
 	}
 
 /*
