@@ -43,11 +43,12 @@ def measure_size(plain: Path, packed: Path) -> None:
 
 def measure_strategies(plain: Path, packed: Path) -> None:
     touched = record(plain, MEASURED_REQUEST, plain.with_suffix(".trace"))
-    cases = {"eager": (packed, ["--eager"]), "no hot set": (plain, []), "hot set": (packed, [])}
+    cases = {"eager": (packed, "--eager"), "no hot set": (plain, "--prefetch=hot"),
+             "hot set": (packed, "--prefetch=hot")}
     runs: dict[str, list[Run]] = {name: [] for name in cases}
     for _ in range(ROUNDS):
-        for name, (snapshot, options) in cases.items():
-            runs[name].append(restore(snapshot, MEASURED_REQUEST, *options))
+        for name, (snapshot, option) in cases.items():
+            runs[name].append(restore(snapshot, MEASURED_REQUEST, option))
     eager_ms = middle(runs.pop("eager"), "total")
     for name, lazy in runs.items():
         faults = max(run.stats["demand_faults"] for run in lazy)
