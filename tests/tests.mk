@@ -59,7 +59,7 @@ test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k 'linux or 256'
 
 test-old-kernel: build/thaw build/test-pager $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests/vm/test_poison.py'
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests/vm -k "poison or clocks"'
 
 C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore vmm vmm/* tests/* tests/vm/guests))
 SCRIPTS := .ci/run images/common.sh images/guest/init images/install-packages images/lab \

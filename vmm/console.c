@@ -107,5 +107,12 @@ int console_finish(struct console *console, int timeout_ms, struct error *err)
 	/* The shell's prompt gets a line of its own. A pipe gets only what the guest printed. */
 	if (console->mid_line && isatty(console->fd) && console_put(console, '\n', err) < 0)
 		return -1;
-	return write_queued(console, timeout_ms, err);
+	if (write_queued(console, timeout_ms, err))
+		return -1;
+	if (console->has_unwritten)
+		return fail(
+			err, ETIMEDOUT,
+			"nothing is reading standard output, so the last %zu bytes of the guest's console are lost",
+			console->unwritten.size_bytes);
+	return 0;
 }

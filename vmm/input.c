@@ -1,5 +1,6 @@
 #include "vmm/input.h"
 
+#include <sys/timerfd.h>
 #include <unistd.h>
 
 #include "vmm/terminal.h"
@@ -9,29 +10,68 @@
 /* So that the escape key gets through to us even if the guest has stopped reading. */
 #define TYPE_AHEAD_BYTES MIB
 
-static size_t room(struct input *input)
+#define BURST_BYTES SERIAL_INPUT_BYTES
+#define MIN_REST_NS NS_PER_MS
+#define MAX_REST_NS (100 * NS_PER_MS)
+
+static size_t port_room(struct input *input)
 {
-	if (input->terminal)
-		return TYPE_AHEAD_BYTES - MIN(input->unsent.size_bytes, TYPE_AHEAD_BYTES);
-	/* The state has been taken, or is about to be. What comes now stays in the pipe. */
+	size_t room_bytes = serial_input_room(input->machine);
+
+	/* The state has been taken, or is about to be. What comes now stays where it is. */
 	if (input->machine->holds & (HOLD_SAVE | HOLD_TEXT))
 		return 0;
-	return serial_input_room(input->machine);
+	return MIN(room_bytes, BURST_BYTES - input->burst_bytes);
+}
+
+static size_t room(struct input *input)
+{
+	size_t limit_bytes = input->terminal ? TYPE_AHEAD_BYTES : port_room(input);
+
+	return limit_bytes - MIN(input->unsent.size_bytes, limit_bytes);
+}
+
+static void rest(struct input *input)
+{
+	uint64_t reading_ns = monotonic_ns() - input->burst_end_ns;
+	struct itimerspec once = { .it_value.tv_nsec =
+					   MIN(MAX(reading_ns, MIN_REST_NS), MAX_REST_NS) };
+
+	timerfd_settime(input->rest_watch.fd, 0, &once, NULL);
+	input->rest_watch.events = POLLIN;
 }
 
 void input_update(struct input *input)
 {
 	struct buffer *unsent = &input->unsent;
+	size_t room_bytes = port_room(input);
+	size_t sent_bytes =
+		serial_add_input(input->machine, unsent->data, MIN(unsent->size_bytes, room_bytes));
 
-	buffer_consume(unsent, serial_add_input(input->machine, unsent->data, unsent->size_bytes));
+	buffer_consume(unsent, sent_bytes);
+	input->burst_bytes += sent_bytes;
+	if (sent_bytes)
+		input->burst_end_ns = monotonic_ns();
+	if (input->burst_bytes == BURST_BYTES && !input->rest_watch.events &&
+	    serial_input_room(input->machine) == SERIAL_INPUT_BYTES)
+		rest(input);
 	input->watch.events = !input->ended && room(input) ? POLLIN : 0;
+}
+
+static void on_rested(struct watch *watch)
+{
+	struct input *input = container_of(watch, struct input, rest_watch);
+
+	watch->events = 0;
+	input->burst_bytes = 0;
+	input_update(input);
 }
 
 static int take_key(struct input *input, uint8_t key, struct error *err)
 {
 	bool escaped = input->escaped;
 
-	input->escaped = !escaped && key == KEY_ESCAPE;
+	input->escaped = input->terminal && !escaped && key == KEY_ESCAPE;
 	if (escaped && (key == 'x' || key == 'X'))
 		machine_end(input->machine, ENDING_QUIT, NULL);
 	else if (escaped && key != KEY_ESCAPE)
@@ -51,30 +91,36 @@ static void on_readable(struct watch *watch)
 
 	if (size_bytes < 0 ? errno != EINTR && errno != EAGAIN : room_bytes && !size_bytes)
 		input->ended = true; /* the guest goes on, with nobody typing */
-	if (!input->terminal && size_bytes > 0)
-		serial_add_input(input->machine, data, size_bytes);
-	for (ssize_t i = 0; input->terminal && i < size_bytes; i++) {
+	for (ssize_t i = 0; i < size_bytes; i++) {
 		if (take_key(input, data[i], &err))
 			machine_end(input->machine, ENDING_FAILURE, &err);
 	}
 	input_update(input);
 }
 
-void input_start(struct input *input, struct machine *machine, struct loop *loop)
+int input_start(struct input *input, struct machine *machine, struct loop *loop, struct error *err)
 {
 	*input = (struct input){
 		.watch = { .fd = STDIN_FILENO, .ready = on_readable },
+		.rest_watch = { .fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC),
+				.ready = on_rested },
 		.machine = machine,
 		.ended = !terminal_is_ours(),
 	};
+	if (input->rest_watch.fd < 0)
+		return fail_errno(err, "cannot create a timer");
 	input->terminal = !input->ended && terminal_make_raw();
 	loop_add(loop, &input->watch);
+	loop_add(loop, &input->rest_watch);
 	input_update(input);
+	return 0;
 }
 
 void input_stop(struct input *input)
 {
 	loop_remove(&input->watch);
+	loop_remove(&input->rest_watch);
+	close(input->rest_watch.fd);
 	buffer_free(&input->unsent);
 	terminal_restore();
 }

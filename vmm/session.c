@@ -9,7 +9,8 @@
 
 #include "vmm/terminal.h"
 
-/* When we have been told to quit, a reader that has stalled does not get to keep us. */
+/* How long a stalled reader of the console may keep us at the end, and if we were told to quit. */
+#define END_FLUSH_MS  60000
 #define QUIT_FLUSH_MS 500
 
 static void on_loaded(void *context)
@@ -88,8 +89,8 @@ static void on_text(struct session *session)
 		return;
 	}
 	machine_wait_parked(session->machine);
-	if (console_finish(&session->console, QUIT_FLUSH_MS, &err))
-		note_failure(session, &err);
+	/* What does not go out now stays queued, for the end. */
+	console_finish(&session->console, 0, &err);
 	session->snapshot = NULL;
 	meter_start(&session->meter, "saving");
 	if (saver_start(&session->saver, output, &hooks, &err))
@@ -213,8 +214,6 @@ static void run_loop(struct session *session)
 	session->control.timeline = &session->timeline;
 	session->machine_watch.fd = machine->event_fd;
 	loop_add(&session->loop, &session->machine_watch);
-	input_start(&session->input, machine, &session->loop);
-
 	machine_release(machine, HOLD_START);
 	while (!machine->ending) {
 		if (loop_run_once(&session->loop, &err))
@@ -229,13 +228,15 @@ static void run_loop(struct session *session)
 int session_run(struct session *session)
 {
 	struct error err;
+	bool told_to_quit;
 
-	if (watch_signals(session, &err))
+	if (watch_signals(session, &err) ||
+	    input_start(&session->input, session->machine, &session->loop, &err))
 		return report_error(&err);
 	run_loop(session);
 
-	/* Output that is still queued was printed just before the text, or before the end. */
-	if (console_finish(&session->console, QUIT_FLUSH_MS, &err) &&
+	told_to_quit = session->machine->ending == ENDING_QUIT && !session->text_seen;
+	if (console_finish(&session->console, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS, &err) &&
 	    session->machine->ending != ENDING_FAILURE)
 		note_failure(session, &err);
 	explain_ending(session);

@@ -5,6 +5,7 @@
  */
 #include "vmm/vcpu.h"
 
+#include <inttypes.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -54,6 +55,12 @@ void vcpu_kick(struct vcpu *vcpu)
 	pthread_kill(vcpu->thread, SIGKICK);
 }
 
+/* This fails, and need not succeed, for a guest that does not use kvm-clock. */
+void vcpu_excuse_pause(const struct vcpu *vcpu)
+{
+	ioctl(vcpu->fd, KVM_KVMCLOCK_CTRL, 0);
+}
+
 static int report_poison(struct vcpu *vcpu, uint64_t host_addr, struct error *err)
 {
 	struct ram *ram = vcpu->machine->ram;
@@ -82,6 +89,25 @@ static int handle_efault(struct vcpu *vcpu, uint64_t fence_epoch, struct error *
 	}
 }
 
+static int handle_mmio(struct vcpu *vcpu, struct error *err)
+{
+	uint64_t gpa = vcpu->run->mmio.phys_addr, offset;
+
+	/*
+	 * KVM takes a bad page for a device when it meets one in an instruction that it is
+	 * emulating. It would finish that with whatever we gave it, before any machine check.
+	 */
+	if (gpa_to_ram_offset(gpa, vcpu->machine->ram->size_bytes, &offset))
+		return fail(
+			err, EHWPOISON,
+			"the guest used bad page %" PRIu64
+			" for I/O, where no machine check can stop it; restore a snapshot in which that page is good",
+			offset / PAGE_BYTES);
+	/* Nothing is there, and on a PC that reads as all ones. */
+	memset(vcpu->run->mmio.data, 0xff, sizeof(vcpu->run->mmio.data));
+	return 0;
+}
+
 static int handle_exit(struct vcpu *vcpu, struct error *err)
 {
 	struct kvm_run *run = vcpu->run;
@@ -91,9 +117,7 @@ static int handle_exit(struct vcpu *vcpu, struct error *err)
 		devices_port_io(vcpu->machine, run);
 		return 0;
 	case KVM_EXIT_MMIO:
-		/* Nothing is there, and on a PC that reads as all ones. */
-		memset(run->mmio.data, 0xff, sizeof(run->mmio.data));
-		return 0;
+		return handle_mmio(vcpu, err);
 	case KVM_EXIT_SHUTDOWN:
 		return fail(
 			err, EIO,
@@ -178,8 +202,7 @@ static void *vcpu_thread(void *argument)
 	while (machine_unpark(vcpu->machine)) {
 		if (run_until_held(vcpu, &err))
 			machine_end(vcpu->machine, ENDING_FAILURE, &err);
-		/* Keeps the guest's watchdogs from taking the pause for a lock-up. */
-		ioctl(vcpu->fd, KVM_KVMCLOCK_CTRL, 0);
+		vcpu_excuse_pause(vcpu);
 		machine_park(vcpu->machine);
 	}
 	return NULL;

@@ -29,3 +29,6 @@ void vcpu_destroy(struct vcpu *vcpu);
 
 /* Makes the thread leave KVM_RUN, or whatever else it is blocked in. */
 void vcpu_kick(struct vcpu *vcpu);
+
+/* Keeps the guest's watchdogs from taking the time that it stood still for a lock-up. */
+void vcpu_excuse_pause(const struct vcpu *vcpu);

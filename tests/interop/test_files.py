@@ -135,7 +135,7 @@ def test_an_output_may_not_replace_an_input_of_another_kind(ram):
     Path("trace").write_text("1 r\n")
     for arguments in [("import", RAW, "-o", f"./{RAW}"), ("export", SNAPSHOT, "-o", "alias"),
                       ("restore", SNAPSHOT, "--record", "alias"),
-                      ("restore", SNAPSHOT, "--stats", OUT, "--record", OUT),
+                      ("restore", SNAPSHOT, "--stats", OUT, "--record", f"./{OUT}"),
                       ("pack", SNAPSHOT, "--trace", "trace", "-o", "trace")]:
         assert "choose another name" in refused(*arguments)
     assert (RAW.read_bytes(), SNAPSHOT.read_bytes()) == (ram, before)

@@ -36,6 +36,7 @@ def test_every_command_has_help_with_an_example_and_every_option_is_in_the_manua
     ("run --kernel k --cpus 0", "from 1 to 32"),
     ("run --kernel k --cpus 33", "from 1 to 32"),
     ("run --kernel k --snapshot s", "go together"),
+    ("run --kernel k --snapshot - --snapshot-on x", "regular file"),
     ("restore", "SNAPSHOT is missing"),
     ("restore a b", "unexpected argument 'b'"),
     ("restore a --exit-on=", "1 to 1024 bytes"),

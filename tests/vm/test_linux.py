@@ -1,5 +1,7 @@
 """Debian's own kernel as the guest."""
 
+import hashlib
+import random
 import re
 import time
 
@@ -35,6 +37,15 @@ def test_it_boots_finds_its_hardware_and_ends(linux, kernel, farewell, status, w
     machine.send(farewell + "\n")
     said = machine.finish(status)
     assert words in said and bool(words) == bool(said)
+
+
+def test_more_input_than_the_driver_takes_in_one_interrupt_all_arrives(linux):
+    data = random.Random(1).randbytes(70_000).hex().encode()
+    machine = linux("--memory", "128M")
+    machine.send(f"stty raw -echo; echo se'nd'; head -c {len(data)} | md5sum\n")
+    machine.expect("send")
+    machine.send(data)
+    assert machine.expect(r"(\w{32})  -")[1].decode() == hashlib.md5(data).hexdigest()
 
 
 def test_32_vcpus_come_up_and_are_restored(linux, start):

@@ -48,6 +48,14 @@ def test_a_guest_that_cannot_take_a_machine_check_is_stopped_with_a_message(moni
     assert "touched bad page 4096" in machine.finish(1)
 
 
+def test_a_bad_page_in_an_emulated_instruction_yields_no_bytes(monitor, start):
+    machine = monitor()
+    machine.ask("k")
+    thaw("pack", machine.save("a"), "-o", "a", "--bad-page", 4096)
+    done = thaw("restore", "a", "--eager", input=b"p%x 4 0\n" % START, status=1)
+    assert done.stdout == b"" and b"used bad page 4096" in done.stderr
+
+
 def test_in_linux_only_the_processes_that_touch_bad_pages_die(start):
     machine = start("run", "--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / "probe.cpio",
                     "--cpus", 2, "--memory", "256M", "--cmdline", "quiet")

@@ -54,7 +54,8 @@ def test_registers_and_msrs_survive_three_generations(monitor, start):
     assert first.keys() == last.keys() and first["cpuid", 0] == last["cpuid", 0]
 
 
-def test_the_clocks_go_on_from_where_they_were_saved(monitor, start):
+@pytest.mark.parametrize("tsc", [9 * 10**8, 2**50], ids=["young", "old"])
+def test_the_clocks_go_on_from_where_they_were_saved(monitor, start, tsc):
     machine = monitor()
     machine.ask("M", MSR_KVM_CLOCK, START | 1)
     path = machine.save("a")
@@ -62,11 +63,12 @@ def test_the_clocks_go_on_from_where_they_were_saved(monitor, start):
     day_ns = 86_400 * 10**9
     struct.pack_into("<Q", records["clock", 0], 0, day_ns)
     msrs = [index for index, _ in struct.iter_unpack("<I4xQ", records["msrs", 0])]
-    struct.pack_into("<Q", records["msrs", 0], msrs.index(MSR_TSC) * 16 + 8, 2**50)
+    struct.pack_into("<Q", records["msrs", 0], msrs.index(MSR_TSC) * 16 + 8, tsc)
     Snapshot(path).write_with_records(path, records)
 
     restored = start("restore", path)
-    assert 2**50 < restored.ask("m", MSR_TSC) < 2**50 * 1.01
+    restored.order("m", MSR_TSC)
+    assert tsc < restored.answer() < tsc + 10**13
     assert day_ns <= restored.ask("r", START + 16) < day_ns * 1.01
 
 

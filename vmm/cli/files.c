@@ -1,16 +1,30 @@
 /* What subcommands do alike with the files that they write. */
+#include <limits.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
 
 #include "vmm/cli/cli.h"
 
+/* Looks at a file, or else at the folder that it would be made in, and returns its name there. */
+static const char *locate(const char *path, struct stat *status)
+{
+	const char *slash = strrchr(path, '/'), *leaf = slash ? slash + 1 : path;
+	char folder[PATH_MAX];
+
+	if (!stat(path, status))
+		return "";
+	snprintf(folder, sizeof(folder), "%.*s.", (int)(leaf - path), path);
+	return stat(folder, status) ? NULL : leaf;
+}
+
 static bool same_file(const char *a, const char *b)
 {
 	struct stat first, second;
+	const char *first_leaf = locate(a, &first), *second_leaf = locate(b, &second);
 
-	if (stat(a, &first) || stat(b, &second))
-		return !strcmp(a, b);
-	return first.st_dev == second.st_dev && first.st_ino == second.st_ino;
+	return first_leaf && second_leaf && first.st_dev == second.st_dev &&
+	       first.st_ino == second.st_ino && !strcmp(first_leaf, second_leaf);
 }
 
 int cli_check_distinct(const char *output, const char *other, struct error *err)

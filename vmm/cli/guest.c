@@ -12,6 +12,10 @@ int cli_check_session(const struct command *command, const struct session_option
 
 	if (!options->snapshot != !options->snapshot_on)
 		return cli_usage_error(command, "--snapshot and --snapshot-on go together");
+	if (options->snapshot && output_is_stream(options->snapshot))
+		return cli_usage_error(command,
+				       "--snapshot takes a regular file, and %s is not one",
+				       options->snapshot);
 	if (options->snapshot_on && options->exit_on)
 		return cli_usage_error(command, "--snapshot-on exits too, so leave out --exit-on");
 	if (text && (!text[strspn(text, "\r")] || strlen(text) > MAX_WATCH_BYTES))

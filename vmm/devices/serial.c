@@ -81,7 +81,7 @@ static uint8_t receive(struct machine *machine, struct serial_state *state)
 	}
 	byte = state->input[state->input_start];
 	state->input_start = (state->input_start + 1) % SERIAL_INPUT_BYTES;
-	if (--state->input_bytes == SERIAL_INPUT_BYTES / 2)
+	if (!--state->input_bytes)
 		machine_notify(machine);
 	return byte;
 }

@@ -29,7 +29,7 @@ struct serial {
 
 void serial_init(struct serial *serial);
 
-/* How much input the port can take. Once that is 0, the machine is notified when there is room. */
+/* How much input the port can take. The machine is notified when the guest has read it all. */
 size_t serial_input_room(struct machine *machine);
 
 /* Returns how many bytes it took. */

@@ -8,6 +8,8 @@
 #define LEAF_COUNTERS	    0xa
 #define LEAF_TOPOLOGY	    0xb
 #define LEAF_XSAVE	    0xd
+#define LEAF_TILES	    0x1d
+#define LEAF_TILE_MATH	    0x1e
 #define LEAF_TOPOLOGY_2	    0x1f
 #define LEAF_AMD_FEATURES   0x80000001
 #define LEAF_POWER_AND_RAS  0x80000007
@@ -35,7 +37,7 @@ struct kvm_cpuid_entry2 cpuid_get(const struct cpuid *cpuid, uint32_t leaf, uint
 
 /*
  * Hides what has state that a snapshot does not hold: nested virtualization, performance counters,
- * enclaves and shadow stacks. Returns false to drop the whole leaf.
+ * enclaves, AMX and shadow stacks. Returns false to drop the whole leaf.
  */
 static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 {
@@ -47,14 +49,20 @@ static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 		return true;
 	case LEAF_MORE_FEATURES:
 		if (!entry->index) {
-			entry->ebx &= ~(BIT(2) | BIT(25));  /* sgx, intel_pt */
-			entry->ecx &= ~(BIT(7) | BIT(30));  /* shstk, sgx_lc */
-			entry->edx &= ~(BIT(19) | BIT(20)); /* arch_lbr, ibt */
+			entry->ebx &= ~(BIT(2) | BIT(25));	      /* sgx, intel_pt */
+			entry->ecx &= ~(BIT(7) | BIT(30));	      /* shstk, sgx_lc */
+			entry->edx &= ~(BIT(19) | BIT(20));	      /* arch_lbr, ibt */
+			entry->edx &= ~(BIT(22) | BIT(24) | BIT(25)); /* amx */
+		} else if (entry->index == 1) {
+			entry->eax &= ~BIT(21); /* amx_fp16 */
+			entry->edx &= ~BIT(8);	/* amx_complex */
 		}
 		return true;
 	case LEAF_XSAVE:
-		if (entry->index == 1)
+		if (entry->index == 1) {
+			entry->eax &= ~BIT(4);	     /* xfd, which is for amx */
 			entry->ecx = entry->edx = 0; /* supervisor state */
+		}
 		return true;
 	case LEAF_AMD_FEATURES:
 		entry->ecx &= ~(BIT(2) | BIT(23)); /* svm, perfctr_core */
@@ -68,6 +76,8 @@ static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 		return true;
 	case LEAF_COUNTERS:
 	case LEAF_TOPOLOGY:
+	case LEAF_TILES:
+	case LEAF_TILE_MATH:
 	case LEAF_TOPOLOGY_2:
 	case LEAF_AMD_SVM:
 	case LEAF_AMD_ENCRYPTION:

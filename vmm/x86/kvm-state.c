@@ -147,6 +147,8 @@ int kvm_state_load(struct machine *machine, struct saved_state *saved, struct er
 			if (load_stage(&stages[n], &machine->vcpus[i], saved, err))
 				return -1;
 		}
+		/* Its clock may have run on through a long pause before the save. */
+		vcpu_excuse_pause(&machine->vcpus[i]);
 	}
 	/* The I/O APIC delivers what is pending as it is loaded, so the LAPICs came first. */
 	for (unsigned int i = 0; i < KVM_NR_IRQCHIPS; i++) {

@@ -46,3 +46,10 @@ static inline uint64_t ram_offset_to_gpa(uint64_t offset)
 {
 	return offset < GPA_HOLE ? offset : offset - GPA_HOLE + GPA_HIGH_RAM;
 }
+
+/* Returns false for an address that is not RAM. */
+static inline bool gpa_to_ram_offset(uint64_t gpa, uint64_t ram_bytes, uint64_t *offset)
+{
+	*offset = gpa < GPA_HIGH_RAM ? gpa : gpa - GPA_HIGH_RAM + GPA_HOLE;
+	return *offset < ram_bytes && ram_offset_to_gpa(*offset) == gpa;
+}

@@ -131,6 +131,19 @@ int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err)
 	return state_put(state, "msrs", vcpu->index, entries, count * sizeof(*entries), err);
 }
 
+/*
+ * KVM takes a TSC within a second of the last one written to mean "the same", which keeps the vCPUs
+ * in step. Older kernels count the 0 of a new vCPU as written, and so would ignore the TSC of a
+ * guest that was saved in its first second. Write one that is far from both.
+ */
+static void unsettle_tsc(const struct vcpu *vcpu, const struct kvm_msr_entry *entries, size_t count)
+{
+	for (size_t i = 0; i < count; i++) {
+		if (entries[i].index == MSR_TSC)
+			msr_write(vcpu, MSR_TSC, entries[i].data + (UINT64_C(1) << 40));
+	}
+}
+
 int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err)
 {
 	size_t count, done = 0;
@@ -139,6 +152,8 @@ int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *
 
 	if (!entries)
 		return -1;
+	if (!vcpu->index)
+		unsettle_tsc(vcpu, entries, count);
 	while ((done += transfer(vcpu, KVM_SET_MSRS, entries + done, count - done)) < count) {
 		const struct kvm_msr_entry *refused = &entries[done++];
 		uint64_t value;
