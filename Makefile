@@ -2,27 +2,33 @@
 
 CFLAGS ?= -O2 -g
 PREFIX ?= /usr/local
+LIBDIR ?= $(PREFIX)/lib
 PYTHON ?= /usr/bin/python3
 
 WARNINGS := -Wall -Wextra -Wno-unused-parameter -Wshadow -Wformat=2 -Wvla -Wundef \
 	-Wstrict-prototypes -Wmissing-prototypes $(if $(CI),-Werror)
-LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I.
-LIBS := -lxxhash -llz4 -lzstd -ljson-c
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/include
+LIBRARY_LIBS := -lxxhash -llz4 -lzstd
+LIBS := $(LIBRARY_LIBS) -ljson-c
 
 LIBRARY_SOURCES := $(wildcard snapshot-format/*.c restore/*.c)
-SOURCES := $(LIBRARY_SOURCES) $(wildcard vmm/*.c vmm/*/*.c)
+SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) $(wildcard restore/server/*.c vmm/*.c vmm/*/*.c)
 
 # A build with sanitizers goes in a folder of its own, and is named for it.
-FLAGS_build := -fstack-protector-strong -Wl,-z,relro,-z,now
+FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z,relro,-z,now
 FLAGS_build/asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 FLAGS_build/tsan := -O1 -fsanitize=thread
 VARIANTS := build build/asan build/tsan
 
 .DELETE_ON_ERROR:
 .SECONDARY:
+.DEFAULT_GOAL := all
 .PHONY: all help install clean
 
-all: build/thaw ## build build/thaw; installs nothing
+all: build/thaw ## build build/thaw and libthaw; installs nothing
+
+include restore/libthaw.mk
+all: $(LIBRARIES)
 
 define variant
 $(1)/obj/%.o: %.c Makefile | build/headers-found
@@ -45,7 +51,7 @@ build/headers-found:
 include images/images.mk
 include tests/tests.mk
 
-install: build/thaw ## copy thaw to PREFIX/bin, under DESTDIR
+install: build/thaw install-library ## copy thaw and libthaw to PREFIX, under DESTDIR
 	install -D -m 755 build/thaw "$(DESTDIR)$(PREFIX)/bin/thaw"
 
 clean: ## remove build/, with the downloaded images

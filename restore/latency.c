@@ -10,6 +10,12 @@ void latency_add(struct latency *latency, uint64_t duration_ns)
 	latency->counts[(uint64_t)shift * STEPS + (duration_ns >> shift)]++;
 }
 
+void latency_merge(struct latency *total, const struct latency *part)
+{
+	for (unsigned int i = 0; i < LATENCY_BUCKETS; i++)
+		total->counts[i] += part->counts[i];
+}
+
 static uint64_t bucket_limit_ns(unsigned int bucket)
 {
 	unsigned int shift = bucket < STEPS ? 0 : bucket / STEPS - 1;

@@ -15,5 +15,7 @@ struct latency {
 
 void latency_add(struct latency *latency, uint64_t duration_ns);
 
+void latency_merge(struct latency *total, const struct latency *part);
+
 /* The duration that `percent` of the samples do not exceed, or 0 if there are none. */
 uint64_t latency_percentile_ns(const struct latency *latency, unsigned int percent);

@@ -4,7 +4,7 @@
  * They are all alike. Each looks for a fault first, and only when there is none does one job of
  * prefetching, which is short. So whichever thread has a CPU serves the next fault, and demand goes
  * first without help from the kernel's scheduler. All but one may prefetch at once, which keeps a
- * thread free for faults however slow storage is.
+ * thread free for faults however slow storage is. Clients take turns, a job each.
  *
  * A fault and a job may load the same page at once. Neither waits for the other: the kernel takes
  * the first copy, and the second gets EEXIST.
@@ -12,13 +12,19 @@
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/timerfd.h>
 
 #include "restore/internal.h"
+
+#define RETRY_NS NS_PER_MS
+#define CHECK_NS (100 * NS_PER_MS)
 
 /* What epoll reports: one of these, or the id of a client. */
 enum {
 	ID_STOP,
 	ID_WORK,
+	ID_RETRY,
+	ID_CHECK,
 };
 
 static int watch(struct pager *pager, int operation, int fd, uint32_t trigger, uint64_t id)
@@ -28,30 +34,46 @@ static int watch(struct pager *pager, int operation, int fd, uint32_t trigger, u
 	return epoll_ctl(pager->epoll_fd, operation, fd, &event);
 }
 
-int pager_borrow_reader(struct pager *pager, struct page_reader **reader, struct error *err)
+int pager_watch(struct pager_client *client, int operation)
+{
+	return watch(client->pager, operation, client->space.uffd.fd, EPOLLET, client->id);
+}
+
+/* The last one returned is the next one lent, so a lone faulter keeps finding warm buffers. */
+int pager_borrow_loader(struct pager *pager, struct loader *loader, struct error *err)
 {
 	struct page_source *source;
 
+	*loader = (struct loader){ 0 };
 	pthread_mutex_lock(&pager->lock);
-	*reader = pager->idle_reader_count ? pager->idle_readers[--pager->idle_reader_count] : NULL;
+	if (pager->idle_loader_count)
+		*loader = pager->idle_loaders[--pager->idle_loader_count];
 	pthread_mutex_unlock(&pager->lock);
-	source = *reader ? NULL : pager_get_source(pager);
+	source = loader->reader ? NULL : pager_get_source(pager);
 	if (!source)
 		return 0;
-	*reader = page_reader_open(source, err);
+	loader->reader = page_reader_open(source, err);
 	page_source_put(source);
-	return *reader ? 0 : -1;
+	return loader->reader ? 0 : -1;
 }
 
-void pager_return_reader(struct pager *pager, struct page_reader *reader)
+static void close_loader(struct loader *loader)
 {
+	page_reader_close(loader->reader);
+	sparse_free(loader->huge_page, HUGE_PAGE_BYTES);
+}
+
+void pager_return_loader(struct pager *pager, struct loader *loader)
+{
+	bool kept;
+
 	pthread_mutex_lock(&pager->lock);
-	if (reader && pager->source) {
-		pager->idle_readers[pager->idle_reader_count++] = reader;
-		reader = NULL;
-	}
+	kept = loader->reader && pager->source;
+	if (kept)
+		pager->idle_loaders[pager->idle_loader_count++] = *loader;
 	pthread_mutex_unlock(&pager->lock);
-	page_reader_close(reader);
+	if (!kept)
+		close_loader(loader);
 }
 
 struct page_source *pager_get_source(struct pager *pager)
@@ -69,16 +91,25 @@ void pager_release_source(struct pager *pager)
 	pthread_mutex_lock(&pager->lock);
 	if (pager->source) {
 		pager->bytes_read = pager->source->bytes_read;
-		while (pager->idle_reader_count)
-			page_reader_close(pager->idle_readers[--pager->idle_reader_count]);
+		while (pager->idle_loader_count)
+			close_loader(&pager->idle_loaders[--pager->idle_loader_count]);
 		page_source_put(pager->source);
 		pager->source = NULL;
 	}
 	pthread_mutex_unlock(&pager->lock);
 }
 
-/* With the lock: moves a client to the back of the queue, or out of it if it has no job. */
-static void requeue(struct pager_client *client)
+uint64_t pager_bytes_read(struct pager *pager)
+{
+	uint64_t bytes_read;
+
+	pthread_mutex_lock(&pager->lock);
+	bytes_read = pager->source ? pager->source->bytes_read : pager->bytes_read;
+	pthread_mutex_unlock(&pager->lock);
+	return bytes_read;
+}
+
+void pager_requeue(struct pager_client *client)
 {
 	struct pager *pager = client->pager;
 
@@ -95,8 +126,7 @@ static bool can_prefetch(const struct pager *pager)
 	return !TAILQ_EMPTY(&pager->queue) && pager->prefetchers + 1 < pager->thread_count;
 }
 
-/* Drops the lock, and wakes a thread if there is a job that it could take. */
-static void unlock_and_recruit(struct pager *pager)
+void pager_unlock_and_recruit(struct pager *pager)
 {
 	bool wanted = can_prefetch(pager);
 
@@ -105,19 +135,49 @@ static void unlock_and_recruit(struct pager *pager)
 		eventfd_write(pager->work_fd, 1);
 }
 
-void pager_note_fault(struct pager_client *client, uint64_t window)
+static void set_timer(int fd, uint64_t delay_ns)
 {
-	pthread_mutex_lock(&client->pager->lock);
-	readahead_note_fault(&client->plan.readahead, window);
-	requeue(client);
-	unlock_and_recruit(client->pager);
+	struct itimerspec once = { .it_value.tv_nsec = delay_ns };
+
+	timerfd_settime(fd, 0, &once, NULL);
+}
+
+void pager_count_adopted(struct pager *pager, int change)
+{
+	if (!pager->adopted_count)
+		set_timer(pager->check_fd, CHECK_NS);
+	pager->adopted_count += change;
+}
+
+void pager_retry_soon(struct pager_client *client)
+{
+	struct pager *pager = client->pager;
+
+	pthread_mutex_lock(&pager->lock);
+	client->wants_retry = true;
+	if (!pager->retry_armed)
+		set_timer(pager->retry_fd, RETRY_NS);
+	pager->retry_armed = true;
+	pthread_mutex_unlock(&pager->lock);
 }
 
 /* With the lock. */
-static void leave(struct pager_client *client)
+static void on_timer(struct pager *pager, uint64_t id)
 {
-	if (!--client->users && client->stopped)
-		pthread_cond_broadcast(&client->pager->changed);
+	struct pager_client *client;
+
+	if (id == ID_RETRY)
+		pager->retry_armed = false;
+	else if (pager->adopted_count)
+		set_timer(pager->check_fd, CHECK_NS);
+	LIST_FOREACH(client, &pager->clients, link)
+	{
+		if (client->wants_retry || (id == ID_CHECK && client->adopted)) {
+			client->wants_retry = false;
+			plan_add_check(&client->plan);
+			pager_requeue(client);
+		}
+	}
 }
 
 /* Called with the lock, which it drops meanwhile. */
@@ -130,15 +190,33 @@ static void serve_client(struct pager *pager, uint64_t id)
 		if (client->id == id)
 			break;
 	}
-	if (!client)
+	if (!client || client->stopped)
 		return;
 	client->users++;
 	pthread_mutex_unlock(&pager->lock);
 	/* Rather than stay with a busy client, have epoll report it again behind the others. */
 	if (client_serve_faults(client))
-		watch(pager, EPOLL_CTL_MOD, client->space.uffd.fd, EPOLLET, id);
+		pager_watch(client, EPOLL_CTL_MOD);
 	pthread_mutex_lock(&pager->lock);
-	leave(client);
+	client_leave(client);
+}
+
+/* Called with the lock, which it drops meanwhile. */
+static void end_fill(struct pager_client *client)
+{
+	bool whole = !client->plan.fill_has_gaps;
+	struct error err;
+
+	client->plan.fill_has_gaps = false; /* so that no check starts it over under us */
+	pthread_mutex_unlock(&client->pager->lock);
+	whole = whole && !client_finish(client, &err);
+	pthread_mutex_lock(&client->pager->lock);
+	if (whole)
+		return;
+	client->plan.fill_has_gaps = true;
+	pthread_mutex_unlock(&client->pager->lock);
+	pager_retry_soon(client);
+	pthread_mutex_lock(&client->pager->lock);
 }
 
 /* Called with the lock, which it drops meanwhile. */
@@ -146,23 +224,24 @@ static void run_job(struct pager *pager)
 {
 	struct pager_client *client = TAILQ_FIRST(&pager->queue);
 	struct job job = plan_take_job(&client->plan);
+	bool whole;
 
-	requeue(client);
+	pager_requeue(client);
 	client->users++;
 	pager->prefetchers++;
-	unlock_and_recruit(pager);
-	client_prefetch(client, &job);
+	pager_unlock_and_recruit(pager);
+	whole = client_run_job(client, &job);
 
 	pthread_mutex_lock(&pager->lock);
 	pager->prefetchers--;
+	client->plan.fill_has_gaps |= job.kind == JOB_FILL && !whole;
 	if (plan_job_done(&client->plan, &job) && !client->stopped) {
-		pthread_mutex_unlock(&pager->lock);
-		client_finish(client);
-		pthread_mutex_lock(&pager->lock);
-		client->finished = true;
-		pthread_cond_broadcast(&pager->changed);
+		if (job.kind == JOB_HOT)
+			client->space.ledger->hot_loaded_ns = monotonic_ns();
+		else if (job.kind == JOB_FILL)
+			end_fill(client);
 	}
-	leave(client);
+	client_leave(client);
 }
 
 static void *work(void *argument)
@@ -173,14 +252,17 @@ static void *work(void *argument)
 	pthread_setname_np(pthread_self(), "thaw-pager");
 	for (;;) {
 		struct epoll_event event;
+		uint64_t id = epoll_wait(pager->epoll_fd, &event, 1, more ? 0 : -1) == 1 ?
+				      event.data.u64 :
+				      ID_WORK;
 
-		if (epoll_wait(pager->epoll_fd, &event, 1, more ? 0 : -1) != 1)
-			event.data.u64 = ID_WORK;
-		if (event.data.u64 == ID_STOP)
+		if (id == ID_STOP)
 			return NULL;
 		pthread_mutex_lock(&pager->lock);
-		if (event.data.u64 != ID_WORK)
-			serve_client(pager, event.data.u64);
+		if (id > ID_CHECK)
+			serve_client(pager, id);
+		else if (id != ID_WORK)
+			on_timer(pager, id);
 		else if (can_prefetch(pager))
 			run_job(pager);
 		more = can_prefetch(pager);
@@ -188,10 +270,20 @@ static void *work(void *argument)
 	}
 }
 
-static int start_threads(struct pager *pager, struct error *err)
+static int start(struct pager *pager, struct error *err)
 {
 	unsigned int wanted = MIN(usable_cpus() + 1, MAX_PAGER_THREADS);
 
+	pager->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
+	pager->stop_fd = eventfd(0, EFD_CLOEXEC);
+	pager->work_fd = eventfd(0, EFD_CLOEXEC);
+	pager->retry_fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
+	pager->check_fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
+	if (pager->check_fd < 0 || watch(pager, EPOLL_CTL_ADD, pager->stop_fd, 0, ID_STOP) ||
+	    watch(pager, EPOLL_CTL_ADD, pager->work_fd, EPOLLET, ID_WORK) ||
+	    watch(pager, EPOLL_CTL_ADD, pager->retry_fd, EPOLLET, ID_RETRY) ||
+	    watch(pager, EPOLL_CTL_ADD, pager->check_fd, EPOLLET, ID_CHECK))
+		return fail_errno(err, "cannot start the pager");
 	for (; pager->thread_count < wanted; pager->thread_count++) {
 		if (thread_start(&pager->threads[pager->thread_count], "pager", work, pager, err))
 			return -1;
@@ -212,15 +304,8 @@ struct pager *pager_create(struct page_source *source, const struct hot_set *hot
 	pager->source = page_source_get(source);
 	pager->page_count = source->page_count;
 	pager->hot = hot;
-	pager->last_id = ID_WORK;
-	pager->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
-	pager->work_fd = eventfd(0, EFD_CLOEXEC);
-	pager->stop_fd = eventfd(0, EFD_CLOEXEC);
-	if (pager->epoll_fd < 0 || pager->work_fd < 0 || pager->stop_fd < 0 ||
-	    watch(pager, EPOLL_CTL_ADD, pager->work_fd, EPOLLET, ID_WORK) ||
-	    watch(pager, EPOLL_CTL_ADD, pager->stop_fd, 0, ID_STOP))
-		error_set_errno(err, "cannot start the pager");
-	else if (!start_threads(pager, err))
+	pager->last_id = ID_CHECK;
+	if (!start(pager, err))
 		return pager;
 	pager_destroy(pager);
 	return NULL;
@@ -233,63 +318,15 @@ void pager_destroy(struct pager *pager)
 	eventfd_write(pager->stop_fd, 1);
 	for (unsigned int i = 0; i < pager->thread_count; i++)
 		pthread_join(pager->threads[i], NULL);
+	pthread_mutex_lock(&pager->lock);
+	while (!LIST_EMPTY(&pager->clients))
+		client_free(LIST_FIRST(&pager->clients));
+	pthread_mutex_unlock(&pager->lock);
 	pager_release_source(pager);
-	close_if_open(pager->stop_fd);
+	close_if_open(pager->check_fd);
+	close_if_open(pager->retry_fd);
 	close_if_open(pager->work_fd);
+	close_if_open(pager->stop_fd);
 	close_if_open(pager->epoll_fd);
 	free(pager);
-}
-
-struct pager_client *pager_attach(struct pager *pager, const struct client_config *config,
-				  struct error *err)
-{
-	enum prefetch prefetch = config->record ? PREFETCH_NONE : config->prefetch;
-	struct pager_client *client = allocate(sizeof(*client), err);
-
-	if (!client || space_init(&client->space, &config->uffd, config->regions,
-				  config->region_count, pager->page_count, err)) {
-		free(client);
-		return NULL;
-	}
-	client->pager = pager;
-	client->config = *config;
-	plan_init(&client->plan, prefetch == PREFETCH_NONE ? NULL : pager->hot,
-		  prefetch == PREFETCH_ALL, pager->page_count);
-
-	pthread_mutex_lock(&pager->lock);
-	client->id = ++pager->last_id;
-	LIST_INSERT_HEAD(&pager->clients, client, link);
-	requeue(client);
-	unlock_and_recruit(pager);
-
-	if (config->record && page_set_init(&client->traced, pager->page_count, err))
-		goto fail;
-	if (!watch(pager, EPOLL_CTL_ADD, config->uffd.fd, EPOLLET, client->id))
-		return client;
-	error_set_errno(err, "cannot watch the userfaultfd");
-fail:
-	pager_detach(client);
-	return NULL;
-}
-
-void pager_detach(struct pager_client *client)
-{
-	struct pager *pager;
-
-	if (!client)
-		return;
-	pager = client->pager;
-	pthread_mutex_lock(&pager->lock);
-	client->stopped = true;
-	requeue(client);
-	LIST_REMOVE(client, link);
-	while (client->users)
-		pthread_cond_wait(&pager->changed, &pager->lock);
-	pthread_mutex_unlock(&pager->lock);
-
-	watch(pager, EPOLL_CTL_DEL, client->space.uffd.fd, 0, client->id);
-	space_free(&client->space);
-	page_set_free(&client->traced);
-	trace_free(&client->trace);
-	free(client);
 }

@@ -3,7 +3,7 @@
 /* Most windows of a large guest are empty, and not worth a trip through the scheduler each. */
 #define FILL_JOB_WINDOWS 64
 
-void plan_init(struct plan *plan, const struct hot_set *hot, bool fill, uint64_t page_count)
+void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count)
 {
 	*plan = (struct plan){ .readahead.window_count = window_count(page_count) };
 	if (hot && hot->batch_count) {
@@ -13,8 +13,20 @@ void plan_init(struct plan *plan, const struct hot_set *hot, bool fill, uint64_t
 	} else {
 		plan->readahead.blind = true;
 	}
-	if (fill)
-		plan->total[JOB_FILL] = howmany(window_count(page_count), FILL_JOB_WINDOWS);
+}
+
+void plan_add_fill(struct plan *plan)
+{
+	plan->total[JOB_FILL] = howmany(plan->readahead.window_count, FILL_JOB_WINDOWS);
+}
+
+void plan_add_check(struct plan *plan)
+{
+	plan->total[JOB_CHECK] = plan->started[JOB_CHECK] + 1;
+	if (plan->fill_has_gaps && plan->done[JOB_FILL] == plan->total[JOB_FILL]) {
+		plan->started[JOB_FILL] = plan->done[JOB_FILL] = 0;
+		plan->fill_has_gaps = false;
+	}
 }
 
 static enum job_kind next_kind(const struct plan *plan)
@@ -60,8 +72,5 @@ struct job plan_take_job(struct plan *plan)
 
 bool plan_job_done(struct plan *plan, const struct job *job)
 {
-	if (++plan->done[job->kind] != plan->total[job->kind])
-		return false;
-	plan->done_ns[job->kind] = monotonic_ns();
-	return job->kind == JOB_FILL;
+	return ++plan->done[job->kind] == plan->total[job->kind];
 }

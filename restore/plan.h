@@ -1,4 +1,4 @@
-/* Decides what to load next for a client when no fault is waiting. The caller does the locking. */
+/* Decides what to do next for a client when no fault is waiting. The caller does the locking. */
 #pragma once
 
 #include "restore/readahead.h"
@@ -6,7 +6,8 @@
 
 /* In order of urgency. */
 enum job_kind {
-	JOB_HINT, /* tell storage that the hot set is wanted */
+	JOB_CHECK, /* see whether the client is still there, and is waiting for anything */
+	JOB_HINT,  /* tell storage that the hot set is wanted */
 	JOB_READAHEAD,
 	JOB_HOT,
 	JOB_FILL,
@@ -26,16 +27,22 @@ struct plan {
 	const struct hot_batch *batches;
 	/* For each kind but JOB_READAHEAD, which has no end: its jobs, by how far they have got. */
 	uint64_t total[JOB_KINDS], started[JOB_KINDS], done[JOB_KINDS];
-	uint64_t done_ns[JOB_KINDS]; /* when the last was done, on the monotonic clock */
+	bool fill_has_gaps;
 };
 
-/* `hot` is NULL to load no hot set. With `fill`, every page follows it. */
-void plan_init(struct plan *plan, const struct hot_set *hot, bool fill, uint64_t page_count);
+/* `hot` is NULL to load no hot set. */
+void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count);
+
+/* Adds a fill of every page, unless there is one. */
+void plan_add_fill(struct plan *plan);
+
+/* Adds a check, and starts the fill over if it has come to its end with gaps. */
+void plan_add_check(struct plan *plan);
 
 bool plan_has_job(const struct plan *plan);
 
 /* There must be a job. */
 struct job plan_take_job(struct plan *plan);
 
-/* Returns true for the one job that completes the fill. */
+/* Returns true for the last job of its kind. */
 bool plan_job_done(struct plan *plan, const struct job *job);

@@ -1,156 +1,309 @@
 #include "restore/space.h"
 
-#include <inttypes.h>
-#include <stdlib.h>
 #include <string.h>
 
 /* Never written. It is not const so that it takes no room in the program's file. */
-static uint8_t zeros[WINDOW_BYTES];
+static uint8_t zeros[HUGE_PAGE_BYTES];
 
-static int check_region(const struct region *region, uint64_t page_count, struct error *err)
+void space_init(struct space *space, struct ledger *ledger)
 {
-	if (!region->page_count || !range_fits(region->first_page, region->page_count, page_count))
-		return fail(err, ERANGE,
-			    "a region of %" PRIu64 " pages from page %" PRIu64
-			    " does not fit in the %" PRIu64
-			    " pages of the snapshot; use the snapshot of this memory",
-			    region->page_count, region->first_page, page_count);
-	if (region->host_addr % PAGE_BYTES)
-		return fail(err, EINVAL, "the region at %#" PRIx64 " does not start on a page",
-			    region->host_addr);
-	return 0;
+	*space = (struct space){
+		.ledger = ledger,
+		.uffd = { .fd = ledger->uffd, .features = ledger->features },
+		.loaded = ledger_set(ledger, SET_LOADED),
+		.bad = ledger_set(ledger, SET_BAD),
+		/* The writer has come for a fault, and faults go first. */
+		.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
+	};
 }
 
-int space_init(struct space *space, const struct uffd *uffd, const struct region *regions,
-	       size_t region_count, uint64_t page_count, struct error *err)
+static bool has_events(const struct space *space)
 {
-	*space = (struct space){ .uffd = *uffd, .region_count = region_count };
-	for (size_t i = 0; i < region_count; i++) {
-		if (check_region(&regions[i], page_count, err))
-			return -1;
+	return space->uffd.features & UFFD_EVENTS;
+}
+
+static const struct region_map *hold_still(struct space *space)
+{
+	if (has_events(space))
+		pthread_rwlock_rdlock(&space->lock);
+	return ledger_map(space->ledger);
+}
+
+static void let_go(struct space *space)
+{
+	if (has_events(space))
+		pthread_rwlock_unlock(&space->lock);
+}
+
+static int fail_with(int64_t code, const char *what, struct error *err)
+{
+	errno = code == -ENOSPC ? ESRCH : (int)-code;
+	return fail_errno(err, "cannot %s", what);
+}
+
+int space_read(struct space *space, struct ledger_store *store, struct mail *mail,
+	       struct error *err)
+{
+	struct uffd_msg *messages = has_events(space) ? space->ledger->inbox : mail->faults;
+	int count, result = 0;
+
+	mail->fault_count = mail->child_count = 0;
+	if (has_events(space)) {
+		pthread_rwlock_wrlock(&space->lock);
+		messages->event =
+			0; /* so that the kernel need not fault the inbox in, and be killed at it */
 	}
-	space->regions = allocate(region_count * sizeof(*regions), err);
-	if (!space->regions || page_set_init(&space->loaded, page_count, err) ||
-	    page_set_init(&space->bad, page_count, err)) {
-		space_free(space);
-		return -1;
+	count = uffd_read(&space->uffd, messages, INBOX_MESSAGES);
+	for (int i = 0; i < count; i++) {
+		if (messages[i].event == UFFD_EVENT_PAGEFAULT)
+			mail->faults[mail->fault_count++] = messages[i];
 	}
-	memcpy(space->regions, regions, region_count * sizeof(*regions));
-	return 0;
+	if (has_events(space))
+		result = ledger_settle(space->ledger, store, mail->children, &mail->child_count,
+				       err);
+	let_go(space);
+
+	mail->more = count == INBOX_MESSAGES;
+	/* With no descriptor to spare for a forked child, its event stays in the queue. */
+	if (count < 0)
+		return fail_with(count == -EMFILE ? -EAGAIN : count, "read the userfaultfd", err);
+	return result;
 }
 
-void space_free(struct space *space)
+/* Adjacent pages that are filled in the same way. */
+struct run {
+	enum uffd_fill how;
+	uint64_t first_page, page_count;
+	const uint8_t *bytes;
+	_Atomic uint64_t *counter; /* NULL for pages that were counted already */
+};
+
+static void mark_loaded(struct space *space, uint64_t first_page, uint64_t end_page)
 {
-	page_set_free(&space->bad);
-	page_set_free(&space->loaded);
-	free(space->regions);
+	for (uint64_t window = page_window(first_page); window * WINDOW_PAGES < end_page; window++)
+		page_set_add(&space->loaded, window, window_mask(window, first_page, end_page));
 }
 
-bool space_find_page(const struct space *space, uint64_t host_addr, uint64_t *page)
+static int fill_run(struct space *space, const struct region *region, const struct run *run,
+		    uint64_t *installed, struct error *err)
 {
-	for (size_t i = 0; i < space->region_count; i++) {
-		const struct region *region = &space->regions[i];
-		uint64_t index = (host_addr - region->host_addr) / PAGE_BYTES;
+	uint64_t unit = region->huge ? HUGE_PAGE_PAGES : 1, step = run->page_count;
+	bool looked_again = false;
 
-		if (index < region->page_count) {
-			*page = region->first_page + index;
-			return true;
+	for (uint64_t done = 0; done < run->page_count;) {
+		uint64_t page = run->first_page + done, count = MIN(step, run->page_count - done);
+		int64_t result = uffd_fill(&space->uffd, run->how, region_addr(region, page),
+					   count * PAGE_BYTES, run->bytes + done * PAGE_BYTES);
+
+		if (result == -ENOENT) {
+			/*
+			 * One call cannot span two of the kernel's mappings, so try one page. If
+			 * its mapping is just being moved, that says EAGAIN. If not, the page is
+			 * gone.
+			 */
+			done += looked_again ? unit : 0;
+			looked_again = !looked_again;
+			step = unit;
+			continue;
 		}
+		if (result < 0 && result != -EEXIST)
+			return fail_with(result, "install a page", err);
+		/* EEXIST: another thread was faster. */
+		count = result > 0 ? result / PAGE_BYTES : unit;
+		if (result > 0 && run->counter) {
+			*run->counter += count;
+			*installed += count;
+		}
+		mark_loaded(space, page, page + count);
+		looked_again = false;
+		done += count;
+	}
+	return 0;
+}
+
+/* Takes the first run of like pages out of *mask. */
+static struct run take_run(struct tally *tally, uint64_t window, uint64_t *mask, uint64_t written,
+			   const struct window_pages *pages)
+{
+	struct run run = { .how = UFFD_FILL_COPY, .bytes = zeros, .counter = &tally->pages_zeroed };
+	uint64_t zero = *mask & ~(pages->data | pages->bad), taken;
+	unsigned int first = mask_first(*mask);
+
+	if (pages->data & page_bit(first)) {
+		taken = window_pages_first_run(pages, *mask & pages->data);
+		run.bytes = pages->bytes[first];
+		run.counter = &tally->pages_copied;
+	} else if (pages->bad & page_bit(first)) {
+		taken = mask_first_run(*mask & pages->bad);
+		run.how = UFFD_FILL_POISON;
+		run.counter = NULL;
+	} else if (written & page_bit(first)) {
+		taken = mask_first_run(zero & written);
+	} else {
+		taken = mask_first_run(zero & ~written);
+		run.how = UFFD_FILL_ZERO;
+	}
+	*mask &= ~taken;
+	run.first_page = window * WINDOW_PAGES + first;
+	run.page_count = mask_count(taken);
+	return run;
+}
+
+/* Returns the pages of mask that the kernel need not hear of. */
+static uint64_t mark_bad(struct space *space, uint64_t window, uint64_t mask)
+{
+	space->ledger->tally.pages_poisoned += mask_count(page_set_add(&space->bad, window, mask));
+	if (space_can_poison(space))
+		return 0;
+	page_set_add(&space->loaded, window, mask);
+	return mask;
+}
+
+int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t written,
+		  const struct window_pages *pages, uint64_t *installed, struct error *err)
+{
+	const struct region_map *map = hold_still(space);
+	int result = 0;
+
+	mask &= ~page_set_get(&space->loaded, window);
+	mask &= ~mark_bad(space, window, mask & pages->bad);
+	for_each_region_in_window(region, map, window) {
+		for (uint64_t rest = mask & region_mask(region, window); rest && !result;) {
+			struct run run =
+				take_run(&space->ledger->tally, window, &rest, written, pages);
+
+			result = fill_run(space, region, &run, installed, err);
+		}
+	}
+	let_go(space);
+	return result;
+}
+
+int space_install_huge(struct space *space, uint64_t window, const uint8_t *bytes, bool bad,
+		       uint64_t *installed, struct error *err)
+{
+	struct tally *tally = &space->ledger->tally;
+	/* hugetlbfs has no zero page. */
+	struct run run = {
+		.how = bad ? UFFD_FILL_POISON : UFFD_FILL_COPY,
+		.first_page = window * WINDOW_PAGES,
+		.page_count = HUGE_PAGE_PAGES,
+		.bytes = bytes ?: zeros,
+		.counter = bad	 ? NULL :
+			   bytes ? &tally->pages_copied :
+				   &tally->pages_zeroed,
+	};
+	const struct region_map *map = hold_still(space);
+	bool wanted = !page_set_get(&space->loaded, window);
+	int result = 0;
+
+	for (uint64_t i = 0; wanted && bad && i < window_count(HUGE_PAGE_PAGES); i++)
+		mark_bad(space, window + i, WHOLE_WINDOW);
+	for_each_region_in_window(region, map, window) {
+		if (wanted && (!bad || space_can_poison(space)))
+			result = fill_run(space, region, &run, installed, err);
+	}
+	let_go(space);
+	return result;
+}
+
+uint64_t space_missing(struct space *space, uint64_t window, bool *huge)
+{
+	const struct region_map *map = hold_still(space);
+	uint64_t mapped = 0;
+
+	*huge = false;
+	for_each_region_in_window(region, map, window) {
+		mapped |= region_mask(region, window);
+		*huge = region->huge;
+	}
+	let_go(space);
+	return mapped & ~page_set_get(&space->loaded, window);
+}
+
+/*
+ * A loaded page faults if it came in just after the fault, and then this does nothing. Otherwise
+ * the owner dropped it, most likely with those after it, and they are zero too until one is there.
+ */
+static uint64_t dropped_pages(const struct space *space, const struct region *region, uint64_t page)
+{
+	uint64_t window = page_window(page);
+	uint64_t good = page_set_get(&space->loaded, window) & ~page_set_get(&space->bad, window);
+
+	return mask_count(mask_first_run(good & region_mask(region, window) &
+					 ~mask_below(page % WINDOW_PAGES)));
+}
+
+static int fill_without_source(struct space *space, const struct region *region,
+			       const struct fault *fault, struct error *err)
+{
+	uint64_t unit_bytes = fault->huge ? HUGE_PAGE_BYTES : PAGE_BYTES, size_bytes = unit_bytes;
+	uint64_t host_addr = align_down(fault->host_addr, unit_bytes);
+	enum uffd_fill how = fault->huge ? UFFD_FILL_COPY : UFFD_FILL_ZERO;
+	struct tally *tally = &space->ledger->tally;
+	int64_t result;
+
+	if (fault->minor)
+		how = UFFD_FILL_CONTINUE;
+	else if (region && page_set_has(&space->bad, fault->page))
+		how = UFFD_FILL_POISON;
+	else if (region && !fault->huge)
+		size_bytes *= dropped_pages(space, region, fault->page);
+	if (how == UFFD_FILL_POISON && !space_can_poison(space))
+		return 0;
+
+	result = uffd_fill(&space->uffd, how, host_addr, size_bytes, zeros);
+	if (result == -ENOENT)
+		result = uffd_fill(&space->uffd, how, host_addr, unit_bytes, zeros);
+	if (result > 0 && how != UFFD_FILL_POISON)
+		*(fault->minor ? &tally->pages_shared : &tally->pages_zeroed) +=
+			result / PAGE_BYTES;
+	/* The page, its mapping or its place in the page cache has changed. Faulting again will
+	 * tell. */
+	if (result > 0 || result == -EEXIST || result == -ENOENT ||
+	    (fault->minor && result == -EFAULT))
+		return 0;
+	return fail_with(result, "install a page", err);
+}
+
+/* An address with no page is memory that the owner has added since, by mremap(), and is zero. */
+int space_answer(struct space *space, struct fault *fault, struct error *err)
+{
+	const struct region *region =
+		region_map_find(hold_still(space), fault->host_addr, &fault->page);
+	int result = 0;
+
+	fault->mapped = region;
+	fault->huge = region && region->huge;
+	fault->needs_loading =
+		region && !fault->minor && !page_set_has(&space->loaded, fault->page);
+	if (!fault->needs_loading)
+		result = fill_without_source(space, region, fault, err);
+	let_go(space);
+	return result;
+}
+
+bool space_has_unpoisoned(const struct space *space)
+{
+	for (uint64_t window = 0; !space_can_poison(space) && window < space->bad.window_count;
+	     window++) {
+		if (page_set_get(&space->bad, window))
+			return true;
 	}
 	return false;
 }
 
-/* Returns the number of pages filled. */
-static int fill_run(const struct space *space, enum uffd_fill how, uint64_t host_addr,
-		    uint64_t size_bytes, const uint8_t *data, struct error *err)
+int space_unregister(struct space *space, struct error *err)
 {
-	uint64_t step_bytes = size_bytes;
-	int filled = 0;
+	const struct region_map *map = hold_still(space);
+	bool changing;
 
-	for (uint64_t done = 0; done < size_bytes;) {
-		uint64_t try_bytes = MIN(step_bytes, size_bytes - done);
-		int64_t result =
-			uffd_fill(&space->uffd, how, host_addr + done, try_bytes, data + done);
-
-		if (result > 0) {
-			filled += result / PAGE_BYTES;
-			done += result;
-		} else if (result == -ENOENT && try_bytes > PAGE_BYTES) {
-			/* One call cannot cross from one mapping of the kernel's to the next. */
-			step_bytes = PAGE_BYTES;
-		} else if (result == -EEXIST || result == -ENOENT) {
-			/* Another thread was faster, or the page is no longer ours to fill. */
-			done += PAGE_BYTES;
-		} else if (result != -EAGAIN) {
-			errno = (int)-result;
-			return fail_errno(err, "cannot install a page of guest memory");
-		}
-	}
-	return filled;
-}
-
-/* Installs the first run of like pages in *mask, and takes it out. */
-static int install_run(struct space *space, uint64_t window_addr, uint64_t *mask, uint64_t written,
-		       const struct window_pages *pages, struct error *err)
-{
-	uint64_t zero = *mask & ~(pages->data | pages->bad), run;
-	_Atomic uint64_t *counter = &space->pages_zeroed;
-	unsigned int first = mask_first(*mask);
-	enum uffd_fill how = UFFD_FILL_COPY;
-	const uint8_t *data = zeros;
-	int filled;
-
-	if (pages->data & page_bit(first)) {
-		run = window_pages_first_run(pages, *mask & pages->data);
-		data = pages->bytes[first];
-		counter = &space->pages_copied;
-	} else if (pages->bad & page_bit(first)) {
-		run = mask_first_run(*mask & pages->bad);
-		how = UFFD_FILL_POISON;
-		counter = NULL;
-	} else if (written & page_bit(first)) {
-		run = mask_first_run(zero & written);
-	} else {
-		run = mask_first_run(zero & ~written);
-		how = UFFD_FILL_ZERO;
-	}
-	*mask &= ~run;
-	filled = fill_run(space, how, window_addr + first * PAGE_BYTES,
-			  mask_count(run) * PAGE_BYTES, data, err);
-	if (filled > 0 && counter)
-		*counter += filled;
-	return filled;
-}
-
-int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t written,
-		  const struct window_pages *pages, struct error *err)
-{
-	uint64_t to_fill = space_can_poison(space) ? mask : mask & ~pages->bad;
-	int installed = 0;
-
-	space->pages_poisoned += mask_count(page_set_add(&space->bad, window, mask & pages->bad));
-	for (size_t i = 0; i < space->region_count; i++) {
-		const struct region *region = &space->regions[i];
-		uint64_t rest = to_fill & window_mask(window, region->first_page,
-						      region->first_page + region->page_count);
-		uint64_t window_addr = region->host_addr +
-				       (window * WINDOW_PAGES - region->first_page) * PAGE_BYTES;
-
-		while (rest) {
-			int filled = install_run(space, window_addr, &rest, written, pages, err);
-
-			if (filled < 0)
-				return -1;
-			installed += filled;
-		}
-	}
-	page_set_add(&space->loaded, window, mask);
-	return installed;
-}
-
-void space_unregister(struct space *space)
-{
-	for (size_t i = 0; i < space->region_count; i++)
-		uffd_unregister(&space->uffd, space->regions[i].host_addr,
-				space->regions[i].page_count * PAGE_BYTES);
+	for (const struct region *region = map->regions; region < map->regions + map->count;
+	     region++)
+		uffd_unregister(&space->uffd, region->host_addr, region->page_count * PAGE_BYTES);
+	/* Memory that was being moved or forked just then has got away, and its event is still to
+	 * come. */
+	changing = uffd_probe(&space->uffd) == UFFD_OWNER_CHANGING;
+	let_go(space);
+	return changing ? fail_with(-EAGAIN, "unregister the memory", err) : 0;
 }

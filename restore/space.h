@@ -1,45 +1,75 @@
-/* An address space that is being filled: where its pages go, and which have arrived. */
+/*
+ * An address space that is being filled, while its owner may be changing it.
+ *
+ * The kernel refuses to fill anything while an event is unread, and the owner goes on once it has
+ * been read. So reading and applying events must exclude deciding on a page and installing it, or
+ * old bytes could land in a range that has just been removed. That is what the lock is for.
+ *
+ * Functions here fail with EAGAIN while the owner is changing its mappings, and with ESRCH once it
+ * has gone. They wake nobody.
+ */
 #pragma once
 
-#include "restore/uffd.h"
+#include "restore/ledger.h"
 #include "snapshot-format/pages.h"
 
-/* Memory that is registered with the userfaultfd, and the pages of the source that belong there. */
-struct region {
-	uint64_t host_addr;
-	uint64_t first_page;
-	uint64_t page_count;
-};
-
-/* Any thread may use a space. Only the sets and the counters change, and they are atomic. */
 struct space {
+	struct ledger *ledger;
 	struct uffd uffd;
-	struct region *regions;
-	size_t region_count;
-	struct page_set loaded; /* joined just after a page is installed */
-	struct page_set bad;	/* joined just before a page is poisoned */
-	_Atomic uint64_t pages_copied, pages_zeroed, pages_poisoned;
+	struct page_set loaded, bad; /* the ledger's */
+	pthread_rwlock_t lock;	     /* unused if the userfaultfd has no events */
 };
 
-/* Copies the regions, and borrows the userfaultfd. */
-int space_init(struct space *space, const struct uffd *uffd, const struct region *regions,
-	       size_t region_count, uint64_t page_count, struct error *err);
-void space_free(struct space *space);
-
-bool space_find_page(const struct space *space, uint64_t host_addr, uint64_t *page);
+void space_init(struct space *space, struct ledger *ledger);
 
 static inline bool space_can_poison(const struct space *space)
 {
 	return space->uffd.features & UFFD_FEATURE_POISON;
 }
 
+/* What one read of the userfaultfd brought. */
+struct mail {
+	struct uffd_msg faults[INBOX_MESSAGES];
+	size_t fault_count;
+	struct ledger *children[INBOX_MESSAGES];
+	size_t child_count;
+	bool more;
+};
+
+/* Reads messages, and applies the events among them. *mail is valid even if this fails. */
+int space_read(struct space *space, struct ledger_store *store, struct mail *mail,
+	       struct error *err);
+
+struct fault {
+	uint64_t host_addr;
+	bool write, minor;
+	/* Found out by space_answer(). */
+	uint64_t page;
+	bool mapped; /* to a page of the source */
+	bool huge;
+	bool needs_loading;
+};
+
+/* Looks a fault up, and fills its page if that takes nothing from the source. */
+int space_answer(struct space *space, struct fault *fault, struct error *err);
+
+/* The pages of a window that have an address and are still to be loaded. */
+uint64_t space_missing(struct space *space, uint64_t window, bool *huge);
+
 /*
- * Installs the pages of a window that are in mask, and wakes nobody. Zero pages in `written` get
- * memory of their own at once. Bad pages stay missing if the kernel cannot poison. Returns how many
- * pages this call installed, which leaves out those that another thread got to first.
+ * Installs those pages of a window that are in mask and still missing. Zero pages in `written` get
+ * memory of their own at once. Bad pages stay out if the kernel cannot poison. Adds the pages that
+ * this call installed to *installed, even if it then fails.
  */
 int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t written,
-		  const struct window_pages *pages, struct error *err);
+		  const struct window_pages *pages, uint64_t *installed, struct error *err);
+
+/* Likewise for the huge page that starts at a window. One bad part makes all of it bad. */
+int space_install_huge(struct space *space, uint64_t window, const uint8_t *bytes, bool bad,
+		       uint64_t *installed, struct error *err);
+
+/* Whether a bad page is missing for want of poison, so that it must go on faulting. */
+bool space_has_unpoisoned(const struct space *space);
 
 /* Hands the memory back to the kernel, for which a missing page is zero. */
-void space_unregister(struct space *space);
+int space_unregister(struct space *space, struct error *err);

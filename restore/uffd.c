@@ -1,13 +1,22 @@
 #include "restore/uffd.h"
 
 #include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/syscall.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #define DEVICE "/dev/userfaultfd"
 
 /* Never UFFD_USER_MODE_ONLY: anyone may have that kind, but with it KVM_RUN fails with EFAULT. */
 #define OPEN_FLAGS (O_CLOEXEC | O_NONBLOCK)
+
+/* All of a process's addresses. That is never one mapping, so no attempt to fill it does anything.
+ */
+#define EVERYWHERE_ADDR	 (64 * KIB)
+#define EVERYWHERE_BYTES ((UINT64_C(1) << 47) - 4 * KIB - EVERYWHERE_ADDR)
 
 static int open_by_device(void)
 {
@@ -74,6 +83,37 @@ int uffd_open(struct uffd *uffd, uint64_t wanted_features, struct error *err)
 	return open_with(uffd, wanted_features & offered, &offered, err);
 }
 
+/* Only a userfaultfd has the line "API: version:features:ioctls" in its description. */
+static bool read_features(int fd, uint64_t *features)
+{
+	static const char label[] = "\nAPI:\taa:";
+	char path[48], text[512] = "";
+	const char *line;
+	int info;
+
+	snprintf(path, sizeof(path), "/proc/self/fdinfo/%d", fd);
+	info = open(path, O_RDONLY | O_CLOEXEC);
+	line = read(info, text, sizeof(text) - 1) > 0 ? strstr(text, label) : NULL;
+	close_if_open(info);
+	if (line)
+		*features = strtoull(line + strlen(label), NULL, 16);
+	return line;
+}
+
+int uffd_adopt(struct uffd *uffd, int fd, struct error *err)
+{
+	*uffd = (struct uffd){ .fd = fd, .origin = "its owner" };
+	if (!read_features(fd, &uffd->features))
+		return fail(err, EBADF,
+			    "the descriptor is not a userfaultfd, or /proc is not mounted");
+	if (uffd_fill(uffd, UFFD_FILL_ZERO, EVERYWHERE_ADDR, EVERYWHERE_BYTES, NULL) == -EINVAL)
+		return fail(err, EINVAL, "the userfaultfd has not been set up with UFFDIO_API");
+	/* Poisoning works whether or not the owner asked for it. */
+	if (uffd_fill(uffd, UFFD_FILL_POISON, EVERYWHERE_ADDR, EVERYWHERE_BYTES, NULL) != -EINVAL)
+		uffd->features |= UFFD_FEATURE_POISON;
+	return fcntl(fd, F_SETFL, O_NONBLOCK) ? fail_errno(err, "cannot use the userfaultfd") : 0;
+}
+
 void uffd_close(struct uffd *uffd)
 {
 	close_if_open(uffd->fd);
@@ -112,6 +152,7 @@ int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_add
 	struct uffdio_range range = { host_addr, size_bytes };
 	struct uffdio_zeropage zero = { .range = range, .mode = UFFDIO_ZEROPAGE_MODE_DONTWAKE };
 	struct uffdio_poison poison = { .range = range, .mode = UFFDIO_POISON_MODE_DONTWAKE };
+	struct uffdio_continue map = { .range = range, .mode = UFFDIO_CONTINUE_MODE_DONTWAKE };
 	struct uffdio_copy copy = {
 		.dst = host_addr,
 		.src = (uintptr_t)data,
@@ -124,6 +165,8 @@ int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_add
 		return fill_ioctl(uffd, UFFDIO_COPY, &copy, &copy.copy);
 	case UFFD_FILL_ZERO:
 		return fill_ioctl(uffd, UFFDIO_ZEROPAGE, &zero, &zero.zeropage);
+	case UFFD_FILL_CONTINUE:
+		return fill_ioctl(uffd, UFFDIO_CONTINUE, &map, &map.mapped);
 	default:
 		return fill_ioctl(uffd, UFFDIO_POISON, &poison, &poison.updated);
 	}
@@ -134,4 +177,35 @@ void uffd_wake(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes)
 	struct uffdio_range range = { host_addr, size_bytes };
 
 	ioctl(uffd->fd, UFFDIO_WAKE, &range);
+}
+
+void uffd_wake_all(const struct uffd *uffd)
+{
+	uffd_wake(uffd, EVERYWHERE_ADDR, EVERYWHERE_BYTES);
+}
+
+/* The owner shares the descriptor's flags, and may have made it blocking. */
+int uffd_read(const struct uffd *uffd, struct uffd_msg *messages, size_t count)
+{
+	struct iovec room = { messages, count * sizeof(*messages) };
+	ssize_t size_bytes = preadv2(uffd->fd, &room, 1, -1, RWF_NOWAIT);
+
+	if (size_bytes < 0 && errno == EOPNOTSUPP && !fcntl(uffd->fd, F_SETFL, O_NONBLOCK))
+		size_bytes = readv(uffd->fd, &room, 1);
+	if (size_bytes < 0)
+		return errno == EAGAIN ? 0 : -errno;
+	return size_bytes / sizeof(*messages);
+}
+
+enum uffd_owner uffd_probe(const struct uffd *uffd)
+{
+	switch (-uffd_fill(uffd, UFFD_FILL_ZERO, EVERYWHERE_ADDR, EVERYWHERE_BYTES, NULL)) {
+	case EAGAIN:
+		return UFFD_OWNER_CHANGING;
+	case ESRCH:
+	case ENOSPC: /* before Linux 4.14 */
+		return UFFD_OWNER_GONE;
+	default:
+		return UFFD_OWNER_STEADY;
+	}
 }

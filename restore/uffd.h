@@ -4,6 +4,13 @@
 #include "restore/compat.h"
 #include "snapshot-format/util.h"
 
+#define HUGE_PAGE_BYTES (2 * MIB)
+#define HUGE_PAGE_PAGES 512
+
+#define UFFD_EVENTS                                                                       \
+	(UFFD_FEATURE_EVENT_FORK | UFFD_FEATURE_EVENT_REMAP | UFFD_FEATURE_EVENT_REMOVE | \
+	 UFFD_FEATURE_EVENT_UNMAP)
+
 struct uffd {
 	int fd;		    /* non-blocking */
 	uint64_t features;  /* UFFD_FEATURE_* that are in force */
@@ -15,6 +22,9 @@ struct uffd {
  * wanted features that this kernel has.
  */
 int uffd_open(struct uffd *uffd, uint64_t wanted_features, struct error *err);
+
+/* Checks that a descriptor from elsewhere is a userfaultfd, and finds out what it can do. */
+int uffd_adopt(struct uffd *uffd, int fd, struct error *err);
 void uffd_close(struct uffd *uffd);
 
 /* Asks for the faults on missing pages in a range. */
@@ -25,6 +35,7 @@ enum uffd_fill {
 	UFFD_FILL_COPY,
 	UFFD_FILL_ZERO,
 	UFFD_FILL_POISON,
+	UFFD_FILL_CONTINUE, /* map what the page cache has */
 };
 
 /*
@@ -35,3 +46,17 @@ int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_add
 		  uint64_t size_bytes, const void *data);
 
 void uffd_wake(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes);
+
+/* Makes every thread that is waiting fault again. */
+void uffd_wake_all(const struct uffd *uffd);
+
+/* Never blocks. Returns the number of messages, or a negative errno. */
+int uffd_read(const struct uffd *uffd, struct uffd_msg *messages, size_t count);
+
+enum uffd_owner {
+	UFFD_OWNER_STEADY,
+	UFFD_OWNER_CHANGING, /* an event is unread, or was read a moment ago */
+	UFFD_OWNER_GONE,     /* the address space is no more, of which no event tells */
+};
+
+enum uffd_owner uffd_probe(const struct uffd *uffd);

@@ -53,15 +53,20 @@ static void file_will_need(struct byte_source *source, uint64_t offset, uint64_t
 			      MIN(size_bytes - done, READ_AHEAD_STEP_BYTES), POSIX_FADV_WILLNEED);
 }
 
-static uint64_t file_next_data(struct byte_source *source, uint64_t offset)
+static bool file_in_hole(struct byte_source *source, uint64_t offset, uint64_t *end)
 {
 	struct file_source *file = to_file(source);
-	off_t found = lseek(file->fd, file->file_offset + offset, SEEK_DATA);
+	off_t here = file->file_offset + offset, found = lseek(file->fd, here, SEEK_DATA);
+	bool hole;
 
 	/* Only a hole is left. It ends where the file ends now, should that have shrunk. */
 	if (found < 0 && errno == ENXIO)
 		found = lseek(file->fd, 0, SEEK_END);
-	return found > (off_t)(file->file_offset + offset) ? found - file->file_offset : offset;
+	hole = found > here;
+	if (!hole)
+		found = lseek(file->fd, here, SEEK_HOLE);
+	*end = found > here ? found - file->file_offset : source->size_bytes;
+	return hole;
 }
 
 static void file_close(struct byte_source *source)
@@ -75,20 +80,19 @@ static void file_close(struct byte_source *source)
 static const struct byte_source_ops file_ops = {
 	.read = file_read,
 	.will_need = file_will_need,
-	.next_data = file_next_data,
+	.in_hole = file_in_hole,
 	.close = file_close,
 };
 
-static off_t seekable_size(int fd, const char *name, struct error *err)
+static off_t seekable_size(int fd, const char *name, struct stat *status, struct error *err)
 {
-	struct stat status;
 	off_t size_bytes;
 
-	if (fstat(fd, &status))
+	if (fstat(fd, status))
 		return fail_errno(err, "cannot read %s", name);
-	if (S_ISDIR(status.st_mode))
+	if (S_ISDIR(status->st_mode))
 		return fail(err, EISDIR, "%s is a folder; name a file", name);
-	if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
+	if (!S_ISREG(status->st_mode) && !S_ISBLK(status->st_mode))
 		return fail(
 			err, ESPIPE,
 			"%s is a pipe, socket or device, which cannot be read out of order; save it to a file first",
@@ -99,7 +103,8 @@ static off_t seekable_size(int fd, const char *name, struct error *err)
 
 struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name, struct error *err)
 {
-	off_t size_bytes = seekable_size(fd, name, err);
+	struct stat status;
+	off_t size_bytes = seekable_size(fd, name, &status, err);
 	size_t name_bytes = strlen(name) + 1;
 	struct file_source *file =
 		size_bytes < 0 ? NULL : allocate(sizeof(*file) + name_bytes, err);
@@ -113,6 +118,7 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 	file->source.ops = &file_ops;
 	file->source.name = memcpy(file->name, name, name_bytes);
 	file->source.size_bytes = size_bytes - file->file_offset;
+	file->source.hole_unit_bytes = status.st_blksize;
 	return &file->source;
 }
 

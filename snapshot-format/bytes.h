@@ -10,8 +10,8 @@ struct byte_source_ops {
 		    struct error *err);
 	/* A hint that the range will be read soon. */
 	void (*will_need)(struct byte_source *source, uint64_t offset, uint64_t size_bytes);
-	/* The first offset at or after this one that is not known to be in a hole. */
-	uint64_t (*next_data)(struct byte_source *source, uint64_t offset);
+	/* Says whether an offset is in a hole, and where that hole, or that run of data, ends. */
+	bool (*in_hole)(struct byte_source *source, uint64_t offset, uint64_t *end);
 	void (*close)(struct byte_source *source);
 };
 
@@ -19,6 +19,7 @@ struct byte_source {
 	const struct byte_source_ops *ops;
 	const char *name; /* for messages */
 	uint64_t size_bytes;
+	uint64_t hole_unit_bytes; /* the smallest hole that it can have */
 };
 
 /* Opens a regular file or a block device. */
@@ -27,6 +28,9 @@ struct byte_source *bytes_open(const char *path, struct error *err);
 /* The part of a file from file_offset to its end. Takes over fd, even on failure. */
 struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name,
 				  struct error *err);
+
+/* Memory that stays as it is, and the caller's. */
+struct byte_source *bytes_from_memory(const void *memory, size_t size_bytes, struct error *err);
 
 /* Reads exactly size_bytes, or fails. */
 static inline int bytes_read(struct byte_source *source, void *data, size_t size_bytes,

@@ -5,10 +5,9 @@
 #include <xxhash.h>
 #include <zstd.h>
 
-/* Debian builds xxHash with run-time dispatch. Not every distribution does. */
-#if __has_include(<xxh_x86dispatch.h>)
-#include <xxh_x86dispatch.h>
-#endif
+/* Run-time dispatch is an option of xxHash's. Debian has it in the shared library, not the static.
+ */
+__attribute__((weak)) XXH64_hash_t XXH3_64bits_dispatch(const void *data, size_t size_bytes);
 
 #define ZSTD_LEVEL 1
 
@@ -23,7 +22,7 @@ __attribute__((constructor)) static void choose_vector_unit(void)
 
 uint64_t checksum(const void *data, size_t size_bytes)
 {
-	return XXH3_64bits(data, size_bytes);
+	return (XXH3_64bits_dispatch ?: XXH3_64bits)(data, size_bytes);
 }
 
 struct identity *identity_begin(uint64_t page_count, struct error *err)

@@ -10,6 +10,7 @@ static bool block_is_valid(const struct disk_block *block, const struct disk_foo
 		return false;
 	switch (block->kind) {
 	case BLOCK_BAD:
+	case BLOCK_ZERO:
 		return !block->stored_bytes;
 	case BLOCK_RAW:
 		if (block->stored_bytes != raw_bytes)

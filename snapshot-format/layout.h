@@ -22,8 +22,12 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structures are stored 
 /* Metadata and footer are each stored this often, so that damage to one copy costs nothing. */
 #define COPIES 2
 
-/* The required features that this reader has. None is defined. */
-#define KNOWN_REQUIRED_FEATURES UINT64_C(0)
+/* A diff: the pages that no block names are its parent's. */
+#define FEATURE_PARENT		UINT64_C(1)
+#define KNOWN_REQUIRED_FEATURES FEATURE_PARENT
+
+/* A snapshot and its ancestors. */
+#define MAX_CHAIN_LENGTH 64
 
 struct disk_header {
 	char magic[MAGIC_BYTES];
@@ -56,8 +60,8 @@ struct disk_footer {
 	uint64_t metadata_bytes;       /* of one copy */
 	uint8_t id[SNAPSHOT_ID_BYTES]; /* XXH3-128 of one copy of the metadata */
 	struct disk_ref sections;
-	uint8_t reserved[16];
-	uint64_t checksum; /* of the bytes before it */
+	uint8_t ram_id[SNAPSHOT_ID_BYTES]; /* the id of the first snapshot that had this RAM */
+	uint64_t checksum;		   /* of the bytes before it */
 };
 static_assert(sizeof(struct disk_footer) == 128, "");
 
@@ -65,6 +69,7 @@ enum section_type {
 	SECTION_INDEX = 1,
 	SECTION_HOT_SET = 2,
 	SECTION_MACHINE = 3,
+	SECTION_PARENT = 4, /* its ram_id, then its path from our folder, with no NUL */
 	SECTION_TYPES,
 };
 
@@ -80,7 +85,8 @@ static_assert(sizeof(struct disk_section) == 32, "");
 
 /*
  * The index is a radix tree. A leaf (level 0) lists the blocks of 64 windows, and a node on each
- * of the three levels above holds 64 references. A page that no block names is zero.
+ * of the three levels above holds 64 references. A page that no block names is zero, or the
+ * parent's.
  */
 #define INDEX_FANOUT	 64
 #define INDEX_ROOT_LEVEL 3
@@ -96,7 +102,9 @@ enum block_kind {
 	BLOCK_RAW = 1,
 	BLOCK_LZ4 = 2,
 	BLOCK_ZSTD = 3,
-	BLOCK_BAD = 4, /* stores nothing */
+	BLOCK_BAD = 4, /* this and the next store nothing */
+	BLOCK_ZERO = 5,
+	BLOCK_KINDS,
 };
 
 /* Some pages of one window, stored together in ascending order. */

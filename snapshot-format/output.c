@@ -78,6 +78,37 @@ bool output_is_stream(const char *path)
 	return named_descriptor(path) >= 0 || (!stat(path, &status) && !S_ISREG(status.st_mode));
 }
 
+/* Looks at a file, or else at the folder that it would be made in, and returns its name there. */
+static const char *locate(const char *path, struct stat *status)
+{
+	const char *slash = strrchr(path, '/'), *leaf = slash ? slash + 1 : path;
+	char folder[PATH_MAX];
+
+	if (!stat(path, status))
+		return "";
+	snprintf(folder, sizeof(folder), "%.*s.", (int)(leaf - path), path);
+	return stat(folder, status) ? NULL : leaf;
+}
+
+static bool same_file(const char *a, const char *b)
+{
+	struct stat first, second;
+	const char *first_leaf = locate(a, &first), *second_leaf = locate(b, &second);
+
+	return first_leaf && second_leaf && first.st_dev == second.st_dev &&
+	       first.st_ino == second.st_ino && !strcmp(first_leaf, second_leaf);
+}
+
+int output_check_spares(const char *path, const char *other, struct error *err)
+{
+	if (path && other && !output_is_stream(path) && same_file(path, other))
+		return fail(
+			err, EINVAL,
+			"writing %s would replace %s, which is in use here too; choose another name",
+			path, other);
+	return 0;
+}
+
 static int open_destination(struct output *output)
 {
 	int named = named_descriptor(output->path);

@@ -15,6 +15,9 @@ struct output *output_create(const char *path, struct error *err);
 /* Whether a destination would be written to directly. */
 bool output_is_stream(const char *path);
 
+/* Fails if writing to path would replace another file. Either may be NULL. */
+int output_check_spares(const char *path, const char *other, struct error *err);
+
 /* Appends. */
 int output_write(struct output *output, const void *data, size_t size_bytes, struct error *err);
 int output_printf(struct output *output, struct error *err, const char *format, ...)

@@ -48,7 +48,7 @@ void page_reader_close(struct page_reader *reader)
 int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
 		     struct window_pages *pages, struct error *err)
 {
-	pages->data = pages->bad = pages->damaged = 0;
+	pages->data = pages->bad = pages->damaged = pages->absent = 0;
 	want &= window_mask(window, 0, reader->source->page_count);
 	return want ? reader->source->ops->read(reader, window, want, pages, err) : 0;
 }
@@ -62,6 +62,18 @@ uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask)
 			return run & mask_below(i);
 	}
 	return run;
+}
+
+uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint8_t *to)
+{
+	for_each_bit(i, mask) {
+		if (pages->data & page_bit(i))
+			memcpy(to, pages->bytes[i], PAGE_BYTES);
+		else
+			memset(to, 0, PAGE_BYTES);
+		to += PAGE_BYTES;
+	}
+	return to;
 }
 
 void window_pages_drop_zeros(struct window_pages *pages)

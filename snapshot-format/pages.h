@@ -14,6 +14,7 @@ struct window_pages {
 	uint64_t data;	  /* checked, and in bytes[]; may still be all zeros */
 	uint64_t bad;	  /* has no content that can be trusted */
 	uint64_t damaged; /* the part of `bad` that failed a check, as opposed to being marked */
+	uint64_t absent;  /* the zero pages that are holes in a raw image */
 	const uint8_t *bytes[WINDOW_PAGES]; /* valid until the reader is next used */
 };
 
@@ -25,7 +26,7 @@ struct page_reader {
 
 struct page_source_ops {
 	struct page_reader *(*open_reader)(struct page_source *source, struct error *err);
-	/* Adds to the masks of *pages, which start empty. `want` is not empty, and is in range. */
+	/* Adds to *pages, touching only `want`, which is not empty and is in range. */
 	int (*read)(struct page_reader *reader, uint64_t window, uint64_t want,
 		    struct window_pages *pages, struct error *err);
 	void (*close_reader)(struct page_reader *reader);
@@ -61,6 +62,10 @@ int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
 
 /* The lowest run in mask whose bytes are adjacent too. mask is a part of pages->data. */
 uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask);
+
+/* Copies the pages of mask side by side, with zeros for those that are not data. Returns the end.
+ */
+uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint8_t *to);
 
 /* Takes the pages that hold only zeros out of pages->data. */
 void window_pages_drop_zeros(struct window_pages *pages);

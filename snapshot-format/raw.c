@@ -3,8 +3,6 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "snapshot-format/bytes.h"
-
 struct raw_image {
 	struct page_source pages;
 	struct byte_source *bytes;
@@ -12,7 +10,8 @@ struct raw_image {
 
 struct raw_reader {
 	struct page_reader base;
-	uint64_t hole_start, hole_end; /* the offsets of the last hole that was found */
+	uint64_t first_page, end_page; /* of the last hole or run of data that was found */
+	bool in_hole;
 	uint8_t data[WINDOW_BYTES];
 };
 
@@ -28,6 +27,29 @@ static void close_reader(struct page_reader *base)
 	free(container_of(base, struct raw_reader, base));
 }
 
+/* A page that is only partly in a hole is data. */
+static uint64_t find_holes(struct raw_reader *reader, struct byte_source *bytes, uint64_t window,
+			   uint64_t want)
+{
+	uint64_t holes = 0, end;
+
+	while (want) {
+		uint64_t page = window * WINDOW_PAGES + mask_first(want), covered;
+
+		if (page < reader->first_page || page >= reader->end_page) {
+			reader->in_hole = bytes->ops->in_hole(bytes, page * PAGE_BYTES, &end) &&
+					  end / PAGE_BYTES > page;
+			reader->first_page = page;
+			reader->end_page =
+				reader->in_hole ? end / PAGE_BYTES : howmany(end, PAGE_BYTES);
+		}
+		covered = want & window_mask(window, page, reader->end_page);
+		holes |= reader->in_hole ? covered : 0;
+		want &= ~covered;
+	}
+	return holes;
+}
+
 static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
@@ -35,12 +57,8 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 	struct raw_reader *reader = container_of(base, struct raw_reader, base);
 	uint64_t offset = window * WINDOW_BYTES;
 
-	if (offset < reader->hole_start || offset >= reader->hole_end) {
-		reader->hole_start = offset;
-		reader->hole_end = bytes->ops->next_data(bytes, offset);
-	}
-	pages->data = want & ~mask_below((reader->hole_end - offset) / PAGE_BYTES);
-
+	pages->absent = find_holes(reader, bytes, window, want);
+	pages->data = want & ~pages->absent;
 	for (uint64_t rest = pages->data, run; rest; rest &= ~run) {
 		uint64_t skip = mask_first(rest) * PAGE_BYTES;
 
@@ -52,6 +70,7 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 	}
 	for_each_bit(i, pages->data)
 		pages->bytes[i] = reader->data + i * PAGE_BYTES;
+	window_pages_drop_zeros(pages);
 	return 0;
 }
 
@@ -85,14 +104,10 @@ static int check_size(const struct byte_source *bytes, struct error *err)
 	return 0;
 }
 
-struct page_source *raw_open(const char *path, struct error *err)
+struct page_source *raw_open_bytes(struct byte_source *bytes, struct error *err)
 {
-	struct byte_source *bytes = bytes_open(path, err);
-	struct raw_image *image;
+	struct raw_image *image = check_size(bytes, err) ? NULL : allocate(sizeof(*image), err);
 
-	if (!bytes)
-		return NULL;
-	image = check_size(bytes, err) ? NULL : allocate(sizeof(*image), err);
 	if (!image) {
 		bytes_close(bytes);
 		return NULL;
@@ -100,6 +115,13 @@ struct page_source *raw_open(const char *path, struct error *err)
 	image->bytes = bytes;
 	page_source_init(&image->pages, &raw_ops, bytes->name, bytes->size_bytes / PAGE_BYTES);
 	return &image->pages;
+}
+
+struct page_source *raw_open(const char *path, struct error *err)
+{
+	struct byte_source *bytes = bytes_open(path, err);
+
+	return bytes ? raw_open_bytes(bytes, err) : NULL;
 }
 
 static int write_window(struct output *output, uint64_t window, const struct window_pages *pages,

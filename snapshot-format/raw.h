@@ -1,11 +1,15 @@
 /* Raw RAM images: the pages back to back, as in Firecracker's memory file. */
 #pragma once
 
+#include "snapshot-format/bytes.h"
 #include "snapshot-format/output.h"
 #include "snapshot-format/pages.h"
 
 /* Opens a raw image as a page source. Its holes are not read. */
 struct page_source *raw_open(const char *path, struct error *err);
+
+/* Takes over bytes, even on failure. */
+struct page_source *raw_open_bytes(struct byte_source *bytes, struct error *err);
 
 /*
  * Writes a raw image, with holes for zero pages. Such an image has no way to say that a page is

@@ -13,6 +13,7 @@
 struct reader {
 	struct page_reader base;
 	struct index index;
+	struct page_reader *parent; /* opened on first use */
 	struct codec codec;
 	uint64_t window;
 	uint64_t decoded; /* the pages of that window that are in `raw` */
@@ -40,6 +41,7 @@ void snapshot_reader_close(struct page_reader *base)
 {
 	struct reader *reader = container_of(base, struct reader, base);
 
+	page_reader_close(reader->parent);
 	index_free(&reader->index);
 	codec_free(&reader->codec);
 	sparse_free(reader->raw, 2 * WINDOW_BYTES);
@@ -51,7 +53,7 @@ static size_t count_adjacent(const struct disk_block *blocks, size_t count, uint
 {
 	size_t n = 1;
 
-	while (n < count && blocks[n].pages & needed && blocks[n].kind != BLOCK_BAD &&
+	while (n < count && blocks[n].pages & needed && blocks[n].stored_bytes &&
 	       (blocks[n].kind == BLOCK_RAW) == (blocks->kind == BLOCK_RAW) &&
 	       blocks[n].offset == blocks[n - 1].offset + blocks[n - 1].stored_bytes)
 		n++;
@@ -87,18 +89,33 @@ static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
 	return 0;
 }
 
+static int read_parent(struct reader *reader, uint64_t window, uint64_t want,
+		       struct window_pages *pages, struct error *err)
+{
+	struct snapshot *parent = reader->index.snapshot->parent;
+
+	if (!parent || !want)
+		return 0;
+	reader->parent = reader->parent ?: page_reader_open(&parent->pages, err);
+	return reader->parent ? parent->pages.ops->read(reader->parent, window, want, pages, err) :
+				-1;
+}
+
 int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t want,
 			 struct window_pages *pages, struct error *err)
 {
 	struct reader *reader = container_of(base, struct reader, base);
 	uint8_t *raw = reader->raw;
+	uint64_t inherited = want;
 	struct block_list list;
 	size_t fetched = 0;
 
 	if (index_find_window(&reader->index, window, &list, err))
 		return -1;
-	if (list.damaged)
-		pages->damaged = want;
+	if (list.damaged) {
+		pages->damaged |= want;
+		inherited = 0;
+	}
 	if (reader->window != window) {
 		reader->window = window;
 		reader->decoded = 0;
@@ -108,10 +125,11 @@ int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t wan
 		const struct disk_block *block = &list.blocks[i];
 		uint64_t needed = want & ~reader->decoded;
 
-		if (block->kind == BLOCK_BAD) {
+		inherited &= ~block->pages;
+		if (block->kind == BLOCK_BAD)
 			pages->bad |= block->pages & want;
+		if (!block->stored_bytes)
 			continue;
-		}
 		if (i >= fetched && block->pages & needed) {
 			fetched = i + count_adjacent(block, list.count - i, needed);
 			if (decode_blocks(reader, block, fetched - i, raw, err))
@@ -119,11 +137,11 @@ int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t wan
 		}
 		pages->data |= block->pages & want & reader->decoded;
 		pages->damaged |= block->pages & want & ~reader->decoded;
-		for_each_bit(bit, block->pages) {
-			pages->bytes[bit] = raw;
-			raw += PAGE_BYTES;
-		}
+		for_each_bit(bit, block->pages & want)
+			pages->bytes[bit] =
+				raw + mask_count(block->pages & mask_below(bit)) * PAGE_BYTES;
+		raw += mask_count(block->pages) * PAGE_BYTES;
 	}
 	pages->bad |= pages->damaged;
-	return 0;
+	return read_parent(reader, window, inherited, pages, err);
 }

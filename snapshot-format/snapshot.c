@@ -21,7 +21,7 @@ int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes
 {
 	if (bytes_read(snapshot->bytes, data, size_bytes, offset, err))
 		return -1;
-	snapshot->pages.bytes_read += size_bytes;
+	snapshot->top->pages.bytes_read += size_bytes;
 	return 0;
 }
 
@@ -181,20 +181,23 @@ static int read_sections(struct snapshot *snapshot, struct error *err)
 
 static void will_need_hot_set(struct page_source *source)
 {
-	struct snapshot *snapshot = container_of(source, struct snapshot, pages);
-	const struct disk_footer *footer = &snapshot->footer;
-	uint64_t tail_bytes = MIN(footer->metadata_bytes, METADATA_READ_AHEAD_BYTES);
-	struct byte_source *bytes = snapshot->bytes;
+	for (struct snapshot *layer = container_of(source, struct snapshot, pages); layer;
+	     layer = layer->parent) {
+		const struct disk_footer *footer = &layer->footer;
+		uint64_t tail_bytes = MIN(footer->metadata_bytes, METADATA_READ_AHEAD_BYTES);
+		struct byte_source *bytes = layer->bytes;
 
-	bytes->ops->will_need(bytes, footer_metadata_offset(footer, COPIES) - tail_bytes,
-			      tail_bytes);
-	bytes->ops->will_need(bytes, sizeof(struct disk_header), footer->hot_bytes);
+		bytes->ops->will_need(bytes, footer_metadata_offset(footer, COPIES) - tail_bytes,
+				      tail_bytes);
+		bytes->ops->will_need(bytes, sizeof(struct disk_header), footer->hot_bytes);
+	}
 }
 
 static void destroy(struct page_source *source)
 {
 	struct snapshot *snapshot = container_of(source, struct snapshot, pages);
 
+	snapshot_close(snapshot->parent);
 	bytes_close(snapshot->bytes);
 	free(snapshot);
 }
@@ -207,17 +210,19 @@ static const struct page_source_ops snapshot_ops = {
 	.destroy = destroy,
 };
 
-struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err)
+struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot *top,
+				     struct error *err)
 {
 	struct snapshot *snapshot = allocate(sizeof(*snapshot), err);
 
 	if (!snapshot)
 		goto fail;
 	snapshot->bytes = bytes;
+	snapshot->top = top ?: snapshot;
 	if (read_footer(bytes, &snapshot->footer, err) || check_footer(snapshot, err))
 		goto fail;
 	page_source_init(&snapshot->pages, &snapshot_ops, bytes->name, snapshot->footer.page_count);
-	snapshot->pages.bytes_read = COPIES * sizeof(struct disk_footer);
+	snapshot->top->pages.bytes_read += COPIES * sizeof(struct disk_footer);
 	if (read_sections(snapshot, err))
 		goto fail;
 	return snapshot;
@@ -228,11 +233,15 @@ fail:
 	return NULL;
 }
 
-struct snapshot *snapshot_open(const char *path, struct error *err)
+bool snapshot_is_recognised(struct byte_source *bytes)
 {
-	struct byte_source *bytes = bytes_open(path, err);
+	struct disk_footer footer;
+	char magic[MAGIC_BYTES];
+	struct error ignored;
 
-	return bytes ? snapshot_open_bytes(bytes, err) : NULL;
+	return !read_footer(bytes, &footer, &ignored) ||
+	       (!bytes_read(bytes, magic, sizeof(magic), 0, &ignored) &&
+		!memcmp(magic, HEADER_MAGIC, MAGIC_BYTES));
 }
 
 void snapshot_close(struct snapshot *snapshot)

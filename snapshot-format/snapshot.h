@@ -11,12 +11,26 @@ struct snapshot {
 	struct byte_source *bytes;
 	struct disk_footer footer;
 	struct disk_ref sections[SECTION_TYPES];
+	struct snapshot *parent; /* owned; NULL unless this is a diff */
+	struct snapshot *top;	 /* the one that was opened, which counts what the chain reads */
 };
 
+/* Opens its ancestors too, if it is a diff. */
 struct snapshot *snapshot_open(const char *path, struct error *err);
 
-/* Takes over bytes, even on failure. */
+/* Takes over bytes, even on failure. A parent is looked for beside the file that they are named
+ * for. */
 struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err);
+
+/* Whether a file starts or ends as a snapshot does, be it whole or not. */
+bool snapshot_is_recognised(struct byte_source *bytes);
+
+/* Fails if writing to `output` would replace this snapshot or an ancestor. Either may be NULL. */
+int snapshot_check_spared(const struct snapshot *snapshot, const char *output, struct error *err);
+
+/* Makes the parent section of a diff that is to be written to `path`. */
+int snapshot_make_link(const struct snapshot *parent, const char *path, struct buffer *link,
+		       struct error *err);
 
 /* Drops the opener's reference. The file closes when its pages have no other user. */
 void snapshot_close(struct snapshot *snapshot);
@@ -33,6 +47,10 @@ static inline bool snapshot_has_machine(const struct snapshot *snapshot)
 int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, struct error *err);
 
 /* The rest is for the other files of snapshot-format/. */
+
+/* Opens one file of a chain. `top` is NULL for the first. Takes over bytes, even on failure. */
+struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot *top,
+				     struct error *err);
 
 /* Reads stored bytes, and counts them. */
 int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,

@@ -29,7 +29,7 @@ static int add_pages(struct page_list *list, uint64_t window, uint64_t mask, str
 static int survey_window(struct index *index, struct page_reader *reader, uint64_t window,
 			 struct survey *survey, struct error *err)
 {
-	uint64_t bad = 0, damaged = 0;
+	uint64_t bad = 0, damaged = 0, own = 0;
 	struct window_pages pages;
 	struct block_list list;
 
@@ -40,14 +40,14 @@ static int survey_window(struct index *index, struct page_reader *reader, uint64
 
 		if (block->kind == BLOCK_BAD)
 			bad |= block->pages;
-		else
-			survey->pages[block->kind] += mask_count(block->pages);
+		own |= block->pages;
+		survey->pages[block->kind] += mask_count(block->pages);
 		survey->stored_bytes += block->stored_bytes;
 	}
 	if (list.damaged) {
 		damaged = window_mask(window, 0, index->snapshot->footer.page_count);
 	} else if (reader && list.count) {
-		if (page_reader_read(reader, window, WHOLE_WINDOW, &pages, err))
+		if (page_reader_read(reader, window, own, &pages, err))
 			return -1;
 		damaged = pages.damaged;
 	}

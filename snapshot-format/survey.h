@@ -1,4 +1,4 @@
-/* Looks at a whole snapshot: counts what it holds, and checks it. */
+/* Looks at all of one file of a snapshot: counts what it holds, and checks it. */
 #pragma once
 
 #include "snapshot-format/snapshot.h"
@@ -15,7 +15,7 @@ struct page_list {
 };
 
 struct survey {
-	uint64_t pages[BLOCK_BAD]; /* stored pages, by the kind of their block */
+	uint64_t pages[BLOCK_KINDS]; /* by the kind of their block */
 	uint64_t stored_bytes;
 	struct page_list bad;	  /* marked so */
 	struct page_list damaged; /* lost */

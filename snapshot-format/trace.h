@@ -31,4 +31,6 @@ void trace_free(struct trace *trace);
 
 /* Reads a trace of a RAM of page_count pages from a file or a pipe. */
 int trace_read(struct trace *trace, const char *path, uint64_t page_count, struct error *err);
+
+/* Commits the output too. */
 int trace_write(const struct trace *trace, struct output *output, struct error *err);

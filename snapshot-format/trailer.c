@@ -64,6 +64,7 @@ static int build_metadata(struct buffer *metadata, const struct snapshot_spec *s
 		{ .type = SECTION_INDEX },
 		{ .type = SECTION_HOT_SET },
 		{ .type = SECTION_MACHINE },
+		{ .type = SECTION_PARENT },
 	};
 
 	if (spec->machine.size_bytes > MAX_MACHINE_BYTES)
@@ -75,7 +76,9 @@ static int build_metadata(struct buffer *metadata, const struct snapshot_spec *s
 	    add_chunk(metadata, spec->hot.batches, spec->hot.batch_count * sizeof(struct hot_batch),
 		      &sections[1].chunk, err) ||
 	    add_chunk(metadata, spec->machine.data, spec->machine.size_bytes, &sections[2].chunk,
-		      err))
+		      err) ||
+	    add_chunk(metadata, spec->parent_link.data, spec->parent_link.size_bytes,
+		      &sections[3].chunk, err))
 		return -1;
 	return add_chunk(metadata, sections, sizeof(sections), table, err);
 }
@@ -96,6 +99,7 @@ int trailer_write(struct output *output, const struct snapshot_spec *spec, struc
 	struct disk_footer footer = {
 		.version = FORMAT_VERSION,
 		.page_bytes = PAGE_BYTES,
+		.required_features = spec->parent_link.size_bytes ? FEATURE_PARENT : 0,
 		.page_count = spec->pages->page_count,
 		.hot_bytes = hot_bytes,
 	};
@@ -111,6 +115,7 @@ int trailer_write(struct output *output, const struct snapshot_spec *spec, struc
 		goto out;
 	identity_add(identity, metadata.data, metadata.size_bytes);
 	identity_end(identity, footer.id);
+	memcpy(footer.ram_id, spec->ram_id ?: footer.id, SNAPSHOT_ID_BYTES);
 
 	memcpy(footer.magic, FOOTER_MAGIC, MAGIC_BYTES);
 	footer.metadata_bytes = metadata.size_bytes;

@@ -95,6 +95,12 @@ static inline bool page_set_has(const struct page_set *set, uint64_t page)
 	return page_set_get(set, page_window(page)) & page_bit(page);
 }
 
+static inline void page_set_remove(struct page_set *set, uint64_t window, uint64_t mask)
+{
+	if (page_set_get(set, window) & mask)
+		atomic_fetch_and(&set->masks[window], ~mask);
+}
+
 /* Returns the pages of mask that were not in the set before. */
 static inline uint64_t page_set_add(struct page_set *set, uint64_t window, uint64_t mask)
 {

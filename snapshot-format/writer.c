@@ -23,6 +23,7 @@ struct writer {
 	const struct snapshot_spec *spec;
 	struct page_set hot_pages;
 	uint64_t *batch_pages; /* what each batch stores: its pages, less those of earlier ones */
+	uint64_t fast_batches;
 	uint64_t hot_jobs;
 	uint64_t job_count;
 
@@ -52,7 +53,7 @@ struct worker {
 	uint64_t damaged_pages;
 };
 
-static enum block_kind choose_kind(enum compression compression, bool hot)
+static enum block_kind choose_kind(enum compression compression, bool fast)
 {
 	switch (compression) {
 	case COMPRESSION_NONE:
@@ -62,19 +63,16 @@ static enum block_kind choose_kind(enum compression compression, bool hot)
 	case COMPRESSION_ZSTD:
 		return BLOCK_ZSTD;
 	default:
-		return hot ? BLOCK_LZ4 : BLOCK_ZSTD;
+		return fast ? BLOCK_LZ4 : BLOCK_ZSTD;
 	}
 }
 
 /* Returns the pages of mask as one run of bytes. */
 static const uint8_t *gather(struct worker *worker, const struct window_pages *pages, uint64_t mask)
 {
-	uint8_t *next = worker->gathered;
-
 	if (window_pages_first_run(pages, mask) == mask)
 		return pages->bytes[mask_first(mask)];
-	for_each_bit(i, mask)
-		next = mempcpy(next, pages->bytes[i], PAGE_BYTES);
+	window_pages_copy(pages, mask, worker->gathered);
 	return worker->gathered;
 }
 
@@ -98,15 +96,22 @@ static int store_block(struct worker *worker, struct disk_block block, const uin
 	return buffer_append(&worker->blocks, &block, sizeof(block), err);
 }
 
-static int store_window(struct worker *worker, uint64_t window, uint64_t want, bool hot,
+static int add_marker(struct worker *worker, uint64_t window, uint64_t mask, enum block_kind kind,
+		      struct error *err)
+{
+	struct disk_block block = { .window = window, .pages = mask, .kind = kind };
+
+	return mask ? buffer_append(&worker->blocks, &block, sizeof(block), err) : 0;
+}
+
+static int store_window(struct worker *worker, uint64_t window, uint64_t want, bool fast,
 			struct error *err)
 {
 	const struct snapshot_spec *spec = worker->writer->spec;
-	struct disk_block bad = { .window = window, .kind = BLOCK_BAD };
+	uint64_t bad = spec->bad ? page_set_get(spec->bad, window) & want : 0, zero;
 	struct window_pages pages;
 
-	bad.pages = spec->bad ? page_set_get(spec->bad, window) & want : 0;
-	if (page_reader_read(worker->reader, window, want & ~bad.pages, &pages, err))
+	if (page_reader_read(worker->reader, window, want & ~bad, &pages, err))
 		return -1;
 	if (pages.damaged && !spec->salvage)
 		return fail(err, EBADMSG,
@@ -114,15 +119,17 @@ static int store_window(struct worker *worker, uint64_t window, uint64_t want, b
 			    "; use another copy, or pass --salvage to mark damaged pages bad",
 			    spec->pages->name, window * WINDOW_PAGES + mask_first(pages.damaged));
 	worker->damaged_pages += mask_count(pages.damaged);
-	bad.pages |= pages.bad;
-	if (bad.pages && buffer_append(&worker->blocks, &bad, sizeof(bad), err))
-		return -1;
-
 	window_pages_drop_zeros(&pages);
+	bad |= pages.bad;
+	zero = want & window_mask(window, 0, spec->pages->page_count) &
+	       ~(pages.data | pages.absent | bad);
+	if (add_marker(worker, window, bad, BLOCK_BAD, err) ||
+	    (spec->parent_link.size_bytes && add_marker(worker, window, zero, BLOCK_ZERO, err)))
+		return -1;
 	for (uint64_t rest = pages.data; rest;) {
 		struct disk_block block = { .window = window,
 					    .pages = rest,
-					    .kind = choose_kind(spec->compression, hot) };
+					    .kind = choose_kind(spec->compression, fast) };
 
 		for (unsigned int i = 0; i < BLOCK_PAGES; i++)
 			rest &= rest - 1;
@@ -148,7 +155,7 @@ static int run_job(struct worker *worker, uint64_t job, struct error *err)
 		uint64_t want =
 			is_hot ? writer->batch_pages[i] : ~page_set_get(&writer->hot_pages, i);
 
-		if (store_window(worker, window, want, is_hot, err))
+		if (store_window(worker, window, want, is_hot && i < writer->fast_batches, err))
 			return -1;
 	}
 	return 0;
@@ -163,7 +170,7 @@ static int write_job(struct worker *worker, uint64_t job, struct error *err)
 	for (size_t i = 0; i < worker->blocks.size_bytes / sizeof(*blocks); i++) {
 		if (blocks[i].kind == BLOCK_BAD) {
 			writer->totals->bad_pages += mask_count(blocks[i].pages);
-		} else {
+		} else if (blocks[i].stored_bytes) {
 			writer->totals->data_pages += mask_count(blocks[i].pages);
 			blocks[i].offset += output_size(writer->output);
 		}
@@ -226,9 +233,12 @@ static int plan_jobs(struct writer *writer, struct error *err)
 	if (!writer->batch_pages ||
 	    page_set_init(&writer->hot_pages, writer->spec->pages->page_count, err))
 		return -1;
-	for (size_t i = 0; i < hot->batch_count; i++)
+	for (size_t i = 0, pages = 0; i < hot->batch_count; i++) {
 		writer->batch_pages[i] = page_set_add(&writer->hot_pages, hot->batches[i].window,
 						      hot->batches[i].load);
+		writer->fast_batches += pages < (writer->spec->max_fast_pages ?: UINT64_MAX);
+		pages += mask_count(writer->batch_pages[i]);
+	}
 	writer->hot_jobs = howmany(hot->batch_count, JOB_WINDOWS);
 	writer->job_count = writer->hot_jobs + howmany(writer->hot_pages.window_count, JOB_WINDOWS);
 	return 0;
@@ -279,5 +289,17 @@ int snapshot_write(struct output *output, const struct snapshot_spec *spec,
 	buffer_free(&writer.blocks);
 	page_set_free(&writer.hot_pages);
 	free(writer.batch_pages);
+	return result;
+}
+
+int snapshot_write_file(const char *path, const struct snapshot_spec *spec,
+			struct snapshot_totals *totals, struct error *err)
+{
+	struct output *output = output_create(path, err);
+	int result = !output || snapshot_write(output, spec, totals, err) ?
+			     -1 :
+			     output_commit(output, err);
+
+	output_close(output);
 	return result;
 }

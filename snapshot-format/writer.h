@@ -16,9 +16,13 @@ struct snapshot_spec {
 	struct page_source *pages;
 	struct hot_set hot;
 	struct buffer machine;
+	struct buffer parent_link;  /* makes a diff, which leaves the absent pages to its parent */
+	const uint8_t *ram_id;	    /* of the snapshot that is being written again, if any */
 	const struct page_set *bad; /* pages to mark, besides those that are bad in the source */
 	bool salvage;		    /* mark damaged pages bad, instead of failing */
 	enum compression compression;
+	uint64_t max_fast_pages; /* unless 0, COMPRESSION_AUTO uses LZ4 for about this many at most
+				  */
 	struct progress progress;
 };
 
@@ -32,3 +36,7 @@ struct snapshot_totals {
 /* The same spec always gives the same bytes. The caller commits the output. */
 int snapshot_write(struct output *output, const struct snapshot_spec *spec,
 		   struct snapshot_totals *totals, struct error *err);
+
+/* The same, from creating the output to committing it. */
+int snapshot_write_file(const char *path, const struct snapshot_spec *spec,
+			struct snapshot_totals *totals, struct error *err);

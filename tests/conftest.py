@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("harness", "machines", "second_reader")
+pytest.register_assert_rewrite("clients", "harness", "machines", "second_reader")
 
 
 @pytest.hookimpl(hookwrapper=True)

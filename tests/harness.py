@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import time
 from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[1]
@@ -14,6 +15,15 @@ TIME_LIMIT = 180
 # Sanitizers exit with 1 by default, which would pass for one of thaw's own failures.
 for sanitizer in ("ASAN", "UBSAN", "TSAN"):
     os.environ[f"{sanitizer}_OPTIONS"] = "exitcode=99"
+
+
+def wait_until(condition):
+    """Returns the condition's first true value."""
+    deadline = time.monotonic() + TIME_LIMIT
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+    return value
 
 
 def thaw(*arguments, status=0, input=b"", **options):

@@ -8,15 +8,15 @@ import xxhash
 import zstandard
 
 PAGE = 4096
-FOOTER = struct.Struct("<8sIIQQQQQQ16s24s16xQ")
+FOOTER = struct.Struct("<8sIIQQQQQQ16s24s16sQ")
 REFERENCE = struct.Struct("<QQII")
 BLOCK = struct.Struct("<QQQQII")
 RECORD = struct.Struct("<16sII")
-INDEX, HOT_SET, MACHINE = 1, 2, 3
-RAW, LZ4, ZSTD, BAD = 1, 2, 3, 4
+INDEX, HOT_SET, MACHINE, PARENT = 1, 2, 3, 4
+RAW, LZ4, ZSTD, BAD, ZERO = 1, 2, 3, 4, 5
 
 Footer = namedtuple("Footer", "magic version page_bytes required optional page_count total_bytes "
-                    "hot_bytes metadata_bytes id sections checksum")
+                    "hot_bytes metadata_bytes id sections ram_id checksum")
 Block = namedtuple("Block", "window pages offset checksum stored_bytes kind")
 
 
@@ -35,11 +35,16 @@ class Snapshot:
         assert checked(self.data[:24], *struct.unpack("<Q", self.data[24:32]))[:8] == b"THAWSNAP"
         self.footer = footer = Footer(*FOOTER.unpack(self.data[-128:]))
         checked(self.data[-128:-8], footer.checksum)
-        assert (footer.magic, footer.version, footer.required) == (b"THAWFOOT", 1, 0)
+        assert (footer.magic, footer.version, footer.required & ~1) == (b"THAWFOOT", 1, 0)
         assert footer.total_bytes == len(self.data)
         self.metadata = self.data[-256 - footer.metadata_bytes:-256]
         assert xxhash.xxh3_128_digest(self.metadata, seed=footer.page_count) == footer.id
         self.sections = dict(struct.iter_unpack("<I4x24s", self.chunk(footer.sections)))
+        self.parent = None
+        if footer.required & 1:
+            link = self.chunk(self.sections[PARENT])
+            self.parent = Snapshot(path.resolve().parent / link[16:].decode())
+            assert self.parent.footer.ram_id == link[:16]
 
     def chunk(self, reference):
         offset, checksum, stored_bytes, raw_bytes = REFERENCE.unpack(reference)
@@ -61,12 +66,11 @@ class Snapshot:
 
     def ram(self):
         """Bad pages are left zero."""
-        ram = bytearray(self.footer.page_count * PAGE)
+        ram = self.parent.ram() if self.parent else bytearray(self.footer.page_count * PAGE)
         for block in self.blocks():
-            if block.kind == BAD:
-                continue
             pages = pages_of(block.window, block.pages)
-            raw = checked(self.data[block.offset:block.offset + block.stored_bytes], block.checksum)
+            raw = self.data[block.offset:block.offset + block.stored_bytes]
+            raw = bytes(len(pages) * PAGE) if block.kind >= BAD else checked(raw, block.checksum)
             if block.kind == LZ4:
                 raw = lz4.block.decompress(raw, uncompressed_size=len(pages) * PAGE)
             elif block.kind == ZSTD:

@@ -1,9 +1,9 @@
 # Tests, benchmarks and lint.
 
 UNIT_TESTS := $(patsubst tests/unit/%.c,%,$(wildcard tests/unit/test-*.c))
-THREADED_TESTS := test-format test-pager
+THREADED_TESTS := test-format test-library test-pager
 UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
-	$(filter-out vmm/cli/main.c,$(SOURCES))
+	$(filter-out vmm/cli/main.c,$(SOURCES)) $(filter %/api.c,$(LIBRARY_SOURCES))
 TEST_GUESTS := build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
@@ -22,8 +22,9 @@ test: ## set up, then run every test; each test-* target in tests/tests.mk is a 
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
 bench: ## set up, then measure the figures of docs/performance.md
-	@$(call set_up,build images demo,build/thaw $(GUEST_IMAGES))
+	@$(call set_up,build images demo,build/thaw build/client build/one-page-handler $(GUEST_IMAGES))
 	@images/lab --if-needed $(PYTHON) -B tests/bench/figures.py
+	@$(PYTHON) -B tests/bench/serve.py
 
 define unit_test
 $(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o)
@@ -34,6 +35,12 @@ $(foreach name,$(VARIANTS),$(eval $(call unit_test,$(name))))
 build/guests/monitor: tests/vm/guests/monitor.S
 	@mkdir -p $(@D)
 	$(CC) -nostdlib -static -no-pie -Wl,-Ttext-segment=0x100000,--build-id=none $< -o $@
+
+build/client: $(wildcard tests/interop/client/*.[ch])
+	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -g -pthread $(filter %.c,$^) -o $@
+
+build/one-page-handler: tests/bench/one-page-handler.c
+	$(CC) $(LANGUAGE) $(WARNINGS) -O2 $< -o $@
 
 build/guests/probe: tests/vm/guests/probe.c
 	@mkdir -p $(@D)
@@ -49,8 +56,8 @@ test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw build/thaw $(TEST
 	$(WITH_UFFD) $(FIXED_LAYOUT) sh -ec 'for test; do $$test; done' sh $(THREADED_TESTS:%=build/tsan/%)
 	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm -k 'pause or strategy or own_file'
 
-test-interop: build/asan/thaw $(TEST_GUESTS)
-	THAW_BUILD=build/asan $(PYTEST) tests/interop
+test-interop: all build/asan/thaw build/client $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop
 
 test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not 256'
@@ -58,10 +65,11 @@ test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramf
 test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k 'linux or 256'
 
-test-old-kernel: build/thaw build/test-pager $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests/vm -k "poison or clocks"'
+test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event"'
 
-C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore vmm vmm/* tests/* tests/vm/guests))
+C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore restore/server */include/thaw vmm vmm/* \
+	tests/* tests/vm/guests tests/interop/client docs/examples))
 SCRIPTS := .ci/run images/common.sh images/guest/init images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*)
 TYPED_PYTHON := images/guest/main tests/bench

@@ -5,8 +5,6 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#define HUGE_PAGE_BYTES (2 * MIB)
-
 static const struct ram no_ram = { .fence = FENCE_INITIALIZER, .uffd.fd = -1 };
 
 /* KVM can map huge pages only if host and guest addresses are aligned alike. */
@@ -36,14 +34,13 @@ static int map(struct ram *ram, uint64_t size_bytes, struct error *err)
 int ram_create(struct ram *ram, uint64_t size_bytes, struct error *err)
 {
 	*ram = no_ram;
-	ram->bad = &ram->lost;
 	if (map(ram, size_bytes, err))
 		return -1;
 	madvise(ram->host, size_bytes, MADV_HUGEPAGE);
-	return page_set_init(&ram->lost, size_bytes / PAGE_BYTES, err);
+	return page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err);
 }
 
-int ram_restore(struct ram *ram, struct snapshot *snapshot, struct client_config *config,
+int ram_restore(struct ram *ram, struct snapshot *snapshot, struct client_config config,
 		struct error *err)
 {
 	struct region region = { .page_count = snapshot->pages.page_count };
@@ -58,20 +55,18 @@ int ram_restore(struct ram *ram, struct snapshot *snapshot, struct client_config
 	if (!ram->pager)
 		return -1;
 	region.host_addr = (uintptr_t)ram->host;
-	config->uffd = ram->uffd;
-	config->regions = &region;
-	config->region_count = 1;
-	config->fence = &ram->fence;
-	ram->client = pager_attach(ram->pager, config, err);
-	config->regions = NULL;
+	config.fence = &ram->fence;
+	ram->client = pager_attach(ram->pager, &ram->uffd, &region, 1, &config, err);
 	if (!ram->client)
 		return -1;
-	ram->bad = pager_bad_pages(ram->client);
+	ram->bad = ledger_set(pager_ledger(ram->client), SET_BAD);
 	return 0;
 }
 
 void ram_free(struct ram *ram)
 {
+	if (!ram->client)
+		page_set_free(&ram->bad);
 	if (ram->host) {
 		pager_detach(ram->client);
 		pager_destroy(ram->pager);
@@ -79,7 +74,6 @@ void ram_free(struct ram *ram)
 		uffd_close(&ram->uffd);
 	}
 	hot_set_free(&ram->hot);
-	page_set_free(&ram->lost);
 }
 
 bool ram_peek(const struct ram *ram, uint64_t gpa, void *data, size_t size_bytes)
@@ -96,7 +90,7 @@ static struct capture_spec describe(struct ram *ram)
 		.memory = ram->host,
 		.page_count = ram->size_bytes / PAGE_BYTES,
 		.backing = ram->pager ? pager_get_source(ram->pager) : NULL,
-		.bad = ram->bad,
+		.bad = &ram->bad,
 	};
 }
 
@@ -112,8 +106,8 @@ struct page_source *ram_capture(struct ram *ram, struct error *err)
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
-	int result =
-		pager_get_trace(ram->client, trace, err) ?: capture_mark_writes(&spec, trace, err);
+	int result = ledger_copy_trace(pager_ledger(ram->client), trace, NULL, err) ?:
+			     capture_mark_writes(&spec, trace, err);
 
 	page_source_put(spec.backing);
 	return result;

@@ -8,8 +8,7 @@
 struct ram {
 	uint8_t *host;
 	uint64_t size_bytes;
-	struct page_set *bad; /* the pager's if there is one, else `lost` */
-	struct page_set lost;
+	struct page_set bad; /* the pager's, if there is one */
 	struct fence fence;
 
 	/* Only for a restored guest. */
@@ -22,8 +21,8 @@ struct ram {
 /* Maps RAM that is all zeros. Call ram_free() afterwards, even if this fails. */
 int ram_create(struct ram *ram, uint64_t size_bytes, struct error *err);
 
-/* Likewise for the RAM of a snapshot, and starts loading it. Fills in the rest of *config. */
-int ram_restore(struct ram *ram, struct snapshot *snapshot, struct client_config *config,
+/* Likewise for the RAM of a snapshot, and starts loading it. */
+int ram_restore(struct ram *ram, struct snapshot *snapshot, struct client_config config,
 		struct error *err);
 
 void ram_free(struct ram *ram);

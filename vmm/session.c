@@ -13,14 +13,14 @@
 #define END_FLUSH_MS  60000
 #define QUIT_FLUSH_MS 500
 
-static void on_loaded(void *context)
+static void on_loaded(void *context, const struct ledger *client)
 {
 	struct session *session = context;
 
 	pager_release_source(session->ram.pager);
 }
 
-static void on_damaged(void *context, uint64_t page)
+static void on_damaged(void *context, const struct ledger *client, uint64_t page)
 {
 	report("the snapshot is damaged at page %" PRIu64
 	       "; such pages are poisoned, and 'thaw verify' lists them",
@@ -28,7 +28,7 @@ static void on_damaged(void *context, uint64_t page)
 }
 
 /* The threads that wait for the page cannot be woken or joined. Only the process can end. */
-static void on_pager_failed(void *context, const struct error *err)
+static void on_pager_failed(void *context, const struct ledger *client, const struct error *err)
 {
 	struct session *session = context;
 
@@ -166,23 +166,14 @@ int session_open(struct session *session, const struct session_options *options,
 		       0;
 }
 
-static int write_stats(struct session *session, struct error *err)
-{
-	json_object *stats = stats_of_machine(session->machine, &session->timeline);
-	int result = output_printf(session->stats, err, "%s\n", json_pretty(stats));
-
-	json_object_put(stats);
-	return result ?: output_commit(session->stats, err);
-}
-
 static int write_trace(struct session *session, struct error *err)
 {
-	struct trace trace;
+	struct trace trace = { 0 };
 	int result = ram_get_trace(&session->ram, &trace, err) ?:
 			     trace_write(&trace, session->record, err);
 
 	trace_free(&trace);
-	return result ?: output_commit(session->record, err);
+	return result;
 }
 
 static void explain_ending(struct session *session)
@@ -240,7 +231,8 @@ int session_run(struct session *session)
 	    session->machine->ending != ENDING_FAILURE)
 		note_failure(session, &err);
 	explain_ending(session);
-	if (session->stats && write_stats(session, &err))
+	if (session->stats && stats_write(stats_of_machine(session->machine, &session->timeline),
+					  session->stats, &err))
 		note_failure(session, &err);
 	if (session->record && write_trace(session, &err))
 		note_failure(session, &err);

@@ -64,7 +64,7 @@ static int remove_if_stale(const char *path, struct error *err)
 	return 0;
 }
 
-int listener_open(struct listener *listener, const char *path, struct error *err)
+int listener_open(struct listener *listener, const char *path, mode_t mode, struct error *err)
 {
 	struct sockaddr_un address;
 	struct stat status;
@@ -72,9 +72,10 @@ int listener_open(struct listener *listener, const char *path, struct error *err
 
 	if (fd < 0 || remove_if_stale(path, err))
 		goto fail;
-	/* bind() takes the mode from the socket, so the name is never open to others. */
-	if (fchmod(fd, 0600) || bind(fd, (struct sockaddr *)&address, sizeof(address)) ||
-	    listen(fd, SOMAXCONN) || lstat(path, &status)) {
+	/* bind() takes the mode from the socket, so the name is never more open than was asked. */
+	if (fchmod(fd, SOCKET_PRIVATE) || bind(fd, (struct sockaddr *)&address, sizeof(address)) ||
+	    listen(fd, SOMAXCONN) || (mode != SOCKET_PRIVATE && chmod(path, mode)) ||
+	    lstat(path, &status)) {
 		error_set_errno(err, "cannot listen on %s", path);
 		goto fail;
 	}

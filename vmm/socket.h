@@ -12,8 +12,10 @@ struct listener {
 	ino_t inode;
 };
 
-/* Only the owner may connect. Replaces a socket that nobody listens on, and nothing else. */
-int listener_open(struct listener *listener, const char *path, struct error *err);
+#define SOCKET_PRIVATE 0600
+
+/* Replaces a socket that nobody listens on, and nothing else. */
+int listener_open(struct listener *listener, const char *path, mode_t mode, struct error *err);
 
 /* Removes the name. Any thread may call this. */
 void listener_unlink(const struct listener *listener);

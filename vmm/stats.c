@@ -39,24 +39,29 @@ static void add_memory_use(json_object *stats, const struct ram *ram)
 	json_add_count(stats, "overhead_bytes", size_bytes[false]);
 }
 
-static void add_pager_counts(json_object *stats, const struct pager_stats *pager)
+void stats_add_tally(json_object *stats, const struct tally *tally, uint64_t bytes_read)
 {
+	static const struct {
+		const char *name;
+		unsigned int percent;
+	} percentiles[] = { { "p50", 50 }, { "p90", 90 }, { "p99", 99 }, { "max", 100 } };
 	json_object *latency;
 
-	json_add_count(stats, "demand_faults", pager->demand_faults);
-	json_add_count(stats, "pages_copied", pager->pages_copied);
-	json_add_count(stats, "pages_zeroed", pager->pages_zeroed);
-	json_add_count(stats, "pages_poisoned", pager->pages_poisoned);
-	json_add_count(stats, "pages_prefetched", pager->pages_prefetched);
-	json_add_count(stats, "bytes_read", pager->bytes_read);
+	json_add_count(stats, "demand_faults", tally->demand_faults);
+	json_add_count(stats, "pages_copied", tally->pages_copied);
+	json_add_count(stats, "pages_zeroed", tally->pages_zeroed);
+	json_add_count(stats, "pages_poisoned", tally->pages_poisoned);
+	json_add_count(stats, "pages_shared", tally->pages_shared);
+	json_add_count(stats, "pages_prefetched", tally->pages_prefetched);
+	json_add_count(stats, "bytes_read", bytes_read);
 	latency = json_add_object(stats, "fault_latency_us");
-	json_add_fraction(latency, "p50", pager->fault_p50_ns, NS_PER_US);
-	json_add_fraction(latency, "p90", pager->fault_p90_ns, NS_PER_US);
-	json_add_fraction(latency, "p99", pager->fault_p99_ns, NS_PER_US);
-	json_add_fraction(latency, "max", pager->fault_max_ns, NS_PER_US);
+	for (size_t i = 0; i < ARRAY_SIZE(percentiles); i++)
+		json_add_fraction(latency, percentiles[i].name,
+				  latency_percentile_ns(&tally->latency, percentiles[i].percent),
+				  NS_PER_US);
 }
 
-static void add_moment(json_object *times, const char *key, uint64_t start_ns, uint64_t at_ns)
+void stats_add_moment(json_object *times, const char *key, uint64_t start_ns, uint64_t at_ns)
 {
 	if (at_ns)
 		json_add_fraction(times, key, at_ns - start_ns, NS_PER_MS);
@@ -68,25 +73,34 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 {
 	uint64_t start_ns = timeline->start_ns, previous_ns = start_ns;
 	json_object *stats = json_object_new_object(), *times;
-	struct pager_stats pager = { 0 };
+	const struct ram *ram = machine->ram;
+	const struct ledger *ledger = ram->client ? pager_ledger(ram->client) : NULL;
+	static const struct tally nothing;
 
-	if (machine->ram->client)
-		pager_get_stats(machine->ram->client, &pager);
 	json_add_count(stats, "vcpus", machine->model.vcpu_count);
 	json_add_count(stats, "ram_bytes", machine->ram->size_bytes);
-	add_pager_counts(stats, &pager);
+	stats_add_tally(stats, ledger ? &ledger->tally : &nothing,
+			ledger ? pager_bytes_read(ram->pager) : 0);
 
 	times = json_add_object(stats, "phases_ms");
 	for (size_t i = 0; i < timeline->phase_count; i++) {
-		add_moment(times, timeline->phases[i].name, previous_ns,
-			   timeline->phases[i].end_ns);
+		stats_add_moment(times, timeline->phases[i].name, previous_ns,
+				 timeline->phases[i].end_ns);
 		previous_ns = timeline->phases[i].end_ns;
 	}
 	times = json_add_object(stats, "time_ms");
-	add_moment(times, "first_instruction", start_ns, machine->first_run_ns);
-	add_moment(times, "hot_set_loaded", start_ns, pager.hot_loaded_ns);
-	add_moment(times, "all_loaded", start_ns, pager.all_loaded_ns);
-	add_moment(times, "total", start_ns, timeline->end_ns ?: monotonic_ns());
+	stats_add_moment(times, "first_instruction", start_ns, machine->first_run_ns);
+	stats_add_moment(times, "hot_set_loaded", start_ns, ledger ? ledger->hot_loaded_ns : 0);
+	stats_add_moment(times, "all_loaded", start_ns, ledger ? ledger->all_loaded_ns : 0);
+	stats_add_moment(times, "total", start_ns, timeline->end_ns ?: monotonic_ns());
 	add_memory_use(stats, machine->ram);
 	return stats;
+}
+
+int stats_write(json_object *stats, struct output *output, struct error *err)
+{
+	int result = output_printf(output, err, "%s\n", json_pretty(stats));
+
+	json_object_put(stats);
+	return result ?: output_commit(output, err);
 }

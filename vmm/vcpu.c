@@ -70,7 +70,7 @@ static int report_poison(struct vcpu *vcpu, uint64_t host_addr, struct error *er
 		return fail(err, EHWPOISON,
 			    "the host's memory failed outside guest RAM; check the host");
 	/* The pager knows its own bad pages. This one may be the hardware's. */
-	page_set_add(ram->bad, page_window(page), page_bit(page));
+	page_set_add(&ram->bad, page_window(page), page_bit(page));
 	return mce_inject(vcpu, page, err);
 }
 

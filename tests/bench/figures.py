@@ -1,20 +1,17 @@
 """`make bench`: measures the figures of docs/performance.md, on the demo's guest."""
 
+import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 from statistics import median
 
-from guest import (MEASURED_REQUEST, RECORDED_REQUEST, TIME_LABEL, Run, boot, record, restore,
-                   thaw)
+from guest import (MEASURED_REQUEST, MEASURED_TRACE, PACKED_SNAPSHOT, RECORDED_REQUEST, TIME_LABEL,
+                   Run, boot, record, restore, show, thaw)
 
 ROUNDS = 7
 START_ROUNDS = 21
 MIB = 2**20
-
-
-def show(figure: str, value: str) -> None:
-    print(f"{figure:<58}{value}", flush=True)
 
 
 def middle(runs: list[Run], moment: str) -> float:
@@ -42,7 +39,7 @@ def measure_size(plain: Path, packed: Path) -> None:
 
 
 def measure_strategies(plain: Path, packed: Path) -> None:
-    touched = record(plain, MEASURED_REQUEST, plain.with_suffix(".trace"))
+    touched = record(plain, MEASURED_REQUEST, MEASURED_TRACE)
     cases = {"eager": (packed, "--eager"), "no hot set": (plain, "--prefetch=hot"),
              "hot set": (packed, "--prefetch=hot")}
     runs: dict[str, list[Run]] = {name: [] for name in cases}
@@ -77,6 +74,7 @@ def main(folder: Path) -> None:
     print(f"Times are {TIME_LABEL}. The hot set is from '{RECORDED_REQUEST}', "
           f"and the request is '{MEASURED_REQUEST}'.", flush=True)
     plain, packed = warm_snapshot(folder, "512M")
+    shutil.copy(packed, PACKED_SNAPSHOT)
     measure_size(plain, packed)
     measure_strategies(plain, packed)
     measure_scaling(folder)

@@ -11,6 +11,8 @@ from typing import Any
 BUILD = Path(__file__).resolve().parents[2] / "build"
 RECORDED_REQUEST = "search lamp"
 MEASURED_REQUEST = "report 7"
+# What figures.py leaves for serve.py.
+PACKED_SNAPSHOT, MEASURED_TRACE = BUILD / "bench.thaw", BUILD / "bench.trace"
 TIME_LABEL = "emulated" if os.environ.get("THAW_LAB") else "on this host's KVM"
 
 
@@ -21,6 +23,10 @@ class Run:
 
     def milliseconds(self, moment: str) -> float:
         return float(self.stats["time_ms"][moment])
+
+
+def show(figure: str, value: str) -> None:
+    print(f"{figure:<68}{value}", flush=True)
 
 
 def thaw(*arguments: object, request: str = "") -> str:

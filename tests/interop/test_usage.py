@@ -14,7 +14,7 @@ def commands():
 
 
 def test_every_command_has_help_with_an_example_and_every_option_is_in_the_manual():
-    manual = (TOP / "docs/usage.md").read_text()
+    manual = "".join(path.read_text() for path in TOP.glob("docs/*.md"))
     assert len(commands()) >= 13
     for command in commands():
         text = thaw(command, "--help").stdout.decode()

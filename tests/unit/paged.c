@@ -4,17 +4,17 @@
 #include <signal.h>
 #include <sys/mman.h>
 
-static void on_loaded(void *context)
+static void on_loaded(void *context, const struct ledger *client)
 {
 	((struct paged *)context)->loaded_calls++;
 }
 
-static void on_damaged(void *context, uint64_t page)
+static void on_damaged(void *context, const struct ledger *client, uint64_t page)
 {
 	((struct paged *)context)->damaged_calls++;
 }
 
-static void on_failed(void *context, const struct error *err)
+static void on_failed(void *context, const struct ledger *client, const struct error *err)
 {
 	((struct paged *)context)->failed_calls++;
 }
@@ -23,9 +23,8 @@ void paged_map(struct paged *paged, uint64_t page_count)
 {
 	paged->page_count = page_count;
 	must(paged->memory = sparse_allocate(page_count * PAGE_BYTES, &test_err));
-	ok(uffd_open(&paged->config.uffd, paged->without_poison ? 0 : UFFD_FEATURE_POISON,
-		     &test_err));
-	ok(uffd_register(&paged->config.uffd, paged->memory, page_count * PAGE_BYTES, &test_err));
+	ok(uffd_open(&paged->uffd, paged->without_poison ? 0 : UFFD_FEATURE_POISON, &test_err));
+	ok(uffd_register(&paged->uffd, paged->memory, page_count * PAGE_BYTES, &test_err));
 }
 
 void paged_start(struct paged *paged, struct page_source *source)
@@ -38,32 +37,22 @@ void paged_start(struct paged *paged, struct page_source *source)
 	whole = (struct region){ .host_addr = (uintptr_t)paged->memory,
 				 .page_count = paged->page_count };
 	config = paged->config;
-	if (!config.regions) {
-		config.regions = &whole;
-		config.region_count = 1;
-	}
 	paged->fence = (struct fence)FENCE_INITIALIZER;
 	config.fence = &paged->fence;
 	config.hooks = (struct pager_hooks){ on_loaded, on_damaged, on_failed, paged };
 	must(paged->pager = pager_create(source, &paged->hot, &test_err));
-	must(paged->client = pager_attach(paged->pager, &config, &test_err));
+	must(paged->client = pager_attach(paged->pager, &paged->uffd, paged->regions ?: &whole,
+					  paged->region_count ?: 1, &config, &test_err));
+	paged->bad = ledger_set(pager_ledger(paged->client), SET_BAD);
 }
 
 void paged_stop(struct paged *paged)
 {
 	pager_detach(paged->client);
 	pager_destroy(paged->pager);
-	uffd_close(&paged->config.uffd);
+	uffd_close(&paged->uffd);
 	sparse_free(paged->memory, paged->page_count * PAGE_BYTES);
 	hot_set_free(&paged->hot);
-}
-
-struct pager_stats paged_stats(const struct paged *paged)
-{
-	struct pager_stats stats;
-
-	pager_get_stats(paged->client, &stats);
-	return stats;
 }
 
 bool is_resident(const void *page)
@@ -109,7 +98,7 @@ void assert_page_is_poisoned(struct paged *paged, uint64_t page)
 {
 	uint64_t epoch, host_addr;
 
-	if (paged->config.uffd.features & UFFD_FEATURE_POISON) {
+	if (paged->uffd.features & UFFD_FEATURE_POISON) {
 		assert_int_equal(signal_from_touching(paged_page(paged, page)), SIGBUS);
 		return;
 	}

@@ -8,10 +8,14 @@ struct paged {
 	/* The test may set these before paged_start(). */
 	struct client_config config;
 	struct hot_set hot;
+	const struct region *regions; /* by default, all of the memory */
+	size_t region_count;
 	bool without_poison; /* as on a kernel before 6.6 */
 
+	struct uffd uffd;
 	uint8_t *memory;
 	uint64_t page_count;
+	struct page_set bad;
 	struct fence fence;
 	struct pager *pager;
 	struct pager_client *client;
@@ -23,7 +27,10 @@ void paged_map(struct paged *paged, uint64_t page_count);
 void paged_start(struct paged *paged, struct page_source *source);
 void paged_stop(struct paged *paged);
 
-struct pager_stats paged_stats(const struct paged *paged);
+static inline const struct tally *paged_tally(const struct paged *paged)
+{
+	return &pager_ledger(paged->client)->tally;
+}
 
 static inline uint8_t *paged_page(const struct paged *paged, uint64_t page)
 {

@@ -185,13 +185,9 @@ void flip_bit(const char *path, uint64_t offset, unsigned int bit)
 
 struct snapshot_totals write_snapshot(const char *path, const struct snapshot_spec *spec)
 {
-	struct output *output = output_create(path, &test_err);
 	struct snapshot_totals totals;
 
-	must(output);
-	ok(snapshot_write(output, spec, &totals, &test_err));
-	ok(output_commit(output, &test_err));
-	output_close(output);
+	ok(snapshot_write_file(path, spec, &totals, &test_err));
 	return totals;
 }
 

@@ -55,7 +55,7 @@ static void threads_that_race_with_prefetch_read_the_right_bytes(void **state)
 			assert_int_equal(touchers[i].wrong, 0);
 		}
 		assert_pages_match(&paged, image, 0, PAGE_COUNT);
-		wait_until(paged_stats(&paged).pages_copied == data_pages);
+		wait_until(paged_tally(&paged)->pages_copied == data_pages);
 		assert_int_equal(paged.failed_calls, 0);
 		paged_stop(&paged);
 		snapshot_close(snapshot);
@@ -69,12 +69,12 @@ static void the_hot_set_arrives_unasked_and_nothing_else_does(void **state)
 	struct paged paged = { .hot = hot_set_of_range(1000, 2000, PAGE_COUNT) };
 
 	paged_start(&paged, &image->pages);
-	wait_until(paged_stats(&paged).hot_loaded_ns);
-	assert_int_equal(paged_stats(&paged).pages_prefetched, 1000);
+	wait_until(pager_ledger(paged.client)->hot_loaded_ns);
+	assert_int_equal(paged_tally(&paged)->pages_prefetched, 1000);
 	assert_false(is_resident(paged_page(&paged, 999)));
 	assert_false(is_resident(paged_page(&paged, 2000)));
 	assert_pages_match(&paged, image, 1000, 2000);
-	assert_int_equal(paged_stats(&paged).demand_faults, 0);
+	assert_int_equal(paged_tally(&paged)->demand_faults, 0);
 	paged_stop(&paged);
 	image_free(image);
 }
@@ -83,15 +83,13 @@ static void a_fault_brings_its_neighbourhood(void **state)
 {
 	struct image *image = image_create(PAGE_COUNT, 4);
 	struct paged paged = { .config.prefetch = PREFETCH_NONE };
-	struct pager_stats stats;
 
 	paged_start(&paged, &image->pages);
 	assert_pages_match(&paged, image, 650, 651);
 	assert_pages_match(&paged, image, 640, 704);
-	stats = paged_stats(&paged);
-	assert_int_equal(stats.demand_faults, 1);
-	assert_int_equal(stats.pages_prefetched, 0);
-	assert_true(stats.fault_p50_ns > 0);
+	assert_int_equal(paged_tally(&paged)->demand_faults, 1);
+	assert_int_equal(paged_tally(&paged)->pages_prefetched, 0);
+	assert_true(latency_percentile_ns(&paged_tally(&paged)->latency, 50) > 0);
 	wait_until(is_resident(paged_page(&paged, 512)) && is_resident(paged_page(&paged, 1023)));
 	paged_stop(&paged);
 	image_free(image);
@@ -106,7 +104,7 @@ static void a_fault_is_served_while_every_prefetch_is_stuck(void **state)
 	paged_start(&paged, &image->pages);
 	wait_until(image->stalled == MIN(usable_cpus(), 7));
 	assert_pages_match(&paged, image, 3000, 3500);
-	assert_int_equal(paged_stats(&paged).pages_prefetched, 0);
+	assert_int_equal(paged_tally(&paged)->pages_prefetched, 0);
 	image->stall_below = 0;
 	paged_stop(&paged);
 	image_free(image);
@@ -133,11 +131,11 @@ static void a_zero_page_gets_memory_only_if_it_is_expected_to_be_written(void **
 	memset(image->bytes, 0, 2 * PAGE_BYTES);
 	paged.hot.batches[0].written = page_bit(1);
 	paged_start(&paged, &image->pages);
-	wait_until(paged_stats(&paged).hot_loaded_ns);
+	wait_until(pager_ledger(paged.client)->hot_loaded_ns);
 	assert_true(is_resident(paged_page(&paged, 0)));
 	assert_false(has_memory_of_its_own(paged_page(&paged, 0)));
 	assert_true(has_memory_of_its_own(paged_page(&paged, 1)));
-	assert_int_equal(paged_stats(&paged).pages_zeroed, 2);
+	assert_int_equal(paged_tally(&paged)->pages_zeroed, 2);
 	assert_pages_match(&paged, image, 0, 2);
 	paged_stop(&paged);
 	image_free(image);
@@ -149,14 +147,14 @@ static void a_run_goes_on_past_a_page_that_is_there_and_across_mappings(void **s
 	struct paged paged = { .config.prefetch = PREFETCH_NONE };
 
 	paged_map(&paged, WINDOW_PAGES);
-	assert_int_equal(uffd_fill(&paged.config.uffd, UFFD_FILL_ZERO,
-				   (uintptr_t)paged_page(&paged, 5), PAGE_BYTES, NULL),
+	assert_int_equal(uffd_fill(&paged.uffd, UFFD_FILL_ZERO, (uintptr_t)paged_page(&paged, 5),
+				   PAGE_BYTES, NULL),
 			 PAGE_BYTES);
 	paged_start(&paged, &image->pages);
 	assert_pages_match(&paged, image, 0, 5);
 	assert_pages_match(&paged, image, 6, WINDOW_PAGES);
 	assert_int_equal(*paged_page(&paged, 5), 0);
-	assert_int_equal(paged_stats(&paged).pages_copied, WINDOW_PAGES - 1);
+	assert_int_equal(paged_tally(&paged)->pages_copied, WINDOW_PAGES - 1);
 	paged_stop(&paged);
 
 	paged = (struct paged){ .config.prefetch = PREFETCH_NONE };
@@ -164,7 +162,7 @@ static void a_run_goes_on_past_a_page_that_is_there_and_across_mappings(void **s
 	ok(mprotect(paged_page(&paged, 20), PAGE_BYTES, PROT_READ));
 	paged_start(&paged, &image->pages);
 	assert_pages_match(&paged, image, 0, WINDOW_PAGES);
-	assert_int_equal(paged_stats(&paged).demand_faults, 1);
+	assert_int_equal(paged_tally(&paged)->demand_faults, 1);
 	paged_stop(&paged);
 	image_free(image);
 }
@@ -181,14 +179,14 @@ static void regions_may_cut_windows_and_come_in_any_order(void **state)
 				      .page_count = 200 };
 	regions[1] = (struct region){ .host_addr = (uintptr_t)paged_page(&paged, 200),
 				      .page_count = 100 };
-	paged.config.regions = regions;
-	paged.config.region_count = 2;
+	paged.regions = regions;
+	paged.region_count = 2;
 	paged_start(&paged, &image->pages);
 	ok(memcmp(paged.memory, image_page(image, 100), 200 * PAGE_BYTES));
 	ok(memcmp(paged_page(&paged, 200), image->bytes, 100 * PAGE_BYTES));
 
 	regions[0].page_count++;
-	assert_null(pager_attach(paged.pager, &paged.config, &test_err));
+	assert_null(pager_attach(paged.pager, &paged.uffd, regions, 2, &paged.config, &test_err));
 	assert_error_says("does not fit");
 	paged_stop(&paged);
 	image_free(image);
@@ -198,18 +196,18 @@ static void recording_lists_each_first_touch_in_order_and_loads_nothing_more(voi
 {
 	struct image *image = image_create(PAGE_COUNT, 0);
 	struct paged paged = { .config.record = true, .hot = hot_set_of_range(0, 100, PAGE_COUNT) };
-	struct trace trace;
+	struct trace trace = { 0 };
 
 	paged_start(&paged, &image->pages);
 	assert_pages_match(&paged, image, 9, 10);
 	*(volatile uint8_t *)paged_page(&paged, 3000) = 1;
 	assert_pages_match(&paged, image, 8, 10);
-	ok(pager_get_trace(paged.client, &trace, &test_err));
+	ok(ledger_copy_trace(pager_ledger(paged.client), &trace, NULL, &test_err));
 	assert_int_equal(trace_length(&trace), 3);
 	assert_true(trace_entry(&trace, 0)->page == 9 && !trace_entry(&trace, 0)->written);
 	assert_true(trace_entry(&trace, 1)->page == 3000 && trace_entry(&trace, 1)->written);
 	assert_true(trace_entry(&trace, 2)->page == 8 && !trace_entry(&trace, 2)->written);
-	assert_int_equal(paged_stats(&paged).pages_copied, 3);
+	assert_int_equal(paged_tally(&paged)->pages_copied, 3);
 	trace_free(&trace);
 	paged_stop(&paged);
 	image_free(image);
@@ -252,7 +250,7 @@ static void check_bad_pages(enum prefetch prefetch, bool without_poison)
 	assert_pages_match(&paged, image, 71, 1024);
 	assert_pages_match(&paged, image, 1040, 2000);
 	assert_pages_match(&paged, image, 2001, PAGE_COUNT);
-	assert_int_equal(paged_stats(&paged).pages_poisoned, 18);
+	assert_int_equal(paged_tally(&paged)->pages_poisoned, 18);
 	assert_int_equal(paged.damaged_calls, 1);
 	paged_stop(&paged);
 	image_free(image);
@@ -296,7 +294,7 @@ static void an_outage_is_waited_out_and_poisons_nothing(void **state)
 	image->outage = 5;
 	assert_pages_match(&paged, image, 0, 100);
 	assert_true(image->outage <= 0);
-	assert_int_equal(paged_stats(&paged).pages_poisoned, 0);
+	assert_int_equal(paged_tally(&paged)->pages_poisoned, 0);
 	assert_int_equal(paged.failed_calls, 0);
 	paged_stop(&paged);
 	image_free(image);
@@ -314,7 +312,7 @@ static void a_source_that_is_gone_is_reported_once_and_gives_no_zeros(void **sta
 	assert_error_says("the storage is away");
 	assert_int_equal(paged.failed_calls, 1);
 	assert_int_equal(paged.loaded_calls, 0);
-	assert_false(is_resident(paged.memory));
+	assert_page_is_poisoned(&paged, 0);
 	paged_stop(&paged);
 	image_free(image);
 }
@@ -324,7 +322,7 @@ static struct capture_spec spec_of(const struct paged *paged, struct page_source
 	return (struct capture_spec){ .memory = paged->memory,
 				      .page_count = paged->page_count,
 				      .backing = backing,
-				      .bad = pager_bad_pages(paged->client) };
+				      .bad = &paged->bad };
 }
 
 static void a_capture_has_writes_unloaded_pages_and_bad_pages_and_loads_nothing(void **state)
@@ -335,7 +333,7 @@ static void a_capture_has_writes_unloaded_pages_and_bad_pages_and_loads_nothing(
 		struct snapshot *snapshot = snapshot_with_bad_pages(image);
 		struct page_source *capture;
 		struct capture_spec spec;
-		struct trace trace;
+		struct trace trace = { 0 };
 
 		paged_start(&paged, &snapshot->pages);
 		assert_page_is_poisoned(&paged, 70);
@@ -347,9 +345,9 @@ static void a_capture_has_writes_unloaded_pages_and_bad_pages_and_loads_nothing(
 		spec = spec_of(&paged, &snapshot->pages);
 		must(capture = capture_open(&spec, &test_err));
 		assert_int_equal(compare_pages(capture, image), 18);
-		assert_int_equal(paged_stats(&paged).pages_copied, 2);
+		assert_int_equal(paged_tally(&paged)->pages_copied, 2);
 
-		ok(pager_get_trace(paged.client, &trace, &test_err));
+		ok(ledger_copy_trace(pager_ledger(paged.client), &trace, NULL, &test_err));
 		ok(capture_mark_writes(&spec, &trace, &test_err));
 		assert_int_equal(trace_length(&trace), 4);
 		for (size_t i = 0; i < 4; i++)
@@ -375,7 +373,7 @@ static void a_capture_is_right_while_the_pager_is_still_filling(void **state)
 		spec = spec_of(&paged, &image->pages);
 		must(capture = capture_open(&spec, &test_err));
 		assert_int_equal(compare_pages(capture, image), 0);
-		assert_int_equal(paged_stats(&paged).demand_faults, 0);
+		assert_int_equal(paged_tally(&paged)->demand_faults, 0);
 		page_source_put(capture);
 		paged_stop(&paged);
 		image_free(image);

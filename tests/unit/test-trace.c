@@ -78,7 +78,6 @@ static void a_written_trace_reads_back(void **state)
 	for (int i = 0; i < 20000; i++)
 		ok(trace_append(&written, random_below(&random, MAX_PAGES), i % 3, &test_err));
 	ok(trace_write(&written, output, &test_err));
-	ok(output_commit(output, &test_err));
 	output_close(output);
 	ok(trace_read(&read, "t", MAX_PAGES, &test_err));
 	assert_int_equal(trace_length(&read), 20000);

@@ -9,16 +9,9 @@ import subprocess
 import time
 from pathlib import Path
 
-from harness import THAW, TIME_LIMIT, thaw
+from harness import THAW, TIME_LIMIT, thaw, wait_until
 
 MIB, GIB = 2**20, 2**30
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + TIME_LIMIT
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
 
 
 class Machine:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import MONITOR, inspect, refused, thaw
-from machines import MIB, wait_until
+from harness import MONITOR, inspect, refused, thaw, wait_until
+from machines import MIB
 from second_reader import Snapshot
 
 START, SIZE, SEED = 16 * MIB, 8 * MIB, 7

@@ -176,3 +176,26 @@ int cli_parse_compression(const struct command *command, const char *text,
 	*compression = choice;
 	return CLI_GO_ON;
 }
+
+int cli_parse_prefetch(const struct command *command, const char *text, bool eager, bool record,
+		       enum prefetch *prefetch)
+{
+	static const char *const names[] = {
+		[PREFETCH_HOT] = "hot", [PREFETCH_ALL] = "all", [PREFETCH_NONE] = "none", NULL
+	};
+	int implied = eager ? PREFETCH_ALL : record ? PREFETCH_NONE : PREFETCH_HOT;
+	int choice = text ? cli_parse_choice(text, names) : implied;
+
+	if (choice < 0)
+		return cli_usage_error(command, "--prefetch takes hot, all or none, not '%s'",
+				       text);
+	if (record && choice != PREFETCH_NONE)
+		return cli_usage_error(
+			command,
+			"--record must see every first touch, so it cannot go with prefetching or --eager");
+	if (eager && choice != PREFETCH_ALL)
+		return cli_usage_error(command,
+				       "--eager loads everything, so leave out --prefetch");
+	*prefetch = choice;
+	return CLI_GO_ON;
+}

@@ -1,6 +1,8 @@
 /* What the subcommands share. */
 #pragma once
 
+#include "restore/pager.h"
+#include "snapshot-format/snapshot.h"
 #include "vmm/report.h"
 
 #define EXIT_USAGE 2
@@ -17,7 +19,7 @@ struct command {
 
 extern const struct command run_command, restore_command, snapshot_command, status_command,
 	pause_command, resume_command, stop_command, import_command, export_command, pack_command,
-	inspect_command, verify_command, doctor_command;
+	inspect_command, verify_command, serve_command, doctor_command;
 
 #define MAX_REPEATS 1024
 
@@ -52,15 +54,16 @@ bool cli_parse_size(const char *text, uint64_t *size_bytes);
 /* Returns the position of text in a list that ends with NULL, ignoring case, or -1. */
 int cli_parse_choice(const char *text, const char *const *choices);
 
-/* Fails if writing `output` would replace `other`. Either may be NULL. */
-int cli_check_distinct(const char *output, const char *other, struct error *err);
-
 /* Writes a snapshot with a progress meter, commits it, and says so. */
 int cli_write_snapshot(const char *path, struct snapshot_spec *spec, struct error *err);
 
 /* Parses --compress, which may be NULL. Returns as cli_parse() does. */
 int cli_parse_compression(const struct command *command, const char *text,
 			  enum compression *compression);
+
+/* Likewise for --prefetch, given the options that decide it too. */
+int cli_parse_prefetch(const struct command *command, const char *text, bool eager, bool record,
+		       enum prefetch *prefetch);
 
 #define HELP_COMPRESS                                                                        \
 	"  --compress CODEC   none, lz4, zstd, or auto (the default): lz4 for the hot set\n" \

@@ -53,11 +53,11 @@ static int run(const struct command *command, int argc, char **argv)
 
 	if (status != CLI_GO_ON)
 		return status;
-	if (cli_check_distinct(output, path, &err))
-		return report_error(&err);
 	snapshot = snapshot_open(path, &err);
-	status = !snapshot || export(snapshot, output, salvage, &err) ? report_error(&err) :
-									EXIT_SUCCESS;
+	status = !snapshot || snapshot_check_spared(snapshot, output, &err) ||
+				 export(snapshot, output, salvage, &err) ?
+			 report_error(&err) :
+			 EXIT_SUCCESS;
 	snapshot_close(snapshot);
 	return status;
 }

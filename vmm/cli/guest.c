@@ -24,11 +24,11 @@ int cli_check_session(const struct command *command, const struct session_option
 
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
 		for (size_t n = 0; n < i; n++) {
-			if (cli_check_distinct(outputs[i], outputs[n], &err))
+			if (output_check_spares(outputs[i], outputs[n], &err))
 				return report_error(&err);
 		}
 		for (size_t n = 0; n < input_count; n++) {
-			if (cli_check_distinct(outputs[i], inputs[n], &err))
+			if (output_check_spares(outputs[i], inputs[n], &err))
 				return report_error(&err);
 		}
 	}

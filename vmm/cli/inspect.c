@@ -15,12 +15,18 @@ static const char help[] =
 	"Example:\n"
 	"  thaw inspect app.thaw\n";
 
-static uint64_t zero_pages(const struct summary *summary)
+/* Those that the index does not name. */
+static uint64_t other_pages(const struct summary *summary)
 {
 	const struct survey *survey = &summary->survey;
 
-	return summary->footer.page_count - survey_data_pages(survey) - survey->bad.page_count -
-	       survey->damaged.page_count;
+	return summary->footer.page_count - survey_data_pages(survey) - survey->pages[BLOCK_ZERO] -
+	       survey->bad.page_count - survey->damaged.page_count;
+}
+
+static uint64_t zero_pages(const struct summary *summary)
+{
+	return summary->survey.pages[BLOCK_ZERO] + (summary->parent ? 0 : other_pages(summary));
 }
 
 static void add_ranges(json_object *object, const char *key, const struct page_list *list)
@@ -50,6 +56,9 @@ static void print_json(const struct summary *summary, const char *id)
 	json_add_count(all, "pages", footer->page_count);
 	json_add_count(all, "data_pages", survey_data_pages(survey));
 	json_add_count(all, "zero_pages", zero_pages(summary));
+	json_add_count(all, "inherited_pages", summary->parent ? other_pages(summary) : 0);
+	json_object_object_add(all, "parent",
+			       summary->parent ? json_object_new_string(summary->parent) : NULL);
 	json_add_count(all, "bad_pages", survey->bad.page_count);
 	add_ranges(all, "bad_ranges", &survey->bad);
 	json_add_count(all, "hot_pages", summary->hot_pages);
@@ -84,6 +93,9 @@ static void print_text(const struct summary *summary, const char *id)
 	       survey_data_pages(survey), survey->pages[BLOCK_ZSTD], survey->pages[BLOCK_LZ4],
 	       survey->pages[BLOCK_RAW]);
 	printf("zero     %" PRIu64 " pages\n", zero_pages(summary));
+	if (summary->parent)
+		printf("parent   %s, for %" PRIu64 " pages\n", summary->parent,
+		       other_pages(summary));
 	print_page_list("bad      ", &survey->bad);
 	if (summary->hot_pages)
 		printf("hot set  %" PRIu64 " pages, stored in %s\n", summary->hot_pages,
@@ -97,23 +109,14 @@ static void print_text(const struct summary *summary, const char *id)
 		puts("machine  none: this is RAM alone");
 }
 
-static int run(const struct command *command, int argc, char **argv)
+static int inspect(struct snapshot *snapshot, bool json)
 {
-	const char *path = NULL;
-	bool json = false;
-	const struct argument table[] = {
-		{ "SNAPSHOT", .text = &path },
-		{ "json", .flag = &json },
-		{ 0 },
-	};
-	int status = cli_parse(command, argc, argv, table);
 	char id[2 * SNAPSHOT_ID_BYTES + 1];
 	struct summary summary;
 	struct error err;
+	int status;
 
-	if (status != CLI_GO_ON)
-		return status;
-	if (summary_read(&summary, path, false, &err))
+	if (summary_read(&summary, snapshot, false, &err))
 		return report_error(&err);
 	for (size_t i = 0; i < SNAPSHOT_ID_BYTES; i++)
 		sprintf(id + 2 * i, "%02x", summary.footer.id[i]);
@@ -124,8 +127,29 @@ static int run(const struct command *command, int argc, char **argv)
 	status = summary.survey.damaged.page_count ? EXIT_FAILURE : EXIT_SUCCESS;
 	if (status)
 		report("the index of %s is damaged; 'thaw verify' lists the pages that are lost",
-		       path);
+		       snapshot->pages.name);
 	survey_free(&summary.survey);
+	return status;
+}
+
+static int run(const struct command *command, int argc, char **argv)
+{
+	const char *path = NULL;
+	bool json = false;
+	const struct argument table[] = {
+		{ "SNAPSHOT", .text = &path },
+		{ "json", .flag = &json },
+		{ 0 },
+	};
+	int status = cli_parse(command, argc, argv, table);
+	struct snapshot *snapshot;
+	struct error err;
+
+	if (status != CLI_GO_ON)
+		return status;
+	snapshot = snapshot_open(path, &err);
+	status = snapshot ? inspect(snapshot, json) : report_error(&err);
+	snapshot_close(snapshot);
 	return status;
 }
 

@@ -2,13 +2,14 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "snapshot-format/snapshot.h"
+#include "snapshot-format/pack.h"
 #include "vmm/cli/cli.h"
 
 static const char help[] =
 	"Usage: thaw pack SNAPSHOT -o OUT [OPTION...]\n"
 	"\n"
 	"Writes a snapshot again, with a new hot set, more bad pages or another compression.\n"
+	"A diff is merged with its parents.\n"
 	"\n"
 	"  -o, --output OUT   the new snapshot; it may replace the old one\n"
 	"  --trace TRACE      build the hot set from this trace of 'thaw restore --record';\n"
@@ -52,48 +53,24 @@ static int mark_bad_pages(const struct request *request, uint64_t page_count, st
 	return 0;
 }
 
-static int build_hot_set(const struct request *request, uint64_t page_count, struct hot_set *hot,
-			 struct error *err)
-{
-	const struct text_list *paths = &request->traces;
-	struct trace *traces = allocate(paths->count * sizeof(*traces), err);
-	int result = 0;
-
-	if (!traces)
-		return -1;
-	for (size_t i = 0; !result && i < paths->count; i++)
-		result = cli_check_distinct(request->output, paths->items[i], err) ?:
-				 trace_read(&traces[i], paths->items[i], page_count, err);
-	if (!result)
-		result = hot_set_build(hot, traces, paths->count, page_count, err);
-	for (size_t i = 0; i < paths->count; i++)
-		trace_free(&traces[i]);
-	free(traces);
-	return result;
-}
-
 static int pack(const struct request *request, struct snapshot_spec spec, struct error *err)
 {
 	struct snapshot *snapshot = snapshot_open(request->path, err);
 	struct page_set bad = { 0 };
-	int result;
+	int result = 0;
 
 	if (!snapshot)
 		return -1;
 	spec.pages = &snapshot->pages;
 	spec.bad = &bad;
-	if (request->traces.count)
-		result = build_hot_set(request, spec.pages->page_count, &spec.hot, err);
-	else
-		result = snapshot_read_hot_set(snapshot, &spec.hot, err);
-	if (result || mark_bad_pages(request, spec.pages->page_count, &bad, err) ||
-	    snapshot_read_machine(snapshot, &spec.machine, err) ||
+	if (pack_prepare(&spec, snapshot, request->output, request->traces.items,
+			 request->traces.count, err) ||
+	    mark_bad_pages(request, spec.pages->page_count, &bad, err) ||
 	    cli_write_snapshot(request->output, &spec, err))
 		result = -1;
 
-	buffer_free(&spec.machine);
+	pack_free(&spec);
 	page_set_free(&bad);
-	hot_set_free(&spec.hot);
 	snapshot_close(snapshot);
 	return result;
 }

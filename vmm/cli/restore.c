@@ -14,29 +14,6 @@ static const char help[] =
 	"Example:\n"
 	"  echo 'search lamp' | thaw restore app.thaw --exit-on DONE --stats stats.json\n";
 
-static int parse_strategy(const struct command *command, const char *prefetch, bool eager,
-			  struct client_config *config)
-{
-	static const char *const names[] = {
-		[PREFETCH_HOT] = "hot", [PREFETCH_ALL] = "all", [PREFETCH_NONE] = "none", NULL
-	};
-	int implied = eager ? PREFETCH_ALL : config->record ? PREFETCH_NONE : PREFETCH_HOT;
-	int choice = prefetch ? cli_parse_choice(prefetch, names) : implied;
-
-	if (choice < 0)
-		return cli_usage_error(command, "--prefetch takes hot, all or none, not '%s'",
-				       prefetch);
-	if (config->record && choice != PREFETCH_NONE)
-		return cli_usage_error(
-			command,
-			"--record must see every first touch, so it cannot go with prefetching or --eager");
-	if (eager && choice != PREFETCH_ALL)
-		return cli_usage_error(command,
-				       "--eager loads everything, so leave out --prefetch");
-	config->prefetch = choice;
-	return CLI_GO_ON;
-}
-
 /* The pager starts first, so that it prefetches while KVM is busy creating the VM. */
 static int resume(struct session *session, struct snapshot *snapshot, struct saved_machine *saved,
 		  struct client_config *config, bool eager, struct error *err)
@@ -45,7 +22,7 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 
 	timeline_end_phase(timeline, "open");
 	config->hooks = session_pager_hooks(session);
-	if (ram_restore(&session->ram, snapshot, config, err))
+	if (ram_restore(&session->ram, snapshot, *config, err))
 		return -1;
 	timeline_end_phase(timeline, "start_pager");
 	session->machine =
@@ -92,7 +69,8 @@ static int run(const struct command *command, int argc, char **argv)
 	struct error err;
 
 	if (status == CLI_GO_ON)
-		status = parse_strategy(command, prefetch, eager, &config);
+		status = cli_parse_prefetch(command, prefetch, eager, config.record,
+					    &config.prefetch);
 	if (status == CLI_GO_ON)
 		status = cli_check_session(command, &options, &path, 1);
 	if (status != CLI_GO_ON)

@@ -27,23 +27,22 @@ static int read_sections(struct summary *summary, struct snapshot *snapshot, str
 	return 0;
 }
 
-int summary_read(struct summary *summary, const char *path, bool check_pages, struct error *err)
+int summary_read(struct summary *summary, struct snapshot *snapshot, bool check_pages,
+		 struct error *err)
 {
-	struct snapshot *snapshot = snapshot_open(path, err);
 	struct meter meter;
 	struct progress progress = meter_start(&meter, "checking");
 	int result;
 
-	if (!snapshot)
-		return -1;
-	*summary = (struct summary){ .footer = snapshot->footer };
+	*summary = (struct summary){ .footer = snapshot->footer,
+				     .parent = snapshot->parent ? snapshot->parent->pages.name :
+								  NULL };
 	result = read_sections(summary, snapshot, err);
 	if (!result && check_pages)
 		result = survey_everything(snapshot, &progress, &summary->survey, err);
 	else if (!result)
 		result = survey_index(snapshot, &summary->survey, err);
 	meter_stop(&meter);
-	snapshot_close(snapshot);
 	return result;
 }
 

@@ -9,6 +9,7 @@ static const char help[] =
 	"\n"
 	"Checks every byte of a snapshot, and lists the pages that are damaged. Exits with 1 if it\n"
 	"finds damage. Pages that were marked bad are listed too, and are not damage.\n"
+	"The parents of a diff are checked after it.\n"
 	"\n"
 	"Example:\n"
 	"  thaw verify app.thaw\n";
@@ -38,15 +39,23 @@ static int run(const struct command *command, int argc, char **argv)
 	const char *path = NULL;
 	const struct argument table[] = { { "SNAPSHOT", .text = &path }, { 0 } };
 	int status = cli_parse(command, argc, argv, table);
+	struct snapshot *snapshot;
 	struct summary summary;
 	struct error err;
 
 	if (status != CLI_GO_ON)
 		return status;
-	if (summary_read(&summary, path, true, &err))
-		return report_error(&err);
-	status = print_verdict(path, &summary.survey);
-	survey_free(&summary.survey);
+	snapshot = snapshot_open(path, &err);
+	status = snapshot ? EXIT_SUCCESS : report_error(&err);
+	for (struct snapshot *layer = snapshot; layer; layer = layer->parent) {
+		if (summary_read(&summary, layer, true, &err)) {
+			status = report_error(&err);
+			continue;
+		}
+		status |= print_verdict(layer->pages.name, &summary.survey);
+		survey_free(&summary.survey);
+	}
+	snapshot_close(snapshot);
 	return status;
 }
 

@@ -157,7 +157,7 @@ static const struct qmp_command *all_commands(void)
 
 int control_open(struct control *control, const char *path, struct loop *loop, struct error *err)
 {
-	if (listener_open(&control->listener, path, err))
+	if (listener_open(&control->listener, path, SOCKET_PRIVATE, err))
 		return -1;
 	control->server =
 		qmp_server_create(loop, control->listener.fd, all_commands(), control, err);

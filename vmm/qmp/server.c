@@ -12,8 +12,8 @@
 #include <sys/time.h>
 #include <unistd.h>
 
+#include "snapshot-format/version.h"
 #include "vmm/qmp/stream.h"
-#include "vmm/version.h"
 
 #define MAX_CLIENTS 32
 #define NEGOTIATE   "qmp_capabilities"

@@ -1,0 +1,305 @@
+/*
+ * Loads pages for one client, on demand and ahead of it.
+ *
+ * Installing a page never wakes anyone. Each fault is woken by the thread that read its message,
+ * once its whole neighbourhood is in. That spares the faulter a second fault on the next page, and
+ * it means that every fault is counted, even one that a prefetch had already answered.
+ *
+ * A fault that cannot be answered yet is not kept. The client is owed a wake-up instead, after
+ * which whoever still needs a page faults again.
+ */
+#include <inttypes.h>
+#include <poll.h>
+#include <sched.h>
+
+#include "restore/internal.h"
+
+/* How long storage may fail to answer before we give up on it. */
+#define OUTAGE_LIMIT_MS 10000
+#define MAX_BACK_OFF_MS 250
+
+/*
+ * A client that changes its mappings all the time leaves gaps of microseconds in which the kernel
+ * takes a page. A timer would hardly ever hit one, so try for this long before resorting to it.
+ */
+#define PERSIST_NS (NS_PER_MS / 5)
+
+#define HUGE_WINDOWS (HUGE_PAGE_PAGES / WINDOW_PAGES)
+
+struct load {
+	struct pager_client *client;
+	struct loader loader;
+	bool needed;	 /* and not just a guess */
+	bool skip_zeros; /* the kernel will supply them */
+	uint64_t installed;
+};
+
+static int read_mail(struct pager_client *client, struct mail *mail, struct error *err)
+{
+	int result = space_read(&client->space, client->config.store, mail, err);
+
+	client_adopt_children(client, mail);
+	return result;
+}
+
+/* After EAGAIN: reads the events that are in the way, and says whether to try again at once. */
+static bool persist(struct pager_client *client, uint64_t *deadline_ns, struct error *err)
+{
+	struct mail mail;
+
+	*deadline_ns = *deadline_ns ?: monotonic_ns() + PERSIST_NS;
+	if (err->code != EAGAIN || monotonic_ns() > *deadline_ns)
+		return false;
+	do {
+		int result = read_mail(client, &mail, err);
+
+		if (mail.fault_count)
+			client->owes_wake = true;
+		if (result)
+			return false;
+	} while (mail.more && monotonic_ns() < *deadline_ns);
+	sched_yield(); /* the thread that we have let go on may need this CPU to do so */
+	return true;
+}
+
+static void pay_wake(struct pager_client *client)
+{
+	if (client->owes_wake && atomic_exchange(&client->owes_wake, false))
+		uffd_wake_all(&client->space.uffd);
+}
+
+/* An outage is not a bad page, so for a page that is needed, the client waits while we try again.
+ */
+static int read_window(struct load *load, uint64_t window, uint64_t want,
+		       struct window_pages *pages, struct error *err)
+{
+	struct pager_client *client = load->client;
+	const struct pager_hooks *hooks = &client->config.hooks;
+	uint64_t deadline_ns = 0;
+
+	if (client->failed || client->filled || !load->loader.reader) {
+		*pages = (struct window_pages){ .bad = client->filled || !client->failed ? 0 :
+											   want };
+		return 0;
+	}
+	for (int wait_ms = 1; page_reader_read(load->loader.reader, window, want, pages, err);
+	     wait_ms = MIN(2 * wait_ms, MAX_BACK_OFF_MS)) {
+		deadline_ns = deadline_ns ?: monotonic_ns() + OUTAGE_LIMIT_MS * NS_PER_MS;
+		/* A file that has been cut short will not come back. */
+		if (!load->needed || err->code == ENODATA || client->stopped ||
+		    monotonic_ns() > deadline_ns) {
+			err->code = load->needed ? EIO : ECANCELED;
+			return -1;
+		}
+		poll(NULL, 0, wait_ms);
+	}
+	if (pages->damaged && hooks->damaged && !atomic_exchange(&client->damage_reported, true))
+		hooks->damaged(hooks->context, client->space.ledger,
+			       window * WINDOW_PAGES + mask_first(pages->damaged));
+	return 0;
+}
+
+static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64_t written,
+		       struct error *err)
+{
+	struct window_pages pages;
+	uint64_t deadline_ns = 0;
+
+	if (read_window(load, window, mask, &pages, err))
+		return -1;
+	if (load->skip_zeros)
+		mask = pages.data | pages.bad;
+	while (mask && space_install(&load->client->space, window, mask, written, &pages,
+				     &load->installed, err)) {
+		if (!persist(load->client, &deadline_ns, err))
+			return -1;
+	}
+	return 0;
+}
+
+/* A huge page goes in whole, so no part of it is ever seen unfilled. */
+static int load_huge_page(struct load *load, uint64_t window, struct error *err)
+{
+	uint64_t first = align_down(window, HUGE_WINDOWS), data = 0, bad = 0, deadline_ns = 0;
+	struct loader *loader = &load->loader;
+	struct window_pages pages;
+
+	loader->huge_page = loader->huge_page ?: sparse_allocate(HUGE_PAGE_BYTES, err);
+	if (!loader->huge_page)
+		return -1;
+	for (uint64_t i = 0; i < HUGE_WINDOWS; i++) {
+		if (read_window(load, first + i, WHOLE_WINDOW, &pages, err))
+			return -1;
+		window_pages_copy(&pages, WHOLE_WINDOW, loader->huge_page + i * WINDOW_BYTES);
+		data |= pages.data;
+		bad |= pages.bad;
+	}
+	if (load->skip_zeros && !data && !bad)
+		return 0;
+	while (space_install_huge(&load->client->space, first, data ? loader->huge_page : NULL, bad,
+				  &load->installed, err)) {
+		if (!persist(load->client, &deadline_ns, err))
+			return -1;
+	}
+	return 0;
+}
+
+/* Loads those pages of mask that are missing, in each of some windows. */
+static int load_windows(struct load *load, const struct job *job, struct error *err)
+{
+	struct pager_client *client = load->client;
+	uint64_t end = job->window + job->window_count;
+	int result = pager_borrow_loader(client->pager, &load->loader, err);
+
+	for (uint64_t window = job->window; !result && !client->stopped && window < end; window++) {
+		bool huge;
+		uint64_t mask = job->mask & space_missing(&client->space, window, &huge);
+
+		if (mask && huge) {
+			result = load_huge_page(load, window, err);
+			window |= HUGE_WINDOWS - 1;
+		} else if (mask) {
+			result = load_window(load, window, mask, job->written, err);
+		}
+	}
+	pager_return_loader(client->pager, &load->loader);
+	return result;
+}
+
+static int load_on_demand(struct pager_client *client, const struct fault *fault, struct error *err)
+{
+	struct load load = { .client = client, .needed = true };
+	uint64_t bit = page_bit(fault->page);
+	struct job job = {
+		.window = page_window(fault->page),
+		.window_count = 1,
+		.mask = client->config.record || client->failed ? bit : WHOLE_WINDOW,
+		.written = fault->write ? bit : 0,
+	};
+
+	return load_windows(&load, &job, err);
+}
+
+/* Without UFFDIO_POISON, a bad page is still missing. */
+static int refuse_if_unpoisoned(struct pager_client *client, const struct fault *fault,
+				struct error *err)
+{
+	if (space_can_poison(&client->space) || !fault->mapped || fault->minor ||
+	    !page_set_has(&client->space.bad, fault->page))
+		return 0;
+	if (client->config.fence)
+		return fence_move(client->config.fence, fault->host_addr, err);
+	return fail(err, EHWPOISON,
+		    "page %" PRIu64 " is bad, and poisoning it takes Linux 6.6 or later",
+		    fault->page);
+}
+
+static void learn_from(struct pager_client *client, const struct fault *fault)
+{
+	pthread_mutex_lock(&client->pager->lock);
+	if (client->config.record) {
+		ledger_trace_page(client->space.ledger, fault->page, fault->write);
+	} else if (!fault->huge && !fault->minor) {
+		readahead_note_fault(&client->plan.readahead, page_window(fault->page));
+		pager_requeue(client);
+	}
+	pager_unlock_and_recruit(client->pager);
+}
+
+static int serve_fault(struct pager_client *client, const struct uffd_msg *message,
+		       uint64_t arrival_ns, struct error *err)
+{
+	uint64_t flags = message->arg.pagefault.flags, deadline_ns = 0;
+	struct tally *tally = &client->space.ledger->tally;
+	struct fault fault = {
+		.host_addr = align_down(message->arg.pagefault.address, PAGE_BYTES),
+		.write = flags & UFFD_PAGEFAULT_FLAG_WRITE,
+		.minor = flags & UFFD_PAGEFAULT_FLAG_MINOR,
+	};
+
+	if (flags & UFFD_PAGEFAULT_FLAG_WP)
+		return fail(err, ENOTSUP,
+			    "the userfaultfd reports write protection, which is not ours to lift");
+	while (space_answer(&client->space, &fault, err)) {
+		if (!persist(client, &deadline_ns, err))
+			return -1;
+	}
+	if ((fault.needs_loading && load_on_demand(client, &fault, err)) ||
+	    refuse_if_unpoisoned(client, &fault, err))
+		return -1;
+	if (fault.mapped)
+		learn_from(client, &fault);
+	tally->demand_faults++;
+	latency_add(&tally->latency, monotonic_ns() - arrival_ns);
+	uffd_wake(&client->space.uffd, fault.host_addr, PAGE_BYTES);
+	return 0;
+}
+
+bool client_serve_faults(struct pager_client *client)
+{
+	uint64_t arrival_ns = monotonic_ns();
+	bool put_off = false;
+	struct error err;
+	struct mail mail;
+
+	if (read_mail(client, &mail, &err))
+		client_handle_error(client, &err);
+	for (size_t i = 0; i < mail.fault_count && !put_off && !client->stopped; i++) {
+		if (!serve_fault(client, &mail.faults[i], arrival_ns, &err))
+			continue;
+		put_off = err.code == EAGAIN;
+		if (put_off)
+			client->owes_wake = true;
+		client_handle_error(client, &err);
+	}
+	if (!put_off)
+		pay_wake(client);
+	return mail.more;
+}
+
+static void check(struct pager_client *client)
+{
+	if (uffd_probe(&client->space.uffd) == UFFD_OWNER_GONE)
+		client->stopped = true;
+	else
+		client_serve_faults(client);
+}
+
+static void hint(struct pager *pager)
+{
+	struct page_source *source = pager_get_source(pager);
+
+	if (source && source->ops->will_need_hot_set)
+		source->ops->will_need_hot_set(source);
+	page_source_put(source);
+}
+
+static bool prefetch(struct pager_client *client, const struct job *job)
+{
+	bool filling = job->kind == JOB_FILL;
+	struct load load = { .client = client, .needed = filling, .skip_zeros = filling };
+	struct error err;
+	int result;
+
+	if (client->failed && !filling)
+		return true;
+	result = load_windows(&load, job, &err);
+	if (job->kind != JOB_READAHEAD)
+		client->space.ledger->tally.pages_prefetched += load.installed;
+	/* A guess that could not be loaded is no failure. A fault will insist, if it was right. */
+	if (result && (filling || err.code == EAGAIN || err.code == ESRCH))
+		client_handle_error(client, &err);
+	pay_wake(client);
+	return !result;
+}
+
+bool client_run_job(struct pager_client *client, const struct job *job)
+{
+	if (job->kind == JOB_CHECK)
+		check(client);
+	else if (job->kind == JOB_HINT)
+		hint(client->pager);
+	else
+		return prefetch(client, job);
+	return true;
+}

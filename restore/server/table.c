@@ -1,0 +1,79 @@
+#include "restore/server/table.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+int table_init(struct table *table, uint64_t page_count, struct error *err)
+{
+	void *shared = mmap(NULL, sizeof(struct shared), PROT_READ | PROT_WRITE,
+			    MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+
+	*table = (struct table){
+		.shared = shared == MAP_FAILED ? NULL : shared,
+		.ledgers_fd = memfd_create("thaw-ledgers", MFD_CLOEXEC),
+		.ledger_bytes = ledger_bytes(page_count),
+		.worker_bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
+		.supervisor_bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
+	};
+	if (!table->shared || table->worker_bell < 0 || table->supervisor_bell < 0 ||
+	    table->ledgers_fd < 0 ||
+	    ftruncate(table->ledgers_fd, MAX_DESCRIPTORS * table->ledger_bytes))
+		return fail_errno(err, "cannot make the table of clients");
+	return 0;
+}
+
+void table_free(struct table *table)
+{
+	sparse_free(table->shared, sizeof(struct shared));
+	close_if_open(table->ledgers_fd);
+	close_if_open(table->worker_bell);
+	close_if_open(table->supervisor_bell);
+}
+
+struct ledger *table_map(const struct table *table, int uffd, struct error *err)
+{
+	void *ledger = mmap(NULL, table->ledger_bytes, PROT_READ | PROT_WRITE, MAP_SHARED,
+			    table->ledgers_fd, uffd * table->ledger_bytes);
+
+	if (ledger != MAP_FAILED)
+		return ledger;
+	error_set_errno(err, "cannot map the state of a client");
+	return NULL;
+}
+
+void table_unmap(const struct table *table, struct ledger *ledger)
+{
+	sparse_free(ledger, table->ledger_bytes);
+}
+
+struct ledger *table_claim(struct table *table, int uffd, pid_t pid, int pidfd, int socket,
+			   struct error *err)
+{
+	struct shared *shared = table->shared;
+	struct slot *slot = &shared->slots[uffd];
+	int limit = shared->slot_limit;
+
+	while (limit <= uffd &&
+	       !atomic_compare_exchange_weak(&shared->slot_limit, &limit, uffd + 1))
+		continue;
+	slot->pid = pid;
+	slot->pidfd = pidfd;
+	slot->socket = socket;
+	return table_map(table, uffd, err);
+}
+
+void table_clear(struct table *table, int uffd)
+{
+	fallocate(table->ledgers_fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+		  uffd * table->ledger_bytes, table->ledger_bytes);
+	table->shared->slots[uffd].state = SLOT_EMPTY;
+}
+
+bool kill_client(int pidfd)
+{
+	return pidfd >= 0 && !syscall(SYS_pidfd_send_signal, pidfd, SIGKILL, NULL, 0);
+}

@@ -1,0 +1,152 @@
+/*
+ * A diff names its parent by the identity of its RAM, and by a path from the diff's own folder. So
+ * a chain can be moved as a whole, and a parent can be packed again without harm to its children.
+ */
+#include <ctype.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "snapshot-format/snapshot.h"
+
+/* The real folder of a file that need not exist, with a slash at its end. */
+static int find_folder(const char *path, char folder[PATH_MAX + 1], struct error *err)
+{
+	const char *slash = strrchr(path, '/');
+	char given[PATH_MAX];
+
+	if (realpath(path, folder)) {
+		strrchr(folder, '/')[1] = '\0';
+		return 0;
+	}
+	snprintf(given, sizeof(given), "%.*s.", slash ? (int)(slash + 1 - path) : 0, path);
+	if (!realpath(given, folder))
+		return fail_errno(err, "cannot find the folder of %s", path);
+	if (folder[1])
+		memcpy(folder + strlen(folder), "/", 2);
+	return 0;
+}
+
+static int parent_path(struct snapshot *child, const struct buffer *link,
+		       char path[2 * PATH_MAX + 1], struct error *err)
+{
+	if (link->size_bytes <= SNAPSHOT_ID_BYTES)
+		return fail_damaged(err, child, "the link to its parent");
+	/* It ends up in messages, so it must be fit for a terminal. */
+	for (size_t i = SNAPSHOT_ID_BYTES; i < link->size_bytes; i++) {
+		if (iscntrl(link->data[i]))
+			return fail_damaged(err, child, "the link to its parent");
+	}
+	if (find_folder(child->bytes->name, path, err))
+		return -1;
+	*(char *)mempcpy(path + strlen(path), link->data + SNAPSHOT_ID_BYTES,
+			 link->size_bytes - SNAPSHOT_ID_BYTES) = '\0';
+	return 0;
+}
+
+static int open_linked(struct snapshot *child, const struct buffer *link, struct error *err)
+{
+	char path[2 * PATH_MAX + 1];
+	struct byte_source *bytes;
+
+	if (parent_path(child, link, path, err))
+		return -1;
+	bytes = bytes_open(path, err);
+	if (!bytes && err->code == ENOENT)
+		return fail(
+			err, ENOENT,
+			"%s is a diff, and its parent %s is missing; put that back, and move the two together",
+			child->bytes->name, path);
+	child->parent = bytes ? snapshot_open_layer(bytes, child->top, err) : NULL;
+	if (!child->parent)
+		return -1;
+	if (memcmp(child->parent->footer.ram_id, link->data, SNAPSHOT_ID_BYTES) != 0 ||
+	    child->parent->footer.page_count != child->footer.page_count)
+		return fail(
+			err, EINVAL,
+			"%s is a diff of another snapshot than %s is now; put the right parent there",
+			child->bytes->name, path);
+	return 0;
+}
+
+static int open_parent(struct snapshot *child, struct error *err)
+{
+	struct buffer link = { 0 };
+	int result =
+		snapshot_read_chunk(child, &child->sections[SECTION_PARENT], SNAPSHOT_ID_BYTES + PATH_MAX - 1, &link, err) ?:
+			open_linked(child, &link, err);
+
+	buffer_free(&link);
+	return result;
+}
+
+static int refuse_length(const char *name, struct error *err)
+{
+	return fail(err, ELOOP,
+		    "a chain may have at most %d snapshots; flatten %s with 'thaw pack'",
+		    MAX_CHAIN_LENGTH, name);
+}
+
+struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err)
+{
+	struct snapshot *top = snapshot_open_layer(bytes, NULL, err), *layer = top;
+
+	for (unsigned int length = 1; layer && layer->footer.required_features & FEATURE_PARENT;
+	     length++) {
+		if (length == MAX_CHAIN_LENGTH ? refuse_length(layer->bytes->name, err) :
+						 open_parent(layer, err)) {
+			snapshot_close(top);
+			return NULL;
+		}
+		layer = layer->parent;
+	}
+	return top;
+}
+
+struct snapshot *snapshot_open(const char *path, struct error *err)
+{
+	struct byte_source *bytes = bytes_open(path, err);
+
+	return bytes ? snapshot_open_bytes(bytes, err) : NULL;
+}
+
+int snapshot_make_link(const struct snapshot *parent, const char *path, struct buffer *link,
+		       struct error *err)
+{
+	char folder[PATH_MAX + 1], target[PATH_MAX];
+	unsigned int length = 0;
+	size_t shared = 0;
+
+	for (const struct snapshot *layer = parent; layer; layer = layer->parent)
+		length++;
+	if (length == MAX_CHAIN_LENGTH)
+		return refuse_length(parent->bytes->name, err);
+	if (!realpath(parent->bytes->name, target))
+		return fail_errno(err, "cannot find %s", parent->bytes->name);
+	if (find_folder(path, folder, err) ||
+	    buffer_append(link, parent->footer.ram_id, SNAPSHOT_ID_BYTES, err))
+		return -1;
+
+	for (size_t i = 0; folder[i] && folder[i] == target[i]; i++)
+		shared = folder[i] == '/' ? i + 1 : shared;
+	for (const char *c = folder + shared; *c; c++) {
+		if (*c == '/' && buffer_append(link, "../", 3, err))
+			return -1;
+	}
+	for (const char *c = target + shared; *c; c++) {
+		if (iscntrl((unsigned char)*c))
+			return fail(err, EINVAL,
+				    "the parent's path has a control character; rename it");
+	}
+	return buffer_append(link, target + shared, strlen(target + shared), err);
+}
+
+int snapshot_check_spared(const struct snapshot *snapshot, const char *output, struct error *err)
+{
+	for (; snapshot; snapshot = snapshot->parent) {
+		if (output_check_spares(output, snapshot->bytes->name, err))
+			return -1;
+	}
+	return 0;
+}

@@ -1,0 +1,164 @@
+/* libthaw's public functions. */
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <thaw/pager.h>
+#include <unistd.h>
+
+#include "tests/unit/paged.h"
+
+#define PAGE_COUNT 1000
+
+static struct thaw_error error;
+
+#define succeeds(condition) ((condition) ? (void)0 : fail_msg("%s: %s", #condition, error.message))
+
+struct sample {
+	struct image *image;
+	struct thaw_snapshot *snapshot;
+	struct thaw_pager *pager;
+};
+
+static int make_sample(void **state)
+{
+	static struct sample sample;
+
+	sample.image = image_create(PAGE_COUNT, 0);
+	succeeds(!thaw_snapshot_write("a", sample.image->bytes, PAGE_COUNT, THAW_COMPRESSION_AUTO,
+				      &error));
+	succeeds(sample.snapshot = thaw_snapshot_open("a", &error));
+	succeeds(sample.pager = thaw_pager_new(sample.snapshot, &error));
+	*state = &sample;
+	return 0;
+}
+
+static int free_sample(void **state)
+{
+	struct sample *sample = *state;
+
+	thaw_snapshot_close(sample->snapshot);
+	thaw_pager_free(sample->pager);
+	image_free(sample->image);
+	return 0;
+}
+
+static void pages_are_read_back_and_damage_is_an_error(void **state)
+{
+	static uint8_t pages[100 * PAGE_BYTES];
+	const struct sample *sample = *state;
+	int fd = open("a", O_RDONLY);
+	struct thaw_snapshot *snapshot = thaw_snapshot_open_fd(fd, 0, &error);
+
+	assert_int_equal(lseek(fd, 0, SEEK_CUR), 0);
+	close(fd);
+	succeeds(snapshot && !thaw_snapshot_read(snapshot, pages, 50, 100, &error));
+	ok(memcmp(pages, image_page(sample->image, 50), sizeof(pages)));
+	succeeds(!thaw_snapshot_verify(snapshot, &error));
+	assert_int_equal(thaw_snapshot_read(snapshot, pages, 999, 2, &error), -1);
+	assert_int_equal(error.code, ERANGE);
+
+	flip_bit("a", find_block("a", 70, NULL), 0);
+	assert_int_equal(thaw_snapshot_read(snapshot, pages, 50, 100, &error), -1);
+	assert_int_equal(error.code, EBADMSG);
+	assert_int_equal(thaw_snapshot_verify(snapshot, NULL), -1);
+	thaw_snapshot_close(snapshot);
+	assert_null(thaw_snapshot_open("missing", &error));
+	assert_int_equal(error.code, ENOENT);
+}
+
+static void a_recorded_trace_packs_into_a_hot_set(void **state)
+{
+	const struct sample *sample = *state;
+	struct thaw_snapshot *packed;
+	struct thaw_client *client;
+	struct thaw_pager *pager;
+	void *memory;
+
+	succeeds(client = thaw_pager_map(sample->pager, THAW_RECORD, &memory, &error));
+	ok(memcmp(memory, sample->image->bytes, 10 * PAGE_BYTES));
+	succeeds(!thaw_client_write_trace(client, "t", &error));
+	thaw_client_free(client);
+	succeeds(!thaw_snapshot_pack(sample->snapshot, "b", (const char *[]){ "t" }, 1,
+				     THAW_COMPRESSION_AUTO, &error));
+
+	succeeds(packed = thaw_snapshot_open("b", &error));
+	succeeds(pager = thaw_pager_new(packed, &error));
+	thaw_snapshot_close(packed);
+	succeeds(client = thaw_pager_map(pager, THAW_PREFETCH_HOT, &memory, &error));
+	wait_until(thaw_client_count(client, THAW_PAGES_PREFETCHED) == 10);
+	ok(memcmp(memory, sample->image->bytes, 10 * PAGE_BYTES));
+	assert_int_equal(thaw_client_count(client, THAW_DEMAND_FAULTS), 0);
+	thaw_client_free(client);
+	thaw_pager_free(pager);
+}
+
+static void a_dropped_page_is_zero_even_if_it_was_never_loaded(void **state)
+{
+	const struct sample *sample = *state;
+	struct thaw_client *client;
+	uint8_t *memory;
+
+	succeeds(client = thaw_pager_map(sample->pager, THAW_PREFETCH_NONE, (void **)&memory,
+					 &error));
+	ok(madvise(memory + 7 * PAGE_BYTES, PAGE_BYTES, MADV_DONTNEED));
+	memset(image_page(sample->image, 7), 0, PAGE_BYTES);
+	ok(memcmp(memory, sample->image->bytes, PAGE_COUNT * PAGE_BYTES));
+	thaw_client_free(client);
+}
+
+static void attached_memory_outlives_its_client_once_loaded(void **state)
+{
+	const struct sample *sample = *state;
+	struct thaw_region region = { .page_count = PAGE_COUNT };
+	struct thaw_client *client;
+	struct paged paged = { 0 };
+
+	paged_map(&paged, PAGE_COUNT);
+	region.address = (uintptr_t)paged.memory;
+	assert_null(thaw_pager_attach(sample->pager, STDERR_FILENO, &region, 1, THAW_PREFETCH_HOT,
+				      &error));
+	succeeds(client = thaw_pager_attach(sample->pager, paged.uffd.fd, &region, 1,
+					    THAW_PREFETCH_HOT, &error));
+	assert_pages_match(&paged, sample->image, 0, 1);
+	succeeds(!thaw_client_load_all(client, &error));
+	thaw_client_free(client);
+	assert_pages_match(&paged, sample->image, 0, PAGE_COUNT);
+	paged_stop(&paged);
+}
+
+static void count_failure(void *context, const struct thaw_error *why)
+{
+	*(atomic_int *)context += !!strstr(why->message, "cut short");
+}
+
+static void a_lost_file_is_reported_and_raises_a_signal(void **state)
+{
+	const struct sample *sample = *state;
+	struct thaw_client *client;
+	atomic_int failures = 0;
+	void *memory;
+
+	thaw_pager_on_failure(sample->pager, count_failure, &failures);
+	succeeds(client = thaw_pager_map(sample->pager, THAW_PREFETCH_NONE, &memory, &error));
+	ok(truncate("a", 0));
+	assert_int_not_equal(signal_from_touching(memory), 0);
+	assert_int_equal(thaw_client_load_all(client, &error), -1);
+	assert_int_equal(failures, 1);
+	thaw_client_free(client);
+}
+
+#define with_sample(test) cmocka_unit_test_setup_teardown(test, make_sample, free_sample)
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		with_sample(pages_are_read_back_and_damage_is_an_error),
+		with_sample(a_recorded_trace_packs_into_a_hot_set),
+		with_sample(a_dropped_page_is_zero_even_if_it_was_never_loaded),
+		with_sample(attached_memory_outlives_its_client_once_loaded),
+		with_sample(a_lost_file_is_reported_and_raises_a_signal),
+	};
+
+	alarm(300);
+	return cmocka_run_group_tests(tests, enter_scratch, leave_scratch);
+}
