@@ -19,8 +19,8 @@ demo: ## set up, then boot a Python guest, snapshot it and time its restores
 $(IMAGES)/vmlinux: images/make-kernel images/common.sh
 	images/make-kernel
 
-$(IMAGES)/python.cpio: images/guest/main $(IMAGE_TOOLS)
-	images/make-initramfs --python $@ $<
+$(IMAGES)/python.cpio $(IMAGES)/redis.cpio: $(IMAGES)/%.cpio: images/guest/%/main $(IMAGE_TOOLS)
+	images/make-initramfs --$* $@ $<
 
 $(IMAGES)/shell.cpio: $(IMAGE_TOOLS)
 	images/make-initramfs $@

@@ -1,41 +1,48 @@
 /* The public interface of <thaw/pager.h>. */
 #include <stdlib.h>
-#include <sys/mman.h>
 #include <thaw/pager.h>
 
-#include "restore/pager.h"
+#include "restore/memory.h"
 #include "snapshot-format/api.h"
 
 struct thaw_pager {
 	struct pager *pager;
 	struct hot_set hot;
-	uint64_t page_count;
+	enum memory_kind kind;
+	int cache_fd;
 	void (*on_failure)(void *context, const struct thaw_error *error);
 	void *context;
 };
 
 struct thaw_client {
 	struct pager_client *client;
-	/* Only for memory that we mapped. */
-	void *memory;
-	size_t size_bytes;
-	struct uffd uffd;
-	struct fence fence;
+	struct lazy_memory memory; /* only if we mapped it */
 };
 
-struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, struct thaw_error *error)
+struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memory memory,
+				  struct thaw_error *error)
 {
+	static const enum memory_kind kinds[] = {
+		[THAW_MEMORY_PRIVATE] = MEMORY_PRIVATE,
+		[THAW_MEMORY_SHARED] = MEMORY_SHARED,
+		[THAW_MEMORY_HUGE] = MEMORY_HUGE,
+	};
 	struct error err;
 	struct thaw_pager *pager = allocate(sizeof(*pager), &err);
 
-	if (pager && (!snapshot->file || !snapshot_read_hot_set(snapshot->file, &pager->hot, &err)))
-		pager->pager = pager_create(snapshot->pages, &pager->hot, &err);
-	if (api_result(!pager || !pager->pager, &err, error)) {
-		thaw_pager_free(pager);
-		return NULL;
+	if (memory >= ARRAY_SIZE(kinds)) {
+		error_set(&err, EINVAL, "%d is no kind of memory", memory);
+	} else if (pager &&
+		   (!snapshot->file || !snapshot_read_hot_set(snapshot->file, &pager->hot, &err))) {
+		pager->kind = kinds[memory];
+		pager->pager = lazy_memory_pager(snapshot->pages, &pager->hot, pager->kind,
+						 &pager->cache_fd, &err);
 	}
-	pager->page_count = snapshot->pages->page_count;
-	return pager;
+	if (pager && pager->pager)
+		return pager;
+	thaw_pager_free(pager);
+	api_result(-1, &err, error);
+	return NULL;
 }
 
 void thaw_pager_free(struct thaw_pager *pager)
@@ -69,9 +76,8 @@ static void on_failed(void *context, const struct ledger *ledger, const struct e
 		pager->on_failure(pager->context, &error);
 }
 
-static int attach(struct thaw_pager *pager, struct thaw_client *client, const struct uffd *uffd,
-		  const struct region *regions, size_t region_count, enum thaw_mode mode,
-		  struct error *err)
+static int configure(struct thaw_pager *pager, enum thaw_mode mode, struct client_config *config,
+		     struct error *err)
 {
 	static const enum prefetch prefetch[] = {
 		[THAW_PREFETCH_HOT] = PREFETCH_HOT,
@@ -79,38 +85,15 @@ static int attach(struct thaw_pager *pager, struct thaw_client *client, const st
 		[THAW_PREFETCH_NONE] = PREFETCH_NONE,
 		[THAW_RECORD] = PREFETCH_NONE,
 	};
-	struct client_config config = {
-		.record = mode == THAW_RECORD,
-		.fence = client->memory ? &client->fence : NULL,
-		.hooks = { .failed = on_failed, .context = pager },
-	};
 
 	if (mode >= ARRAY_SIZE(prefetch))
 		return fail(err, EINVAL, "%d is no mode of the pager", mode);
-	config.prefetch = prefetch[mode];
-	client->client = pager_attach(pager->pager, uffd, regions, region_count, &config, err);
-	return client->client ? 0 : -1;
-}
-
-static int map(struct thaw_pager *pager, struct thaw_client *client, enum thaw_mode mode,
-	       struct error *err)
-{
-	struct region region = { .page_count = pager->page_count };
-
-	client->fence = (struct fence)FENCE_INITIALIZER;
-	client->uffd.fd = -1;
-	client->size_bytes = pager->page_count * PAGE_BYTES;
-	client->memory = sparse_allocate(client->size_bytes, err);
-	if (!client->memory)
-		return -1;
-	/* A child would have no pager, and would read zeros. */
-	if (madvise(client->memory, client->size_bytes, MADV_DONTFORK))
-		return fail_errno(err, "cannot keep the memory from forked processes");
-	if (uffd_open(&client->uffd, UFFD_FEATURE_POISON | UFFD_FEATURE_EVENT_REMOVE, err) ||
-	    uffd_register(&client->uffd, client->memory, client->size_bytes, err))
-		return -1;
-	region.host_addr = (uintptr_t)client->memory;
-	return attach(pager, client, &client->uffd, &region, 1, mode, err);
+	*config = (struct client_config){
+		.prefetch = prefetch[mode],
+		.record = mode == THAW_RECORD,
+		.hooks = { .failed = on_failed, .context = pager },
+	};
+	return 0;
 }
 
 struct thaw_client *thaw_pager_map(struct thaw_pager *pager, enum thaw_mode mode, void **memory,
@@ -118,12 +101,17 @@ struct thaw_client *thaw_pager_map(struct thaw_pager *pager, enum thaw_mode mode
 {
 	struct error err;
 	struct thaw_client *client = allocate(sizeof(*client), &err);
+	struct client_config config;
 
-	if (api_result(!client || map(pager, client, mode, &err), &err, error)) {
+	if (!client || configure(pager, mode, &config, &err) ||
+	    lazy_memory_start(&client->memory, pager->pager, pager->kind, pager->cache_fd,
+			      UFFD_FEATURE_EVENT_REMOVE, config, &err)) {
 		thaw_client_free(client);
+		api_result(-1, &err, error);
 		return NULL;
 	}
-	*memory = client->memory;
+	client->client = client->memory.client;
+	*memory = client->memory.host;
 	return client;
 }
 
@@ -135,14 +123,17 @@ struct thaw_client *thaw_pager_attach(struct thaw_pager *pager, int uffd,
 	size_t count = MIN(region_count, MAX_REGIONS); /* more are refused unread */
 	struct region *own = allocate(count * sizeof(*own), &err);
 	struct thaw_client *client = own ? allocate(sizeof(*client), &err) : NULL;
+	struct client_config config;
 	struct uffd adopted;
 
 	for (size_t i = 0; own && i < count; i++)
 		own[i] = (struct region){ regions[i].address, regions[i].first_page,
 					  regions[i].page_count, regions[i].huge };
-	if (!client || uffd_adopt(&adopted, uffd, &err) ||
-	    attach(pager, client, &adopted, own, region_count, mode, &err)) {
-		thaw_client_free(client);
+	if (client && !uffd_adopt(&adopted, uffd, &err) && !configure(pager, mode, &config, &err))
+		client->client =
+			pager_attach(pager->pager, &adopted, own, region_count, &config, &err);
+	if (client && !client->client) {
+		free(client);
 		client = NULL;
 	}
 	free(own);
@@ -161,11 +152,10 @@ void thaw_client_free(struct thaw_client *client)
 {
 	if (!client)
 		return;
-	pager_detach(client->client);
-	if (client->memory) {
-		sparse_free(client->memory, client->size_bytes);
-		uffd_close(&client->uffd);
-	}
+	if (client->memory.host)
+		lazy_memory_free(&client->memory);
+	else
+		pager_detach(client->client);
 	free(client);
 }
 

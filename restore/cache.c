@@ -7,34 +7,33 @@
 
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
-#define FILL_LOCKS 64
+#define FILL_LOCKS 251
 
 struct window_state {
 	_Atomic uint64_t data, bad, damaged;
 	_Atomic uint64_t known; /* set last */
 };
 
-struct cache_table {
-	_Atomic uint64_t used_bytes;
-	struct window_state windows[];
-};
+#define STATES_PER_PAGE (PAGE_BYTES / sizeof(struct window_state))
 
 struct cache {
 	struct page_source pages;
 	struct page_source *source;
-	uint64_t limit_bytes;
-	int fd;
+	struct cache_file *file;
 	uint8_t *image;
 	size_t mapped_bytes;
-	struct cache_table *table;
+	struct window_state *table;
+	struct page_set table_ready; /* the pages of the table that are known to have memory */
 	pthread_mutex_t fill_locks[FILL_LOCKS]; /* only keep threads from doing the same work */
 };
 
 struct cache_reader {
 	struct page_reader base;
 	struct page_reader *inner;
+	uint8_t bytes[WINDOW_BYTES];
 };
 
 static struct cache *to_cache(struct page_source *source)
@@ -64,32 +63,77 @@ static void close_reader(struct page_reader *base)
 
 /* Writing, and not storing through the mapping, makes a lack of memory an error and not a signal.
  */
-static void keep(struct cache *cache, uint64_t window, uint64_t want,
+static bool keep(struct cache *cache, uint64_t window, uint64_t want,
 		 const struct window_pages *pages)
 {
-	struct window_state *state = &cache->table->windows[window];
-	uint64_t size_bytes = mask_count(pages->data) * PAGE_BYTES;
+	struct window_state *state = &cache->table[window];
+	struct cache_file *file = cache->file;
 
-	if (cache->table->used_bytes + size_bytes > cache->limit_bytes)
-		return;
-	cache->table->used_bytes += size_bytes;
+	if (pages->data && !file->reserve(file, mask_count(pages->data) * PAGE_BYTES))
+		return false;
 	for (uint64_t rest = pages->data, run; rest; rest &= ~run) {
 		uint64_t offset = window * WINDOW_BYTES + mask_first(rest) * PAGE_BYTES;
 		ssize_t run_bytes;
 
 		run = window_pages_first_run(pages, rest);
 		run_bytes = mask_count(run) * PAGE_BYTES;
-		if (pwrite(cache->fd, pages->bytes[mask_first(run)], run_bytes, offset) !=
-		    run_bytes)
-			return;
-		/* UFFDIO_COPY drops its locks and starts over for each page that it finds unmapped.
-		 */
-		madvise(cache->image + offset, run_bytes, MADV_POPULATE_READ);
+		if (pwrite(file->fd, pages->bytes[mask_first(run)], run_bytes, offset) != run_bytes)
+			return false;
 	}
 	state->data |= pages->data;
 	state->bad |= pages->bad;
 	state->damaged |= pages->damaged;
 	state->known |= want;
+	return true;
+}
+
+/* On a full file system, merely reading a hole of the table would raise SIGBUS. */
+static bool prepare_table(struct cache *cache, uint64_t window)
+{
+	uint64_t page = window / STATES_PER_PAGE;
+
+	if (page_set_has(&cache->table_ready, page))
+		return true;
+	if (madvise(&cache->table[page * STATES_PER_PAGE], PAGE_BYTES, MADV_POPULATE_WRITE))
+		return false;
+	page_set_add(&cache->table_ready, page_window(page), page_bit(page));
+	return true;
+}
+
+static int read_source(struct cache_reader *reader, uint64_t window, uint64_t want,
+		       struct window_pages *pages, struct error *err)
+{
+	struct cache *cache = to_cache(reader->base.source);
+	int result = page_reader_read(reader->inner, window, want, pages, err);
+
+	cache->pages.bytes_read = cache->source->bytes_read;
+	return result;
+}
+
+/*
+ * Copying pages out costs less than faulting in a mapping of them, which UFFDIO_COPY does with its
+ * locks dropped. Clients that map the file hardly ever look at the bytes.
+ */
+static int fetch(struct cache_reader *reader, uint64_t window, uint64_t mask,
+		 struct window_pages *pages, struct error *err)
+{
+	const struct cache *cache = to_cache(reader->base.source);
+	bool mapped = cache->file->mapped_by_clients;
+	uint64_t offset = window * WINDOW_BYTES;
+
+	for_each_bit(i, mask)
+		pages->bytes[i] = (mapped ? cache->image + offset : reader->bytes) + i * PAGE_BYTES;
+	for (uint64_t run; mask && !mapped; mask &= ~run) {
+		size_t skip = mask_first(mask) * PAGE_BYTES;
+		ssize_t size_bytes;
+
+		run = mask_first_run(mask);
+		size_bytes = mask_count(run) * PAGE_BYTES;
+		if (pread(cache->file->fd, reader->bytes + skip, size_bytes, offset + skip) !=
+		    size_bytes)
+			return fail_errno(err, "cannot read the page cache");
+	}
+	return 0;
 }
 
 static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
@@ -97,29 +141,41 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 {
 	struct cache_reader *reader = container_of(base, struct cache_reader, base);
 	struct cache *cache = to_cache(base->source);
-	struct window_state *state = &cache->table->windows[window];
-	uint64_t known = state->known & want;
+	struct window_state *state = &cache->table[window];
+	uint64_t known;
 
+	if (!prepare_table(cache, window))
+		return read_source(reader, window, want, pages, err);
+	known = state->known & want;
 	if (known != want) {
 		pthread_mutex_t *lock = &cache->fill_locks[window % FILL_LOCKS];
 		int result;
 
 		pthread_mutex_lock(lock);
 		known = state->known & want;
-		result = page_reader_read(reader->inner, window, want & ~known, pages, err);
-		if (!result)
-			keep(cache, window, want & ~known, pages);
+		result = read_source(reader, window, want & ~known, pages, err);
+		if (!result && keep(cache, window, want & ~known, pages))
+			pages->cached = pages->data;
 		pthread_mutex_unlock(lock);
-		cache->pages.bytes_read = cache->source->bytes_read;
 		if (result)
 			return -1;
 	}
 	pages->data |= state->data & known;
+	pages->cached |= state->data & known;
 	pages->bad |= state->bad & known;
 	pages->damaged |= state->damaged & known;
-	for_each_bit(i, state->data & known)
-		pages->bytes[i] = cache->image + window * WINDOW_BYTES + i * PAGE_BYTES;
-	return 0;
+	return fetch(reader, window, state->data & known, pages, err);
+}
+
+/* A cache that has been used has the hot set already, and then storage has nothing to do. */
+static void will_need_hot_set(struct page_source *source)
+{
+	struct cache *cache = to_cache(source);
+	struct stat status;
+
+	if (cache->source->ops->will_need_hot_set && !fstat(cache->file->fd, &status) &&
+	    status.st_blocks * 512 < (off_t)MIB)
+		cache->source->ops->will_need_hot_set(cache->source);
 }
 
 static void destroy(struct page_source *source)
@@ -128,7 +184,8 @@ static void destroy(struct page_source *source)
 
 	if (cache->image != MAP_FAILED)
 		munmap(cache->image, cache->mapped_bytes);
-	close_if_open(cache->fd);
+	page_set_free(&cache->table_ready);
+	cache->file->close(cache->file);
 	page_source_put(cache->source);
 	free(cache);
 }
@@ -137,34 +194,77 @@ static const struct page_source_ops cache_ops = {
 	.open_reader = open_reader,
 	.read = read_window,
 	.close_reader = close_reader,
+	.will_need_hot_set = will_need_hot_set,
 	.destroy = destroy,
 };
 
-struct page_source *cache_open(struct page_source *source, uint64_t limit_bytes, struct error *err)
+struct page_source *cache_open(struct page_source *source, struct cache_file *file,
+			       struct error *err)
 {
 	uint64_t image_bytes = source->page_count * PAGE_BYTES;
+	uint64_t table_pages = howmany(window_count(source->page_count), STATES_PER_PAGE);
 	struct cache *cache = allocate(sizeof(*cache), err);
 
-	if (!cache)
+	if (!cache) {
+		file->close(file);
 		return NULL;
+	}
 	page_source_init(&cache->pages, &cache_ops, source->name, source->page_count);
+	cache->pages.bytes_read = source->bytes_read;
 	cache->source = page_source_get(source);
-	cache->limit_bytes = limit_bytes;
-	cache->mapped_bytes = image_bytes + sizeof(struct cache_table) +
-			      window_count(source->page_count) * sizeof(struct window_state);
+	cache->file = file;
+	cache->mapped_bytes = image_bytes + table_pages * PAGE_BYTES;
 	for (size_t i = 0; i < FILL_LOCKS; i++)
 		pthread_mutex_init(&cache->fill_locks[i], NULL);
 
-	cache->fd = memfd_create("thaw-cache", MFD_CLOEXEC);
-	cache->image = cache->fd < 0 || ftruncate(cache->fd, cache->mapped_bytes) ?
-			       MAP_FAILED :
-			       mmap(NULL, cache->mapped_bytes, PROT_READ | PROT_WRITE, MAP_SHARED,
-				    cache->fd, 0);
-	if (cache->image == MAP_FAILED) {
+	cache->image = MAP_FAILED;
+	if (lseek(file->fd, 0, SEEK_END) == (off_t)cache->mapped_bytes ||
+	    !ftruncate(file->fd, cache->mapped_bytes))
+		cache->image = mmap(NULL, cache->mapped_bytes, PROT_READ | PROT_WRITE, MAP_SHARED,
+				    file->fd, 0);
+	if (cache->image == MAP_FAILED)
 		error_set_errno(err, "cannot make the page cache");
+	if (cache->image == MAP_FAILED || page_set_init(&cache->table_ready, table_pages, err)) {
 		destroy(&cache->pages);
 		return NULL;
 	}
-	cache->table = (struct cache_table *)(cache->image + image_bytes);
+	madvise(cache->image, cache->mapped_bytes, MADV_DONTDUMP);
+	cache->table = (struct window_state *)(cache->image + image_bytes);
 	return &cache->pages;
+}
+
+struct anonymous_file {
+	struct cache_file file;
+	uint64_t limit_bytes;
+};
+
+static bool reserve_anonymous(struct cache_file *file, uint64_t size_bytes)
+{
+	struct stat status;
+
+	return !fstat(file->fd, &status) &&
+	       status.st_blocks * 512 + size_bytes <=
+		       container_of(file, struct anonymous_file, file)->limit_bytes;
+}
+
+static void close_anonymous(struct cache_file *file)
+{
+	close_if_open(file->fd);
+	free(container_of(file, struct anonymous_file, file));
+}
+
+struct cache_file *cache_file_anonymous(uint64_t limit_bytes, struct error *err)
+{
+	struct anonymous_file *own = allocate(sizeof(*own), err);
+
+	if (!own)
+		return NULL;
+	own->file = (struct cache_file){ memfd_create("thaw-cache", MFD_CLOEXEC), reserve_anonymous,
+					 close_anonymous, false };
+	own->limit_bytes = limit_bytes;
+	if (own->file.fd >= 0)
+		return &own->file;
+	error_set_errno(err, "cannot make the page cache");
+	free(own);
+	return NULL;
 }

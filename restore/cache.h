@@ -3,8 +3,19 @@
 
 #include "snapshot-format/pages.h"
 
-/*
- * Keeps up to limit_bytes of pages, the first that are asked for, and passes on the rest. They are
- * in memory that a forked process shares, and either may be killed at any time.
+/* A sparse file in memory, which any number of processes may fill, and be killed at it. */
+struct cache_file {
+	int fd;
+	/* Asks for room before pages are added. Those that get none are passed on, and not kept. */
+	bool (*reserve)(struct cache_file *file, uint64_t size_bytes);
+	void (*close)(struct cache_file *file);
+	bool mapped_by_clients; /* so that we seldom read it ourselves */
+};
+
+/* Takes over the file, even on failure. It starts with the RAM image, and is new or of this source.
  */
-struct page_source *cache_open(struct page_source *source, uint64_t limit_bytes, struct error *err);
+struct page_source *cache_open(struct page_source *source, struct cache_file *file,
+			       struct error *err);
+
+/* A file with no name, for up to limit_bytes of pages, that forked processes share. */
+struct cache_file *cache_file_anonymous(uint64_t limit_bytes, struct error *err);

@@ -56,8 +56,9 @@ static struct pager_client *add_client(struct pager *pager, struct ledger *ledge
 		return NULL;
 	client->pager = pager;
 	client->config = *config;
+	client->config.single_pages |= config->record;
 	client->adopted = adopted;
-	space_init(&client->space, ledger);
+	space_init(&client->space, ledger, config->shared);
 	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count);
 	/* An earlier pager may have read faults, and been killed before it answered them. */
 	if (adopted)
@@ -160,7 +161,8 @@ void client_handle_error(struct pager_client *client, const struct error *err)
 int client_finish(struct pager_client *client, struct error *err)
 {
 	const struct pager_hooks *hooks = &client->config.hooks;
-	bool must_stay = space_has_unpoisoned(&client->space);
+	/* Left to the kernel, a shared space would fill the cache with its zero pages. */
+	bool must_stay = client->config.shared || space_has_unpoisoned(&client->space);
 
 	client->filled = true;
 	if (!must_stay && space_unregister(&client->space, err))

@@ -2,21 +2,21 @@
 
 #include <sys/mman.h>
 
-static int protect(uint64_t host_addr, int access, struct error *err)
+static int protect(uint64_t host_addr, uint64_t page_bytes, int access, struct error *err)
 {
-	if (host_addr && mprotect((void *)host_addr, PAGE_BYTES, access))
+	if (host_addr && mprotect((void *)host_addr, page_bytes, access))
 		return fail_errno(err, "cannot fence off a bad page");
 	return 0;
 }
 
-int fence_move(struct fence *fence, uint64_t host_addr, struct error *err)
+int fence_move(struct fence *fence, uint64_t host_addr, uint64_t page_bytes, struct error *err)
 {
 	int result = 0;
 
 	pthread_mutex_lock(&fence->lock);
 	if (fence->host_addr != host_addr) {
-		result = protect(fence->host_addr, PROT_READ | PROT_WRITE, err) ?:
-				 protect(host_addr, PROT_NONE, err);
+		result = protect(fence->host_addr, page_bytes, PROT_READ | PROT_WRITE, err) ?:
+				 protect(host_addr, page_bytes, PROT_NONE, err);
 		fence->host_addr = host_addr;
 		fence->epoch++;
 	}

@@ -24,7 +24,7 @@ struct fence {
 		.lock = PTHREAD_MUTEX_INITIALIZER \
 	}
 
-int fence_move(struct fence *fence, uint64_t host_addr, struct error *err);
+int fence_move(struct fence *fence, uint64_t host_addr, uint64_t page_bytes, struct error *err);
 
 /* Take this before an access that may fail. */
 static inline uint64_t fence_epoch(const struct fence *fence)

@@ -24,6 +24,24 @@ struct tally {
 
 void tally_add(struct tally *total, const struct tally *part);
 
+/*
+ * With UNMAP events on, an mremap() is a REMAP and then an UNMAP of the old address, and only the
+ * two together tell the truth. Some kernels report the length from before a shrink, and then unmap
+ * the tail. And another thread may move something to the old address before the UNMAP is sent.
+ */
+struct move {
+	uint64_t from, to, size_bytes;
+	bool applied; /* early, so its UNMAP is to be ignored */
+};
+
+#define MAX_MOVES 64
+
+struct layout {
+	size_t move_count;
+	struct move moves[MAX_MOVES]; /* oldest first */
+	struct region_map map;
+};
+
 struct ledger {
 	int uffd;
 	uint64_t features;
@@ -35,13 +53,13 @@ struct ledger {
 
 	/*
 	 * Reading an event takes it from the kernel for good, so it is read straight into the
-	 * inbox, and wiped from there once it has taken effect. Bit 0 of `version` says which map
-	 * is current. The other bits, unless 0, are one more than the place of the event that made
-	 * it so.
+	 * inbox, and wiped from there once it has taken effect. Bit 0 of `version` says which
+	 * layout is current. The other bits, unless 0, are one more than the place of the event
+	 * that made it so.
 	 */
 	struct uffd_msg inbox[INBOX_MESSAGES];
 	atomic_uint version;
-	struct region_map maps[2];
+	struct layout layouts[2];
 
 	/* The page sets follow, and then the trace. */
 	_Atomic uint64_t masks[];
@@ -51,6 +69,7 @@ enum ledger_set {
 	SET_LOADED, /* must not be loaded again: if such a page is missing, it was dropped, and is
 		       zero */
 	SET_BAD,    /* joined just before a page is poisoned */
+	SET_REMOVED,
 	SET_TRACED,
 	LEDGER_SETS,
 };
@@ -80,8 +99,17 @@ static inline struct page_set ledger_set(struct ledger *ledger, enum ledger_set 
 
 static inline const struct region_map *ledger_map(const struct ledger *ledger)
 {
-	return &ledger->maps[ledger->version & 1];
+	return &ledger->layouts[ledger->version & 1].map;
 }
+
+/* If so, the map is not to be trusted until their events, or ledger_finish_moves(), have been. */
+static inline bool ledger_has_moves(const struct ledger *ledger)
+{
+	return ledger->layouts[ledger->version & 1].move_count;
+}
+
+/* For when the kernel has no more events to send, as after MREMAP_DONTUNMAP. */
+int ledger_finish_moves(struct ledger *ledger, struct error *err);
 
 /* The caller keeps other threads from doing the same. A trace that is full stays as it is. */
 void ledger_trace_page(struct ledger *ledger, uint64_t page, bool written);

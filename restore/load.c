@@ -24,11 +24,10 @@
  */
 #define PERSIST_NS (NS_PER_MS / 5)
 
-#define HUGE_WINDOWS (HUGE_PAGE_PAGES / WINDOW_PAGES)
-
 struct load {
 	struct pager_client *client;
 	struct loader loader;
+	bool demanded;	 /* a thread is waiting */
 	bool needed;	 /* and not just a guess */
 	bool skip_zeros; /* the kernel will supply them */
 	uint64_t installed;
@@ -102,6 +101,7 @@ static int read_window(struct load *load, uint64_t window, uint64_t want,
 static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64_t written,
 		       struct error *err)
 {
+	const struct pager_hooks *hooks = &load->client->config.hooks;
 	struct window_pages pages;
 	uint64_t deadline_ns = 0;
 
@@ -114,20 +114,24 @@ static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64
 		if (!persist(load->client, &deadline_ns, err))
 			return -1;
 	}
+	if (load->client->config.shared && !load->demanded)
+		space_unshare(&load->client->space, window, mask & written & pages.cached);
+	if (hooks->installed)
+		hooks->installed(hooks->context, window, mask, load->demanded);
 	return 0;
 }
 
 /* A huge page goes in whole, so no part of it is ever seen unfilled. */
 static int load_huge_page(struct load *load, uint64_t window, struct error *err)
 {
-	uint64_t first = align_down(window, HUGE_WINDOWS), data = 0, bad = 0, deadline_ns = 0;
+	uint64_t first = align_down(window, HUGE_PAGE_WINDOWS), data = 0, bad = 0, deadline_ns = 0;
 	struct loader *loader = &load->loader;
 	struct window_pages pages;
 
 	loader->huge_page = loader->huge_page ?: sparse_allocate(HUGE_PAGE_BYTES, err);
 	if (!loader->huge_page)
 		return -1;
-	for (uint64_t i = 0; i < HUGE_WINDOWS; i++) {
+	for (uint64_t i = 0; i < HUGE_PAGE_WINDOWS; i++) {
 		if (read_window(load, first + i, WHOLE_WINDOW, &pages, err))
 			return -1;
 		window_pages_copy(&pages, WHOLE_WINDOW, loader->huge_page + i * WINDOW_BYTES);
@@ -157,7 +161,7 @@ static int load_windows(struct load *load, const struct job *job, struct error *
 
 		if (mask && huge) {
 			result = load_huge_page(load, window, err);
-			window |= HUGE_WINDOWS - 1;
+			window |= HUGE_PAGE_WINDOWS - 1;
 		} else if (mask) {
 			result = load_window(load, window, mask, job->written, err);
 		}
@@ -168,12 +172,12 @@ static int load_windows(struct load *load, const struct job *job, struct error *
 
 static int load_on_demand(struct pager_client *client, const struct fault *fault, struct error *err)
 {
-	struct load load = { .client = client, .needed = true };
+	struct load load = { .client = client, .demanded = true, .needed = true };
 	uint64_t bit = page_bit(fault->page);
 	struct job job = {
 		.window = page_window(fault->page),
 		.window_count = 1,
-		.mask = client->config.record || client->failed ? bit : WHOLE_WINDOW,
+		.mask = client->config.single_pages || client->failed ? bit : WHOLE_WINDOW,
 		.written = fault->write ? bit : 0,
 	};
 
@@ -184,11 +188,13 @@ static int load_on_demand(struct pager_client *client, const struct fault *fault
 static int refuse_if_unpoisoned(struct pager_client *client, const struct fault *fault,
 				struct error *err)
 {
-	if (space_can_poison(&client->space) || !fault->mapped || fault->minor ||
+	if (space_can_poison(&client->space) || !fault->mapped ||
+	    (fault->minor && !client->config.shared) ||
 	    !page_set_has(&client->space.bad, fault->page))
 		return 0;
 	if (client->config.fence)
-		return fence_move(client->config.fence, fault->host_addr, err);
+		return fence_move(client->config.fence, fault->host_addr,
+				  fault->huge ? HUGE_PAGE_BYTES : PAGE_BYTES, err);
 	return fail(err, EHWPOISON,
 		    "page %" PRIu64 " is bad, and poisoning it takes Linux 6.6 or later",
 		    fault->page);
@@ -199,7 +205,8 @@ static void learn_from(struct pager_client *client, const struct fault *fault)
 	pthread_mutex_lock(&client->pager->lock);
 	if (client->config.record) {
 		ledger_trace_page(client->space.ledger, fault->page, fault->write);
-	} else if (!fault->huge && !fault->minor) {
+	} else if (!client->config.single_pages && !fault->huge &&
+		   (!fault->minor || client->config.shared)) {
 		readahead_note_fault(&client->plan.readahead, page_window(fault->page));
 		pager_requeue(client);
 	}

@@ -9,6 +9,7 @@
  * A fault and a job may load the same page at once. Neither waits for the other: the kernel takes
  * the first copy, and the second gets EEXIST.
  */
+#include <sched.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
@@ -97,6 +98,11 @@ void pager_release_source(struct pager *pager)
 		pager->source = NULL;
 	}
 	pthread_mutex_unlock(&pager->lock);
+}
+
+uint64_t pager_page_count(const struct pager *pager)
+{
+	return pager->page_count;
 }
 
 uint64_t pager_bytes_read(struct pager *pager)
@@ -224,13 +230,17 @@ static void run_job(struct pager *pager)
 {
 	struct pager_client *client = TAILQ_FIRST(&pager->queue);
 	struct job job = plan_take_job(&client->plan);
-	bool whole;
+	bool whole, crowded = pager->prefetchers;
 
 	pager_requeue(client);
 	client->users++;
 	pager->prefetchers++;
 	pager_unlock_and_recruit(pager);
 	whole = client_run_job(client, &job);
+	/* A guest that is waiting for this CPU would wait a whole time slice. Others keep
+	 * prefetching. */
+	if (crowded)
+		sched_yield();
 
 	pthread_mutex_lock(&pager->lock);
 	pager->prefetchers--;

@@ -29,13 +29,17 @@ struct pager_hooks {
 	 * that it lacks is poisoned, or where the kernel cannot do that, never comes.
 	 */
 	void (*failed)(void *context, const struct ledger *client, const struct error *err);
+	/* Pages of a window have been installed, because of a fault or ahead of any. */
+	void (*installed)(void *context, uint64_t window, uint64_t mask, bool demanded);
 	void *context;
 };
 
 /* A forked process gets its parent's, but for the hot set and the fence. */
 struct client_config {
 	enum prefetch prefetch;
-	bool record;	     /* keep a trace; loads just the page of each fault, and nothing else */
+	bool single_pages; /* a fault loads just its own page */
+	bool shared; /* the source is a cache, and the memory is one private mapping of its file */
+	bool record; /* keep a trace; implies single_pages, and no prefetch */
 	struct fence *fence; /* for memory of this process, in case the kernel cannot poison */
 	struct ledger_store *store;
 	struct pager_hooks hooks;
@@ -54,6 +58,7 @@ struct page_source *pager_get_source(struct pager *pager);
 /* Lets go of the source for good. Every client must be loaded. */
 void pager_release_source(struct pager *pager);
 
+uint64_t pager_page_count(const struct pager *pager);
 uint64_t pager_bytes_read(struct pager *pager);
 
 /* Starts serving regions that are registered with a userfaultfd, which it borrows. */

@@ -1,17 +1,20 @@
 #include "restore/space.h"
 
 #include <string.h>
+#include <sys/mman.h>
 
 /* Never written. It is not const so that it takes no room in the program's file. */
 static uint8_t zeros[HUGE_PAGE_BYTES];
 
-void space_init(struct space *space, struct ledger *ledger)
+void space_init(struct space *space, struct ledger *ledger, bool shared)
 {
 	*space = (struct space){
 		.ledger = ledger,
 		.uffd = { .fd = ledger->uffd, .features = ledger->features },
 		.loaded = ledger_set(ledger, SET_LOADED),
 		.bad = ledger_set(ledger, SET_BAD),
+		.removed = ledger_set(ledger, SET_REMOVED),
+		.shared = shared,
 		/* The writer has come for a fault, and faults go first. */
 		.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
@@ -41,6 +44,15 @@ static int fail_with(int64_t code, const char *what, struct error *err)
 	return fail_errno(err, "cannot %s", what);
 }
 
+/* Like hold_still(), for those who go by addresses. Call let_go() even if this fails. */
+static int hold_settled(struct space *space, const struct region_map **map, struct error *err)
+{
+	*map = hold_still(space);
+	return ledger_has_moves(space->ledger) ?
+		       fail_with(-EAGAIN, "use memory that is being moved", err) :
+		       0;
+}
+
 int space_read(struct space *space, struct ledger_store *store, struct mail *mail,
 	       struct error *err)
 {
@@ -61,6 +73,9 @@ int space_read(struct space *space, struct ledger_store *store, struct mail *mai
 	if (has_events(space))
 		result = ledger_settle(space->ledger, store, mail->children, &mail->child_count,
 				       err);
+	if (!result && ledger_has_moves(space->ledger) &&
+	    uffd_probe(&space->uffd) == UFFD_OWNER_STEADY)
+		result = ledger_finish_moves(space->ledger, err);
 	let_go(space);
 
 	mail->more = count == INBOX_MESSAGES;
@@ -122,15 +137,21 @@ static int fill_run(struct space *space, const struct region *region, const stru
 }
 
 /* Takes the first run of like pages out of *mask. */
-static struct run take_run(struct tally *tally, uint64_t window, uint64_t *mask, uint64_t written,
-			   const struct window_pages *pages)
+static struct run take_run(const struct space *space, uint64_t window, uint64_t *mask,
+			   uint64_t written, const struct window_pages *pages)
 {
+	struct tally *tally = &space->ledger->tally;
+	uint64_t mappable = space->shared ? *mask & pages->cached : 0;
 	struct run run = { .how = UFFD_FILL_COPY, .bytes = zeros, .counter = &tally->pages_zeroed };
 	uint64_t zero = *mask & ~(pages->data | pages->bad), taken;
 	unsigned int first = mask_first(*mask);
 
-	if (pages->data & page_bit(first)) {
-		taken = window_pages_first_run(pages, *mask & pages->data);
+	if (mappable & page_bit(first)) {
+		taken = mask_first_run(mappable);
+		run.how = UFFD_FILL_CONTINUE;
+		run.counter = &tally->pages_shared;
+	} else if (pages->data & page_bit(first)) {
+		taken = window_pages_first_run(pages, *mask & pages->data & ~mappable);
 		run.bytes = pages->bytes[first];
 		run.counter = &tally->pages_copied;
 	} else if (pages->bad & page_bit(first)) {
@@ -162,15 +183,14 @@ static uint64_t mark_bad(struct space *space, uint64_t window, uint64_t mask)
 int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t written,
 		  const struct window_pages *pages, uint64_t *installed, struct error *err)
 {
-	const struct region_map *map = hold_still(space);
-	int result = 0;
+	const struct region_map *map;
+	int result = hold_settled(space, &map, err);
 
 	mask &= ~page_set_get(&space->loaded, window);
 	mask &= ~mark_bad(space, window, mask & pages->bad);
 	for_each_region_in_window(region, map, window) {
 		for (uint64_t rest = mask & region_mask(region, window); rest && !result;) {
-			struct run run =
-				take_run(&space->ledger->tally, window, &rest, written, pages);
+			struct run run = take_run(space, window, &rest, written, pages);
 
 			result = fill_run(space, region, &run, installed, err);
 		}
@@ -179,7 +199,16 @@ int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t 
 	return result;
 }
 
-int space_install_huge(struct space *space, uint64_t window, const uint8_t *bytes, bool bad,
+static bool huge_page_is_loaded(const struct space *space, uint64_t window)
+{
+	for (uint64_t i = 0; i < HUGE_PAGE_WINDOWS; i++) {
+		if (~page_set_get(&space->loaded, align_down(window, HUGE_PAGE_WINDOWS) + i))
+			return false;
+	}
+	return true;
+}
+
+int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, bool bad,
 		       uint64_t *installed, struct error *err)
 {
 	struct tally *tally = &space->ledger->tally;
@@ -193,18 +222,34 @@ int space_install_huge(struct space *space, uint64_t window, const uint8_t *byte
 			   bytes ? &tally->pages_copied :
 				   &tally->pages_zeroed,
 	};
-	const struct region_map *map = hold_still(space);
-	bool wanted = !page_set_get(&space->loaded, window);
-	int result = 0;
+	const struct region_map *map;
+	int result = hold_settled(space, &map, err);
+	bool wanted = !result && !huge_page_is_loaded(space, window);
 
-	for (uint64_t i = 0; wanted && bad && i < window_count(HUGE_PAGE_PAGES); i++)
-		mark_bad(space, window + i, WHOLE_WINDOW);
+	for (uint64_t i = 0; wanted && i < HUGE_PAGE_WINDOWS; i++) {
+		/* A hole can be punched in a part of a huge page. */
+		for_each_bit(bit, bytes ? page_set_get(&space->removed, window + i) : 0)
+			memset(bytes + i * WINDOW_BYTES + bit * PAGE_BYTES, 0, PAGE_BYTES);
+		mark_bad(space, window + i, bad ? WHOLE_WINDOW : 0);
+	}
 	for_each_region_in_window(region, map, window) {
 		if (wanted && (!bad || space_can_poison(space)))
 			result = fill_run(space, region, &run, installed, err);
 	}
 	let_go(space);
 	return result;
+}
+
+void space_unshare(struct space *space, uint64_t window, uint64_t mask)
+{
+	/* Such memory is ours and never moves, and this may fault, so it does not take the lock. */
+	const struct region *region = ledger_map(space->ledger)->regions;
+
+	for (uint64_t run; mask; mask &= ~run) {
+		run = mask_first_run(mask);
+		madvise((void *)region_addr(region, window * WINDOW_PAGES + mask_first(run)),
+			mask_count(run) * PAGE_BYTES, MADV_POPULATE_WRITE);
+	}
 }
 
 uint64_t space_missing(struct space *space, uint64_t window, bool *huge)
@@ -218,6 +263,8 @@ uint64_t space_missing(struct space *space, uint64_t window, bool *huge)
 		*huge = region->huge;
 	}
 	let_go(space);
+	if (*huge)
+		return huge_page_is_loaded(space, window) ? 0 : mapped;
 	return mapped & ~page_set_get(&space->loaded, window);
 }
 
@@ -243,11 +290,14 @@ static int fill_without_source(struct space *space, const struct region *region,
 	struct tally *tally = &space->ledger->tally;
 	int64_t result;
 
-	if (fault->minor)
+	/* A page of a cache is unmapped when the kernel reclaims it, and has then not been dropped.
+	 */
+	if (fault->minor &&
+	    !(space->shared && region && page_set_has(&space->removed, fault->page)))
 		how = UFFD_FILL_CONTINUE;
 	else if (region && page_set_has(&space->bad, fault->page))
 		how = UFFD_FILL_POISON;
-	else if (region && !fault->huge)
+	else if (region && !fault->huge && !space->shared)
 		size_bytes *= dropped_pages(space, region, fault->page);
 	if (how == UFFD_FILL_POISON && !space_can_poison(space))
 		return 0;
@@ -256,7 +306,7 @@ static int fill_without_source(struct space *space, const struct region *region,
 	if (result == -ENOENT)
 		result = uffd_fill(&space->uffd, how, host_addr, unit_bytes, zeros);
 	if (result > 0 && how != UFFD_FILL_POISON)
-		*(fault->minor ? &tally->pages_shared : &tally->pages_zeroed) +=
+		*(how == UFFD_FILL_CONTINUE ? &tally->pages_shared : &tally->pages_zeroed) +=
 			result / PAGE_BYTES;
 	/* The page, its mapping or its place in the page cache has changed. Faulting again will
 	 * tell. */
@@ -269,15 +319,19 @@ static int fill_without_source(struct space *space, const struct region *region,
 /* An address with no page is memory that the owner has added since, by mremap(), and is zero. */
 int space_answer(struct space *space, struct fault *fault, struct error *err)
 {
-	const struct region *region =
-		region_map_find(hold_still(space), fault->host_addr, &fault->page);
-	int result = 0;
+	const struct region_map *map;
+	int result = hold_settled(space, &map, err);
+	const struct region *region = region_map_find(map, fault->host_addr, &fault->page);
 
 	fault->mapped = region;
 	fault->huge = region && region->huge;
-	fault->needs_loading =
-		region && !fault->minor && !page_set_has(&space->loaded, fault->page);
-	if (!fault->needs_loading)
+	if (fault->huge)
+		fault->needs_loading =
+			!fault->minor && !huge_page_is_loaded(space, page_window(fault->page));
+	else
+		fault->needs_loading = region && (!fault->minor || space->shared) &&
+				       !page_set_has(&space->loaded, fault->page);
+	if (!result && !fault->needs_loading)
 		result = fill_without_source(space, region, fault, err);
 	let_go(space);
 	return result;
@@ -293,17 +347,33 @@ bool space_has_unpoisoned(const struct space *space)
 	return false;
 }
 
+/* The kernel refuses a whole range if the owner has mapped something else over a part of it. */
+/* NOLINTNEXTLINE(misc-no-recursion): halves the range each time */
+static void unregister_range(const struct uffd *uffd, uint64_t host_addr, uint64_t count,
+			     uint64_t unit_bytes)
+{
+	if (!uffd_unregister(uffd, host_addr, count * unit_bytes) || errno != EINVAL || count == 1)
+		return;
+	unregister_range(uffd, host_addr, count / 2, unit_bytes);
+	unregister_range(uffd, host_addr + count / 2 * unit_bytes, count - count / 2, unit_bytes);
+}
+
 int space_unregister(struct space *space, struct error *err)
 {
-	const struct region_map *map = hold_still(space);
-	bool changing;
+	const struct region_map *map;
+	int result = hold_settled(space, &map, err);
 
-	for (const struct region *region = map->regions; region < map->regions + map->count;
-	     region++)
-		uffd_unregister(&space->uffd, region->host_addr, region->page_count * PAGE_BYTES);
+	for (const struct region *region = map->regions;
+	     !result && region < map->regions + map->count; region++) {
+		uint64_t unit = region->huge ? HUGE_PAGE_PAGES : 1;
+
+		unregister_range(&space->uffd, region->host_addr, region->page_count / unit,
+				 unit * PAGE_BYTES);
+	}
 	/* Memory that was being moved or forked just then has got away, and its event is still to
 	 * come. */
-	changing = uffd_probe(&space->uffd) == UFFD_OWNER_CHANGING;
+	if (!result && uffd_probe(&space->uffd) == UFFD_OWNER_CHANGING)
+		result = fail_with(-EAGAIN, "unregister the memory", err);
 	let_go(space);
-	return changing ? fail_with(-EAGAIN, "unregister the memory", err) : 0;
+	return result;
 }

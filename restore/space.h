@@ -16,11 +16,12 @@
 struct space {
 	struct ledger *ledger;
 	struct uffd uffd;
-	struct page_set loaded, bad; /* the ledger's */
-	pthread_rwlock_t lock;	     /* unused if the userfaultfd has no events */
+	struct page_set loaded, bad, removed; /* the ledger's */
+	bool shared;	       /* the memory is a private mapping of the file of a cache */
+	pthread_rwlock_t lock; /* unused if the userfaultfd has no events */
 };
 
-void space_init(struct space *space, struct ledger *ledger);
+void space_init(struct space *space, struct ledger *ledger, bool shared);
 
 static inline bool space_can_poison(const struct space *space)
 {
@@ -65,8 +66,11 @@ int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t 
 		  const struct window_pages *pages, uint64_t *installed, struct error *err);
 
 /* Likewise for the huge page that starts at a window. One bad part makes all of it bad. */
-int space_install_huge(struct space *space, uint64_t window, const uint8_t *bytes, bool bad,
+int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, bool bad,
 		       uint64_t *installed, struct error *err);
+
+/* In a shared space: makes copies of pages that are about to be written. */
+void space_unshare(struct space *space, uint64_t window, uint64_t mask);
 
 /* Whether a bad page is missing for want of poison, so that it must go on faulting. */
 bool space_has_unpoisoned(const struct space *space);

@@ -124,7 +124,9 @@ int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, st
 {
 	struct uffdio_register request = {
 		.range = { (uintptr_t)memory, size_bytes },
-		.mode = UFFDIO_REGISTER_MODE_MISSING,
+		.mode = UFFDIO_REGISTER_MODE_MISSING |
+			(uffd->features & UFFD_FEATURE_MINOR_SHMEM ? UFFDIO_REGISTER_MODE_MINOR :
+								     0),
 	};
 
 	if (ioctl(uffd->fd, UFFDIO_REGISTER, &request))

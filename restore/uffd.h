@@ -4,8 +4,9 @@
 #include "restore/compat.h"
 #include "snapshot-format/util.h"
 
-#define HUGE_PAGE_BYTES (2 * MIB)
-#define HUGE_PAGE_PAGES 512
+#define HUGE_PAGE_BYTES	  (2 * MIB)
+#define HUGE_PAGE_PAGES	  512
+#define HUGE_PAGE_WINDOWS 8
 
 #define UFFD_EVENTS                                                                       \
 	(UFFD_FEATURE_EVENT_FORK | UFFD_FEATURE_EVENT_REMAP | UFFD_FEATURE_EVENT_REMOVE | \
@@ -27,7 +28,7 @@ int uffd_open(struct uffd *uffd, uint64_t wanted_features, struct error *err);
 int uffd_adopt(struct uffd *uffd, int fd, struct error *err);
 void uffd_close(struct uffd *uffd);
 
-/* Asks for the faults on missing pages in a range. */
+/* Asks for the faults on missing pages in a range, and for minor ones if it has that feature. */
 int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, struct error *err);
 int uffd_unregister(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes);
 

@@ -7,6 +7,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "snapshot-format/codec.h"
+
 /* The kernel cuts each request for read-ahead down to what the device takes at once. */
 #define READ_AHEAD_STEP_BYTES (512 * KIB)
 
@@ -119,6 +121,8 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 	file->source.name = memcpy(file->name, name, name_bytes);
 	file->source.size_bytes = size_bytes - file->file_offset;
 	file->source.hole_unit_bytes = status.st_blksize;
+	file->source.key = checksum_of(status.st_dev, status.st_ino, size_bytes, file_offset,
+				       status.st_mtim.tv_sec, status.st_mtim.tv_nsec);
 	return &file->source;
 }
 

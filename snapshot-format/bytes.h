@@ -19,6 +19,7 @@ struct byte_source {
 	const struct byte_source_ops *ops;
 	const char *name; /* for messages */
 	uint64_t size_bytes;
+	uint64_t key; /* which file this is, and of when; none of its bytes decides it */
 	uint64_t hole_unit_bytes; /* the smallest hole that it can have */
 };
 

@@ -208,7 +208,8 @@ int output_printf(struct output *output, struct error *err, const char *format, 
 
 int output_skip(struct output *output, uint64_t size_bytes, struct error *err)
 {
-	static const uint8_t zeros[16 * KIB];
+	static uint8_t
+		zeros[2 * MIB]; /* never written; not const, so that it takes no room in the file */
 
 	if (!is_direct(output)) {
 		output->size_bytes += size_bytes;

@@ -14,6 +14,7 @@ struct window_pages {
 	uint64_t data;	  /* checked, and in bytes[]; may still be all zeros */
 	uint64_t bad;	  /* has no content that can be trusted */
 	uint64_t damaged; /* the part of `bad` that failed a check, as opposed to being marked */
+	uint64_t cached;  /* the data pages that are in the file of a cache, at their own offsets */
 	uint64_t absent;  /* the zero pages that are holes in a raw image */
 	const uint8_t *bytes[WINDOW_PAGES]; /* valid until the reader is next used */
 };
@@ -39,6 +40,7 @@ struct page_source {
 	const struct page_source_ops *ops;
 	const char *name; /* for messages */
 	uint64_t page_count;
+	uint64_t key; /* differs for other pages, even if their maker wanted it not to */
 	atomic_uint references;
 	_Atomic uint64_t bytes_read; /* from storage, by all readers */
 };

@@ -114,6 +114,7 @@ struct page_source *raw_open_bytes(struct byte_source *bytes, struct error *err)
 	}
 	image->bytes = bytes;
 	page_source_init(&image->pages, &raw_ops, bytes->name, bytes->size_bytes / PAGE_BYTES);
+	image->pages.key = bytes->key;
 	return &image->pages;
 }
 

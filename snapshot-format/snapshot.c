@@ -222,6 +222,8 @@ struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot 
 	if (read_footer(bytes, &snapshot->footer, err) || check_footer(snapshot, err))
 		goto fail;
 	page_source_init(&snapshot->pages, &snapshot_ops, bytes->name, snapshot->footer.page_count);
+	snapshot->top->pages.key =
+		checksum_of(snapshot->top->pages.key, bytes->key, snapshot->footer.checksum);
 	snapshot->top->pages.bytes_read += COPIES * sizeof(struct disk_footer);
 	if (read_sections(snapshot, err))
 		goto fail;

@@ -1,5 +1,6 @@
 #include "snapshot-format/util.h"
 
+#include <ctype.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -18,10 +19,10 @@ void *allocate(size_t size_bytes, struct error *err)
 	return memory;
 }
 
-void *sparse_allocate(size_t size_bytes, struct error *err)
+static void *map_anonymous(size_t size_bytes, int sharing, struct error *err)
 {
 	void *memory = mmap(NULL, size_bytes, PROT_READ | PROT_WRITE,
-			    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+			    sharing | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
 
 	if (memory == MAP_FAILED) {
 		error_set_errno(err, "cannot map %zu bytes", size_bytes);
@@ -30,6 +31,16 @@ void *sparse_allocate(size_t size_bytes, struct error *err)
 	/* Where huge pages are the default, one touched byte would cost 2 MiB. */
 	madvise(memory, size_bytes, MADV_NOHUGEPAGE);
 	return memory;
+}
+
+void *sparse_allocate(size_t size_bytes, struct error *err)
+{
+	return map_anonymous(size_bytes, MAP_PRIVATE, err);
+}
+
+void *shared_allocate(size_t size_bytes, struct error *err)
+{
+	return map_anonymous(size_bytes, MAP_SHARED, err);
 }
 
 void sparse_free(void *memory, size_t size_bytes)
@@ -92,6 +103,27 @@ bool parse_number(const char *text, uint64_t *value)
 	errno = 0;
 	*value = strtoull(digits, NULL, hex ? 16 : 10);
 	return !errno;
+}
+
+bool parse_size(const char *text, uint64_t *size_bytes)
+{
+	static const char units[] = "kmgt";
+	const char *unit;
+	char *end;
+	double value = strtod(text, &end);
+
+	/* strtod() would also take a sign, an exponent, "inf" and more. */
+	if (end == text || end != text + strspn(text, "0123456789."))
+		return false;
+	end += strspn(end, " ");
+	unit = *end ? strchr(units, tolower((unsigned char)*end)) : NULL;
+	if (unit)
+		value *= (double)(KIB << (10 * (unit - units)));
+	end += unit != NULL;
+	if (*end && strcasecmp(end, "b") != 0 && strcasecmp(end, "ib") != 0)
+		return false;
+	*size_bytes = value < 0x1p62 ? (uint64_t)value : UINT64_C(1) << 62;
+	return true;
 }
 
 void close_if_open(int fd)

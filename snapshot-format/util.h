@@ -40,6 +40,8 @@ void *allocate(size_t size_bytes, struct error *err);
 
 /* Zeroed memory that costs neither time nor RAM until it is touched. */
 void *sparse_allocate(size_t size_bytes, struct error *err);
+/* The same, but forked processes share it. */
+void *shared_allocate(size_t size_bytes, struct error *err);
 void sparse_free(void *memory, size_t size_bytes);
 
 /* A growing run of bytes. All zeros is an empty one. */
@@ -59,6 +61,9 @@ void buffer_free(struct buffer *buffer);
 
 /* Parses all of text as a decimal number, or as a hexadecimal one after "0x". */
 bool parse_number(const char *text, uint64_t *value);
+
+/* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
+bool parse_size(const char *text, uint64_t *size_bytes);
 
 void close_if_open(int fd);
 

@@ -1,5 +1,6 @@
 import os
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -34,3 +35,23 @@ def small_disk(folder):
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", folder / path], check=True)
     yield path
     subprocess.run(["umount", "--lazy", folder / path], check=True)
+
+
+@pytest.fixture
+def huge_pages():
+    """Adds 40 pages of 2 MiB to the pool for the length of the test."""
+    pool = Path("/proc/sys/vm/nr_hugepages")
+    if not os.access(pool, os.W_OK):
+        pytest.skip("reserving huge pages takes root")
+    before = int(pool.read_text())
+    pool.write_text(str(before + 40))
+    yield
+    pool.write_text(str(before))
+
+
+@pytest.fixture(autouse=True)
+def share_folder(monkeypatch):
+    """Keeps the tests out of the user's own shared pages."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as path:
+        monkeypatch.setenv("THAW_SHARE_DIR", path)
+        yield path

@@ -22,8 +22,10 @@ test: ## set up, then run every test; each test-* target in tests/tests.mk is a 
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
 bench: ## set up, then measure the figures of docs/performance.md
-	@$(call set_up,build images demo,build/thaw build/client build/one-page-handler $(GUEST_IMAGES))
-	@images/lab --if-needed $(PYTHON) -B tests/bench/figures.py
+	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
+		$(GUEST_IMAGES) $(IMAGES)/redis.cpio)
+	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/vms.py
+	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
 
 define unit_test
@@ -66,13 +68,13 @@ test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k 'linux or 256'
 
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event"'
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or clones"'
 
 C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore restore/server */include/thaw vmm vmm/* \
 	tests/* tests/vm/guests tests/interop/client docs/examples))
-SCRIPTS := .ci/run images/common.sh images/guest/init images/install-packages images/lab \
+SCRIPTS := .ci/run images/common.sh images/guest/init images/guest/redis/main images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*)
-TYPED_PYTHON := images/guest/main tests/bench
+TYPED_PYTHON := images/guest/python/main tests/bench
 
 lint: ## set up, then check format, warnings, scripts and Python
 	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-scripts lint-python \
@@ -92,5 +94,5 @@ lint-scripts:
 	shellcheck --external-sources $(SCRIPTS)
 
 lint-python:
-	$(PYTHON) -m flake8 --max-line-length 100 images/guest/main tests
+	$(PYTHON) -m flake8 --max-line-length 100 images/guest/python/main tests
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy $(TYPED_PYTHON)

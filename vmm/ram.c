@@ -1,84 +1,71 @@
 #include "vmm/ram.h"
 
-#include <inttypes.h>
+#include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
-static const struct ram no_ram = { .fence = FENCE_INITIALIZER, .uffd.fd = -1 };
-
-/* KVM can map huge pages only if host and guest addresses are aligned alike. */
-static int map(struct ram *ram, uint64_t size_bytes, struct error *err)
+static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd,
+			     struct error *err)
 {
-	uint8_t *start = mmap(NULL, size_bytes + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
-			      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-	size_t skip_bytes;
+	ram->memory = (struct lazy_memory){ .size_bytes = size_bytes,
+					    .uffd.fd = -1,
+					    .fence = FENCE_INITIALIZER };
+	ram->memory.host = memory_map(kind, size_bytes, fd, err);
+	return ram->memory.host ? page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err) : -1;
+}
 
-	if (start == MAP_FAILED)
-		return fail(
-			err, errno,
-			"cannot map %" PRIu64
-			" MiB of guest RAM; use less, or check ulimit -v and that vm.overcommit_memory is not 2",
-			size_bytes / MIB);
-	skip_bytes = align_up((uintptr_t)start, HUGE_PAGE_BYTES) - (uintptr_t)start;
-	ram->host = start + skip_bytes;
-	ram->size_bytes = size_bytes;
-	if (skip_bytes)
-		munmap(start, skip_bytes);
-	munmap(ram->host + size_bytes, HUGE_PAGE_BYTES - skip_bytes);
-	/* A core dump would hold the guest's secrets, and wait for pages that nobody can load. */
-	madvise(ram->host, size_bytes, MADV_DONTDUMP);
+int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err)
+{
+	ram->huge = huge;
+	if (map_without_pager(ram, huge ? MEMORY_HUGE : MEMORY_PRIVATE, size_bytes, -1, err))
+		return -1;
+	madvise(ram->memory.host, size_bytes, MADV_HUGEPAGE);
 	return 0;
 }
 
-int ram_create(struct ram *ram, uint64_t size_bytes, struct error *err)
+static int map_raw(struct ram *ram, const char *path, uint64_t size_bytes, struct error *err)
 {
-	*ram = no_ram;
-	if (map(ram, size_bytes, err))
-		return -1;
-	madvise(ram->host, size_bytes, MADV_HUGEPAGE);
-	return page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err);
+	int fd = open(path, O_RDONLY | O_CLOEXEC);
+	int result = fd < 0 ? fail_errno(err, "cannot open %s", path) :
+			      map_without_pager(ram, MEMORY_FILE, size_bytes, fd, err);
+
+	close_if_open(fd);
+	return result;
 }
 
-int ram_restore(struct ram *ram, struct snapshot *snapshot, struct client_config config,
+int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
 		struct error *err)
 {
-	struct region region = { .page_count = snapshot->pages.page_count };
+	int fd;
 
-	*ram = no_ram;
-	if (snapshot_read_hot_set(snapshot, &ram->hot, err) ||
-	    map(ram, region.page_count * PAGE_BYTES, err) ||
-	    uffd_open(&ram->uffd, UFFD_FEATURE_POISON, err) ||
-	    uffd_register(&ram->uffd, ram->host, ram->size_bytes, err))
+	if (strategy->kind == MEMORY_FILE)
+		return map_raw(ram, strategy->raw, snapshot->pages.page_count * PAGE_BYTES, err);
+	if (snapshot_read_hot_set(snapshot, &ram->hot, err))
 		return -1;
-	ram->pager = pager_create(&snapshot->pages, &ram->hot, err);
-	if (!ram->pager)
+	for (size_t i = 0; strategy->exact && i < ram->hot.batch_count; i++)
+		ram->hot.batches[i].load = ram->hot.batches[i].touched;
+	ram->huge = strategy->kind == MEMORY_HUGE;
+	ram->pager = lazy_memory_pager(&snapshot->pages, &ram->hot, strategy->kind, &fd, err);
+	if (!ram->pager || lazy_memory_start(&ram->memory, ram->pager, strategy->kind, fd, 0,
+					     strategy->client, err))
 		return -1;
-	region.host_addr = (uintptr_t)ram->host;
-	config.fence = &ram->fence;
-	ram->client = pager_attach(ram->pager, &ram->uffd, &region, 1, &config, err);
-	if (!ram->client)
-		return -1;
-	ram->bad = ledger_set(pager_ledger(ram->client), SET_BAD);
+	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
 	return 0;
 }
 
 void ram_free(struct ram *ram)
 {
-	if (!ram->client)
+	if (!ram->memory.client)
 		page_set_free(&ram->bad);
-	if (ram->host) {
-		pager_detach(ram->client);
-		pager_destroy(ram->pager);
-		munmap(ram->host, ram->size_bytes);
-		uffd_close(&ram->uffd);
-	}
+	lazy_memory_free(&ram->memory);
+	pager_destroy(ram->pager);
 	hot_set_free(&ram->hot);
 }
 
 bool ram_peek(const struct ram *ram, uint64_t gpa, void *data, size_t size_bytes)
 {
-	struct iovec to = { data, size_bytes }, from = { ram->host + gpa, size_bytes };
+	struct iovec to = { data, size_bytes }, from = { ram->memory.host + gpa, size_bytes };
 
 	return process_vm_readv(getpid(), &to, 1, &from, 1, 0) == (ssize_t)size_bytes;
 }
@@ -87,8 +74,8 @@ bool ram_peek(const struct ram *ram, uint64_t gpa, void *data, size_t size_bytes
 static struct capture_spec describe(struct ram *ram)
 {
 	return (struct capture_spec){
-		.memory = ram->host,
-		.page_count = ram->size_bytes / PAGE_BYTES,
+		.memory = ram->memory.host,
+		.page_count = ram->memory.size_bytes / PAGE_BYTES,
 		.backing = ram->pager ? pager_get_source(ram->pager) : NULL,
 		.bad = &ram->bad,
 	};
@@ -106,7 +93,7 @@ struct page_source *ram_capture(struct ram *ram, struct error *err)
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
-	int result = ledger_copy_trace(pager_ledger(ram->client), trace, NULL, err) ?:
+	int result = ledger_copy_trace(pager_ledger(ram->memory.client), trace, NULL, err) ?:
 			     capture_mark_writes(&spec, trace, err);
 
 	page_source_put(spec.backing);

@@ -2,27 +2,32 @@
 #pragma once
 
 #include "restore/capture.h"
-#include "restore/pager.h"
+#include "restore/memory.h"
 #include "snapshot-format/snapshot.h"
 
+/* Starts as all zeros. */
 struct ram {
-	uint8_t *host;
-	uint64_t size_bytes;
+	struct lazy_memory memory; /* with no client if there is no pager */
+	bool huge;
 	struct page_set bad; /* the pager's, if there is one */
-	struct fence fence;
-
-	/* Only for a restored guest. */
-	struct uffd uffd;
 	struct hot_set hot;
 	struct pager *pager;
-	struct pager_client *client;
+};
+
+/* How to bring the RAM of a snapshot back. */
+struct strategy {
+	enum memory_kind kind;
+	struct client_config client;
+	bool eager;	 /* the caller waits until all is loaded */
+	bool exact;	 /* prefetch just the pages that a trace named */
+	const char *raw; /* for MEMORY_FILE */
 };
 
 /* Maps RAM that is all zeros. Call ram_free() afterwards, even if this fails. */
-int ram_create(struct ram *ram, uint64_t size_bytes, struct error *err);
+int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err);
 
 /* Likewise for the RAM of a snapshot, and starts loading it. */
-int ram_restore(struct ram *ram, struct snapshot *snapshot, struct client_config config,
+int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
 		struct error *err);
 
 void ram_free(struct ram *ram);

@@ -38,9 +38,12 @@ static void on_pager_failed(void *context, const struct ledger *client, const st
 	_exit(EXIT_FAILURE);
 }
 
-struct pager_hooks session_pager_hooks(struct session *session)
+void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks)
 {
-	return (struct pager_hooks){ on_loaded, on_damaged, on_pager_failed, session };
+	hooks->loaded = on_loaded;
+	hooks->damaged = on_damaged;
+	hooks->failed = on_pager_failed;
+	hooks->context = session;
 }
 
 static void note_failure(struct session *session, const struct error *err)

@@ -46,5 +46,9 @@ int session_run(struct session *session);
 /* If a signal ended the session, this does not return. */
 void session_close(struct session *session);
 
-/* The hooks to give the pager. */
-struct pager_hooks session_pager_hooks(struct session *session);
+/* Sets up the RAM and the machine from a snapshot. */
+int session_restore(struct session *session, const char *path, struct strategy strategy,
+		    struct error *err);
+
+/* Sets those that the session needs, and makes it their context. */
+void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks);

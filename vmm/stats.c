@@ -29,7 +29,7 @@ static void add_memory_use(json_object *stats, const struct ram *ram)
 		uint64_t start = strtoull(line, &end, 16);
 
 		if (*end == '-')
-			in_ram = start - (uintptr_t)ram->host < ram->size_bytes;
+			in_ram = start - (uintptr_t)ram->memory.host < ram->memory.size_bytes;
 		else if (!strncmp(line, field, strlen(field)))
 			size_bytes[in_ram] += strtoull(line + strlen(field), NULL, 10) * KIB;
 	}
@@ -74,11 +74,11 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	uint64_t start_ns = timeline->start_ns, previous_ns = start_ns;
 	json_object *stats = json_object_new_object(), *times;
 	const struct ram *ram = machine->ram;
-	const struct ledger *ledger = ram->client ? pager_ledger(ram->client) : NULL;
+	const struct ledger *ledger = ram->memory.client ? pager_ledger(ram->memory.client) : NULL;
 	static const struct tally nothing;
 
 	json_add_count(stats, "vcpus", machine->model.vcpu_count);
-	json_add_count(stats, "ram_bytes", machine->ram->size_bytes);
+	json_add_count(stats, "ram_bytes", machine->ram->memory.size_bytes);
 	stats_add_tally(stats, ledger ? &ledger->tally : &nothing,
 			ledger ? pager_bytes_read(ram->pager) : 0);
 

@@ -64,13 +64,19 @@ void vcpu_excuse_pause(const struct vcpu *vcpu)
 static int report_poison(struct vcpu *vcpu, uint64_t host_addr, struct error *err)
 {
 	struct ram *ram = vcpu->machine->ram;
-	uint64_t offset = host_addr - (uintptr_t)ram->host, page = offset / PAGE_BYTES;
+	uint64_t offset = host_addr - (uintptr_t)ram->memory.host, page = offset / PAGE_BYTES;
 
-	if (offset >= ram->size_bytes)
+	if (offset >= ram->memory.size_bytes)
 		return fail(err, EHWPOISON,
 			    "the host's memory failed outside guest RAM; check the host");
 	/* The pager knows its own bad pages. This one may be the hardware's. */
 	page_set_add(&ram->bad, page_window(page), page_bit(page));
+	/* The guest would retire one page, and go on to use the other 511. */
+	if (ram->huge)
+		return fail(err, EHWPOISON,
+			    "the guest touched a huge page, near page %" PRIu64
+			    ", of which a part is bad; restore it without --huge-pages",
+			    page);
 	return mce_inject(vcpu, page, err);
 }
 
@@ -78,7 +84,7 @@ static int handle_efault(struct vcpu *vcpu, uint64_t fence_epoch, struct error *
 {
 	uint64_t host_addr;
 
-	switch (fence_explain(&vcpu->machine->ram->fence, fence_epoch, &host_addr)) {
+	switch (fence_explain(&vcpu->machine->ram->memory.fence, fence_epoch, &host_addr)) {
 	case FENCE_HIT:
 		return report_poison(vcpu, host_addr, err);
 	case FENCE_MOVED:
@@ -97,7 +103,7 @@ static int handle_mmio(struct vcpu *vcpu, struct error *err)
 	 * KVM takes a bad page for a device when it meets one in an instruction that it is
 	 * emulating. It would finish that with whatever we gave it, before any machine check.
 	 */
-	if (gpa_to_ram_offset(gpa, vcpu->machine->ram->size_bytes, &offset))
+	if (gpa_to_ram_offset(gpa, vcpu->machine->ram->memory.size_bytes, &offset))
 		return fail(
 			err, EHWPOISON,
 			"the guest used bad page %" PRIu64
@@ -143,7 +149,7 @@ static int handle_exit(struct vcpu *vcpu, struct error *err)
 static int run_once(struct vcpu *vcpu, struct error *err)
 {
 	struct machine *machine = vcpu->machine;
-	uint64_t epoch = fence_epoch(&machine->ram->fence), poisoned_addr;
+	uint64_t epoch = fence_epoch(&machine->ram->memory.fence), poisoned_addr;
 	int code;
 
 	set_immediate_exit(vcpu, false);

@@ -34,7 +34,7 @@ int main(int argc, char **argv)
 
 	/* Returns at once, whatever the size. The pager's threads start on the hot set. */
 	snapshot = thaw_snapshot_open(argv[1], &error);
-	pager = snapshot ? thaw_pager_new(snapshot, &error) : NULL;
+	pager = snapshot ? thaw_pager_new(snapshot, THAW_MEMORY_PRIVATE, &error) : NULL;
 	client = pager ? thaw_pager_map(pager, THAW_PREFETCH_HOT, &memory, &error) : NULL;
 
 	if (client) {

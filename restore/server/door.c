@@ -23,19 +23,17 @@ static void dismiss(struct door *door, struct visitor *visitor)
 static void refuse(struct door *door, struct visitor *visitor, const struct error *why)
 {
 	const struct handshake *handshake = &visitor->handshake;
-	bool silent =
-		handshake->stage == BEFORE_ARRAY && handshake->fd < 0 && why->code == ECONNRESET;
-	struct error ignored;
-	struct uffd uffd;
-	bool depends_on_us = handshake->fd >= 0 && !uffd_adopt(&uffd, handshake->fd, &ignored);
+	bool depends_on_us = handshake->uffd.fd >= 0 || why->code == EMFILE;
+	bool killed = depends_on_us && kill_client(visitor->pidfd);
 
 	/* Connecting and leaving is how one finds out whether a socket is in use. */
-	if (!silent)
-		door->config->hooks.log("%s client %d: %s", depends_on_us ? "killing" : "refusing",
+	if (depends_on_us || handshake->stage != BEFORE_ARRAY || why->code != ECONNRESET)
+		door->config->hooks.log("%s client %d: %s",
+					killed	      ? "killing" :
+					depends_on_us ? "can neither serve nor kill" :
+							"refusing",
 					visitor->pid, why->message);
-	if (depends_on_us)
-		kill_client(visitor->pidfd);
-	close_if_open(handshake->fd);
+	close_if_open(handshake->uffd.fd);
 	close_if_open(visitor->pidfd);
 	close(visitor->socket);
 	dismiss(door, visitor);
@@ -46,12 +44,10 @@ static int admit(struct door *door, const struct visitor *visitor, struct error 
 {
 	const struct buffer *regions = &visitor->handshake.regions;
 	struct table *table = door->table;
+	struct uffd uffd = visitor->handshake.uffd;
 	struct ledger *ledger;
-	struct uffd uffd;
 	int result;
 
-	if (uffd_adopt(&uffd, visitor->handshake.fd, err))
-		return -1;
 	ledger = table_claim(table, uffd.fd, visitor->pid, visitor->pidfd, visitor->socket, err);
 	if (!ledger)
 		return -1;
@@ -68,7 +64,8 @@ static int admit(struct door *door, const struct visitor *visitor, struct error 
 	return 0;
 }
 
-static void hear(struct door *door, struct visitor *visitor)
+/* Returns whether the visitor is still waiting. */
+static bool hear(struct door *door, struct visitor *visitor)
 {
 	struct error err;
 	int result = handshake_receive(&visitor->handshake, visitor->socket, &err);
@@ -77,6 +74,7 @@ static void hear(struct door *door, struct visitor *visitor)
 		refuse(door, visitor, &err);
 	else if (result)
 		dismiss(door, visitor);
+	return !result;
 }
 
 /* A visitor needs three descriptors, and its userfaultfd is lost if there is none when it comes. */
@@ -142,13 +140,14 @@ void door_attend(struct door *door, const struct pollfd *entries)
 
 	/* From the back, because one that leaves is replaced by the last. */
 	for (size_t i = door->visitor_count; i--;) {
-		if (now_ns >= door->visitors[i].deadline_ns) {
+		bool late = now_ns >= door->visitors[i].deadline_ns;
+
+		/* It may be we who were slow, so what it has sent is heard first. */
+		if ((late || entries[1 + i].revents) && hear(door, &door->visitors[i]) && late) {
 			error_set(&err, ETIMEDOUT,
 				  "it did not send its regions and a userfaultfd within %d seconds",
 				  HANDSHAKE_LIMIT_S);
 			refuse(door, &door->visitors[i], &err);
-		} else if (entries[1 + i].revents) {
-			hear(door, &door->visitors[i]);
 		}
 	}
 	if (entries[0].revents)

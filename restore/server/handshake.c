@@ -8,13 +8,11 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "restore/uffd.h"
-
 #define MAX_ELEMENT_BYTES (64 * KIB)
 
 void handshake_init(struct handshake *handshake)
 {
-	*handshake = (struct handshake){ .fd = -1 };
+	*handshake = (struct handshake){ .uffd.fd = -1 };
 }
 
 void handshake_free(struct handshake *handshake)
@@ -125,21 +123,29 @@ int handshake_parse(struct handshake *handshake, const char *text, size_t size_b
 	return handshake->stage == COMPLETE;
 }
 
-static void take_descriptors(struct handshake *handshake, struct msghdr *message)
+/* The first must be the userfaultfd. Any others are closed. */
+static int take_descriptors(struct handshake *handshake, struct msghdr *message, struct error *err)
 {
 	const struct cmsghdr *rights = CMSG_FIRSTHDR(message);
-	int fd;
+	int fd, result = 0;
 
+	if (!rights && message->msg_flags & MSG_CTRUNC && handshake->uffd.fd < 0)
+		return fail(err, EMFILE,
+			    "there is no descriptor left for its userfaultfd; raise ulimit -n");
 	if (!rights || rights->cmsg_level != SOL_SOCKET || rights->cmsg_type != SCM_RIGHTS)
-		return;
+		return 0;
 	for (size_t offset = 0; CMSG_LEN(offset + sizeof(fd)) <= rights->cmsg_len;
 	     offset += sizeof(fd)) {
 		memcpy(&fd, CMSG_DATA(rights) + offset, sizeof(fd));
-		if (handshake->fd < 0)
-			handshake->fd = fd;
-		else
-			close(fd);
+		if (!result && handshake->uffd.fd < 0) {
+			result = uffd_adopt(&handshake->uffd, fd, err);
+			if (!result)
+				continue;
+			handshake->uffd.fd = -1;
+		}
+		close(fd);
 	}
+	return result;
 }
 
 int handshake_receive(struct handshake *handshake, int socket_fd, struct error *err)
@@ -158,11 +164,12 @@ int handshake_receive(struct handshake *handshake, int socket_fd, struct error *
 		return errno == EAGAIN || errno == EINTR ?
 			       0 :
 			       fail_errno(err, "cannot read its socket");
-	take_descriptors(handshake, &message);
+	if (take_descriptors(handshake, &message, err))
+		return -1;
 	if (!size_bytes)
 		return fail(err, ECONNRESET,
 			    "it hung up before it had sent its regions and a userfaultfd");
 	result = handshake_parse(handshake, text, size_bytes, err);
 	/* The descriptor may yet come with a later piece, such as a newline. */
-	return result > 0 ? handshake->fd >= 0 : result;
+	return result > 0 ? handshake->uffd.fd >= 0 : result;
 }

@@ -5,10 +5,11 @@
 #pragma once
 
 #include "restore/regions.h"
+#include "restore/uffd.h"
 
 /* Start with handshake_init(). */
 struct handshake {
-	int fd; /* the first descriptor that came, or -1 */
+	struct uffd uffd; /* its fd is -1 until it has come */
 	struct buffer regions;
 
 	enum {

@@ -249,6 +249,7 @@ static int prepare_process(struct supervisor *supervisor, struct error *err)
 int server_run(const struct server_config *config, struct error *err)
 {
 	struct supervisor *supervisor = allocate(sizeof(*supervisor), err);
+	struct cache_file *cache = NULL;
 	int result = -1;
 
 	if (!supervisor)
@@ -258,7 +259,8 @@ int server_run(const struct server_config *config, struct error *err)
 	supervisor->signal_fd = -1;
 	if (!table_init(&supervisor->table, config->source->page_count, err) &&
 	    !prepare_process(supervisor, err))
-		supervisor->source = cache_open(config->source, config->cache_bytes, err);
+		cache = cache_file_anonymous(config->cache_bytes, err);
+	supervisor->source = cache ? cache_open(config->source, cache, err) : NULL;
 	if (supervisor->source) {
 		result = start_worker(supervisor, err) ?: supervise(supervisor, err);
 		if (result)

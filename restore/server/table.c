@@ -9,11 +9,8 @@
 
 int table_init(struct table *table, uint64_t page_count, struct error *err)
 {
-	void *shared = mmap(NULL, sizeof(struct shared), PROT_READ | PROT_WRITE,
-			    MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-
 	*table = (struct table){
-		.shared = shared == MAP_FAILED ? NULL : shared,
+		.shared = shared_allocate(sizeof(struct shared), err),
 		.ledgers_fd = memfd_create("thaw-ledgers", MFD_CLOEXEC),
 		.ledger_bytes = ledger_bytes(page_count),
 		.worker_bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),

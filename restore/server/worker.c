@@ -6,9 +6,12 @@
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
 #include <unistd.h>
+
+#define RESERVED_DESCRIPTORS 64
 
 struct worker {
 	struct ledger_store store;
@@ -79,10 +82,10 @@ static void on_failed(void *context, const struct ledger *ledger, const struct e
 	const struct worker *worker = context;
 	const struct slot *slot = slot_of(worker, ledger);
 
-	worker->config->hooks.log("%s %d cannot be served: %s",
-				  slot->pidfd < 0 ? "a child of client" : "killing client",
+	worker->config->hooks.log("%s %d, which cannot be served: %s",
+				  kill_client(slot->pidfd) ? "killing client" :
+							     "poisoning a process of client",
 				  slot->pid, err->message);
-	kill_client(slot->pidfd);
 }
 
 /* Applies the events that the last worker had read. No client may be served until all are. */
@@ -130,18 +133,15 @@ static void *warm_cache(void *argument)
 {
 	struct worker *worker = argument;
 	const struct hot_set *hot = worker->config->hot;
-	struct page_source *stored = worker->config->source;
 	struct error err;
 	struct page_reader *reader = page_reader_open(worker->source, &err);
 	struct window_pages pages;
+	int result = reader ? 0 : -1;
 
-	if (stored->ops->will_need_hot_set)
-		stored->ops->will_need_hot_set(stored);
-	for (size_t i = 0; reader && i < hot->batch_count && !worker->table->shared->closed; i++) {
-		if (page_reader_read(reader, hot->batches[i].window, hot->batches[i].load, &pages,
-				     &err))
-			break;
-	}
+	worker->source->ops->will_need_hot_set(worker->source);
+	for (size_t i = 0; !result && i < hot->batch_count && !worker->table->shared->closed; i++)
+		result = page_reader_read(reader, hot->batches[i].window, hot->batches[i].load,
+					  &pages, &err);
 	page_reader_close(reader);
 	return NULL;
 }
@@ -196,6 +196,7 @@ void worker_run(const struct server_config *config, struct page_source *source, 
 	};
 	bool warming = !config->record && config->prefetch != PREFETCH_NONE && config->cache_bytes;
 	struct error err;
+	struct rlimit limit;
 	pthread_t warmer;
 
 	prctl(PR_SET_NAME, "thaw-worker");
@@ -203,6 +204,11 @@ void worker_run(const struct server_config *config, struct page_source *source, 
 	worker.pager = recover(&worker, &err) ? NULL : pager_create(source, config->hot, &err);
 	if (!worker.pager)
 		goto fail;
+	/* Clients that fork must not take the descriptors that the door, or the next worker, will
+	 * need. */
+	getrlimit(RLIMIT_NOFILE, &limit);
+	limit.rlim_cur -= MIN(RESERVED_DESCRIPTORS, limit.rlim_cur / 4);
+	setrlimit(RLIMIT_NOFILE, &limit);
 	warming = warming && !thread_start(&warmer, "cache", warm_cache, &worker, &err);
 	if (serve(&worker, signal_fd, supervisor, &err))
 		goto fail;

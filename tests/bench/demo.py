@@ -5,8 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from guest import (BUILD, MEASURED_REQUEST, RECORDED_REQUEST, TIME_LABEL, Run, boot, inspect,
-                   record, restore, thaw)
+from guest import BUILD, PYTHON, TIME_LABEL, Run, boot, inspect, record, restore, thaw
 
 ROUNDS = 3
 
@@ -37,20 +36,20 @@ def main(folder: Path) -> None:
     snapshot, trace = folder / "demo.thaw", folder / "request.trace"
 
     step("Booting Debian's kernel with a Python service, and saving it once it is warm")
-    booted = boot(snapshot)
-    step(f"Recording the pages that '{RECORDED_REQUEST}' touches")
-    touched = record(snapshot, RECORDED_REQUEST, trace)
+    booted = boot(PYTHON, snapshot)
+    step(f"Recording the pages that '{PYTHON.recorded_request}' touches")
+    touched = record(snapshot, PYTHON.recorded_request, trace)
     step(f"Packing those {touched:,} pages, and their neighbours, as the hot set")
     thaw("pack", snapshot, "-o", snapshot, "--trace", trace)
     facts = inspect(snapshot)
     print(f"    {facts['ram_bytes'] >> 20} MiB of RAM in {facts['file_bytes'] >> 20} MiB: "
           f"{facts['data_pages']:,} data pages, {facts['hot_pages']:,} hot")
 
-    step(f"Restoring with a different request, '{MEASURED_REQUEST}'")
+    step(f"Restoring with a different request, '{PYTHON.measured_request}'")
     eager, lazy = [], []
     for _ in range(ROUNDS):
-        eager.append(restore(snapshot, MEASURED_REQUEST, "--eager"))
-        lazy.append(restore(snapshot, MEASURED_REQUEST))
+        eager.append(restore(snapshot, PYTHON.measured_request, "--eager"))
+        lazy.append(restore(snapshot, PYTHON.measured_request))
     answers = {run.answer for run in eager + lazy}
     if len(answers) != 1:
         sys.exit(f"The restores disagree: {answers}")

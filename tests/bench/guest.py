@@ -1,4 +1,4 @@
-"""Drives the Python guest of images/guest/main for the demo and the benchmarks."""
+"""Drives the guests of images/guest for the demo and the benchmarks."""
 
 import json
 import os
@@ -9,11 +9,30 @@ from pathlib import Path
 from typing import Any
 
 BUILD = Path(__file__).resolve().parents[2] / "build"
-RECORDED_REQUEST = "search lamp"
-MEASURED_REQUEST = "report 7"
-# What figures.py leaves for serve.py.
-PACKED_SNAPSHOT, MEASURED_TRACE = BUILD / "bench.thaw", BUILD / "bench.trace"
+RESULTS = BUILD / "bench"
 TIME_LABEL = "emulated" if os.environ.get("THAW_LAB") else "on this host's KVM"
+
+
+@dataclass
+class Guest:
+    """A hot set is recorded from one request, and judged by the other."""
+    name: str
+    recorded_request: str
+    measured_request: str
+
+    @property
+    def snapshot(self) -> Path:
+        """With the trace, what vms.py leaves for the replays."""
+        return RESULTS / f"{self.name}.thaw"
+
+    @property
+    def trace(self) -> Path:
+        return RESULTS / f"{self.name}.trace"
+
+
+PYTHON = Guest("python", "search lamp", "report 7")
+REDIS = Guest("redis", """eval "for i=1,500 do redis.call('get','item:'..i*97) end return 1" 0""",
+              """eval "for i=1,500 do redis.call('append','item:'..i*593,'!') end return 2" 0""")
 
 
 @dataclass
@@ -27,6 +46,10 @@ class Run:
 
 def show(figure: str, value: str) -> None:
     print(f"{figure:<68}{value}", flush=True)
+
+
+def show_ratio(figure: str, ours: float, theirs: float, unit: str = "ms") -> None:
+    show(figure, f"{ours / theirs:.2f}x ({ours:.1f} / {theirs:.1f} {unit})")
 
 
 def thaw(*arguments: object, request: str = "") -> str:
@@ -44,10 +67,10 @@ def run_guest(folder: Path, *arguments: object, request: str = "") -> Run:
     return Run(printed.strip().splitlines()[-1], json.loads(stats.read_text()))
 
 
-def boot(snapshot: Path, memory: str = "512M") -> Run:
+def boot(guest: Guest, snapshot: Path, memory: str = "512M") -> Run:
     """Boots the guest, and saves it once it is warm."""
     return run_guest(snapshot.parent, "run", "--kernel", BUILD / "images/vmlinux",
-                     "--initrd", BUILD / "images/python.cpio", "--cmdline", "quiet",
+                     "--initrd", BUILD / f"images/{guest.name}.cpio", "--cmdline", "quiet",
                      "--memory", memory, "--snapshot", snapshot, "--snapshot-on", "READY\n")
 
 
@@ -59,6 +82,10 @@ def restore(snapshot: Path, request: str, *options: object) -> Run:
 def record(snapshot: Path, request: str, trace: Path) -> int:
     """Returns the number of pages that the request touched."""
     restore(snapshot, request, "--record", trace)
+    return trace_length(trace)
+
+
+def trace_length(trace: Path) -> int:
     return sum(not line.startswith("#") for line in trace.read_text().splitlines())
 
 

@@ -1,9 +1,9 @@
 /*
  * Usage: one-page-handler RAW SOCKET
  *
- * The baseline for `thaw serve`: a page fault handler as most people write one. It maps the raw
- * memory file, checks nothing, and answers each fault with one UFFDIO_COPY. It serves one client,
- * which has one region.
+ * The baseline for `thaw serve`: a page fault handler as most people write one. It reads the raw
+ * memory file, which measures faster than mapping it, checks nothing, and answers each fault with
+ * one UFFDIO_COPY. It serves one client, which has one region.
  */
 #include <err.h>
 #include <fcntl.h>
@@ -12,7 +12,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
-#include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -46,23 +45,21 @@ static int accept_client(const char *path, uint64_t *base)
 int main(int argc, char **argv)
 {
 	int raw = argc == 3 ? open(argv[1], O_RDONLY) : -1, uffd;
-	const char *image =
-		mmap(NULL, lseek(raw, 0, SEEK_END), PROT_READ, MAP_PRIVATE | MAP_POPULATE, raw, 0);
+	static char page[PAGE];
 	struct uffd_msg message;
 	uint64_t base;
 
-	if (image == MAP_FAILED)
+	if (raw < 0)
 		errx(2, "usage: one-page-handler RAW SOCKET");
 	uffd = accept_client(argv[2], &base);
 	/* Blocking reads spare it a poll() for each fault. */
 	fcntl(uffd, F_SETFL, 0);
 	while (read(uffd, &message, sizeof(message)) > 0) {
 		uint64_t address = message.arg.pagefault.address / PAGE * PAGE;
-		struct uffdio_copy copy = { .dst = address,
-					    .src = (uintptr_t)image + address - base,
-					    .len = PAGE };
+		struct uffdio_copy copy = { .dst = address, .src = (uintptr_t)page, .len = PAGE };
 
-		if (ioctl(uffd, UFFDIO_COPY, &copy))
+		if (pread(raw, page, PAGE, address - base) != PAGE ||
+		    ioctl(uffd, UFFDIO_COPY, &copy))
 			err(1, "UFFDIO_COPY");
 	}
 	return 1;

@@ -17,18 +17,6 @@ MADV_REMOVE = 9
 CAN_POISON = tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 6)
 
 
-@pytest.fixture
-def huge_pages():
-    """Adds 16 pages of 2 MiB to the pool for the length of the test."""
-    pool = Path("/proc/sys/vm/nr_hugepages")
-    if not os.access(pool, os.W_OK):
-        pytest.skip("reserving huge pages takes root")
-    before = int(pool.read_text())
-    pool.write_text(str(before + 16))
-    yield
-    pool.write_text(str(before))
-
-
 @pytest.mark.parametrize("sizes, closes", [
     ({}, True),
     ({"page_size_kib": 4096}, True),

@@ -1,10 +1,12 @@
 /* libthaw's public functions. */
 #include <fcntl.h>
 #include <signal.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <thaw/pager.h>
 #include <unistd.h>
 
+#include "restore/share.h"
 #include "tests/unit/paged.h"
 
 #define PAGE_COUNT 1000
@@ -27,7 +29,7 @@ static int make_sample(void **state)
 	succeeds(!thaw_snapshot_write("a", sample.image->bytes, PAGE_COUNT, THAW_COMPRESSION_AUTO,
 				      &error));
 	succeeds(sample.snapshot = thaw_snapshot_open("a", &error));
-	succeeds(sample.pager = thaw_pager_new(sample.snapshot, &error));
+	succeeds(sample.pager = thaw_pager_new(sample.snapshot, THAW_MEMORY_PRIVATE, &error));
 	*state = &sample;
 	return 0;
 }
@@ -82,7 +84,7 @@ static void a_recorded_trace_packs_into_a_hot_set(void **state)
 				     THAW_COMPRESSION_AUTO, &error));
 
 	succeeds(packed = thaw_snapshot_open("b", &error));
-	succeeds(pager = thaw_pager_new(packed, &error));
+	succeeds(pager = thaw_pager_new(packed, THAW_MEMORY_PRIVATE, &error));
 	thaw_snapshot_close(packed);
 	succeeds(client = thaw_pager_map(pager, THAW_PREFETCH_HOT, &memory, &error));
 	wait_until(thaw_client_count(client, THAW_PAGES_PREFETCHED) == 10);
@@ -126,6 +128,28 @@ static void attached_memory_outlives_its_client_once_loaded(void **state)
 	paged_stop(&paged);
 }
 
+static void shared_memory_is_mapped_and_not_copied(void **state)
+{
+	const struct sample *sample = *state;
+	char folder[] = "/dev/shm/thaw-test-XXXXXX";
+	struct thaw_client *clients[2];
+	struct thaw_pager *pager;
+	void *memory;
+
+	must(mkdtemp(folder) && !setenv("THAW_SHARE_DIR", folder, true));
+	succeeds(pager = thaw_pager_new(sample->snapshot, THAW_MEMORY_SHARED, &error));
+	for (size_t i = 0; i < ARRAY_SIZE(clients); i++) {
+		succeeds(clients[i] = thaw_pager_map(pager, THAW_PREFETCH_HOT, &memory, &error));
+		ok(memcmp(memory, sample->image->bytes, PAGE_COUNT * PAGE_BYTES));
+		memset(memory, 1, PAGE_COUNT * PAGE_BYTES);
+		wait_until(thaw_client_count(clients[i], THAW_PAGES_SHARED) == PAGE_COUNT);
+	}
+	thaw_client_free(clients[0]);
+	thaw_client_free(clients[1]);
+	thaw_pager_free(pager);
+	share_remove_folder();
+}
+
 static void count_failure(void *context, const struct thaw_error *why)
 {
 	*(atomic_int *)context += !!strstr(why->message, "cut short");
@@ -156,6 +180,7 @@ int main(void)
 		with_sample(a_recorded_trace_packs_into_a_hot_set),
 		with_sample(a_dropped_page_is_zero_even_if_it_was_never_loaded),
 		with_sample(attached_memory_outlives_its_client_once_loaded),
+		with_sample(shared_memory_is_mapped_and_not_copied),
 		with_sample(a_lost_file_is_reported_and_raises_a_signal),
 	};
 

@@ -15,12 +15,12 @@ static void sizes_are_read_as_people_write_them(void **state)
 	uint64_t size_bytes;
 
 	for (size_t i = 0; i < ARRAY_SIZE(same); i++) {
-		assert_true(cli_parse_size(same[i], &size_bytes));
+		assert_true(parse_size(same[i], &size_bytes));
 		assert_int_equal(size_bytes, 1536 * MIB);
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(wrong); i++)
-		assert_false(cli_parse_size(wrong[i], &size_bytes));
-	assert_true(cli_parse_size("99999999999999999999T", &size_bytes));
+		assert_false(parse_size(wrong[i], &size_bytes));
+	assert_true(parse_size("99999999999999999999T", &size_bytes));
 	assert_true(size_bytes > 1024 * GIB);
 }
 

@@ -137,27 +137,6 @@ int cli_parse_choice(const char *text, const char *const *choices)
 	return -1;
 }
 
-bool cli_parse_size(const char *text, uint64_t *size_bytes)
-{
-	static const char *const endings[] = { "", "b", "ib", NULL };
-	static const char units[] = "kmgt";
-	const char *unit;
-	char *end;
-	double value = strtod(text, &end);
-
-	/* strtod() would also take a sign, an exponent, "inf" and more. */
-	if (end == text || end != text + strspn(text, "0123456789."))
-		return false;
-	end += strspn(end, " ");
-	unit = *end ? strchr(units, tolower((unsigned char)*end)) : NULL;
-	if (unit)
-		value *= (double)(KIB << (10 * (unit - units)));
-	if (cli_parse_choice(unit ? end + 1 : end, endings) < 0)
-		return false;
-	*size_bytes = value < 0x1p62 ? (uint64_t)value : UINT64_C(1) << 62;
-	return true;
-}
-
 int cli_parse_compression(const struct command *command, const char *text,
 			  enum compression *compression)
 {
@@ -197,5 +176,17 @@ int cli_parse_prefetch(const struct command *command, const char *text, bool eag
 		return cli_usage_error(command,
 				       "--eager loads everything, so leave out --prefetch");
 	*prefetch = choice;
+	return CLI_GO_ON;
+}
+
+int cli_parse_count(const struct command *command, const char *option, const char *text,
+		    unsigned int limit, unsigned int *count)
+{
+	uint64_t value;
+
+	if (!parse_number(text, &value) || !value || value > limit)
+		return cli_usage_error(command, "--%s takes a number from 1 to %u, not '%s'",
+				       option, limit, text);
+	*count = value;
 	return CLI_GO_ON;
 }

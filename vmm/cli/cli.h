@@ -19,7 +19,8 @@ struct command {
 
 extern const struct command run_command, restore_command, snapshot_command, status_command,
 	pause_command, resume_command, stop_command, import_command, export_command, pack_command,
-	inspect_command, verify_command, serve_command, doctor_command;
+	inspect_command, verify_command, serve_command, cache_command, bench_command,
+	doctor_command;
 
 #define MAX_REPEATS 1024
 
@@ -48,9 +49,6 @@ int cli_parse(const struct command *command, int argc, char **argv, const struct
 int cli_usage_error(const struct command *command, const char *format, ...)
 	__attribute__((format(printf, 2, 3)));
 
-/* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
-bool cli_parse_size(const char *text, uint64_t *size_bytes);
-
 /* Returns the position of text in a list that ends with NULL, ignoring case, or -1. */
 int cli_parse_choice(const char *text, const char *const *choices);
 
@@ -60,6 +58,10 @@ int cli_write_snapshot(const char *path, struct snapshot_spec *spec, struct erro
 /* Parses --compress, which may be NULL. Returns as cli_parse() does. */
 int cli_parse_compression(const struct command *command, const char *text,
 			  enum compression *compression);
+
+/* Likewise for an option that takes a number from 1 to limit. */
+int cli_parse_count(const struct command *command, const char *option, const char *text,
+		    unsigned int limit, unsigned int *count);
 
 /* Likewise for --prefetch, given the options that decide it too. */
 int cli_parse_prefetch(const struct command *command, const char *text, bool eager, bool record,

@@ -2,6 +2,14 @@
 
 #include <string.h>
 
+int cli_check_text(const struct command *command, const char *text)
+{
+	if (text && (!text[strspn(text, "\r")] || strlen(text) > MAX_WATCH_BYTES))
+		return cli_usage_error(command, "the text to wait for has 1 to %d bytes",
+				       MAX_WATCH_BYTES);
+	return CLI_GO_ON;
+}
+
 int cli_check_session(const struct command *command, const struct session_options *options,
 		      const char *const *inputs, size_t input_count)
 {
@@ -18,9 +26,8 @@ int cli_check_session(const struct command *command, const struct session_option
 				       options->snapshot);
 	if (options->snapshot_on && options->exit_on)
 		return cli_usage_error(command, "--snapshot-on exits too, so leave out --exit-on");
-	if (text && (!text[strspn(text, "\r")] || strlen(text) > MAX_WATCH_BYTES))
-		return cli_usage_error(command, "the text to wait for has 1 to %d bytes",
-				       MAX_WATCH_BYTES);
+	if (cli_check_text(command, text) != CLI_GO_ON)
+		return EXIT_USAGE;
 
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
 		for (size_t n = 0; n < i; n++) {

@@ -14,6 +14,7 @@
 /* clang-format on */
 
 #define HELP_SESSION                                                                            \
+	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n"       \
 	"  --control SOCKET    listen for 'thaw snapshot', 'thaw stop' and other QMP clients\n" \
 	"  --exit-on TEXT      exit once the console prints TEXT\n"                             \
 	"  --snapshot OUT      with --snapshot-on: where to save the guest\n"                   \
@@ -25,3 +26,6 @@
 /* Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. */
 int cli_check_session(const struct command *command, const struct session_options *options,
 		      const char *const *inputs, size_t input_count);
+
+/* Likewise for a text to wait for, which may be NULL. */
+int cli_check_text(const struct command *command, const char *text);

@@ -10,9 +10,23 @@
 #include "vmm/cli/cli.h"
 
 static const struct command *const commands[] = {
-	&run_command,	  &restore_command, &snapshot_command, &status_command, &pause_command,
-	&resume_command,  &stop_command,    &import_command,   &export_command, &pack_command,
-	&inspect_command, &verify_command,  &serve_command,    &doctor_command, NULL,
+	&run_command,
+	&restore_command,
+	&snapshot_command,
+	&status_command,
+	&pause_command,
+	&resume_command,
+	&stop_command,
+	&import_command,
+	&export_command,
+	&pack_command,
+	&inspect_command,
+	&verify_command,
+	&serve_command,
+	&cache_command,
+	&bench_command,
+	&doctor_command,
+	NULL,
 };
 
 static void print_usage(FILE *to)

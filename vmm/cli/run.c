@@ -20,29 +20,23 @@ static const char help[] =
 static int parse_shape(const struct command *command, const char *memory, const char *cpus,
 		       uint64_t *ram_bytes, unsigned int *vcpu_count)
 {
-	uint64_t count;
-
-	if (!cli_parse_size(memory, ram_bytes) || *ram_bytes < MIN_RAM_BYTES ||
+	if (!parse_size(memory, ram_bytes) || *ram_bytes < MIN_RAM_BYTES ||
 	    *ram_bytes > MAX_RAM_BYTES)
 		return cli_usage_error(command,
 				       "--memory takes a size with a unit, from %" PRIu64
 				       "M to %" PRIu64 "G, not '%s'",
 				       MIN_RAM_BYTES / MIB, MAX_RAM_BYTES / GIB, memory);
-	if (!parse_number(cpus, &count) || !count || count > MAX_VCPUS)
-		return cli_usage_error(command, "--cpus takes a number from 1 to %d, not '%s'",
-				       MAX_VCPUS, cpus);
 	*ram_bytes = align_up(*ram_bytes, MIB);
-	*vcpu_count = count;
-	return CLI_GO_ON;
+	return cli_parse_count(command, "cpus", cpus, MAX_VCPUS, vcpu_count);
 }
 
 static int boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,
-		struct error *err)
+		bool huge, struct error *err)
 {
 	struct machine_model model = { .vcpu_count = config->vcpu_count };
 	uint32_t entry_gpa;
 
-	if (ram_create(&session->ram, ram_bytes, err) ||
+	if (ram_create(&session->ram, ram_bytes, huge, err) ||
 	    boot_load(&session->ram, config, &entry_gpa, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "load_kernel");
@@ -59,12 +53,14 @@ static int run(const struct command *command, int argc, char **argv)
 	struct session_options options = { 0 };
 	const char *memory = NULL, *cpus = NULL;
 	struct boot_config config = { 0 };
+	bool huge = false;
 	const struct argument table[] = {
 		{ "kernel", .text = &config.kernel, .required = true },
 		{ "initrd", .text = &config.initrd },
 		{ "cmdline", .text = &config.cmdline },
 		{ "memory", .text = &memory },
 		{ "cpus", .text = &cpus },
+		{ "huge-pages", .flag = &huge },
 		SESSION_ARGUMENTS(options),
 		{ 0 },
 	};
@@ -82,7 +78,8 @@ static int run(const struct command *command, int argc, char **argv)
 	if (status != CLI_GO_ON)
 		return status;
 
-	if (session_open(&session, &options, &err) || boot(&session, &config, ram_bytes, &err))
+	if (session_open(&session, &options, &err) ||
+	    boot(&session, &config, ram_bytes, huge, &err))
 		status = report_error(&err);
 	else
 		status = session_run(&session);

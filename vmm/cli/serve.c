@@ -205,7 +205,7 @@ static int run(const struct command *command, int argc, char **argv)
 	if (mode && !parse_mode(mode, &service.mode))
 		return cli_usage_error(
 			command, "--socket-mode takes an octal mode such as 660, not '%s'", mode);
-	if (cache && !cli_parse_size(cache, &config.cache_bytes))
+	if (cache && !parse_size(cache, &config.cache_bytes))
 		return cli_usage_error(command, "--cache takes a size such as 512M, not '%s'",
 				       cache);
 	if (serve(&service, config, &err))

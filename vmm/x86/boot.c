@@ -53,10 +53,10 @@ int boot_load_segment(struct boot *boot, uint64_t file_offset, uint64_t file_byt
 	if (gpa < GPA_KERNEL)
 		return fail(err, ENOEXEC, "%s asks to be loaded below 1 MiB; link it higher",
 			    boot->kernel->name);
-	if (gpa + memory_bytes > boot->ram->size_bytes)
+	if (gpa + memory_bytes > boot->ram->memory.size_bytes)
 		return refuse_size(boot->kernel->name, gpa + memory_bytes, err);
 	boot->kernel_end_gpa = MAX(boot->kernel_end_gpa, gpa + memory_bytes);
-	return bytes_read(boot->kernel, boot->ram->host + gpa, file_bytes, file_offset, err);
+	return bytes_read(boot->kernel, boot->ram->memory.host + gpa, file_bytes, file_offset, err);
 }
 
 static const struct kernel_format *load_kernel(struct boot *boot, struct error *err)
@@ -79,7 +79,7 @@ static const struct kernel_format *load_kernel(struct boot *boot, struct error *
 /* As high as it may go, out of the way of a kernel that is unpacking itself. */
 static int load_initrd(struct boot *boot, const char *path, struct error *err)
 {
-	uint64_t limit = MIN(boot->initrd_limit_gpa, low_ram_bytes(boot->ram->size_bytes));
+	uint64_t limit = MIN(boot->initrd_limit_gpa, low_ram_bytes(boot->ram->memory.size_bytes));
 	struct byte_source *initrd = bytes_open(path, err);
 	uint64_t needed_bytes;
 	int result;
@@ -95,8 +95,8 @@ static int load_initrd(struct boot *boot, const char *path, struct error *err)
 		result = refuse_size(path, needed_bytes, err);
 	} else {
 		boot->initrd_gpa = align_down(limit - initrd->size_bytes, PAGE_BYTES);
-		result = bytes_read(initrd, boot->ram->host + boot->initrd_gpa, initrd->size_bytes,
-				    0, err);
+		result = bytes_read(initrd, boot->ram->memory.host + boot->initrd_gpa,
+				    initrd->size_bytes, 0, err);
 	}
 	bytes_close(initrd);
 	return result;
@@ -104,7 +104,7 @@ static int load_initrd(struct boot *boot, const char *path, struct error *err)
 
 static int write_cmdline(struct ram *ram, const char *extra, struct error *err)
 {
-	int length = snprintf((char *)ram->host + GPA_CMDLINE, MAX_CMDLINE_BYTES, "%s%s%s",
+	int length = snprintf((char *)ram->memory.host + GPA_CMDLINE, MAX_CMDLINE_BYTES, "%s%s%s",
 			      BASE_CMDLINE, extra ? " " : "", extra ?: "");
 
 	if (length >= MAX_CMDLINE_BYTES)
@@ -122,12 +122,13 @@ static void add_range(struct boot *boot, uint64_t start, uint64_t end, uint32_t 
 
 static void map_memory(struct boot *boot)
 {
-	uint64_t low_bytes = low_ram_bytes(boot->ram->size_bytes);
+	uint64_t low_bytes = low_ram_bytes(boot->ram->memory.size_bytes);
 
 	add_range(boot, 0, GPA_LOW_END, E820_RAM);
 	add_range(boot, GPA_LOW_END, GPA_KERNEL, E820_RESERVED);
 	add_range(boot, GPA_KERNEL, low_bytes, E820_RAM);
-	add_range(boot, GPA_HIGH_RAM, GPA_HIGH_RAM + boot->ram->size_bytes - low_bytes, E820_RAM);
+	add_range(boot, GPA_HIGH_RAM, GPA_HIGH_RAM + boot->ram->memory.size_bytes - low_bytes,
+		  E820_RAM);
 }
 
 int boot_load(struct ram *ram, const struct boot_config *config, uint32_t *entry_gpa,
@@ -148,9 +149,9 @@ int boot_load(struct ram *ram, const struct boot_config *config, uint32_t *entry
 
 	map_memory(&boot);
 	format->describe(&boot);
-	acpi_write_tables(ram->host, config->vcpu_count);
-	memcpy(ram->host + GPA_GDT, gdt, sizeof(gdt));
-	memcpy(ram->host + GPA_RESET_VECTOR, reset_code, sizeof(reset_code));
+	acpi_write_tables(ram->memory.host, config->vcpu_count);
+	memcpy(ram->memory.host + GPA_GDT, gdt, sizeof(gdt));
+	memcpy(ram->memory.host + GPA_RESET_VECTOR, reset_code, sizeof(reset_code));
 	*entry_gpa = boot.entry_gpa;
 	return 0;
 }

@@ -17,7 +17,7 @@ static bool matches(const uint8_t *start)
 
 static struct boot_params *boot_params(const struct boot *boot)
 {
-	return (void *)(boot->ram->host + GPA_BOOT_INFO);
+	return (void *)(boot->ram->memory.host + GPA_BOOT_INFO);
 }
 
 static int load(struct boot *boot, const uint8_t *start, struct error *err)

@@ -19,7 +19,7 @@ static int add_memory(struct machine *machine, uint32_t slot, uint64_t offset, u
 		.slot = slot,
 		.guest_phys_addr = ram_offset_to_gpa(offset),
 		.memory_size = end - offset,
-		.userspace_addr = (uintptr_t)machine->ram->host + offset,
+		.userspace_addr = (uintptr_t)machine->ram->memory.host + offset,
 	};
 
 	return end > offset ? kvm_call(machine->vm_fd, KVM_SET_USER_MEMORY_REGION, &region, err) :
@@ -33,11 +33,11 @@ static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct
 	if (cpuid_from_host(&machine->cpuid, machine->kvm_fd, machine->model.vcpu_count, err))
 		return -1;
 	address_bits = cpuid_get(&machine->cpuid, 0x80000008, 0).eax & 0x3f;
-	if (ram_offset_to_gpa(machine->ram->size_bytes - 1) >> address_bits)
+	if (ram_offset_to_gpa(machine->ram->memory.size_bytes - 1) >> address_bits)
 		return fail(err, ENOTSUP,
 			    "this CPU's %u address bits cannot reach %" PRIu64
 			    " MiB of RAM; use less",
-			    address_bits, machine->ram->size_bytes / MIB);
+			    address_bits, machine->ram->memory.size_bytes / MIB);
 	if (saved) {
 		if (cpuid_check_features(saved, &machine->cpuid, err))
 			return -1;
@@ -57,7 +57,7 @@ static void disable_counters(struct machine *machine)
 
 int platform_create(struct machine *machine, const struct cpuid *saved, struct error *err)
 {
-	uint64_t ram_bytes = machine->ram->size_bytes, identity_map = GPA_IDENTITY_MAP;
+	uint64_t ram_bytes = machine->ram->memory.size_bytes, identity_map = GPA_IDENTITY_MAP;
 
 	disable_counters(machine);
 	/* Memory first: a new slot waits for an SRCU grace period, and the irqchip starts slow

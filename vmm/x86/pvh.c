@@ -98,7 +98,7 @@ static int load(struct boot *boot, const uint8_t *start, struct error *err)
 
 static void describe(const struct boot *boot)
 {
-	struct pvh_start *start = (void *)(boot->ram->host + GPA_BOOT_INFO);
+	struct pvh_start *start = (void *)(boot->ram->memory.host + GPA_BOOT_INFO);
 
 	*start = (struct pvh_start){
 		.magic = START_MAGIC,

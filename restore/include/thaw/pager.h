@@ -19,7 +19,16 @@ struct thaw_pager;
 /* Some memory that a pager is filling. */
 struct thaw_client;
 
-struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, struct thaw_error *error);
+/* What thaw_pager_map() gives. */
+enum thaw_memory {
+	THAW_MEMORY_PRIVATE = 0,
+	THAW_MEMORY_SHARED =
+		1, /* copy-on-write, from one checked copy for all of a user's processes */
+	THAW_MEMORY_HUGE = 2, /* from the pool of 2 MiB pages */
+};
+
+struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memory memory,
+				  struct thaw_error *error);
 
 /* Takes NULL. Its clients must have been freed. It first finishes loading processes that they
  * forked. */
@@ -63,7 +72,7 @@ struct thaw_client *thaw_pager_attach(struct thaw_pager *pager, int uffd,
 				      const struct thaw_region *regions, size_t region_count,
 				      enum thaw_mode mode, struct thaw_error *error);
 
-/* Loads all that is left. The memory then needs neither the pager nor the snapshot. */
+/* Loads all that is left. Memory that was attached then needs neither pager nor snapshot. */
 int thaw_client_load_all(struct thaw_client *client, struct thaw_error *error);
 
 /* Takes NULL. Unmaps memory from thaw_pager_map(). Other memory must be loaded, or out of use. */

@@ -138,8 +138,8 @@ static void load_trace(const char *path)
 	fclose(file);
 }
 
-/* Times the handshake and the trace, with some work for each page. Then checks the pages. */
-static long replay(const char *json, long work_ns)
+/* Times the handshake and the trace. Then checks the pages. */
+static long replay(const char *json)
 {
 	long start_ns = now_ns(), elapsed_ns;
 
@@ -151,9 +151,6 @@ static long replay(const char *json, long work_ns)
 			__atomic_fetch_add(byte, 0, __ATOMIC_SEQ_CST);
 		else
 			(void)*(volatile uint8_t *)byte;
-		for (long until_ns = work_ns ? now_ns() + work_ns : 0;
-		     until_ns && now_ns() < until_ns;)
-			continue;
 	}
 	elapsed_ns = now_ns() - start_ns;
 	for (size_t i = 0; i < touch_count; i++)
@@ -190,7 +187,7 @@ static long obey(const char *verb, char *text)
 	else if (!strcmp(verb, "trace"))
 		load_trace(text);
 	else if (!strcmp(verb, "replay"))
-		return replay(rest, first);
+		return replay(text);
 	else
 		return -1;
 	return 0;

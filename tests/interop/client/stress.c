@@ -94,14 +94,16 @@ static void unmap(struct page_model *first, size_t count)
 		first[i].address = NULL;
 }
 
-/* Moves pages, and may grow them by one, which must be zero. */
+/* Moves pages. It may drop the last, or add one, which must be zero. */
 static void move(struct slice *slice, struct page_model *first, size_t count)
 {
-	size_t growth = pick(slice, 2) * PAGE;
+	size_t growth = pick(slice, 2) * PAGE, old_bytes = count * PAGE;
 	uint8_t *to = slice->fresh;
 
+	if (!growth && count > 1 && pick(slice, 2))
+		first[--count].address = NULL;
 	slice->fresh += (MAX_RUN + 2) * PAGE;
-	require(mremap(first->address, count * PAGE, count * PAGE + growth,
+	require(mremap(first->address, old_bytes, count * PAGE + growth,
 		       MREMAP_MAYMOVE | MREMAP_FIXED, to) == to);
 	slice->mappings++;
 	for (size_t i = 0; i < count; i++) {

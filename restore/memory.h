@@ -1,0 +1,35 @@
+/* Memory of this process, for a guest or a library's user, and what it takes to load it lazily. */
+#pragma once
+
+#include "restore/pager.h"
+
+enum memory_kind {
+	MEMORY_PRIVATE,
+	MEMORY_HUGE,   /* from the pool of 2 MiB pages */
+	MEMORY_SHARED, /* copy-on-write from a cache that other processes map too */
+	MEMORY_FILE,   /* copy-on-write from a raw image, with no pager and no checks: a baseline */
+};
+
+/* Maps RAM that is aligned for huge pages. `fd` is for the last two kinds. Undo with munmap(). */
+uint8_t *memory_map(enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err);
+
+struct lazy_memory {
+	uint8_t *host;
+	uint64_t size_bytes;
+	struct uffd uffd;
+	struct fence fence;
+	struct pager_client *client;
+};
+
+/*
+ * Maps the memory of a pager's source, and starts loading it. For MEMORY_SHARED the source is a
+ * cache with the file `fd`. Call lazy_memory_free() afterwards, even if this fails.
+ */
+int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memory_kind kind,
+		      int fd, uint64_t more_features, struct client_config config,
+		      struct error *err);
+void lazy_memory_free(struct lazy_memory *memory);
+
+/* Makes a pager for memory of this kind, and sets *fd to what lazy_memory_start() needs. */
+struct pager *lazy_memory_pager(struct page_source *source, const struct hot_set *hot,
+				enum memory_kind kind, int *fd, struct error *err);

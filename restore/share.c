@@ -1,0 +1,234 @@
+#include "restore/share.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <linux/magic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#define SUFFIX ".v1.pages"
+
+/* Holds the bytes that have been reserved. It can only err upward, and each sweep corrects it. */
+#define COUNTER_NAME "reserved"
+
+#define SWEEP_INTERVAL_NS NS_PER_S
+
+struct share {
+	struct cache_file file;
+	int folder_fd;
+	_Atomic uint64_t *reserved_bytes;
+	_Atomic uint64_t next_sweep_ns;
+	struct share_usage usage;
+};
+
+static int open_folder(struct share *share, struct error *err)
+{
+	const char *path = secure_getenv("THAW_SHARE_DIR"),
+		   *limit = secure_getenv("THAW_SHARE_LIMIT");
+	char *folder = share->usage.folder;
+	struct statfs system;
+	struct stat status;
+
+	if (path && *path)
+		snprintf(folder, PATH_MAX, "%s", path);
+	else
+		snprintf(folder, PATH_MAX, "/dev/shm/thaw-%u", geteuid());
+	mkdir(folder, 0700);
+	share->folder_fd = open(folder, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+	if (share->folder_fd < 0 || fstat(share->folder_fd, &status) ||
+	    fstatfs(share->folder_fd, &system))
+		return fail_errno(err, "cannot use %s for shared pages (see THAW_SHARE_DIR)",
+				  folder);
+	/* What is in there is believed without a check, and holds guests' secrets. */
+	if (status.st_uid != geteuid() || status.st_mode & 077)
+		return fail(
+			err, EPERM,
+			"%s is not private to this user; remove it, or set THAW_SHARE_DIR to a folder that is",
+			folder);
+	if (system.f_type != TMPFS_MAGIC)
+		return fail(err, ENOTSUP,
+			    "%s is not on tmpfs; set THAW_SHARE_DIR to a folder that is", folder);
+	share->usage.limit_bytes = system.f_blocks ? system.f_blocks * system.f_bsize / 2 : GIB;
+	if (limit && *limit && !parse_size(limit, &share->usage.limit_bytes))
+		return fail(err, EINVAL, "THAW_SHARE_LIMIT takes a size such as 2G, not '%s'",
+			    limit);
+	return 0;
+}
+
+static int map_counter(struct share *share, struct error *err)
+{
+	int fd = openat(share->folder_fd, COUNTER_NAME, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+	void *counter =
+		fd < 0 || fallocate(fd, 0, 0, sizeof(uint64_t)) ?
+			MAP_FAILED :
+			mmap(NULL, sizeof(uint64_t), PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+
+	if (counter == MAP_FAILED)
+		error_set_errno(err, "cannot write to %s", share->usage.folder);
+	else
+		share->reserved_bytes = counter;
+	close_if_open(fd);
+	return share->reserved_bytes ? 0 : -1;
+}
+
+/* Counts the caches. Returns the idle one that was opened longest ago, locked, or -1. */
+static int count_caches(int folder_fd, struct share_usage *usage, char name[NAME_MAX + 1])
+{
+	DIR *folder = fdopendir(openat(folder_fd, ".", O_RDONLY | O_CLOEXEC));
+	double oldest_time = 0;
+	const struct dirent *entry;
+	int oldest = -1;
+
+	usage->used_bytes = usage->snapshots = usage->in_use = 0;
+	while (folder && (entry = readdir(folder))) {
+		int fd = strstr(entry->d_name, SUFFIX) ?
+				 openat(folder_fd, entry->d_name, O_RDONLY | O_CLOEXEC) :
+				 -1;
+		struct stat status;
+
+		if (fd >= 0 && !fstat(fd, &status)) {
+			double time = (double)status.st_mtim.tv_sec +
+				      (double)status.st_mtim.tv_nsec / 1e9;
+			bool idle = !flock(fd, LOCK_EX | LOCK_NB);
+
+			usage->used_bytes += status.st_blocks * 512;
+			usage->snapshots++;
+			usage->in_use += !idle;
+			if (idle && (oldest < 0 || time < oldest_time)) {
+				close_if_open(oldest);
+				oldest = fd;
+				oldest_time = time;
+				snprintf(name, NAME_MAX + 1, "%s", entry->d_name);
+				continue;
+			}
+		}
+		close_if_open(fd);
+	}
+	if (folder)
+		closedir(folder);
+	return oldest;
+}
+
+/* Removes idle caches for as long as there is at least enough_bytes in all. */
+static void sweep(struct share *share, uint64_t enough_bytes, struct share_usage *usage)
+{
+	for (bool removed = true; removed;) {
+		char name[NAME_MAX + 1];
+		int oldest = count_caches(share->folder_fd, usage, name);
+
+		removed = oldest >= 0 && usage->used_bytes >= enough_bytes &&
+			  !unlinkat(share->folder_fd, name, 0);
+		close_if_open(oldest);
+	}
+	*share->reserved_bytes = usage->used_bytes;
+}
+
+static bool try_reserve(struct share *share, uint64_t size_bytes)
+{
+	uint64_t before = *share->reserved_bytes;
+
+	while (before + size_bytes <= share->usage.limit_bytes) {
+		if (atomic_compare_exchange_weak(share->reserved_bytes, &before,
+						 before + size_bytes))
+			return true;
+	}
+	return false;
+}
+
+static bool reserve(struct cache_file *file, uint64_t size_bytes)
+{
+	struct share *share = container_of(file, struct share, file);
+	uint64_t limit_bytes = share->usage.limit_bytes, now_ns;
+	struct share_usage usage;
+
+	if (try_reserve(share, size_bytes))
+		return true;
+	now_ns = monotonic_ns();
+	if (now_ns < share->next_sweep_ns)
+		return false;
+	sweep(share, limit_bytes - MIN(limit_bytes, size_bytes), &usage);
+	if (try_reserve(share, size_bytes))
+		return true;
+	share->next_sweep_ns = now_ns + SWEEP_INTERVAL_NS;
+	return false;
+}
+
+static void close_share(struct cache_file *file)
+{
+	struct share *share = container_of(file, struct share, file);
+
+	sparse_free(share->reserved_bytes, sizeof(uint64_t));
+	close_if_open(share->folder_fd);
+	close_if_open(file->fd);
+	free(share);
+}
+
+static struct share *open_share(struct error *err)
+{
+	struct share *share = allocate(sizeof(*share), err);
+
+	if (!share)
+		return NULL;
+	share->file = (struct cache_file){ -1, reserve, close_share, true };
+	if (!open_folder(share, err) && !map_counter(share, err))
+		return share;
+	close_share(&share->file);
+	return NULL;
+}
+
+struct cache_file *share_open(const struct page_source *source, struct error *err)
+{
+	struct share *share = open_share(err);
+	struct stat status = { 0 };
+	char name[64];
+
+	if (!share)
+		return NULL;
+	snprintf(name, sizeof(name), "%016" PRIx64 "-%" PRIu64 SUFFIX, source->key,
+		 source->page_count);
+	/* A sweep may remove the file between our opening and our locking it. */
+	while (!status.st_nlink) {
+		close_if_open(share->file.fd);
+		share->file.fd = openat(share->folder_fd, name, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+		if (share->file.fd < 0 || TEMP_FAILURE_RETRY(flock(share->file.fd, LOCK_SH)) ||
+		    fstat(share->file.fd, &status)) {
+			error_set_errno(err, "cannot write to %s", share->usage.folder);
+			close_share(&share->file);
+			return NULL;
+		}
+	}
+	futimens(share->file.fd, NULL);
+	return &share->file;
+}
+
+int share_survey(bool clear, struct share_usage *usage, struct error *err)
+{
+	struct share *share = open_share(err);
+
+	if (!share)
+		return -1;
+	*usage = share->usage;
+	sweep(share, clear ? 0 : UINT64_MAX, usage);
+	close_share(&share->file);
+	return 0;
+}
+
+void share_remove_folder(void)
+{
+	struct share_usage usage;
+	char counter[PATH_MAX + 16];
+	struct error ignored;
+
+	if (share_survey(true, &usage, &ignored))
+		return;
+	snprintf(counter, sizeof(counter), "%s/" COUNTER_NAME, usage.folder);
+	unlink(counter);
+	rmdir(usage.folder);
+}

@@ -1,0 +1,26 @@
+/*
+ * The caches that one user's clones share: a folder in memory, with a file for each snapshot.
+ *
+ * THAW_SHARE_DIR names the folder, and THAW_SHARE_LIMIT bounds the size of all its files. A process
+ * holds a shared flock on the file that it uses. When room is needed, those that nobody holds go,
+ * the one that was opened longest ago first.
+ */
+#pragma once
+
+#include <limits.h>
+
+#include "restore/cache.h"
+
+struct cache_file *share_open(const struct page_source *source, struct error *err);
+
+struct share_usage {
+	char folder[PATH_MAX];
+	uint64_t limit_bytes, used_bytes;
+	unsigned int snapshots, in_use;
+};
+
+/* With `clear`, first removes every cache that is not in use. */
+int share_survey(bool clear, struct share_usage *usage, struct error *err);
+
+/* Clears the folder, and removes it. */
+void share_remove_folder(void);

@@ -1,0 +1,114 @@
+/*
+ * Cold-start experiments. A trial starts some processes that each restore a snapshot in one way,
+ * and either run its guest until it answers a request, or replay a trace over its memory.
+ */
+#pragma once
+
+#include "vmm/json.h"
+#include "vmm/stats.h"
+
+struct method {
+	const char *name;
+	struct strategy strategy;
+	bool populated; /* everything is loaded before the clock starts: the floor */
+	bool by_default;
+};
+
+/* Ends with an entry that has no name. */
+extern const struct method bench_methods[];
+#define MAX_METHODS 16
+
+struct experiment {
+	const char *snapshot;
+	const char *request, *exit_on; /* for a guest */
+	struct trace trace;	       /* for a replay */
+	const char *raw;	       /* for MEMORY_FILE */
+	const struct method *methods[MAX_METHODS];
+	size_t method_count;
+	unsigned int runs, concurrency;
+	bool cold;
+};
+
+/* What is measured of each process. */
+enum metric {
+	METRIC_TOTAL_MS,
+	METRIC_START_MS, /* to the first instruction, or the first touch */
+	METRIC_OPEN_MS,
+	METRIC_PAGER_MS,
+	METRIC_VM_MS,
+	METRIC_MEMORY_MS,
+	METRIC_STATE_MS,
+	METRIC_DEMAND_FAULTS,
+	METRIC_FAULT_P99_US,
+	METRIC_MAJOR_FAULTS,
+	METRIC_PAGES_INSTALLED,
+	METRIC_BYTES_READ,
+	METRIC_DISK_BYTES,
+	METRIC_PSS_BYTES,
+	METRICS,
+};
+
+extern const char *const metric_names[METRICS];
+
+struct sample {
+	double values[METRICS];
+	uint64_t digest; /* of the pages that a replay touched */
+};
+
+#define MAX_ARRIVALS (1 << 20)
+
+/* When pages came in, during one restore. It is in shared memory. */
+struct arrivals {
+	uint64_t start_ns;
+	atomic_size_t count; /* may run past the array */
+	struct arrival {
+		uint64_t at_ns, window, mask;
+		enum {
+			ARRIVAL_PREFETCHED,
+			ARRIVAL_DEMANDED,
+			ARRIVAL_TOUCHED
+		} kind;
+	} entries[MAX_ARRIVALS];
+};
+
+/* Runs one trial, which gives a sample for each process. `arrivals` may be NULL. */
+int bench_trial(const struct experiment *experiment, const struct method *method,
+		struct sample *samples, struct arrivals *arrivals, struct error *err);
+
+/* What one process of a trial does. Calls `done` while its memory is still mapped. */
+int bench_restore(const struct experiment *experiment, const struct method *method,
+		  struct sample *sample, struct arrivals *arrivals, void (*done)(void),
+		  struct error *err);
+
+/* The samples of every method, by method, run and process. */
+struct results {
+	const struct experiment *experiment;
+	struct sample *samples;
+};
+
+static inline struct sample *results_of(const struct results *results, size_t method, size_t run)
+{
+	return results->samples +
+	       (method * results->experiment->runs + run) * results->experiment->concurrency;
+}
+
+/* By the nearest rank. */
+double results_percentile(const struct results *results, size_t method, enum metric metric,
+			  unsigned int percent);
+
+void results_print_table(const struct results *results);
+
+/* These commit the output. */
+int results_write_json(const struct results *results, struct output *output, struct error *err);
+int results_write_csv(const struct results *results, struct output *output, struct error *err);
+
+/* The file's ending chooses between SVG and PNG. */
+int plot_comparison(const struct results *results, const char *path, struct error *err);
+int plot_arrivals(const struct arrivals *arrivals, const char *title, const char *path,
+		  struct error *err);
+
+/* Fails unless gnuplot is there, and can make such a file. */
+int plot_check(const char *path, struct error *err);
+
+/* "emulated" in the lab, and otherwise nothing. */
+const char *bench_time_label(void);

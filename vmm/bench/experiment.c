@@ -1,0 +1,202 @@
+#include "vmm/bench/experiment.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "restore/share.h"
+#include "snapshot-format/raw.h"
+#include "vmm/report.h"
+
+/* For the signal handler: stop after this trial, and clean up. */
+static volatile sig_atomic_t interrupted;
+
+static void on_interrupt(int number)
+{
+	interrupted = true;
+}
+
+static bool uses(const struct experiment *experiment, enum memory_kind kind)
+{
+	for (size_t i = 0; i < experiment->method_count; i++) {
+		if (experiment->methods[i]->strategy.kind == kind)
+			return true;
+	}
+	return false;
+}
+
+/*
+ * The baseline maps a file with no holes, as Firecracker writes it, on the disk of the snapshot.
+ * The file has no name, so nothing is left of it however we end. Returns its descriptor.
+ */
+static int write_raw(struct snapshot *snapshot, char path[32], struct error *err)
+{
+	const char *name = snapshot->bytes->name, *slash = strrchr(name, '/');
+	struct output *output;
+	char folder[PATH_MAX];
+	uint64_t bad_pages;
+	int fd;
+
+	snprintf(folder, sizeof(folder), "%.*s.", slash ? (int)(slash + 1 - name) : 0, name);
+	fd = open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
+	if (fd < 0)
+		fd = open("/var/tmp", O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
+	if (fd < 0)
+		fd = open("/tmp", O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
+	if (fd < 0)
+		return fail_errno(err, "cannot make the raw image that mmap needs");
+	snprintf(path, 32, "/dev/fd/%d", fd);
+	output = output_create(path, err);
+	if (!output || raw_write(output, &snapshot->pages, false, NULL, &bad_pages, err) ||
+	    output_commit(output, err)) {
+		close(fd);
+		fd = -1;
+	}
+	output_close(output);
+	return fd;
+}
+
+/* Strategies take turns, and a different one leads each round, so that drift falls on all alike. */
+static int run_trials(struct results *results, struct error *err)
+{
+	const struct experiment *experiment = results->experiment;
+	size_t count = experiment->method_count, total = (experiment->runs + 1) * count;
+	struct meter meter;
+	int result = 0;
+
+	meter_start(&meter, "measuring");
+	/* The first round warms the caches, and the second writes over its samples. */
+	for (size_t trial = 0; !result && trial < total; trial++) {
+		size_t round = trial / count, method = (trial + round) % count;
+		struct sample *samples = results_of(results, method, round ? round - 1 : 0);
+
+		result = bench_trial(experiment, experiment->methods[method], samples, NULL, err);
+		if (interrupted)
+			result = fail(err, EINTR, "interrupted");
+		for (size_t i = 0; !result && i < experiment->concurrency; i++) {
+			if (samples[i].digest != results->samples->digest)
+				result = fail(err, EBADMSG,
+					      "the strategies %s and %s gave different bytes",
+					      experiment->methods[0]->name,
+					      experiment->methods[method]->name);
+		}
+		meter_show(&meter, trial, total);
+	}
+	meter_stop(&meter);
+	return result;
+}
+
+/* Keeping the times costs time, so this is a trial of its own: of `default`, or else of the first.
+ */
+static int plot_timeline(const struct experiment *experiment, const char *path, struct error *err)
+{
+	struct arrivals *arrivals = shared_allocate(sizeof(*arrivals), err);
+	const struct method *method = experiment->methods[0];
+	struct experiment single = *experiment;
+	struct sample sample;
+	int result = -1;
+
+	single.concurrency = 1;
+	for (size_t i = 0; i < experiment->method_count; i++) {
+		if (!strcmp(experiment->methods[i]->name, "default"))
+			method = experiment->methods[i];
+	}
+	if (arrivals && !bench_trial(&single, method, &sample, arrivals, err))
+		result = plot_arrivals(arrivals, method->name, path, err);
+	sparse_free(arrivals, sizeof(*arrivals));
+	return result;
+}
+
+static int measure_and_report(const struct experiment *experiment,
+			      const struct bench_outputs *outputs, struct error *err)
+{
+	size_t count = experiment->method_count * experiment->runs * experiment->concurrency;
+	struct results results = { experiment, allocate(count * sizeof(struct sample), err) };
+	struct output *json = NULL, *csv = NULL;
+	int result = -1;
+
+	if (!results.samples || (outputs->json && !(json = output_create(outputs->json, err))) ||
+	    (outputs->csv && !(csv = output_create(outputs->csv, err))) ||
+	    run_trials(&results, err))
+		goto out;
+	/* Standard output is for one thing at a time. */
+	if (!(json && output_is_stream(outputs->json)) && !(csv && output_is_stream(outputs->csv)))
+		results_print_table(&results);
+	fflush(stdout);
+	if ((json && results_write_json(&results, json, err)) ||
+	    (csv && results_write_csv(&results, csv, err)) ||
+	    (outputs->plot && plot_comparison(&results, outputs->plot, err)))
+		goto out;
+	result = outputs->timeline ? plot_timeline(experiment, outputs->timeline, err) : 0;
+out:
+	output_close(csv);
+	output_close(json);
+	free(results.samples);
+	return result;
+}
+
+/* Shared pages go in a folder of the experiment's own, which it may clear as it likes. */
+static int with_own_share(const struct experiment *experiment, const struct bench_outputs *outputs,
+			  struct error *err)
+{
+	struct share_usage usage;
+	char folder[PATH_MAX + 16];
+	int result;
+
+	if (share_survey(false, &usage, err))
+		return -1;
+	snprintf(folder, sizeof(folder), "%s/bench-XXXXXX", usage.folder);
+	if (!mkdtemp(folder) || setenv("THAW_SHARE_DIR", folder, true))
+		return fail_errno(err, "cannot make a folder in %s", usage.folder);
+	result = measure_and_report(experiment, outputs, err);
+	share_remove_folder();
+	return result;
+}
+
+static int prepare(struct experiment *experiment, struct snapshot *snapshot, const char *replay,
+		   const struct bench_outputs *outputs, struct error *err)
+{
+	const char *paths[] = { replay, outputs->json, outputs->csv, outputs->plot,
+				outputs->timeline };
+
+	for (size_t i = 1; i < ARRAY_SIZE(paths); i++) {
+		for (size_t n = 0; n < i; n++) {
+			if (output_check_spares(paths[i], paths[n], err) ||
+			    snapshot_check_spared(snapshot, paths[i], err))
+				return -1;
+		}
+	}
+	if ((outputs->plot && plot_check(outputs->plot, err)) ||
+	    (outputs->timeline && plot_check(outputs->timeline, err)))
+		return -1;
+	return replay ? trace_read(&experiment->trace, replay, snapshot->pages.page_count, err) : 0;
+}
+
+int bench_run(struct experiment *experiment, const char *replay,
+	      const struct bench_outputs *outputs, struct error *err)
+{
+	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
+	int result = snapshot ? prepare(experiment, snapshot, replay, outputs, err) : -1,
+	    raw_fd = -1;
+	char raw[32];
+
+	if (!result && uses(experiment, MEMORY_FILE)) {
+		raw_fd = write_raw(snapshot, raw, err);
+		experiment->raw = raw;
+		result = raw_fd < 0 ? -1 : 0;
+	}
+	snapshot_close(snapshot);
+	signal(SIGINT, on_interrupt);
+	if (!result)
+		result = uses(experiment, MEMORY_SHARED) ?
+				 with_own_share(experiment, outputs, err) :
+				 measure_and_report(experiment, outputs, err);
+	experiment->raw = NULL;
+	close_if_open(raw_fd);
+	trace_free(&experiment->trace);
+	return result;
+}

@@ -1,0 +1,193 @@
+/* One restore of an experiment, in a process of its own. */
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "snapshot-format/codec.h"
+#include "vmm/bench/bench.h"
+#include "vmm/session.h"
+
+const struct method bench_methods[] = {
+	{ "eager", { .client.prefetch = PREFETCH_ALL, .eager = true }, .by_default = true },
+	{ "mmap", { .kind = MEMORY_FILE }, .by_default = true },
+	{ "page",
+	  { .client = { .prefetch = PREFETCH_NONE, .single_pages = true } },
+	  .by_default = true },
+	{ "exact", { .client.single_pages = true, .exact = true }, .by_default = true },
+	{ "default", { .client.prefetch = PREFETCH_HOT }, .by_default = true },
+	{ "shared", { .kind = MEMORY_SHARED }, .by_default = true },
+	{ "none", { .client.prefetch = PREFETCH_NONE }, .by_default = false },
+	{ "all", { .client.prefetch = PREFETCH_ALL }, .by_default = false },
+	{ "huge", { .kind = MEMORY_HUGE }, .by_default = false },
+	{ "populated", { .client.prefetch = PREFETCH_ALL, .eager = true }, .populated = true },
+	{ 0 },
+};
+
+struct subject {
+	struct session session; /* a replay uses only its RAM and its timeline */
+	struct arrivals *arrivals;
+	struct latency stalls;
+};
+
+static void note_arrival(struct arrivals *arrivals, uint64_t window, uint64_t mask,
+			 unsigned int kind)
+{
+	size_t place = arrivals->count++;
+
+	if (place < MAX_ARRIVALS)
+		arrivals->entries[place] = (struct arrival){ monotonic_ns(), window, mask, kind };
+}
+
+static void on_installed(void *context, uint64_t window, uint64_t mask, bool demanded)
+{
+	note_arrival(container_of(context, struct subject, session)->arrivals, window, mask,
+		     demanded ? ARRIVAL_DEMANDED : ARRIVAL_PREFETCHED);
+}
+
+/* Times, as the toucher sees them, the touches during which the pager had a fault. */
+static void touch_pages(struct subject *subject, const struct trace *trace)
+{
+	const struct lazy_memory *memory = &subject->session.ram.memory;
+	static const struct tally nothing;
+	const struct tally *tally =
+		memory->client ? &pager_ledger(memory->client)->tally : &nothing;
+	uint64_t before_ns = monotonic_ns(), faults = 0;
+
+	for (size_t i = 0; i < trace_length(trace); i++) {
+		const struct trace_entry *entry = trace_entry(trace, i);
+		uint8_t *byte = memory->host + entry->page * PAGE_BYTES;
+		uint64_t after_ns;
+
+		if (entry->written)
+			__atomic_fetch_add(byte, 0, __ATOMIC_SEQ_CST);
+		else
+			(void)*(volatile uint8_t *)byte;
+		after_ns = monotonic_ns();
+		if (tally->demand_faults != faults)
+			latency_add(&subject->stalls, after_ns - before_ns);
+		faults = tally->demand_faults;
+		before_ns = after_ns;
+		if (subject->arrivals)
+			note_arrival(subject->arrivals, page_window(entry->page),
+				     page_bit(entry->page), ARRIVAL_TOUCHED);
+	}
+}
+
+static int replay(struct subject *subject, const struct experiment *experiment,
+		  const struct method *method, struct strategy strategy, struct error *err)
+{
+	struct session *session = &subject->session;
+	struct timeline *timeline = &session->timeline;
+	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
+	int result;
+
+	timeline_end_phase(timeline, "open");
+	session_set_pager_hooks(session, &strategy.client.hooks);
+	result = snapshot ? ram_restore(&session->ram, snapshot, &strategy, err) : -1;
+	snapshot_close(snapshot);
+	timeline_end_phase(timeline, "start_pager");
+	if (result || (strategy.eager && pager_wait_until_loaded(session->ram.memory.client, err)))
+		return -1;
+	timeline_end_phase(timeline, "load_memory");
+	if (method->populated) {
+		madvise(session->ram.memory.host, session->ram.memory.size_bytes,
+			MADV_POPULATE_WRITE);
+		*timeline = (struct timeline){ .start_ns = monotonic_ns() };
+	}
+	touch_pages(subject, &experiment->trace);
+	timeline->end_ns = monotonic_ns();
+	return 0;
+}
+
+/* The request is the guest's input, and its output goes nowhere. */
+static int redirect_console(const char *request, struct error *err)
+{
+	int input = memfd_create("request", 0), output = open("/dev/null", O_WRONLY);
+
+	if (input < 0 || output < 0 ||
+	    dprintf(input, "%s%s", request ?: "", request ? "\n" : "") < 0 ||
+	    lseek(input, 0, SEEK_SET) || dup2(input, STDIN_FILENO) < 0 ||
+	    dup2(output, STDOUT_FILENO) < 0)
+		return fail_errno(err, "cannot set the guest's console up");
+	return 0;
+}
+
+static void measure(const struct subject *subject, struct sample *sample)
+{
+	static const char *const phases[] = { "open", "start_pager", "create_vm", "load_memory",
+					      "load_state" };
+	const struct session *session = &subject->session;
+	const struct timeline *timeline = &session->timeline;
+	uint64_t previous_ns = timeline->start_ns;
+	double *values = sample->values, ms = (double)NS_PER_MS;
+	struct rusage usage;
+
+	for (size_t i = 0; i < timeline->phase_count; i++) {
+		for (size_t n = 0; n < ARRAY_SIZE(phases); n++) {
+			if (!strcmp(timeline->phases[i].name, phases[n]))
+				values[METRIC_OPEN_MS + n] =
+					(double)(timeline->phases[i].end_ns - previous_ns) / ms;
+		}
+		previous_ns = timeline->phases[i].end_ns;
+	}
+	values[METRIC_START_MS] =
+		(double)((session->machine ? session->machine->first_run_ns : previous_ns) -
+			 timeline->start_ns) /
+		ms;
+	values[METRIC_TOTAL_MS] = (double)(timeline->end_ns - timeline->start_ns) / ms;
+	getrusage(RUSAGE_SELF, &usage);
+	values[METRIC_MAJOR_FAULTS] = (double)usage.ru_majflt;
+	values[METRIC_DISK_BYTES] = (double)usage.ru_inblock * 512;
+	if (session->ram.pager) {
+		const struct tally *tally = &pager_ledger(session->ram.memory.client)->tally;
+
+		values[METRIC_DEMAND_FAULTS] = (double)tally->demand_faults;
+		values[METRIC_FAULT_P99_US] =
+			(double)latency_percentile_ns(
+				session->machine ? &tally->latency : &subject->stalls, 99) /
+			1000;
+		values[METRIC_PAGES_INSTALLED] =
+			(double)(tally->pages_copied + tally->pages_zeroed + tally->pages_shared);
+		values[METRIC_BYTES_READ] = (double)pager_bytes_read(session->ram.pager);
+	}
+}
+
+int bench_restore(const struct experiment *experiment, const struct method *method,
+		  struct sample *sample, struct arrivals *arrivals, void (*done)(void),
+		  struct error *err)
+{
+	struct session_options options = { .exit_on = experiment->exit_on };
+	struct subject subject = { .arrivals = arrivals };
+	struct strategy strategy = method->strategy;
+	struct session *session = &subject.session;
+	int result;
+
+	strategy.raw = experiment->raw;
+	strategy.client.hooks.installed = arrivals ? on_installed : NULL;
+	if (experiment->exit_on && redirect_console(experiment->request, err))
+		return -1;
+	result = session_open(session, &options, err);
+	if (arrivals)
+		arrivals->start_ns = session->timeline.start_ns;
+	if (!result && !experiment->exit_on)
+		result = replay(&subject, experiment, method, strategy, err);
+	else if (!result &&
+		 !(result = session_restore(session, experiment->snapshot, strategy, err)) &&
+		 session_run(session))
+		result = fail(err, EIO, "the guest did not answer");
+	if (!result) {
+		measure(&subject, sample);
+		done();
+		for (size_t i = 0; i < trace_length(&experiment->trace); i++)
+			sample->digest += checksum(
+				session->ram.memory.host +
+					trace_entry(&experiment->trace, i)->page * PAGE_BYTES,
+				PAGE_BYTES);
+	}
+	session_close(session);
+	return result;
+}
