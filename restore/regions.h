@@ -31,12 +31,17 @@ const struct region *region_map_find(const struct region_map *map, uint64_t host
 /* The first region that ends after this page, or the end of the array. */
 const struct region *region_map_from(const struct region_map *map, uint64_t page);
 
-#define for_each_region_in_window(region, map, window)                         \
-	for (const struct region *region =                                     \
-		     region_map_from(map, (window)*WINDOW_PAGES); /* NOLINT */ \
-	     (region) < (map)->regions + (map)->count &&                       \
-	     page_window((region)->first_page) <= (window);                    \
-	     (region)++)
+static inline bool region_map_has(const struct region_map *map, const struct region *region,
+				  uint64_t window)
+{
+	return region < map->regions + map->count && page_window(region->first_page) <= window;
+}
+
+/* NOLINTBEGIN(bugprone-macro-parentheses): it declares `region` */
+#define for_each_region_in_window(region, map, window)                                  \
+	for (const struct region *region = region_map_from(map, (window)*WINDOW_PAGES); \
+	     region_map_has(map, region, window); region++)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 static inline uint64_t region_mask(const struct region *region, uint64_t window)
 {

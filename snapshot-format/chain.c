@@ -13,14 +13,13 @@
 /* The real folder of a file that need not exist, with a slash at its end. */
 static int find_folder(const char *path, char folder[PATH_MAX + 1], struct error *err)
 {
-	const char *slash = strrchr(path, '/');
 	char given[PATH_MAX];
 
 	if (realpath(path, folder)) {
 		strrchr(folder, '/')[1] = '\0';
 		return 0;
 	}
-	snprintf(given, sizeof(given), "%.*s.", slash ? (int)(slash + 1 - path) : 0, path);
+	split_path(path, given);
 	if (!realpath(given, folder))
 		return fail_errno(err, "cannot find the folder of %s", path);
 	if (folder[1])
@@ -115,10 +114,10 @@ int snapshot_make_link(const struct snapshot *parent, const char *path, struct b
 		       struct error *err)
 {
 	char folder[PATH_MAX + 1], target[PATH_MAX];
-	unsigned int length = 0;
+	unsigned int length = 1;
 	size_t shared = 0;
 
-	for (const struct snapshot *layer = parent; layer; layer = layer->parent)
+	for (const struct snapshot *layer = parent->parent; layer; layer = layer->parent)
 		length++;
 	if (length == MAX_CHAIN_LENGTH)
 		return refuse_length(parent->bytes->name, err);

@@ -41,18 +41,11 @@ static void choose_temporary_name(struct output *output)
 /* Opens the folder that the file goes in. A symbolic link is followed, not replaced. */
 static int open_folder(struct output *output)
 {
-	char *path = realpath(output->path, NULL) ?: strdup(output->path);
-	char *slash;
+	char real[PATH_MAX], folder[PATH_MAX];
 
-	if (!path)
-		return -1;
-	slash = strrchr(path, '/');
-	output->leaf = strdup(slash ? slash + 1 : path);
-	if (slash)
-		slash[1] = '\0';
+	output->leaf = strdup(split_path(realpath(output->path, real) ?: output->path, folder));
 	if (output->leaf)
-		output->folder_fd = open(slash ? path : ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-	free(path);
+		output->folder_fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	return output->folder_fd < 0 ? -1 : 0;
 }
 
@@ -81,12 +74,11 @@ bool output_is_stream(const char *path)
 /* Looks at a file, or else at the folder that it would be made in, and returns its name there. */
 static const char *locate(const char *path, struct stat *status)
 {
-	const char *slash = strrchr(path, '/'), *leaf = slash ? slash + 1 : path;
 	char folder[PATH_MAX];
+	const char *leaf = split_path(path, folder);
 
 	if (!stat(path, status))
 		return "";
-	snprintf(folder, sizeof(folder), "%.*s.", (int)(leaf - path), path);
 	return stat(folder, status) ? NULL : leaf;
 }
 

@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
@@ -124,6 +125,14 @@ bool parse_size(const char *text, uint64_t *size_bytes)
 		return false;
 	*size_bytes = value < 0x1p62 ? (uint64_t)value : UINT64_C(1) << 62;
 	return true;
+}
+
+const char *split_path(const char *path, char folder[PATH_MAX])
+{
+	const char *slash = strrchr(path, '/'), *leaf = slash ? slash + 1 : path;
+
+	snprintf(folder, PATH_MAX, "%.*s.", (int)(leaf - path), path);
+	return leaf;
 }
 
 void close_if_open(int fd)

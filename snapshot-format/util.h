@@ -1,6 +1,7 @@
 /* Small helpers that every layer uses. */
 #pragma once
 
+#include <limits.h>
 #include <pthread.h>
 #include <stdbool.h>
 #include <stddef.h>
@@ -64,6 +65,9 @@ bool parse_number(const char *text, uint64_t *value);
 
 /* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
 bool parse_size(const char *text, uint64_t *size_bytes);
+
+/* Names the folder that a path is in, and returns the rest of the path. */
+const char *split_path(const char *path, char folder[PATH_MAX]);
 
 void close_if_open(int fd);
 

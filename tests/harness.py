@@ -27,8 +27,13 @@ def wait_until(condition):
 
 
 def thaw(*arguments, status=0, input=b"", **options):
-    done = subprocess.run([THAW, *map(str, arguments)], input=input, capture_output=True,
-                          timeout=TIME_LIMIT, **options)
+    done = subprocess.run(
+        [THAW, *map(str, arguments)],
+        input=input,
+        capture_output=True,
+        timeout=TIME_LIMIT,
+        **options,
+    )
     assert done.returncode == status, (done.stdout[-2000:] + done.stderr).decode(errors="replace")
     return done
 

@@ -15,8 +15,11 @@ RECORD = struct.Struct("<16sII")
 INDEX, HOT_SET, MACHINE, PARENT = 1, 2, 3, 4
 RAW, LZ4, ZSTD, BAD, ZERO = 1, 2, 3, 4, 5
 
-Footer = namedtuple("Footer", "magic version page_bytes required optional page_count total_bytes "
-                    "hot_bytes metadata_bytes id sections ram_id checksum")
+Footer = namedtuple(
+    "Footer",
+    "magic version page_bytes required optional page_count total_bytes "
+    "hot_bytes metadata_bytes id sections ram_id checksum",
+)
 Block = namedtuple("Block", "window pages offset checksum stored_bytes kind")
 
 
@@ -37,7 +40,7 @@ class Snapshot:
         checked(self.data[-128:-8], footer.checksum)
         assert (footer.magic, footer.version, footer.required & ~1) == (b"THAWFOOT", 1, 0)
         assert footer.total_bytes == len(self.data)
-        self.metadata = self.data[-256 - footer.metadata_bytes:-256]
+        self.metadata = self.data[-256 - footer.metadata_bytes : -256]
         assert xxhash.xxh3_128_digest(self.metadata, seed=footer.page_count) == footer.id
         self.sections = dict(struct.iter_unpack("<I4x24s", self.chunk(footer.sections)))
         self.parent = None
@@ -50,7 +53,7 @@ class Snapshot:
         offset, checksum, stored_bytes, raw_bytes = REFERENCE.unpack(reference)
         if not stored_bytes:
             return b""
-        stored = checked(self.metadata[offset:offset + stored_bytes], checksum)
+        stored = checked(self.metadata[offset : offset + stored_bytes], checksum)
         return lz4.block.decompress(stored, uncompressed_size=raw_bytes)
 
     def blocks(self, reference=None, level=3):
@@ -69,19 +72,23 @@ class Snapshot:
         ram = self.parent.ram() if self.parent else bytearray(self.footer.page_count * PAGE)
         for block in self.blocks():
             pages = pages_of(block.window, block.pages)
-            raw = self.data[block.offset:block.offset + block.stored_bytes]
+            raw = self.data[block.offset : block.offset + block.stored_bytes]
             raw = bytes(len(pages) * PAGE) if block.kind >= BAD else checked(raw, block.checksum)
             if block.kind == LZ4:
                 raw = lz4.block.decompress(raw, uncompressed_size=len(pages) * PAGE)
             elif block.kind == ZSTD:
                 raw = zstandard.ZstdDecompressor().decompress(raw)
             for i, page in enumerate(pages):
-                ram[page * PAGE:(page + 1) * PAGE] = raw[i * PAGE:(i + 1) * PAGE]
+                ram[page * PAGE : (page + 1) * PAGE] = raw[i * PAGE : (i + 1) * PAGE]
         return ram
 
     def bad_pages(self):
-        return [page for block in self.blocks() if block.kind == BAD
-                for page in pages_of(block.window, block.pages)]
+        return [
+            page
+            for block in self.blocks()
+            if block.kind == BAD
+            for page in pages_of(block.window, block.pages)
+        ]
 
     def hot_pages(self):
         batches = struct.iter_unpack("<QQQQ", self.chunk(self.sections[HOT_SET]))
@@ -92,8 +99,8 @@ class Snapshot:
         state, records = self.chunk(self.sections[MACHINE]), {}
         while state:
             name, instance, size = RECORD.unpack_from(state)
-            records[name.rstrip(b"\0").decode(), instance] = bytearray(state[24:24 + size])
-            state = state[24 + (size + 7) // 8 * 8:]
+            records[name.rstrip(b"\0").decode(), instance] = bytearray(state[24 : 24 + size])
+            state = state[24 + (size + 7) // 8 * 8 :]
         return records
 
     def write_with_records(self, path, records):
@@ -105,15 +112,21 @@ class Snapshot:
             metadata.extend(stored)
             return REFERENCE.pack(offset, xxhash.xxh3_64_intdigest(stored), len(stored), len(raw))
 
-        state = b"".join(RECORD.pack(name.encode(), instance, len(payload)) + payload
-                         + bytes(-len(payload) % 8)
-                         for (name, instance), payload in records.items())
+        state = b"".join(
+            RECORD.pack(name.encode(), instance, len(payload)) + payload + bytes(-len(payload) % 8)
+            for (name, instance), payload in records.items()
+        )
         sections = {**self.sections, MACHINE: add_chunk(state)}
         table = add_chunk(b"".join(struct.pack("<I4x24s", *item) for item in sections.items()))
-        body = self.data[:-256 - 2 * len(self.metadata)] + metadata * 2
-        footer = FOOTER.pack(*self.footer._replace(
-            total_bytes=len(body) + 256, metadata_bytes=len(metadata), sections=table,
-            id=xxhash.xxh3_128_digest(metadata, seed=self.footer.page_count)))[:-8]
+        body = self.data[: -256 - 2 * len(self.metadata)] + metadata * 2
+        footer = FOOTER.pack(
+            *self.footer._replace(
+                total_bytes=len(body) + 256,
+                metadata_bytes=len(metadata),
+                sections=table,
+                id=xxhash.xxh3_128_digest(metadata, seed=self.footer.page_count),
+            )
+        )[:-8]
         path.write_bytes(body + (footer + struct.pack("<Q", xxhash.xxh3_64_intdigest(footer))) * 2)
 
 

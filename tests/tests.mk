@@ -94,5 +94,5 @@ lint-scripts:
 	shellcheck --external-sources $(SCRIPTS)
 
 lint-python:
-	$(PYTHON) -m flake8 --max-line-length 100 images/guest/python/main tests
+	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main tests
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy $(TYPED_PYTHON)

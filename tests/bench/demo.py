@@ -42,8 +42,10 @@ def main(folder: Path) -> None:
     step(f"Packing those {touched:,} pages, and their neighbours, as the hot set")
     thaw("pack", snapshot, "-o", snapshot, "--trace", trace)
     facts = inspect(snapshot)
-    print(f"    {facts['ram_bytes'] >> 20} MiB of RAM in {facts['file_bytes'] >> 20} MiB: "
-          f"{facts['data_pages']:,} data pages, {facts['hot_pages']:,} hot")
+    print(
+        f"    {facts['ram_bytes'] >> 20} MiB of RAM in {facts['file_bytes'] >> 20} MiB: "
+        f"{facts['data_pages']:,} data pages, {facts['hot_pages']:,} hot"
+    )
 
     step(f"Restoring with a different request, '{PYTHON.measured_request}'")
     eager, lazy = [], []
@@ -57,9 +59,11 @@ def main(folder: Path) -> None:
     print_table(booted, {"eager": median_run(eager), "lazy": median_run(lazy)})
 
     shutil.copy(snapshot, BUILD)
-    print("\nTo ask it yourself:\n"
-          "  echo 'search oak' | images/lab --if-needed thaw restore build/demo.thaw"
-          " --exit-on DONE")
+    print(
+        "\nTo ask it yourself:\n"
+        "  echo 'search oak' | images/lab --if-needed thaw restore build/demo.thaw"
+        " --exit-on DONE"
+    )
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ TIME_LABEL = "emulated" if os.environ.get("THAW_LAB") else "on this host's KVM"
 @dataclass
 class Guest:
     """A hot set is recorded from one request, and judged by the other."""
+
     name: str
     recorded_request: str
     measured_request: str
@@ -31,8 +32,11 @@ class Guest:
 
 
 PYTHON = Guest("python", "search lamp", "report 7")
-REDIS = Guest("redis", """eval "for i=1,500 do redis.call('get','item:'..i*97) end return 1" 0""",
-              """eval "for i=1,500 do redis.call('append','item:'..i*593,'!') end return 2" 0""")
+REDIS = Guest(
+    "redis",
+    """eval "for i=1,500 do redis.call('get','item:'..i*97) end return 1" 0""",
+    """eval "for i=1,500 do redis.call('append','item:'..i*593,'!') end return 2" 0""",
+)
 
 
 @dataclass
@@ -69,14 +73,28 @@ def run_guest(folder: Path, *arguments: object, request: str = "") -> Run:
 
 def boot(guest: Guest, snapshot: Path, memory: str = "512M") -> Run:
     """Boots the guest, and saves it once it is warm."""
-    return run_guest(snapshot.parent, "run", "--kernel", BUILD / "images/vmlinux",
-                     "--initrd", BUILD / f"images/{guest.name}.cpio", "--cmdline", "quiet",
-                     "--memory", memory, "--snapshot", snapshot, "--snapshot-on", "READY\n")
+    return run_guest(
+        snapshot.parent,
+        "run",
+        "--kernel",
+        BUILD / "images/vmlinux",
+        "--initrd",
+        BUILD / f"images/{guest.name}.cpio",
+        "--cmdline",
+        "quiet",
+        "--memory",
+        memory,
+        "--snapshot",
+        snapshot,
+        "--snapshot-on",
+        "READY\n",
+    )
 
 
 def restore(snapshot: Path, request: str, *options: object) -> Run:
-    return run_guest(snapshot.parent, "restore", snapshot, "--exit-on", "DONE", *options,
-                     request=request)
+    return run_guest(
+        snapshot.parent, "restore", snapshot, "--exit-on", "DONE", *options, request=request
+    )
 
 
 def record(snapshot: Path, request: str, trace: Path) -> int:

@@ -12,16 +12,35 @@ from guest import BUILD, PYTHON
 
 # Its leanest machine, with no device but the serial port, as thaw has.
 COMMAND: list[Any] = [
-    "qemu-system-x86_64", "-machine", "microvm,accel=kvm,pit=off,pic=off,rtc=off", "-cpu", "host",
-    "-m", "1G", "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
-    "-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console",
-    "-kernel", BUILD / "images/vmlinux", "-initrd", BUILD / "images/python.cpio",
-    "-append", "console=ttyS0 panic=-1 quiet"]
+    "qemu-system-x86_64",
+    "-machine",
+    "microvm,accel=kvm,pit=off,pic=off,rtc=off",
+    "-cpu",
+    "host",
+    "-m",
+    "1G",
+    "-nodefaults",
+    "-no-user-config",
+    "-display",
+    "none",
+    "-no-reboot",
+    "-chardev",
+    "stdio,id=console,signal=off",
+    "-serial",
+    "chardev:console",
+    "-kernel",
+    BUILD / "images/vmlinux",
+    "-initrd",
+    BUILD / "images/python.cpio",
+    "-append",
+    "console=ttyS0 panic=-1 quiet",
+]
 
 
 def start(command: list[Any], *fds: int) -> "subprocess.Popen[bytes]":
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0,
-                            pass_fds=fds)
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, pass_fds=fds
+    )
 
 
 def converse(process: "subprocess.Popen[bytes]", request: str, ending: bytes) -> None:

@@ -19,8 +19,18 @@ CLOUD_BYTES_PER_SECOND, CLOUD_IOPS = 125_000_000, 3000
 
 def bench(guest: Guest, strategies: str, *options: object, group: Optional[Path] = None) -> Any:
     """Returns what was measured, by strategy."""
-    command = [BUILD / "thaw", "bench", guest.snapshot, "--replay", guest.trace, "--json", "-",
-               "--strategies", strategies, *map(str, options)]
+    command: list[Any] = [
+        BUILD / "thaw",
+        "bench",
+        guest.snapshot,
+        "--replay",
+        guest.trace,
+        "--json",
+        "-",
+        "--strategies",
+        strategies,
+        *map(str, options),
+    ]
 
     def join_group() -> None:
         if group:
@@ -32,8 +42,12 @@ def bench(guest: Guest, strategies: str, *options: object, group: Optional[Path]
 
 def compare(figure: str, results: Any, ours: str, theirs: str, metric: str = "total_ms") -> None:
     unit, scale = {"ms": ("ms", 1), "us": ("us", 1), "bytes": ("MiB", MIB)}[metric.split("_")[-1]]
-    show_ratio(f"{figure}: {ours} against {theirs}", results[ours]["p50"][metric] / scale,
-               results[theirs]["p50"][metric] / scale, unit)
+    show_ratio(
+        f"{figure}: {ours} against {theirs}",
+        results[ours]["p50"][metric] / scale,
+        results[theirs]["p50"][metric] / scale,
+        unit,
+    )
 
 
 def disk() -> Path:
@@ -49,8 +63,10 @@ def cloud_volume() -> Iterator[Path]:
     device, top = (disk() / "dev").read_text().strip(), Path("/sys/fs/cgroup")
     if (top / "blkio").exists():
         top /= "blkio"
-        limits = {"blkio.throttle.read_bps_device": f"{device} {CLOUD_BYTES_PER_SECOND}",
-                  "blkio.throttle.read_iops_device": f"{device} {CLOUD_IOPS}"}
+        limits = {
+            "blkio.throttle.read_bps_device": f"{device} {CLOUD_BYTES_PER_SECOND}",
+            "blkio.throttle.read_iops_device": f"{device} {CLOUD_IOPS}",
+        }
     else:
         limits = {"io.max": f"{device} rbps={CLOUD_BYTES_PER_SECOND} riops={CLOUD_IOPS}"}
     group = top / f"thaw-bench-{os.getpid()}"
@@ -65,8 +81,16 @@ def cloud_volume() -> Iterator[Path]:
 
 def measure_restores(guest: Guest) -> None:
     name = guest.name
-    warm = bench(guest, "eager,page,exact,none,all,default,shared,mmap,populated", "--runs", 21,
-                 "--plot", RESULTS / f"{name}-warm.svg", "--timeline", RESULTS / f"{name}-timeline.png")
+    warm = bench(
+        guest,
+        "eager,page,exact,none,all,default,shared,mmap,populated",
+        "--runs",
+        21,
+        "--plot",
+        RESULTS / f"{name}-warm.svg",
+        "--timeline",
+        RESULTS / f"{name}-timeline.png",
+    )
     for ours, theirs in ("shared", "mmap"), ("shared", "populated"), ("default", "mmap"):
         compare(f"{name}, warm", warm, ours, theirs)
     compare(f"{name}, p99 of a demand fault", warm, "all", "none", "fault_p99_us")
@@ -82,31 +106,45 @@ def measure_restores(guest: Guest) -> None:
         show(f"{name}, cold, on a cloud volume", f"not measured, since throttling failed: {error}")
 
     clones = bench(guest, "shared,default", "--concurrency", 50, "--runs", 1)
-    show_ratio(f"{name}, PSS of 50 clones: shared against default",
-               clones["shared"]["total_pss_bytes"] / MIB, clones["default"]["total_pss_bytes"] / MIB, "MiB")
+    show_ratio(
+        f"{name}, PSS of 50 clones: shared against default",
+        clones["shared"]["total_pss_bytes"] / MIB,
+        clones["default"]["total_pss_bytes"] / MIB,
+        "MiB",
+    )
 
 
 def cost_of(*command: object) -> tuple[float, float]:
     """Returns milliseconds, and the peak MiB."""
     report = RESULTS / "peak"
     began = time.monotonic()
-    subprocess.run(["/usr/bin/time", "-f", "%M", "-o", report, *map(str, command)], check=True,
-                   stderr=subprocess.DEVNULL)
+    subprocess.run(
+        ["/usr/bin/time", "-f", "%M", "-o", report, *map(str, command)],
+        check=True,
+        stderr=subprocess.DEVNULL,
+    )
     return (time.monotonic() - began) * 1000, int(report.read_text()) / 1024
 
 
 def measure_writing(guest: Guest) -> None:
     raw, large, out = RESULTS / "raw", RESULTS / "large", RESULTS / "out"
     with raw.open("wb") as file:  # through standard output, so that it has no holes
-        subprocess.run([BUILD / "thaw", "export", guest.snapshot, "-o", "-"], stdout=file, check=True)
+        subprocess.run(
+            [BUILD / "thaw", "export", guest.snapshot, "-o", "-"], stdout=file, check=True
+        )
     with large.open("wb") as file:
         for _ in range(10):
             with raw.open("rb") as part:
                 shutil.copyfileobj(part, file, 16 * MIB)
     os.sync()
-    rounds = [(cost_of("zstd", "-3", "-T2", "-f", raw, "-o", out),
-               cost_of(BUILD / "thaw", "import", raw, "-o", out),
-               cost_of(BUILD / "thaw", "import", large, "-o", out)) for _ in range(WRITE_ROUNDS)]
+    rounds = [
+        (
+            cost_of("zstd", "-3", "-T2", "-f", raw, "-o", out),
+            cost_of(BUILD / "thaw", "import", raw, "-o", out),
+            cost_of(BUILD / "thaw", "import", large, "-o", out),
+        )
+        for _ in range(WRITE_ROUNDS)
+    ]
     peer, small, big = ([median(costs[i][n] for costs in rounds) for n in (0, 1)] for i in range(3))
     show_ratio(f"{guest.name}, writing: against zstd -3 -T2", small[0], peer[0])
     show_ratio(f"{guest.name}, writing: time at 10x the size", big[0], small[0])
@@ -118,7 +156,9 @@ def measure_writing(guest: Guest) -> None:
 def main() -> None:
     print(f"Replays on this host, with {thaw('--version').strip()}.")
     with contextlib.suppress(OSError):
-        print(f"The disk reads ahead by {(disk() / 'queue/read_ahead_kb').read_text().strip()} KiB.")
+        print(
+            f"The disk reads ahead by {(disk() / 'queue/read_ahead_kb').read_text().strip()} KiB."
+        )
     for guest in PYTHON, REDIS:
         measure_restores(guest)
         measure_writing(guest)

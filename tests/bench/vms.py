@@ -7,8 +7,20 @@ from pathlib import Path
 from statistics import median
 
 import qemu
-from guest import (PYTHON, REDIS, RESULTS, TIME_LABEL, Guest, Run, boot, record, restore, show,
-                   show_ratio, thaw)
+from guest import (
+    PYTHON,
+    REDIS,
+    RESULTS,
+    TIME_LABEL,
+    Guest,
+    Run,
+    boot,
+    record,
+    restore,
+    show,
+    show_ratio,
+    thaw,
+)
 
 ROUNDS = 5
 START_ROUNDS = 21
@@ -27,8 +39,12 @@ def measure_size(guest: Guest, plain: Path, packed: Path) -> None:
     peer = len(subprocess.run(["zstd", "-3", "-c", raw], capture_output=True, check=True).stdout)
     raw.unlink()
     for name, path in ("no hot set", plain), ("hot set", packed):
-        show_ratio(f"{guest.name}: size with {name}, against zstd -3", path.stat().st_size / MIB,
-                   peer / MIB, "MiB")
+        show_ratio(
+            f"{guest.name}: size with {name}, against zstd -3",
+            path.stat().st_size / MIB,
+            peer / MIB,
+            "MiB",
+        )
 
 
 def measure_guest(guest: Guest, folder: Path) -> None:
@@ -39,12 +55,28 @@ def measure_guest(guest: Guest, folder: Path) -> None:
     touched = record(plain, guest.measured_request, guest.trace)
     measure_size(guest, plain, packed)
     for name, snapshot in ("no hot set", plain), ("hot set", packed):
-        faults = max(restore(snapshot, guest.measured_request).stats["demand_faults"]
-                     for _ in range(3))
-        show(f"{guest.name}: demand faults with {name}, worst run",
-             f"{faults / touched:.2%} ({faults} / {touched} pages touched)")
-    print(thaw("bench", packed, "--request", guest.measured_request, "--exit-on", "DONE",
-               "--runs", 3, "--strategies", "eager,mmap,exact,default,shared"), flush=True)
+        faults = max(
+            restore(snapshot, guest.measured_request).stats["demand_faults"] for _ in range(3)
+        )
+        show(
+            f"{guest.name}: demand faults with {name}, worst run",
+            f"{faults / touched:.2%} ({faults} / {touched} pages touched)",
+        )
+    print(
+        thaw(
+            "bench",
+            packed,
+            "--request",
+            guest.measured_request,
+            "--exit-on",
+            "DONE",
+            "--runs",
+            3,
+            "--strategies",
+            "eager,mmap,exact,default,shared",
+        ),
+        flush=True,
+    )
 
 
 def measure_scaling(folder: Path) -> None:
@@ -55,12 +87,17 @@ def measure_scaling(folder: Path) -> None:
     for number in range(START_ROUNDS):
         for memory in runs:
             # The first round answers a real request, for the memory that this takes.
-            runs[memory].append(restore(folder / memory, "?" if number else PYTHON.measured_request))
-    start_ms = {memory: median(run.milliseconds("first_instruction") for run in runs[memory])
-                for memory in runs}
+            runs[memory].append(
+                restore(folder / memory, "?" if number else PYTHON.measured_request)
+            )
+    start_ms = {
+        memory: median(run.milliseconds("first_instruction") for run in runs[memory])
+        for memory in runs
+    }
     for memory in runs:
-        show_ratio(f"time to first instruction, {memory} against 256M", start_ms[memory],
-                   start_ms["256M"])
+        show_ratio(
+            f"time to first instruction, {memory} against 256M", start_ms[memory], start_ms["256M"]
+        )
         used = max(run.stats["overhead_bytes"] for run in runs[memory])
         show(f"thaw's own memory with {memory}, worst run", f"{used / MIB:.1f} MiB")
         (folder / memory).unlink()
@@ -70,12 +107,23 @@ def measure_against_qemu(folder: Path) -> None:
     """Python takes some 150 MiB of the 512 that are to be full."""
     ours, theirs, fill = folder / "half-full.thaw", folder / "half-full.qemu", "fill 360"
     boot(PYTHON, ours, "1G")
-    thaw("restore", ours, "--snapshot", folder / "full", "--snapshot-on", "DONE\n", request=fill + "\n")
+    thaw(
+        "restore",
+        ours,
+        "--snapshot",
+        folder / "full",
+        "--snapshot-on",
+        "DONE\n",
+        request=fill + "\n",
+    )
     add_hot_set(PYTHON, folder / "full", ours)
     qemu.save(theirs, fill)
     times = [(qemu.time_thaw(ours), qemu.time_restore(theirs)) for _ in range(ROUNDS + 1)][1:]
-    show_ratio("1 GiB half full: QEMU's time from start to answer, against ours",
-               median(pair[1] for pair in times), median(pair[0] for pair in times))
+    show_ratio(
+        "1 GiB half full: QEMU's time from start to answer, against ours",
+        median(pair[1] for pair in times),
+        median(pair[0] for pair in times),
+    )
 
 
 def main(folder: Path) -> None:

@@ -30,9 +30,11 @@ def children_of(pid):
 class Server:
     def __init__(self, *arguments):
         with open("server.log", "wb") as log:
-            self.process = subprocess.Popen([THAW, "serve", *map(str, arguments), "--socket", SOCKET,
-                                             "--stats", "stats.json"], stderr=log,
-                                            start_new_session=True)
+            self.process = subprocess.Popen(
+                [THAW, "serve", *map(str, arguments), "--socket", SOCKET, "--stats", "stats.json"],
+                stderr=log,
+                start_new_session=True,
+            )
         wait_until(lambda: self.process.poll() is not None or self.is_listening())
         assert self.process.poll() is None, self.log()
 
@@ -51,8 +53,11 @@ class Server:
 
     def stats_after(self, clients):
         def read():
-            stats = json.loads(Path("stats.json").read_text()) if Path("stats.json").exists() else {}
+            stats = (
+                json.loads(Path("stats.json").read_text()) if Path("stats.json").exists() else {}
+            )
             return stats.get("clients", -1) >= clients and stats
+
         return wait_until(read)
 
     def stop(self):
@@ -67,9 +72,13 @@ class Client:
     def __init__(self, raw, memory="anonymous", features=REMOVE):
         self.page_count = raw.stat().st_size // PAGE
         self.page_bytes = 2**21 if memory == "huge" else PAGE
-        self.process = subprocess.Popen([TOP / "build/client", raw, memory, str(features)],
-                                        stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True,
-                                        start_new_session=True)
+        self.process = subprocess.Popen(
+            [TOP / "build/client", raw, memory, str(features)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
         self.address = self.answer()
 
     def order(self, *words):
@@ -86,9 +95,12 @@ class Client:
         return self.answer()
 
     def region(self, page=0, count=None, file_page=None, **more):
-        return {"base_host_virt_addr": self.address + page * PAGE,
-                "size": (count or self.page_count) * PAGE,
-                "offset": (page if file_page is None else file_page) * PAGE, **more}
+        return {
+            "base_host_virt_addr": self.address + page * PAGE,
+            "size": (count or self.page_count) * PAGE,
+            "offset": (page if file_page is None else file_page) * PAGE,
+            **more,
+        }
 
     def connect(self, regions=None):
         """As Firecracker 1.12 does it."""

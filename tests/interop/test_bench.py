@@ -17,13 +17,18 @@ HOT, COLD = range(512, 1536, 2), range(5000, 5200)
 def replay(snapshot):
     Path("hot").write_text("".join(f"{page} r\n" for page in HOT))
     thaw("pack", snapshot, "-o", snapshot, "--trace", "hot")
-    Path("it's a trace").write_text("".join(f"{page} {'rw'[page % 10 == 0]}\n" for page in [*COLD, *HOT]))
+    Path("it's a trace").write_text(
+        "".join(f"{page} {'rw'[page % 10 == 0]}\n" for page in [*COLD, *HOT])
+    )
     return ["bench", snapshot, "--replay", "it's a trace", "--runs", 2]
 
 
 def test_each_strategy_does_what_its_name_says(replay, share_folder):
     table = thaw(*replay, "--json", "all.json", "--csv", "all.csv").stdout.decode()
-    p50 = {name: facts["p50"] for name, facts in json.loads(Path("all.json").read_text())["strategies"].items()}
+    p50 = {
+        name: facts["p50"]
+        for name, facts in json.loads(Path("all.json").read_text())["strategies"].items()
+    }
     assert list(p50) == ["eager", "mmap", "page", "exact", "default", "shared"]
     assert all(f"\n{name} " in table for name in p50)
 
@@ -36,7 +41,11 @@ def test_each_strategy_does_what_its_name_says(replay, share_folder):
     assert p50["shared"]["bytes_read"] < p50["default"]["bytes_read"]
 
     rows = list(csv.DictReader(Path("all.csv").open()))
-    assert [(row["strategy"], row["run"]) for row in rows[:3]] == [("eager", "0"), ("eager", "1"), ("mmap", "0")]
+    assert [(row["strategy"], row["run"]) for row in rows[:3]] == [
+        ("eager", "0"),
+        ("eager", "1"),
+        ("mmap", "0"),
+    ]
     assert len(rows) == 12 and all(float(row["total_ms"]) > 0 for row in rows)
     assert os.listdir(share_folder) == ["reserved"]
 
@@ -49,7 +58,10 @@ def test_clones_at_once_share_memory_and_a_cold_cache_is_read_again(replay):
     many = strategies("--concurrency", 8)
     saved = many["default"]["total_pss_bytes"] - many["shared"]["total_pss_bytes"]
     assert saved > 4 * len(HOT) * 4096
-    assert strategies("--cache", "cold")["shared"]["p50"]["bytes_read"] > 3 * many["shared"]["p50"]["bytes_read"]
+    assert (
+        strategies("--cache", "cold")["shared"]["p50"]["bytes_read"]
+        > 3 * many["shared"]["p50"]["bytes_read"]
+    )
 
 
 def test_plots_are_drawn_whatever_their_names(replay):
@@ -63,5 +75,7 @@ def test_what_cannot_work_is_refused_before_anything_is_measured(replay, snapsho
     assert "no strategy 'fast'" in refused(*replay, "--strategies", "fast", status=2)
     assert "either --exit-on" in refused("bench", snapshot, status=2)
     assert ".svg or .png" in refused(*replay, "--plot", "a.pdf")
-    assert "need gnuplot" in refused(*replay, "--plot", "a.svg", env={**os.environ, "PATH": "/none"})
+    assert "need gnuplot" in refused(
+        *replay, "--plot", "a.svg", env={**os.environ, "PATH": "/none"}
+    )
     assert "choose another name" in refused(*replay, "--csv", snapshot)

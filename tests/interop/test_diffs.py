@@ -15,7 +15,7 @@ def write_diff(path, ram, changes):
     with open(path, "wb") as file:
         file.truncate(len(ram))
         for page, byte in changes.items():
-            ram[page * PAGE:(page + 1) * PAGE] = bytes([byte]) * PAGE
+            ram[page * PAGE : (page + 1) * PAGE] = bytes([byte]) * PAGE
             os.pwrite(file.fileno(), bytes([byte]) * PAGE, page * PAGE)
 
 
@@ -72,8 +72,11 @@ def test_a_missing_wrong_or_damaged_parent_is_named(ram, snapshot):
 
 
 def test_no_output_may_replace_a_parent(ram, snapshot):
-    for arguments in [("import", "two", "--parent", "one.thaw"), ("pack", "diffs/two.thaw"),
-                      ("export", "diffs/two.thaw")]:
+    for arguments in [
+        ("import", "two", "--parent", "one.thaw"),
+        ("pack", "diffs/two.thaw"),
+        ("export", "diffs/two.thaw"),
+    ]:
         assert "choose another name" in refused(*arguments, "-o", snapshot)
     assert exported("diffs/two.thaw") == ram
 

@@ -20,7 +20,7 @@ PAGES = 5003
 def ram():
     """Imports random pages, then text, then zeros, then one last byte."""
     text = b"".join(b"%d bottles " % i for i in range(400_000))
-    data = random.Random(1).randbytes(400 * PAGE) + text[:1200 * PAGE]
+    data = random.Random(1).randbytes(400 * PAGE) + text[: 1200 * PAGE]
     data = data.ljust(PAGES * PAGE - 1, b"\0") + b"!"
     RAW.write_bytes(data)
     thaw("import", RAW, "-o", SNAPSHOT)
@@ -76,13 +76,15 @@ def test_bad_pages_stay_bad_and_never_become_silent_zeros(ram):
     thaw("pack", SNAPSHOT, "-o", SNAPSHOT, "--bad-page", "62-65", "--bad-page", "0xfa0")
     thaw("pack", SNAPSHOT, "-o", SNAPSHOT)
     assert Snapshot(SNAPSHOT).bad_pages() == [62, 63, 64, 65, 4000]
-    assert inspect(SNAPSHOT)["bad_ranges"] == [{"first": 62, "count": 4},
-                                               {"first": 4000, "count": 1}]
+    assert inspect(SNAPSHOT)["bad_ranges"] == [
+        {"first": 62, "count": 4},
+        {"first": 4000, "count": 1},
+    ]
     assert b"5 pages: 62-65, 4000" in thaw("verify", SNAPSHOT).stdout
 
     assert "page 62" in refused("export", SNAPSHOT, "-o", OUT) and not OUT.exists()
     assert b"5 bad" in thaw("export", SNAPSHOT, "-o", OUT, "--salvage").stderr
-    assert OUT.read_bytes() == ram[:62 * PAGE] + bytes(4 * PAGE) + ram[66 * PAGE:]
+    assert OUT.read_bytes() == ram[: 62 * PAGE] + bytes(4 * PAGE) + ram[66 * PAGE :]
     assert f"pages 0 to {PAGES - 1}" in refused("pack", SNAPSHOT, "-o", OUT, "--bad-page", PAGES)
 
 
@@ -104,15 +106,23 @@ def test_pack_mends_damaged_metadata(ram):
     assert OUT.read_bytes() == SNAPSHOT.read_bytes()
 
 
-@pytest.mark.parametrize("command", [["inspect"], ["verify"], ["restore"], ["export", "-o", OUT],
-                                     ["pack", "-o", OUT]], ids=lambda command: command[0])
+@pytest.mark.parametrize(
+    "command",
+    [["inspect"], ["verify"], ["restore"], ["export", "-o", OUT], ["pack", "-o", OUT]],
+    ids=lambda command: command[0],
+)
 def test_what_is_not_a_snapshot_is_refused_with_a_remedy(ram, command):
     Path("empty").touch()
     Path("cut").write_bytes(SNAPSHOT.read_bytes()[:-1000])
     os.mkfifo("pipe")
-    for path, words in [(RAW, "thaw import"), ("cut", "truncated"), ("empty", "is empty"),
-                        ("missing", "check the path"), (".", "name a file"),
-                        ("pipe", "save it to a file")]:
+    for path, words in [
+        (RAW, "thaw import"),
+        ("cut", "truncated"),
+        ("empty", "is empty"),
+        ("missing", "check the path"),
+        (".", "name a file"),
+        ("pipe", "save it to a file"),
+    ]:
         assert words in refused(*command, path)
     assert not OUT.exists()
 
@@ -121,8 +131,10 @@ def test_ram_alone_cannot_be_resumed(ram):
     assert "holds only RAM" in refused("restore", SNAPSHOT)
 
 
-@pytest.mark.parametrize("size, words", [(0, "whole pages"), (PAGE + 1, "whole pages"),
-                                         (2**42 + PAGE, "limit of 4 TiB")])
+@pytest.mark.parametrize(
+    "size, words",
+    [(0, "whole pages"), (PAGE + 1, "whole pages"), (2**42 + PAGE, "limit of 4 TiB")],
+)
 def test_what_is_not_a_raw_image_is_refused(size, words):
     RAW.touch()
     os.truncate(RAW, size)
@@ -133,16 +145,20 @@ def test_an_output_may_not_replace_an_input_of_another_kind(ram):
     before = SNAPSHOT.read_bytes()
     Path("alias").symlink_to(SNAPSHOT)
     Path("trace").write_text("1 r\n")
-    for arguments in [("import", RAW, "-o", f"./{RAW}"), ("export", SNAPSHOT, "-o", "alias"),
-                      ("restore", SNAPSHOT, "--record", "alias"),
-                      ("restore", SNAPSHOT, "--stats", OUT, "--record", f"./{OUT}"),
-                      ("pack", SNAPSHOT, "--trace", "trace", "-o", "trace")]:
+    for arguments in [
+        ("import", RAW, "-o", f"./{RAW}"),
+        ("export", SNAPSHOT, "-o", "alias"),
+        ("restore", SNAPSHOT, "--record", "alias"),
+        ("restore", SNAPSHOT, "--stats", OUT, "--record", f"./{OUT}"),
+        ("pack", SNAPSHOT, "--trace", "trace", "-o", "trace"),
+    ]:
         assert "choose another name" in refused(*arguments)
     assert (RAW.read_bytes(), SNAPSHOT.read_bytes()) == (ram, before)
 
 
-@pytest.mark.parametrize("command, source", [("import", RAW), ("export", SNAPSHOT),
-                                             ("pack", SNAPSHOT)])
+@pytest.mark.parametrize(
+    "command, source", [("import", RAW), ("export", SNAPSHOT), ("pack", SNAPSHOT)]
+)
 def test_a_full_disk_leaves_the_old_file_whole_and_nothing_else(ram, small_disk, command, source):
     old = small_disk / "old"
     old.write_text("precious")
@@ -153,6 +169,7 @@ def test_a_full_disk_leaves_the_old_file_whole_and_nothing_else(ram, small_disk,
 def test_a_limit_on_file_size_is_named(ram):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (PAGE, PAGE))
+
     assert "ulimit -f" in refused("import", RAW, "-o", OUT, preexec_fn=limit)
 
 

@@ -17,17 +17,23 @@ MADV_REMOVE = 9
 CAN_POISON = tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 6)
 
 
-@pytest.mark.parametrize("sizes, closes", [
-    ({}, True),
-    ({"page_size_kib": 4096}, True),
-    ({"page_size": 4096, "page_size_kib": 4096, "new": {"a]": [1, "}"]}}, False),
-], ids=["1.1", "1.7", "1.12"])
+@pytest.mark.parametrize(
+    "sizes, closes",
+    [
+        ({}, True),
+        ({"page_size_kib": 4096}, True),
+        ({"page_size": 4096, "page_size_kib": 4096, "new": {"a]": [1, "}"]}}, False),
+    ],
+    ids=["1.1", "1.7", "1.12"],
+)
 def test_every_version_is_served_with_its_json_in_pieces(serve, snapshot, client, sizes, closes):
     server, guest = serve(snapshot), client()
-    text = " " + json.dumps([guest.region(100, 6044, 0, **sizes), guest.region(0, 100, 6044, **sizes)])
+    text = " " + json.dumps(
+        [guest.region(100, 6044, 0, **sizes), guest.region(0, 100, 6044, **sizes)]
+    )
     guest.ask("connect", SOCKET)
     for i in range(0, len(text), 3):
-        guest.ask("send-uffd" if i == 9 else "send", text[i:i + 3])
+        guest.ask("send-uffd" if i == 9 else "send", text[i : i + 3])
     if closes:
         guest.ask("close")
     assert guest.ask("check", 100, 6044, 0) == guest.ask("check", 0, 100, 6044) == 0
@@ -78,7 +84,9 @@ def test_record_merges_what_clients_touch(serve, snapshot, client):
     assert Path("trace").read_text().splitlines()[1:] == ["9 r", "5000 r", "7 r"]
 
 
-def test_200_clients_share_a_few_threads_and_one_read_and_leave_nothing_behind(serve, snapshot, client):
+def test_200_clients_share_a_few_threads_and_one_read_and_leave_nothing_behind(
+    serve, snapshot, client
+):
     server = serve(snapshot)
     first = client().connect()
     assert first.wrong_pages(0, 1) == 0
@@ -110,18 +118,23 @@ def test_pages_past_the_limit_of_the_cache_are_still_served(serve, snapshot, cli
     assert server.stop()["bytes_read"] > 1.5 * inspect(snapshot)["hot_bytes"]
 
 
-@pytest.mark.parametrize("change, words", [
-    ({"size": 2**30}, "does not fit"),
-    ({"offset": 2**64 - PAGE}, "does not fit"),
-    ({"offset": -PAGE}, "whole numbers"),
-    ({"size": "4096"}, "whole numbers"),
-    ({"size": 100}, "whole pages"),
-    ({"base_host_virt_addr": 2**63}, "in user memory"),
-    ({"page_size": 2**30}, "use 4096 or 2097152"),
-    ({"x": "y" * 70_000}, "more than 65536 bytes"),
-    ({}, "overlap"),
-])
-def test_a_client_that_cannot_be_served_is_killed_and_not_left_to_hang(serve, snapshot, client, change, words):
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        ({"size": 2**30}, "does not fit"),
+        ({"offset": 2**64 - PAGE}, "does not fit"),
+        ({"offset": -PAGE}, "whole numbers"),
+        ({"size": "4096"}, "whole numbers"),
+        ({"size": 100}, "whole pages"),
+        ({"base_host_virt_addr": 2**63}, "in user memory"),
+        ({"page_size": 2**30}, "use 4096 or 2097152"),
+        ({"x": "y" * 70_000}, "more than 65536 bytes"),
+        ({}, "overlap"),
+    ],
+)
+def test_a_client_that_cannot_be_served_is_killed_and_not_left_to_hang(
+    serve, snapshot, client, change, words
+):
     server, guest = serve(snapshot), client()
     guest.connect([guest.region(), {**guest.region(0, 1), **change}])
     assert guest.ending() == -signal.SIGKILL
@@ -144,8 +157,14 @@ def test_stalled_and_malformed_clients_harm_nobody_and_leak_nothing(serve, snaps
 
     stalled = [visit(b"["), visit(region)]
     with open("/dev/null") as other:
-        for text, fds in [(b"hello", []), (b"[]", []), (b"[[[[" * 50, []), (b"[null]", []),
-                          (b"\0\xff", [other.fileno()] * 5), (region, [other.fileno()])]:
+        for text, fds in [
+            (b"hello", []),
+            (b"[]", []),
+            (b"[[[[" * 50, []),
+            (b"[null]", []),
+            (b"\0\xff", [other.fileno()] * 5),
+            (region, [other.fileno()]),
+        ]:
             with visit(text, fds) as peer:
                 assert peer.recv(1) == b""
     visit(region[:20]).close()
@@ -164,9 +183,13 @@ def test_stalled_and_malformed_clients_harm_nobody_and_leak_nothing(serve, snaps
     server.stop()
 
 
-@pytest.mark.parametrize("memory, advice", [("anonymous", mmap.MADV_DONTNEED), ("shmem", MADV_REMOVE),
-                                            ("huge", mmap.MADV_DONTNEED)])
-def test_each_kind_of_memory_is_served_and_is_zero_once_removed(serve, snapshot, client, request, memory, advice):
+@pytest.mark.parametrize(
+    "memory, advice",
+    [("anonymous", mmap.MADV_DONTNEED), ("shmem", MADV_REMOVE), ("huge", mmap.MADV_DONTNEED)],
+)
+def test_each_kind_of_memory_is_served_and_is_zero_once_removed(
+    serve, snapshot, client, request, memory, advice
+):
     if memory == "huge":
         request.getfixturevalue("huge_pages")
     server, guest = serve(snapshot), client(memory=memory).connect()

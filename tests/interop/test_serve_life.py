@@ -64,8 +64,11 @@ def test_on_sigterm_clients_are_loaded_and_then_need_no_server(serve, snapshot, 
     keeps, closes, late = client().connect(), client().connect(), client()
     closes.ask("close-uffd")
     late.ask("connect", SOCKET)
-    for pid in {"supervisor": [server.process.pid], "worker": [server.worker()],
-                "both": [-server.process.pid]}[whom]:
+    for pid in {
+        "supervisor": [server.process.pid],
+        "worker": [server.worker()],
+        "both": [-server.process.pid],
+    }[whom]:
         os.kill(pid, signal.SIGTERM)
     wait_until(lambda: not SOCKET.exists())
     late.ask("send-uffd", json.dumps([late.region()]))
@@ -86,7 +89,9 @@ def test_sigterm_in_the_thick_of_events_loses_nothing(serve, snapshot, client):
         assert guest.answer() == 0
 
 
-def test_if_the_supervisor_is_killed_the_worker_loads_the_clients_and_exits(serve, snapshot, client):
+def test_if_the_supervisor_is_killed_the_worker_loads_the_clients_and_exits(
+    serve, snapshot, client
+):
     server, guest = serve(snapshot), client().connect()
     assert guest.wrong_pages(0, 1) == 0
     guest.ask("close-uffd")

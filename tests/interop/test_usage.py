@@ -24,31 +24,34 @@ def test_every_command_has_help_with_an_example_and_every_option_is_in_the_manua
         assert [option for option in re.findall(r"--[a-z-]+", text) if option not in manual] == []
 
 
-@pytest.mark.parametrize("arguments, words", [
-    ("melt", "no command 'melt'"),
-    ("run", "--kernel is missing"),
-    ("run --kernel", "--kernel needs a value"),
-    ("run --kern k", "unknown option '--kern'"),
-    ("run --kernel k --kernel l", "given twice"),
-    ("run --kernel k --memory 512", "with a unit"),
-    ("run --kernel k --memory 63M", "from 64M to 512G"),
-    ("run --kernel k --memory 1T", "from 64M to 512G"),
-    ("run --kernel k --cpus 0", "from 1 to 32"),
-    ("run --kernel k --cpus 33", "from 1 to 32"),
-    ("run --kernel k --snapshot s", "go together"),
-    ("run --kernel k --snapshot - --snapshot-on x", "regular file"),
-    ("restore", "SNAPSHOT is missing"),
-    ("restore a b", "unexpected argument 'b'"),
-    ("restore a --exit-on=", "1 to 1024 bytes"),
-    ("restore a --prefetch some", "hot, all or none"),
-    ("restore a --record t --eager", "every first touch"),
-    ("restore a --eager --prefetch none", "leave out --prefetch"),
-    ("import a", "--output is missing"),
-    ("import a -o b --compress gzip", "none, lz4, zstd"),
-    ("pack a -o b --bad-page -1", "page number"),
-    ("pack a -o b --bad-page 9-3", "page number"),
-    ("verify -x a", "unknown option '-x'"),
-])
+@pytest.mark.parametrize(
+    "arguments, words",
+    [
+        ("melt", "no command 'melt'"),
+        ("run", "--kernel is missing"),
+        ("run --kernel", "--kernel needs a value"),
+        ("run --kern k", "unknown option '--kern'"),
+        ("run --kernel k --kernel l", "given twice"),
+        ("run --kernel k --memory 512", "with a unit"),
+        ("run --kernel k --memory 63M", "from 64M to 512G"),
+        ("run --kernel k --memory 1T", "from 64M to 512G"),
+        ("run --kernel k --cpus 0", "from 1 to 32"),
+        ("run --kernel k --cpus 33", "from 1 to 32"),
+        ("run --kernel k --snapshot s", "go together"),
+        ("run --kernel k --snapshot - --snapshot-on x", "regular file"),
+        ("restore", "SNAPSHOT is missing"),
+        ("restore a b", "unexpected argument 'b'"),
+        ("restore a --exit-on=", "1 to 1024 bytes"),
+        ("restore a --prefetch some", "hot, all or none"),
+        ("restore a --record t --eager", "every first touch"),
+        ("restore a --eager --prefetch none", "leave out --prefetch"),
+        ("import a", "--output is missing"),
+        ("import a -o b --compress gzip", "none, lz4, zstd"),
+        ("pack a -o b --bad-page -1", "page number"),
+        ("pack a -o b --bad-page 9-3", "page number"),
+        ("verify -x a", "unknown option '-x'"),
+    ],
+)
 def test_a_usage_error_exits_with_2_and_says_what_is_wrong(arguments, words):
     assert words in refused(*arguments.split(), status=2)
 
@@ -67,7 +70,8 @@ def test_a_kernel_that_is_cut_short_or_does_not_fit_is_refused(name):
     assert "truncated" in refused("run", "--kernel", "cut")
     assert "raise --memory" in refused("run", "--kernel", IMAGES / name, "--memory", "64M")
     assert "python.cpio does not fit" in refused(
-        "run", "--kernel", IMAGES / name, "--memory", "96M", "--initrd", IMAGES / "python.cpio")
+        "run", "--kernel", IMAGES / name, "--memory", "96M", "--initrd", IMAGES / "python.cpio"
+    )
 
 
 @pytest.mark.parametrize("field", [8, 24, 32, 40], ids=["offset", "address", "file", "memory"])

@@ -32,6 +32,7 @@ def start(folder):
 @pytest.fixture
 def monitor(start):
     """Boots the tiny guest, and waits for its greeting."""
+
     def boot(*arguments, memory="64M"):
         machine = start("run", "--kernel", MONITOR, "--memory", memory, *arguments)
         assert machine.answer() == 0

@@ -22,8 +22,12 @@ class Machine:
         self.unread = self.log = b""
         with self.errors.open("wb") as errors:
             options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, **options}
-            self.process = subprocess.Popen([THAW, *map(str, arguments), "--control", self.control],
-                                            stderr=errors, bufsize=0, **options)
+            self.process = subprocess.Popen(
+                [THAW, *map(str, arguments), "--control", self.control],
+                stderr=errors,
+                bufsize=0,
+                **options,
+            )
         self.keyboard, self.screen = self.process.stdin, self.process.stdout
 
     def story(self):
@@ -41,7 +45,7 @@ class Machine:
             assert more, f"no {pattern!r} in:\n{self.story()}"
             self.unread += more
             self.log += more
-        self.unread = self.unread[match.end():]
+        self.unread = self.unread[match.end() :]
         return match
 
     def finish(self, status=0):

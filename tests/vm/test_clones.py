@@ -32,8 +32,21 @@ def test_clones_share_pages_but_no_writes_and_can_be_saved(monitor, start):
 
 
 def test_linux_runs_as_several_clones_at_once(start):
-    thaw("run", "--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / "probe.cpio", "--memory", "128M",
-         "--cmdline", "quiet", "--snapshot", "a", "--snapshot-on", "/ # ")
+    thaw(
+        "run",
+        "--kernel",
+        IMAGES / "vmlinux",
+        "--initrd",
+        IMAGES / "probe.cpio",
+        "--memory",
+        "128M",
+        "--cmdline",
+        "quiet",
+        "--snapshot",
+        "a",
+        "--snapshot-on",
+        "/ # ",
+    )
     clones = [start("restore", "a", "--share") for _ in range(3)]
     for number, clone in enumerate(clones):
         clone.shell(f"echo {number} >/tmp/mine")
@@ -42,7 +55,9 @@ def test_linux_runs_as_several_clones_at_once(start):
 
 
 def test_huge_pages_work_for_run_and_restore(monitor, start, huge_pages):
-    assert "vm.nr_hugepages" in refused("run", "--kernel", MONITOR, "--memory", "200G", "--huge-pages")
+    assert "vm.nr_hugepages" in refused(
+        "run", "--kernel", MONITOR, "--memory", "200G", "--huge-pages"
+    )
     machine = monitor("--huge-pages")
     machine.ask("f", START, SIZE, 0)
     for name in "a", "b":
@@ -56,8 +71,14 @@ def test_huge_pages_work_for_run_and_restore(monitor, start, huge_pages):
 
 def test_bench_runs_whole_guests_in_every_way():
     thaw("run", "--kernel", MONITOR, "--memory", "64M", "--snapshot", "a", "--snapshot-on", "\n")
-    printed = thaw("bench", "a", "--request", "r1000000 0 0", "--exit-on", "=", "--runs", 1, "--json", "-").stdout
+    printed = thaw(
+        "bench", "a", "--request", "r1000000 0 0", "--exit-on", "=", "--runs", 1, "--json", "-"
+    ).stdout
     strategies = json.loads(printed)["strategies"]
     assert len(strategies) == 6
-    assert all(0 < facts["p50"]["create_vm_ms"] < facts["p50"]["total_ms"] for facts in strategies.values())
-    assert strategies["page"]["p50"]["demand_faults"] > 0 == strategies["mmap"]["p50"]["demand_faults"]
+    assert all(
+        0 < facts["p50"]["create_vm_ms"] < facts["p50"]["total_ms"] for facts in strategies.values()
+    )
+    assert (
+        strategies["page"]["p50"]["demand_faults"] > 0 == strategies["mmap"]["p50"]["demand_faults"]
+    )

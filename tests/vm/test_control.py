@@ -70,12 +70,20 @@ def test_commands_are_answered_in_order_even_after_the_client_has_finished_sendi
 def test_bad_messages_get_errors_and_harm_nobody(monitor):
     machine = monitor()
     client = machine.qmp()
-    for message in [b"{]", b"[1]", b"null", b"\xff\0", b'{"execute": 1}', b"[" * 100,
-                    b'{"execute": "fly"}', b'{"execute": "stop", "arguments": 1}',
-                    b'{"execute": "stop", "arguments": {"now": true}}',
-                    b'{"execute": "thaw-snapshot"}',
-                    b'{"execute": "thaw-snapshot", "arguments": {"path": "a\\u0000b"}}',
-                    b'{"execute": "thaw-snapshot", "arguments": {"path": "/dev/stdout"}}']:
+    for message in [
+        b"{]",
+        b"[1]",
+        b"null",
+        b"\xff\0",
+        b'{"execute": 1}',
+        b"[" * 100,
+        b'{"execute": "fly"}',
+        b'{"execute": "stop", "arguments": 1}',
+        b'{"execute": "stop", "arguments": {"now": true}}',
+        b'{"execute": "thaw-snapshot"}',
+        b'{"execute": "thaw-snapshot", "arguments": {"path": "a\\u0000b"}}',
+        b'{"execute": "thaw-snapshot", "arguments": {"path": "/dev/stdout"}}',
+    ]:
         client.socket.sendall(message + b"\n")
         assert "error" in client.receive(), message
     assert client.call("query-status")["running"]

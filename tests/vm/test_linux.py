@@ -14,16 +14,28 @@ from machines import GIB
 @pytest.fixture
 def linux(start):
     def boot(*arguments, kernel="vmlinux", cmdline="quiet"):
-        return start("run", "--kernel", IMAGES / kernel, "--initrd", IMAGES / "probe.cpio",
-                     "--cmdline", cmdline, *arguments)
+        return start(
+            "run",
+            "--kernel",
+            IMAGES / kernel,
+            "--initrd",
+            IMAGES / "probe.cpio",
+            "--cmdline",
+            cmdline,
+            *arguments,
+        )
+
     return boot
 
 
-@pytest.mark.parametrize("kernel, farewell, status, words", [
-    ("bzImage", "poweroff -f", 0, ""),
-    ("vmlinux", "reboot -f", 0, "rebooted"),
-    ("vmlinux", "echo c >/proc/sysrq-trigger", 1, "panicked"),
-])
+@pytest.mark.parametrize(
+    "kernel, farewell, status, words",
+    [
+        ("bzImage", "poweroff -f", 0, ""),
+        ("vmlinux", "reboot -f", 0, "rebooted"),
+        ("vmlinux", "echo c >/proc/sysrq-trigger", 1, "panicked"),
+    ],
+)
 def test_it_boots_finds_its_hardware_and_ends(linux, kernel, farewell, status, words):
     machine = linux("--cpus", 2, "--memory", "128M", kernel=kernel, cmdline='quiet a.b="$x y"')
     # This is sent before the kernel has started, and the serial driver must not eat it.
@@ -86,8 +98,9 @@ def test_a_checksum_survives_three_generations_with_2_vcpus_busy_and_5_gib(linux
 def test_sleeps_end_and_uptime_is_continuous_across_restores(linux, start):
     machine = linux("--cpus", 2, "--memory", "128M", "--snapshot", "a", "--snapshot-on", "asleep")
     before = float(machine.shell("cat /proc/uptime").split()[0])
-    machine.send("sleep 1 & usleep 100000; echo a'sleep'; wait; "
-                 "echo a'wake' $(cat /proc/uptime) .\n")
+    machine.send(
+        "sleep 1 & usleep 100000; echo a'sleep'; wait; " "echo a'wake' $(cat /proc/uptime) .\n"
+    )
     machine.finish()
     for _ in range(8):
         printed = thaw("restore", "a", "--exit-on", " .").stdout
@@ -95,8 +108,15 @@ def test_sleeps_end_and_uptime_is_continuous_across_restores(linux, start):
 
 
 def test_python_answers_a_new_request_from_a_hot_set_of_another(start):
-    machine = start("run", "--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / "python.cpio",
-                    "--cmdline", "quiet")
+    machine = start(
+        "run",
+        "--kernel",
+        IMAGES / "vmlinux",
+        "--initrd",
+        IMAGES / "python.cpio",
+        "--cmdline",
+        "quiet",
+    )
     machine.expect("READY\r\n")
     path = machine.save("a")
     machine.send("report 7\n")

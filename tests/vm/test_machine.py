@@ -23,12 +23,16 @@ RUN = ["run", "--kernel", MONITOR, "--memory", "64M"]
 POWER_OFF = b"o600 34 0\n"
 
 
-@pytest.mark.parametrize("order, status, words", [
-    (POWER_OFF, 0, ""),
-    (b"o601 1 0\n", 0, "rebooted"),
-    (b"o64 fe 0\n", 0, "rebooted"),
-    (b"t0 0 0\n", 1, "triple fault"),
-], ids=["power off", "ACPI reset", "keyboard reset", "crash"])
+@pytest.mark.parametrize(
+    "order, status, words",
+    [
+        (POWER_OFF, 0, ""),
+        (b"o601 1 0\n", 0, "rebooted"),
+        (b"o64 fe 0\n", 0, "rebooted"),
+        (b"t0 0 0\n", 1, "triple fault"),
+    ],
+    ids=["power off", "ACPI reset", "keyboard reset", "crash"],
+)
 def test_each_way_to_end_has_its_status(order, status, words):
     said = thaw(*RUN, input=order, status=status).stderr.decode()
     assert words in said and bool(words) == bool(said)
@@ -36,10 +40,12 @@ def test_each_way_to_end_has_its_status(order, status, words):
 
 def test_exit_on_stops_right_after_the_text_and_fails_without_it():
     assert thaw(*RUN, "--exit-on", "=000").stdout == b"=000"
-    assert "powered off before it printed 'never'" in refused(*RUN, "--exit-on", "never",
-                                                              input=POWER_OFF)
-    assert "no snapshot" in refused(*RUN, "--snapshot", "a", "--snapshot-on", "never",
-                                    input=POWER_OFF)
+    assert "powered off before it printed 'never'" in refused(
+        *RUN, "--exit-on", "never", input=POWER_OFF
+    )
+    assert "no snapshot" in refused(
+        *RUN, "--snapshot", "a", "--snapshot-on", "never", input=POWER_OFF
+    )
     assert not Path("a").exists()
 
 
@@ -68,9 +74,16 @@ def test_a_reader_that_goes_away_ends_the_guest_with_a_message(monitor):
     assert "cannot write the guest's console" in machine.finish(1)
 
 
-@pytest.mark.parametrize("ending, status", [(b"\x01x", 0), (POWER_OFF, 0), (b"t0 0 0\n", 1),
-                                            (signal.SIGTERM, -signal.SIGTERM),
-                                            (signal.SIGQUIT, -signal.SIGQUIT)])
+@pytest.mark.parametrize(
+    "ending, status",
+    [
+        (b"\x01x", 0),
+        (POWER_OFF, 0),
+        (b"t0 0 0\n", 1),
+        (signal.SIGTERM, -signal.SIGTERM),
+        (signal.SIGQUIT, -signal.SIGQUIT),
+    ],
+)
 def test_the_terminal_is_raw_and_is_left_as_it_was_found(start, ending, status):
     ours, theirs = os.openpty()
     before = termios.tcgetattr(theirs)
@@ -103,14 +116,15 @@ def test_ram_goes_around_the_hole_up_to_256_gib(monitor, start):
 
 def test_iasl_accepts_the_acpi_tables():
     thaw(*RUN, "--cpus", 32, "--snapshot", "a", "--snapshot-on", "=")
-    area = bytes(Snapshot(Path("a")).ram()[0xe0000:0xf0000])
+    area = bytes(Snapshot(Path("a")).ram()[0xE0000:0xF0000])
     assert sum(area[:20]) % 256 == sum(area[:36]) % 256 == 0
     text = ""
     for signature in b"DSDT", b"FACP", b"APIC", b"XSDT":
-        table = area[area.index(signature):]
-        Path("table.dat").write_bytes(table[:struct.unpack_from("<I", table, 4)[0]])
-        said = subprocess.run(["iasl", "-d", "table.dat"], check=True, capture_output=True,
-                              text=True)
+        table = area[area.index(signature) :]
+        Path("table.dat").write_bytes(table[: struct.unpack_from("<I", table, 4)[0]])
+        said = subprocess.run(
+            ["iasl", "-d", "table.dat"], check=True, capture_output=True, text=True
+        )
         assert "Warning" not in said.stdout + said.stderr
         text += Path("table.dsl").read_text()
     assert "Incorrect" not in text and "PNP0501" in text and "Hardware Reduced (V5) : 1" in text
@@ -122,16 +136,22 @@ def as_a_stranger():
     """Runs thaw as a user who has no access to KVM or userfaultfd."""
     if os.geteuid():
         pytest.skip("changing user takes root")
-    if (any(os.stat(device).st_mode & 0o006 for device in ("/dev/kvm", "/dev/userfaultfd"))
-            or int(Path("/proc/sys/vm/unprivileged_userfaultfd").read_text())):
+    if any(os.stat(device).st_mode & 0o006 for device in ("/dev/kvm", "/dev/userfaultfd")) or int(
+        Path("/proc/sys/vm/unprivileged_userfaultfd").read_text()
+    ):
         pytest.skip("this host gives everyone KVM or userfaultfd; use images/lab")
     thaw(*RUN, "--snapshot", "a", "--snapshot-on", "=")
     with tempfile.TemporaryDirectory() as public:
         os.chmod(public, 0o755)
         for path in THAW, MONITOR, "a":
             os.chmod(shutil.copy(path, public), 0o755)
-        yield {"executable": f"{public}/thaw", "cwd": public, "user": 65534, "group": 65534,
-               "extra_groups": []}
+        yield {
+            "executable": f"{public}/thaw",
+            "cwd": public,
+            "user": 65534,
+            "group": 65534,
+            "extra_groups": [],
+        }
 
 
 def test_missing_access_is_named_with_its_remedy(as_a_stranger):
@@ -144,7 +164,15 @@ def test_missing_access_is_named_with_its_remedy(as_a_stranger):
 def test_userfaultfd_comes_from_the_system_call_when_the_device_is_closed(as_a_stranger):
     assert b"/dev/userfaultfd" in thaw("doctor").stdout
     # The capability that the system call asks for, without the right to open the device.
-    said = subprocess.run(["setpriv", "--reuid=65534", "--inh-caps=+sys_ptrace",
-                           "--ambient-caps=+sys_ptrace", as_a_stranger["executable"], "doctor"],
-                          capture_output=True).stdout
+    said = subprocess.run(
+        [
+            "setpriv",
+            "--reuid=65534",
+            "--inh-caps=+sys_ptrace",
+            "--ambient-caps=+sys_ptrace",
+            as_a_stranger["executable"],
+            "doctor",
+        ],
+        capture_output=True,
+    ).stdout
     assert re.search(b"ok +userfaultfd +the userfaultfd system call", said)

@@ -57,8 +57,19 @@ def test_a_bad_page_in_an_emulated_instruction_yields_no_bytes(monitor, start):
 
 
 def test_in_linux_only_the_processes_that_touch_bad_pages_die(start):
-    machine = start("run", "--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / "probe.cpio",
-                    "--cpus", 2, "--memory", "256M", "--cmdline", "quiet")
+    machine = start(
+        "run",
+        "--kernel",
+        IMAGES / "vmlinux",
+        "--initrd",
+        IMAGES / "probe.cpio",
+        "--cpus",
+        2,
+        "--memory",
+        "256M",
+        "--cmdline",
+        "quiet",
+    )
     pages = []
     for number, cpu in enumerate([0, 1, 0]):
         machine.send(f"probe victim {cpu} & pid{number}=$!\n")

@@ -14,7 +14,7 @@ from second_reader import Snapshot
 START, SIZE, SEED = 16 * MIB, 8 * MIB, 7
 FIRST_PAGE = START // 4096
 SUM = sum(range(START + SEED, START + SEED + SIZE, 4096))
-MSR_TSC, MSR_KVM_CLOCK = 0x10, 0x4b564d01
+MSR_TSC, MSR_KVM_CLOCK = 0x10, 0x4B564D01
 
 
 @pytest.fixture
@@ -33,13 +33,21 @@ def has_open(machine, path):
             return os.readlink(link)
         except FileNotFoundError:
             return None
+
     return str(path.resolve()) in map(target, Path(f"/proc/{machine.process.pid}/fd").iterdir())
 
 
 def test_registers_and_msrs_survive_three_generations(monitor, start):
-    msrs = {0xc0000082: 0xffff_8000_1234_5000, 0xc0000102: 0x7777, 0x277: 0x0007_0106_0007_0106,
-            0x200: 0xc000_0000, 0x400: 2**64 - 1, 0x808: 0x10, 0x4b564d06: 0xec,
-            0x4b564d02: 0x300_0009}
+    msrs = {
+        0xC0000082: 0xFFFF_8000_1234_5000,
+        0xC0000102: 0x7777,
+        0x277: 0x0007_0106_0007_0106,
+        0x200: 0xC000_0000,
+        0x400: 2**64 - 1,
+        0x808: 0x10,
+        0x4B564D06: 0xEC,
+        0x4B564D02: 0x300_0009,
+    }
     machine = monitor("--cpus", 3)
     machine.ask("X", 0x1111_2222_3333)
     for index, value in msrs.items():
@@ -75,23 +83,31 @@ def test_the_clocks_go_on_from_where_they_were_saved(monitor, start, tsc):
 def test_an_armed_timer_fires_after_every_restore(monitor, start):
     machine = monitor("--snapshot", "0.thaw", "--snapshot-on", "z")
     for generation in range(6):
-        machine.order("z", 10**(4 + generation))
+        machine.order("z", 10 ** (4 + generation))
         machine.finish()
-        machine = start("restore", f"{generation}.thaw", "--snapshot", f"{generation + 1}.thaw",
-                        "--snapshot-on", "z")
+        machine = start(
+            "restore",
+            f"{generation}.thaw",
+            "--snapshot",
+            f"{generation + 1}.thaw",
+            "--snapshot-on",
+            "z",
+        )
         machine.answer()
 
 
 def test_a_save_in_the_middle_of_string_output_repeats_and_loses_nothing():
     orders = b"w1000000 %x 0\n" % int.from_bytes(b"stuvwxyz", "little") + b"p1000000 8 0\n"
-    before = thaw("run", "--kernel", MONITOR, "--snapshot", "a", "--snapshot-on", "stu",
-                  input=orders).stdout
+    before = thaw(
+        "run", "--kernel", MONITOR, "--snapshot", "a", "--snapshot-on", "stu", input=orders
+    ).stdout
     after = thaw("restore", "a", "--exit-on", "=").stdout
     assert (before + after).endswith(b"\nstuvwxyz=")
 
 
-@pytest.mark.parametrize("options", ["--prefetch hot", "--prefetch ALL", "--prefetch none",
-                                     "--eager", "--record trace"])
+@pytest.mark.parametrize(
+    "options", ["--prefetch hot", "--prefetch ALL", "--prefetch none", "--eager", "--record trace"]
+)
 def test_every_strategy_gives_the_right_bytes(filled, start, options):
     machine = start("restore", filled, *options.split(), "--stats", "stats.json")
     assert machine.ask("s", START, SIZE) == SUM
@@ -170,20 +186,29 @@ def test_a_failed_save_leaves_the_guest_running_and_the_old_file_whole(monitor, 
 
 
 def need_avx512(records):
-    leaves = [struct.unpack_from("<II", records["cpuid", 0], offset)
-              for offset in range(0, len(records["cpuid", 0]), 40)]
-    records["cpuid", 0][leaves.index((7, 0)) * 40 + 19] |= 0x0c  # avx512pf, avx512er
+    leaves = [
+        struct.unpack_from("<II", records["cpuid", 0], offset)
+        for offset in range(0, len(records["cpuid", 0]), 40)
+    ]
+    records["cpuid", 0][leaves.index((7, 0)) * 40 + 19] |= 0x0C  # avx512pf, avx512er
 
 
-@pytest.mark.parametrize("change, words", [
-    (need_avx512, "lacks: avx512pf, avx512er;"),
-    (lambda records: records.update({("gpu", 0): b"?"}), "'gpu', which this thaw does not know"),
-    (lambda records: records.pop(("lapic", 0)), "no valid 'lapic' record"),
-    (lambda records: records["regs", 0].pop(), "no valid 'regs' record"),
-    (lambda records: struct.pack_into("<I", records["machine", 0], 0, 33), "'machine' record"),
-    (lambda records: struct.pack_into("<H", records["serial", 0], 14, 9999), "'serial' record"),
-    (lambda records: records["msrs", 0].extend(struct.pack("<I4xQ", 0xdead, 1)), "MSR 0xdead"),
-], ids=["feature", "unknown", "missing", "short", "vcpus", "serial", "msr"])
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        (need_avx512, "lacks: avx512pf, avx512er;"),
+        (
+            lambda records: records.update({("gpu", 0): b"?"}),
+            "'gpu', which this thaw does not know",
+        ),
+        (lambda records: records.pop(("lapic", 0)), "no valid 'lapic' record"),
+        (lambda records: records["regs", 0].pop(), "no valid 'regs' record"),
+        (lambda records: struct.pack_into("<I", records["machine", 0], 0, 33), "'machine' record"),
+        (lambda records: struct.pack_into("<H", records["serial", 0], 14, 9999), "'serial' record"),
+        (lambda records: records["msrs", 0].extend(struct.pack("<I4xQ", 0xDEAD, 1)), "MSR 0xdead"),
+    ],
+    ids=["feature", "unknown", "missing", "short", "vcpus", "serial", "msr"],
+)
 def test_state_that_cannot_be_restored_is_refused_by_name(change, words):
     path = Path("a")
     thaw("run", "--kernel", MONITOR, "--snapshot", path, "--snapshot-on", "=")

@@ -35,13 +35,12 @@ static bool uses(const struct experiment *experiment, enum memory_kind kind)
  */
 static int write_raw(struct snapshot *snapshot, char path[32], struct error *err)
 {
-	const char *name = snapshot->bytes->name, *slash = strrchr(name, '/');
 	struct output *output;
 	char folder[PATH_MAX];
 	uint64_t bad_pages;
 	int fd;
 
-	snprintf(folder, sizeof(folder), "%.*s.", slash ? (int)(slash + 1 - name) : 0, name);
+	split_path(snapshot->bytes->name, folder);
 	fd = open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
 	if (fd < 0)
 		fd = open("/var/tmp", O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);

@@ -1,8 +1,7 @@
 /* pause, resume and stop, which differ only in the QMP command that they send. */
-#include <stdlib.h>
+#include <string.h>
 
-#include "vmm/cli/cli.h"
-#include "vmm/qmp/client.h"
+#include "vmm/cli/control.h"
 
 #define HELP(name, description)                                   \
 	"Usage: thaw " name " CONTROL\n"                          \
@@ -12,6 +11,13 @@
 	"Example:\n"                                              \
 	"  thaw " name " vm.sock\n"
 
+static int send_command(struct qmp_client *client, const void *verb, struct error *err)
+{
+	if (qmp_call(client, verb, NULL, NULL, err))
+		return -1;
+	return strcmp(verb, "quit") != 0 ? 0 : qmp_wait_for_end(client, err);
+}
+
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *control = NULL;
@@ -20,20 +26,8 @@ static int run(const struct command *command, int argc, char **argv)
 			   command == &resume_command ? "cont" :
 							"quit";
 	int status = cli_parse(command, argc, argv, table);
-	struct qmp_client client;
-	struct error err;
 
-	if (status != CLI_GO_ON)
-		return status;
-	if (qmp_connect(&client, control, &err))
-		return report_error(&err);
-	if (qmp_call(&client, verb, NULL, NULL, &err) ||
-	    (command == &stop_command && qmp_wait_for_end(&client, &err)))
-		status = report_error(&err);
-	else
-		status = EXIT_SUCCESS;
-	qmp_disconnect(&client);
-	return status;
+	return status == CLI_GO_ON ? cli_with_control(control, send_command, verb) : status;
 }
 
 const struct command pause_command = {

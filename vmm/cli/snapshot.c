@@ -2,8 +2,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "vmm/cli/cli.h"
-#include "vmm/qmp/client.h"
+#include "vmm/cli/control.h"
 
 static const char help[] =
 	"Usage: thaw snapshot CONTROL -o OUT\n"
@@ -33,8 +32,9 @@ static json_object *path_argument(const char *path, struct error *err)
 	return arguments;
 }
 
-static int save(struct qmp_client *client, const char *path, struct error *err)
+static int save(struct qmp_client *client, const void *context, struct error *err)
 {
+	const char *path = context;
 	json_object *arguments, *reply;
 	struct snapshot_totals totals = { 0 };
 	struct meter meter;
@@ -69,16 +69,8 @@ static int run(const struct command *command, int argc, char **argv)
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
-	struct qmp_client client;
-	struct error err;
 
-	if (status != CLI_GO_ON)
-		return status;
-	if (qmp_connect(&client, control, &err))
-		return report_error(&err);
-	status = save(&client, output, &err) ? report_error(&err) : EXIT_SUCCESS;
-	qmp_disconnect(&client);
-	return status;
+	return status == CLI_GO_ON ? cli_with_control(control, save, output) : status;
 }
 
 const struct command snapshot_command = { "snapshot", "save a running guest", help, run };

@@ -1,8 +1,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "vmm/cli/cli.h"
-#include "vmm/qmp/client.h"
+#include "vmm/cli/control.h"
 
 static const char help[] =
 	"Usage: thaw status CONTROL [--json]\n"
@@ -15,8 +14,9 @@ static const char help[] =
 	"Example:\n"
 	"  thaw status vm.sock\n";
 
-static int print_status(struct qmp_client *client, bool json, struct error *err)
+static int print_status(struct qmp_client *client, const void *context, struct error *err)
 {
+	bool json = *(const bool *)context;
 	json_object *status, *stats = NULL;
 
 	if (qmp_call(client, "query-status", NULL, &status, err))
@@ -45,16 +45,8 @@ static int run(const struct command *command, int argc, char **argv)
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
-	struct qmp_client client;
-	struct error err;
 
-	if (status != CLI_GO_ON)
-		return status;
-	if (qmp_connect(&client, control, &err))
-		return report_error(&err);
-	status = print_status(&client, json, &err) ? report_error(&err) : EXIT_SUCCESS;
-	qmp_disconnect(&client);
-	return status;
+	return status == CLI_GO_ON ? cli_with_control(control, print_status, &json) : status;
 }
 
 const struct command status_command = { "status", "say whether a guest is running", help, run };
