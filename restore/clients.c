@@ -60,6 +60,8 @@ static struct pager_client *add_client(struct pager *pager, struct ledger *ledge
 	client->adopted = adopted;
 	space_init(&client->space, ledger, config->shared);
 	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count);
+	/* Mapping a page that is cached costs next to nothing, so there guess widely. */
+	client->plan.readahead.blind |= config->shared;
 	/* An earlier pager may have read faults, and been killed before it answered them. */
 	if (adopted)
 		uffd_wake_all(&client->space.uffd);
@@ -223,6 +225,16 @@ int pager_wait_until_loaded(struct pager_client *client, struct error *err)
 	}
 	pthread_mutex_unlock(&pager->lock);
 	return result;
+}
+
+void pager_wait_for_hot_set(struct pager_client *client)
+{
+	struct pager *pager = client->pager;
+
+	pthread_mutex_lock(&pager->lock);
+	while (client->plan.done[JOB_HOT] < client->plan.total[JOB_HOT] && !client->stopped)
+		pthread_cond_wait(&pager->changed, &pager->lock);
+	pthread_mutex_unlock(&pager->lock);
 }
 
 struct ledger *pager_ledger(struct pager_client *client)

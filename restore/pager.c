@@ -246,10 +246,12 @@ static void run_job(struct pager *pager)
 	pager->prefetchers--;
 	client->plan.fill_has_gaps |= job.kind == JOB_FILL && !whole;
 	if (plan_job_done(&client->plan, &job) && !client->stopped) {
-		if (job.kind == JOB_HOT)
+		if (job.kind == JOB_HOT) {
 			client->space.ledger->hot_loaded_ns = monotonic_ns();
-		else if (job.kind == JOB_FILL)
+			pthread_cond_broadcast(&pager->changed);
+		} else if (job.kind == JOB_FILL) {
 			end_fill(client);
+		}
 	}
 	client_leave(client);
 }

@@ -88,5 +88,8 @@ void pager_wait_for_adopted(struct pager *pager);
 /* Turns the client to PREFETCH_ALL, and returns once it is loaded or has failed. */
 int pager_wait_until_loaded(struct pager_client *client, struct error *err);
 
+/* Returns once the hot set has been prefetched, or at once if it is not going to be. */
+void pager_wait_for_hot_set(struct pager_client *client);
+
 /* For its tally, times and trace. The owner of the memory may add to its bad pages. */
 struct ledger *pager_ledger(struct pager_client *client);

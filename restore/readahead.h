@@ -14,7 +14,7 @@ struct stream {
 
 struct readahead {
 	uint64_t window_count;
-	bool blind; /* there is no hot set, so even a lone fault is taken as a sign */
+	bool blind; /* even a lone fault is taken as a sign, as when there is no hot set */
 	struct stream streams[READAHEAD_STREAMS];
 	unsigned int oldest;
 	uint64_t queue[READAHEAD_QUEUE];

@@ -19,6 +19,7 @@ struct strategy {
 	enum memory_kind kind;
 	struct client_config client;
 	bool eager;	 /* the caller waits until all is loaded */
+	bool prefault;	 /* the caller waits for the hot set, and has KVM map it */
 	bool exact;	 /* prefetch just the pages that a trace named */
 	const char *raw; /* for MEMORY_FILE */
 };

@@ -1,6 +1,37 @@
 /* Sets a session up from a snapshot. */
 #include "vmm/session.h"
 
+/* Has KVM map the pages that a trace named, which spares the guest an exit for each. */
+static int prefault(struct machine *machine, struct error *err)
+{
+	const struct ram *ram = machine->ram;
+	struct page_set loaded = ledger_set(pager_ledger(ram->memory.client), SET_LOADED);
+
+	if (!kvm_capability(machine->vm_fd, KVM_CAP_PRE_FAULT_MEMORY))
+		return fail(
+			err, ENOTSUP,
+			"KVM here cannot map pages ahead, which takes Linux 6.11; leave out --prefault");
+	pager_wait_for_hot_set(ram->memory.client);
+	for (const struct hot_batch *batch = ram->hot.batches;
+	     batch < ram->hot.batches + ram->hot.batch_count; batch++) {
+		uint64_t mask = batch->touched & page_set_get(&loaded, batch->window) &
+				~page_set_get(&ram->bad, batch->window);
+
+		for (uint64_t run; mask; mask &= ~run) {
+			struct kvm_pre_fault_memory range = {
+				.gpa = ram_offset_to_gpa(batch->window * WINDOW_BYTES +
+							 mask_first(mask) * PAGE_BYTES)
+			};
+
+			run = mask_first_run(mask);
+			range.size = mask_count(run) * PAGE_BYTES;
+			if (kvm_call(machine->vcpus[0].fd, KVM_PRE_FAULT_MEMORY, &range, err))
+				return -1;
+		}
+	}
+	return 0;
+}
+
 /* The pager starts first, so that it prefetches while KVM is busy creating the VM. */
 static int resume(struct session *session, struct snapshot *snapshot, struct saved_machine *saved,
 		  struct strategy strategy, struct error *err)
@@ -25,6 +56,11 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 	if (machine_load(session->machine, saved, err))
 		return -1;
 	timeline_end_phase(timeline, "load_state");
+	if (strategy.prefault) {
+		if (prefault(session->machine, err))
+			return -1;
+		timeline_end_phase(timeline, "prefault");
+	}
 	return 0;
 }
 

@@ -73,7 +73,7 @@ def measure_guest(guest: Guest, folder: Path) -> None:
             "--runs",
             3,
             "--strategies",
-            "eager,mmap,exact,default,shared",
+            "eager,mmap,exact,default,prefault,shared,shared-prefault",
         ),
         flush=True,
     )

@@ -147,6 +147,18 @@ def test_a_recorded_trace_becomes_a_hot_set_that_later_snapshots_keep(filled, st
     assert Snapshot(machine.save("next")).hot_pages() == Snapshot(filled).hot_pages()
 
 
+def test_prefault_maps_the_hot_set_first_and_passes_over_its_bad_pages(filled, start):
+    if tuple(map(int, os.uname().release.split(".")[:2])) < (6, 11):
+        pytest.skip("KVM_PRE_FAULT_MEMORY takes Linux 6.11; use images/lab")
+    Path("trace").write_text("".join(f"{FIRST_PAGE + n} r\n" for n in range(100)))
+    thaw("pack", filled, "-o", filled, "--trace", "trace", "--bad-page", FIRST_PAGE + 50)
+    machine = start("restore", filled, "--prefault")
+    assert machine.ask("r", START) == START + SEED
+    stats = machine.stats()
+    assert stats["time_ms"]["hot_set_loaded"] < stats["time_ms"]["first_instruction"]
+    assert stats["phases_ms"]["prefault"] > 0
+
+
 def test_a_partly_loaded_guest_is_saved_whole_even_over_its_own_file(filled, start):
     machine = start("restore", filled)
     machine.ask("w", START, START + SEED + 1)

@@ -20,6 +20,8 @@ const struct method bench_methods[] = {
 	{ "exact", { .client.single_pages = true, .exact = true }, .by_default = true },
 	{ "default", { .client.prefetch = PREFETCH_HOT }, .by_default = true },
 	{ "shared", { .kind = MEMORY_SHARED }, .by_default = true },
+	{ "prefault", { .prefault = true }, .by_default = false },
+	{ "shared-prefault", { .kind = MEMORY_SHARED, .prefault = true }, .by_default = false },
 	{ "none", { .client.prefetch = PREFETCH_NONE }, .by_default = false },
 	{ "all", { .client.prefetch = PREFETCH_ALL }, .by_default = false },
 	{ "huge", { .kind = MEMORY_HUGE }, .by_default = false },

@@ -60,16 +60,16 @@ void results_print_table(const struct results *results)
 	       experiment->exit_on ? "Whole VMs" : "Replay", experiment->cold ? "cold" : "warm",
 	       experiment->concurrency, experiment->runs,
 	       bench_time_label() ? "; times are emulated" : "");
-	printf("%-10s%17s%33s%17s%17s%9s\n", "", "total, ms", "phases, ms", "faults", "MiB read",
+	printf("%-16s%17s%33s%17s%17s%9s\n", "", "total, ms", "phases, ms", "faults", "MiB read",
 	       "MiB");
-	printf("%-10s%9s%8s%9s%8s%8s%8s%9s%8s%9s%8s%9s\n", "strategy", "p50", "p99", "pager", "VM",
+	printf("%-16s%9s%8s%9s%8s%8s%8s%9s%8s%9s%8s%9s\n", "strategy", "p50", "p99", "pager", "VM",
 	       "memory", "run", "pager", "major", "pager", "disk", "PSS");
 	for (size_t i = 0; i < experiment->method_count; i++) {
 		double p50[METRICS];
 
 		for (enum metric metric = 0; metric < METRICS; metric++)
 			p50[metric] = results_percentile(results, i, metric, 50);
-		printf("%-10s%9.1f%8.1f%9.1f%8.1f%8.1f%8.1f%9.0f%8.0f%9.1f%8.1f%9.1f\n",
+		printf("%-16s%9.1f%8.1f%9.1f%8.1f%8.1f%8.1f%9.0f%8.0f%9.1f%8.1f%9.1f\n",
 		       experiment->methods[i]->name, p50[METRIC_TOTAL_MS],
 		       results_percentile(results, i, METRIC_TOTAL_MS, 99),
 		       p50[METRIC_OPEN_MS] + p50[METRIC_PAGER_MS],

@@ -26,6 +26,7 @@ static const char help[] =
 	"                       default  as 'thaw restore'\n"
 	"                       shared   as with --share\n"
 	"                       none, all, huge: as with that --prefetch, or with --huge-pages\n"
+	"                       prefault, shared-prefault: for VMs, as with --prefault\n"
 	"                       populated: for a replay, memory that was loaded beforehand\n"
 	"  --cache warm|cold  cold drops the files from the page cache before each run\n"
 	"  --concurrency N    restore N at once (default 1, at most 256)\n"
@@ -50,6 +51,9 @@ static int add_method(const struct command *command, struct experiment *experime
 		return cli_usage_error(command, "there is no strategy '%.*s'", (int)length, name);
 	if (method->populated && experiment->exit_on)
 		return cli_usage_error(command, "the strategy 'populated' is for --replay");
+	if (method->strategy.prefault && !experiment->exit_on)
+		return cli_usage_error(command, "the strategy '%s' needs a VM, and not --replay",
+				       method->name);
 	for (size_t i = 0; i < experiment->method_count; i++) {
 		if (experiment->methods[i] == method)
 			return CLI_GO_ON;

@@ -9,6 +9,7 @@ static const char help[] =
 	"                      all: then the rest, and let go of the file\n"
 	"                      none: only what faults ask for, and its neighbourhood\n"
 	"  --eager             load everything before the guest starts\n"
+	"  --prefault          load and map the hot set first: a later start, and a sooner answer\n"
 	"  --share             map one checked copy of the pages that all clones share; see 'thaw cache'\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
 	"                      this loads one page a fault, and is slow\n" HELP_SESSION "\n"
@@ -22,10 +23,15 @@ static int run(const struct command *command, int argc, char **argv)
 	struct strategy strategy = { 0 };
 	bool share = false, huge = false;
 	const struct argument table[] = {
-		{ "SNAPSHOT", .text = &path },	      { "prefetch", .text = &prefetch },
-		{ "eager", .flag = &strategy.eager }, { "share", .flag = &share },
-		{ "huge-pages", .flag = &huge },      { "record", .text = &options.record },
-		SESSION_ARGUMENTS(options),	      { 0 },
+		{ "SNAPSHOT", .text = &path },
+		{ "prefetch", .text = &prefetch },
+		{ "eager", .flag = &strategy.eager },
+		{ "prefault", .flag = &strategy.prefault },
+		{ "share", .flag = &share },
+		{ "huge-pages", .flag = &huge },
+		{ "record", .text = &options.record },
+		SESSION_ARGUMENTS(options),
+		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
 	struct session session;
