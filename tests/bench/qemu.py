@@ -100,9 +100,9 @@ def time_answer(process: "subprocess.Popen[bytes]", began: float) -> float:
     return elapsed * 1000
 
 
-def time_thaw(path: Path) -> float:
+def time_thaw(path: Path, options: str) -> float:
     began = time.monotonic()
-    return time_answer(start([BUILD / "thaw", "restore", path]), began)
+    return time_answer(start([BUILD / "thaw", "restore", path, *options.split()]), began)
 
 
 def time_restore(path: Path) -> float:

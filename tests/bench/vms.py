@@ -1,5 +1,6 @@
 """`make bench`: the figures that take whole VMs. Leaves snapshots and traces for the replays."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -118,12 +119,19 @@ def measure_against_qemu(folder: Path) -> None:
     )
     add_hot_set(PYTHON, folder / "full", ours)
     qemu.save(theirs, fill)
-    times = [(qemu.time_thaw(ours), qemu.time_restore(theirs)) for _ in range(ROUNDS + 1)][1:]
-    show_ratio(
-        "1 GiB half full: QEMU's time from start to answer, against ours",
-        median(pair[1] for pair in times),
-        median(pair[0] for pair in times),
-    )
+    times: dict[str, list[float]] = {"QEMU": [], "": [], "--prefault": [], "--share --prefault": []}
+    for _ in range(1 + ROUNDS):  # the first warms the caches
+        for case, samples in times.items():
+            samples.append(
+                qemu.time_restore(theirs) if case == "QEMU" else qemu.time_thaw(ours, case)
+            )
+    peer_ms = median(times.pop("QEMU")[1:])
+    for case, samples in times.items():
+        show_ratio(
+            f"1 GiB half full: QEMU against thaw restore {case}", peer_ms, median(samples[1:])
+        )
+    for path in ours, theirs, folder / "full":
+        path.unlink()
 
 
 def main(folder: Path) -> None:
@@ -136,5 +144,8 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory(
+        dir="/dev/shm"
+    ) as shared:
+        os.environ["THAW_SHARE_DIR"] = shared
         main(Path(scratch))

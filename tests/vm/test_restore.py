@@ -147,7 +147,7 @@ def test_a_recorded_trace_becomes_a_hot_set_that_later_snapshots_keep(filled, st
     assert Snapshot(machine.save("next")).hot_pages() == Snapshot(filled).hot_pages()
 
 
-def test_prefault_maps_the_hot_set_first_and_passes_over_its_bad_pages(filled, start):
+def test_prefault_maps_the_hot_set_first_and_passes_over_what_is_bad(filled, start):
     if tuple(map(int, os.uname().release.split(".")[:2])) < (6, 11):
         pytest.skip("KVM_PRE_FAULT_MEMORY takes Linux 6.11; use images/lab")
     Path("trace").write_text("".join(f"{FIRST_PAGE + n} r\n" for n in range(100)))
