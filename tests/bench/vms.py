@@ -105,7 +105,7 @@ def measure_scaling(folder: Path) -> None:
 
 
 def measure_against_qemu(folder: Path) -> None:
-    """Python takes some 150 MiB of the 512 that are to be full."""
+    """The kernel and Python take about 200 MiB, so this fills a little over half."""
     ours, theirs, fill = folder / "half-full.thaw", folder / "half-full.qemu", "fill 360"
     boot(PYTHON, ours, "1G")
     thaw(
