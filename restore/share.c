@@ -15,7 +15,11 @@
 
 #define SUFFIX ".v1.pages"
 
-/* Holds the bytes that have been reserved. It can only err upward, and each sweep corrects it. */
+/*
+ * Holds the bytes that have been reserved. Clones that are killed, or that fill the same pages,
+ * push it too high, so each sweep sets it to what the files hold. That misses the windows in the
+ * writing.
+ */
 #define COUNTER_NAME "reserved"
 
 #define SWEEP_INTERVAL_NS NS_PER_S

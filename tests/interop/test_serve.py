@@ -138,7 +138,9 @@ def test_a_client_that_cannot_be_served_is_killed_and_not_left_to_hang(
     server, guest = serve(snapshot), client()
     guest.connect([guest.region(), {**guest.region(0, 1), **change}])
     assert guest.ending() == -signal.SIGKILL
-    assert f"killing client {guest.process.pid}" in server.log() and words in server.log()
+    assert f"killing client {guest.process.pid}" in wait_until(
+        lambda: words in server.log() and server.log()
+    )
     assert client().connect().wrong_pages() == 0
 
 
@@ -236,4 +238,4 @@ def test_when_the_file_is_lost_clients_are_ended_and_read_no_zeros(serve, snapsh
     assert guest.ask("fork", 5000, 1) == -signal.SIGBUS
     guest.order("check", 5000, 1, 5000)
     assert guest.ending() == -signal.SIGKILL
-    assert "cut short" in server.log()
+    wait_until(lambda: "cut short" in server.log())

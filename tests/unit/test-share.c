@@ -180,7 +180,7 @@ static void the_limit_holds_and_idle_caches_make_room_oldest_first(void **state)
 	clone_start(&other, "a", PREFETCH_HOT);
 	ok(memcmp(other.memory.host, ((struct image *)*state)->bytes, RAM_BYTES));
 	assert_true(other.tally->pages_copied > PAGE_COUNT / 2);
-	assert_in_range(usage_after(false).used_bytes, 8 * MIB, 10 * MIB + 4 * PAGE_BYTES);
+	assert_in_range(usage_after(false).used_bytes, 8 * MIB, 10 * MIB + 9 * WINDOW_BYTES);
 	clone_stop(&other);
 	assert_int_equal(usage_after(true).in_use, 1);
 	ok(memcmp(holder.memory.host, ((struct image *)*state)->bytes, RAM_BYTES));
