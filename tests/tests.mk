@@ -16,9 +16,9 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test bench lint lint-format lint-scripts lint-python $(SUITES)
+.PHONY: test test-long-input bench lint lint-format lint-scripts lint-python $(SUITES)
 
-test: ## set up, then run every test; each test-* target in tests/tests.mk is a part
+test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
 bench: ## set up, then measure the figures of docs/performance.md
@@ -65,7 +65,11 @@ test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramf
 	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not 256'
 
 test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) $(PYTEST) tests/vm -k 'linux or 256'
+	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not more_input'
+
+# Not part of `make test`: see docs/development.md.
+test-long-input: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) $(PYTEST) tests/vm -k more_input
 
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or clones"'

@@ -3,6 +3,7 @@
 import hashlib
 import random
 import re
+import threading
 import time
 
 import pytest
@@ -56,7 +57,7 @@ def test_more_input_than_the_driver_takes_in_one_interrupt_all_arrives(linux):
     machine = linux("--memory", "128M")
     machine.send(f"stty raw -echo; echo se'nd'; head -c {len(data)} | md5sum\n")
     machine.expect("send")
-    machine.send(data)
+    threading.Thread(target=machine.send, args=[data], daemon=True).start()
     assert machine.expect(r"(\w{32})  -")[1].decode() == hashlib.md5(data).hexdigest()
 
 
