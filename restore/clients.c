@@ -188,8 +188,7 @@ void pager_load_everything(struct pager *pager)
 
 	pthread_mutex_lock(&pager->lock);
 	pager->loading_everything = true;
-	LIST_FOREACH(client, &pager->clients, link)
-	{
+	LIST_FOREACH(client, &pager->clients, link) {
 		plan_add_fill(&client->plan);
 		pager_requeue(client);
 	}

@@ -176,8 +176,7 @@ static void on_timer(struct pager *pager, uint64_t id)
 		pager->retry_armed = false;
 	else if (pager->adopted_count)
 		set_timer(pager->check_fd, CHECK_NS);
-	LIST_FOREACH(client, &pager->clients, link)
-	{
+	LIST_FOREACH(client, &pager->clients, link) {
 		if (client->wants_retry || (id == ID_CHECK && client->adopted)) {
 			client->wants_retry = false;
 			plan_add_check(&client->plan);
@@ -191,8 +190,7 @@ static void serve_client(struct pager *pager, uint64_t id)
 {
 	struct pager_client *client;
 
-	LIST_FOREACH(client, &pager->clients, link)
-	{
+	LIST_FOREACH(client, &pager->clients, link) {
 		if (client->id == id)
 			break;
 	}

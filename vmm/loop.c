@@ -15,8 +15,7 @@ static struct watch *take_ready(struct loop *loop)
 {
 	struct watch *watch;
 
-	LIST_FOREACH(watch, &loop->watches, link)
-	{
+	LIST_FOREACH(watch, &loop->watches, link) {
 		if (watch->is_ready) {
 			watch->is_ready = false;
 			break;
@@ -31,8 +30,7 @@ int loop_run_once(struct loop *loop, struct error *err)
 	struct watch *watch;
 
 	loop->polled.size_bytes = 0;
-	LIST_FOREACH(watch, &loop->watches, link)
-	{
+	LIST_FOREACH(watch, &loop->watches, link) {
 		struct pollfd entry = { .fd = watch->events ? watch->fd : -1,
 					.events = watch->events };
 
@@ -44,7 +42,7 @@ int loop_run_once(struct loop *loop, struct error *err)
 		return errno == EINTR ? 0 : fail_errno(err, "cannot wait for events");
 
 	LIST_FOREACH(watch, &loop->watches, link)
-	watch->is_ready = polled++->revents;
+		watch->is_ready = polled++->revents;
 	while ((watch = take_ready(loop)))
 		watch->ready(watch);
 	return 0;

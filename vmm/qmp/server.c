@@ -119,8 +119,7 @@ void qmp_event(struct qmp_server *server, const char *name, json_object *data)
 	json_add_text(event, "event", name);
 	if (data)
 		json_object_object_add(event, "data", data);
-	LIST_FOREACH(connection, &server->connections, link)
-	{
+	LIST_FOREACH(connection, &server->connections, link) {
 		if (connection->negotiated)
 			send_message(connection, event);
 	}
