@@ -59,6 +59,37 @@ unpack() {
 		dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C "$root"
 		rm "$deb"
 	done
+	rm -rf "$root"/usr/share/{doc,man,lintian,locale}
+}
+
+# copy_modules FROM TO NAME...: unpacks kernel modules and those that they need, and prints their
+# files in the order of loading. One that is not under FROM is built in, or not needed.
+copy_modules() {
+	local from=$1 to=$2 name file needed
+	shift 2
+	for name in "$@"; do
+		file=$(find "$from" -name "${name//[-_]/[-_]}.ko*")
+		[ -n "$file" ] || continue
+		xz -dcf "$file" >"$to/$name.ko"
+		IFS=, read -ra needed < <(tr '\0' '\n' <"$to/$name.ko" | sed -n 's/^depends=//p')
+		copy_modules "$from" "$to" "${needed[@]}"
+		echo "$name.ko"
+	done | awk '!seen[$0]++'
+}
+
+# add_agent ROOT [COMMAND...]: makes ROOT boot into the agent, which then runs COMMAND.
+add_agent() {
+	local root=$1
+	shift
+	mkdir "$root/.thaw"
+	cp "$top/build/thaw-agent" "$root/init"
+	cp -R "$images/modules" "$root/.thaw"
+	[ $# = 0 ] || printf '%s\0' "$@" >"$root/.thaw/command"
+}
+
+# Builds what add_agent takes.
+make_agent() {
+	MAKEFLAGS='' make -s -C "$top" build/thaw-agent build/images/modules </dev/null >&2
 }
 
 # busybox_root ROOT: starts a root file system that has a shell and the usual commands.
@@ -74,11 +105,10 @@ busybox_root() {
 	done
 }
 
-# pack_initramfs ROOT OUT
+# pack_initramfs ROOT OUT [OPTION...]: the options are for cpio.
 pack_initramfs() {
-	rm -rf "$1"/usr/share/{doc,man,lintian,locale}
 	mkdir -p "$(dirname "$2")"
 	(cd "$1" && find . -print0 | LC_ALL=C sort -z |
-		cpio --quiet --null --create --format=newc --owner=0:0) >"$2.new"
+		cpio --quiet --null --create --format=newc "${@:3}") >"$2.new"
 	mv "$2.new" "$2"
 }

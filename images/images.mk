@@ -1,7 +1,7 @@
 # The guest images, the lab and the demo.
 
 IMAGES := build/images
-IMAGE_TOOLS := images/make-initramfs images/guest/init images/common.sh
+IMAGE_TOOLS := images/make-initramfs images/common.sh build/thaw-agent $(IMAGES)/modules
 GUEST_IMAGES := $(IMAGES)/vmlinux $(IMAGES)/python.cpio $(IMAGES)/shell.cpio
 
 # For the targets that set themselves up: packages first, then the rest on every core.
@@ -16,11 +16,18 @@ demo: ## set up, then boot a Python guest, snapshot it and time its restores
 	@$(call set_up,build images demo,build/thaw $(GUEST_IMAGES))
 	@images/lab --if-needed $(PYTHON) -B tests/bench/demo.py
 
-$(IMAGES)/vmlinux: images/make-kernel images/common.sh
+$(IMAGES)/vmlinux $(IMAGES)/modules &: images/make-kernel images/common.sh
 	images/make-kernel
 
-$(IMAGES)/python.cpio $(IMAGES)/redis.cpio: $(IMAGES)/%.cpio: images/guest/%/main $(IMAGE_TOOLS)
-	images/make-initramfs --$* $@ $<
+build/thaw-agent: $(wildcard images/agent/*) vmm/agent/protocol.h
+	@mkdir -p build
+	$(CC) $(LANGUAGE) $(WARNINGS) -Os -static -pthread -s $(filter %.c,$^) -o $@
+
+$(IMAGES)/python.cpio: $(wildcard images/guest/python/*) $(IMAGE_TOOLS)
+	images/make-initramfs --python $@ $(filter images/guest/%,$^)
+
+$(IMAGES)/redis.cpio: images/guest/redis/main $(IMAGE_TOOLS)
+	images/make-initramfs --redis $@ $<
 
 $(IMAGES)/shell.cpio: $(IMAGE_TOOLS)
 	images/make-initramfs $@

@@ -123,12 +123,10 @@ static int fetch(struct cache_reader *reader, uint64_t window, uint64_t mask,
 
 	for_each_bit(i, mask)
 		pages->bytes[i] = (mapped ? cache->image + offset : reader->bytes) + i * PAGE_BYTES;
-	for (uint64_t run; mask && !mapped; mask &= ~run) {
-		size_t skip = mask_first(mask) * PAGE_BYTES;
-		ssize_t size_bytes;
+	for_each_run(run, mapped ? 0 : mask) {
+		ssize_t skip = mask_first(run) * PAGE_BYTES,
+			size_bytes = mask_count(run) * PAGE_BYTES;
 
-		run = mask_first_run(mask);
-		size_bytes = mask_count(run) * PAGE_BYTES;
 		if (pread(cache->file->fd, reader->bytes + skip, size_bytes, offset + skip) !=
 		    size_bytes)
 			return fail_errno(err, "cannot read the page cache");

@@ -1,7 +1,8 @@
 /*
  * The page tables say which pages are present, and nothing else can: a pager's own record trails
- * them by a moment, in which a guest may have written to the new page. A page that is absent has
- * not changed since the restore, so it comes from the backing even if it arrives while we read.
+ * them by a moment, in which a guest may have written to the new page. A page that is absent, and
+ * was not removed, has not changed since the restore, so it comes from the backing even if it
+ * arrives while we read.
  */
 #include "restore/capture.h"
 
@@ -91,9 +92,13 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 		return -1;
 	/* Poison looks like a page in swap. It joins the set first, so look at the set second. */
 	bad = page_set_get(capture->spec.bad, window) & want;
-	if (reader->backing &&
-	    page_reader_read(reader->backing, window, want & ~(present | bad), pages, err))
-		return -1;
+	if (reader->backing) {
+		uint64_t removed = page_set_get(capture->spec.removed, window);
+
+		if (page_reader_read(reader->backing, window, want & ~(present | bad | removed),
+				     pages, err))
+			return -1;
+	}
 	pages->bad |= bad;
 	pages->data |= present & ~bad;
 	for_each_bit(i, present)

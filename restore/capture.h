@@ -9,6 +9,8 @@ struct capture_spec {
 	uint64_t page_count;
 	struct page_source *backing; /* what the absent pages hold; NULL if they are zero */
 	const struct page_set *bad;  /* the pages that must not be touched */
+	const struct page_set
+		*removed; /* with a backing: the absent pages that are zero all the same */
 };
 
 /* The memory as a page source. A pager may go on filling it meanwhile. */

@@ -95,7 +95,7 @@ struct run {
 
 static void mark_loaded(struct space *space, uint64_t first_page, uint64_t end_page)
 {
-	for (uint64_t window = page_window(first_page); window * WINDOW_PAGES < end_page; window++)
+	for_each_window(window, first_page, end_page)
 		page_set_add(&space->loaded, window, window_mask(window, first_page, end_page));
 }
 
@@ -245,8 +245,7 @@ void space_unshare(struct space *space, uint64_t window, uint64_t mask)
 	/* Such memory is ours and never moves, and this may fault, so it does not take the lock. */
 	const struct region *region = ledger_map(space->ledger)->regions;
 
-	for (uint64_t run; mask; mask &= ~run) {
-		run = mask_first_run(mask);
+	for_each_run(run, mask) {
 		madvise((void *)region_addr(region, window * WINDOW_PAGES + mask_first(run)),
 			mask_count(run) * PAGE_BYTES, MADV_POPULATE_WRITE);
 	}

@@ -1,7 +1,7 @@
 /*
  * The snapshot file, as docs/format.md specifies it:
  *
- *	header | hot blocks | other blocks | metadata | metadata again | footer | footer again
+ *	header | hot blocks | other blocks | annexes | metadata, twice | footer, twice
  *
  * The footer has a checksum of its own and is the root of a tree of references, each of which
  * carries the checksum of what it points to. So any piece can be checked without the rest.
@@ -23,8 +23,10 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structures are stored 
 #define COPIES 2
 
 /* A diff: the pages that no block names are its parent's. */
-#define FEATURE_PARENT		UINT64_C(1)
-#define KNOWN_REQUIRED_FEATURES FEATURE_PARENT
+#define FEATURE_PARENT UINT64_C(1)
+/* It has annexes, which whoever writes it again must keep. */
+#define FEATURE_ANNEXES		UINT64_C(2)
+#define KNOWN_REQUIRED_FEATURES (FEATURE_PARENT | FEATURE_ANNEXES)
 
 /* A snapshot and its ancestors. */
 #define MAX_CHAIN_LENGTH 64
@@ -70,6 +72,7 @@ enum section_type {
 	SECTION_HOT_SET = 2,
 	SECTION_MACHINE = 3,
 	SECTION_PARENT = 4, /* its ram_id, then its path from our folder, with no NUL */
+	SECTION_ANNEXES = 5,
 	SECTION_TYPES,
 };
 
@@ -82,6 +85,17 @@ struct disk_section {
 	struct disk_ref chunk;
 };
 static_assert(sizeof(struct disk_section) == 32, "");
+
+#define MAX_ANNEXES 8
+
+/* Pages that are not RAM, such as what a guest wrote to a disk, as a snapshot within the snapshot.
+ */
+struct disk_annex {
+	uint64_t offset; /* from the start of the snapshot */
+	uint64_t size_bytes;
+	uint8_t id[SNAPSHOT_ID_BYTES];
+};
+static_assert(sizeof(struct disk_annex) == 32, "");
 
 /*
  * The index is a radix tree. A leaf (level 0) lists the blocks of 64 windows, and a node on each

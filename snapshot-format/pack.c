@@ -4,8 +4,7 @@
 
 #include "snapshot-format/survey.h"
 
-/* LZ4 takes two thirds more room than zstd, so a hot set gets it for this share of the data at
- * most. */
+/* LZ4 takes two thirds more room than zstd, so at most this share of the data gets it. */
 #define FAST_SHARE 3
 
 static int build_hot_set(struct snapshot_spec *spec, const char *output, const char *const *paths,
@@ -54,11 +53,20 @@ int pack_prepare(struct snapshot_spec *spec, struct snapshot *file, const char *
 	if (snapshot_check_spared(file->parent, output, err) || limit_fast_pages(spec, file, err) ||
 	    (!trace_count && snapshot_read_hot_set(file, &spec->hot, err)))
 		return -1;
+	for (; spec->annex_count < file->annex_count; spec->annex_count++) {
+		struct snapshot *annex = snapshot_open_annex(file, spec->annex_count, err);
+
+		if (!annex)
+			return -1;
+		spec->annexes[spec->annex_count] = &annex->pages;
+	}
 	return snapshot_read_machine(file, &spec->machine, err);
 }
 
 void pack_free(struct snapshot_spec *spec)
 {
 	hot_set_free(&spec->hot);
+	while (spec->annex_count)
+		page_source_put(spec->annexes[--spec->annex_count]);
 	buffer_free(&spec->machine);
 }

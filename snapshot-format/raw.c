@@ -59,10 +59,9 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 
 	pages->absent = find_holes(reader, bytes, window, want);
 	pages->data = want & ~pages->absent;
-	for (uint64_t rest = pages->data, run; rest; rest &= ~run) {
-		uint64_t skip = mask_first(rest) * PAGE_BYTES;
+	for_each_run(run, pages->data) {
+		uint64_t skip = mask_first(run) * PAGE_BYTES;
 
-		run = mask_first_run(rest);
 		if (bytes_read(bytes, reader->data + skip, mask_count(run) * PAGE_BYTES,
 			       offset + skip, err))
 			return -1;

@@ -179,6 +179,22 @@ static int read_sections(struct snapshot *snapshot, struct error *err)
 	return 0;
 }
 
+static int read_annexes(struct snapshot *snapshot, struct error *err)
+{
+	struct buffer table = { 0 };
+
+	if (!(snapshot->footer.required_features & FEATURE_ANNEXES))
+		return 0;
+	if (read_table(snapshot, &snapshot->sections[SECTION_ANNEXES], sizeof(struct disk_annex),
+		       MAX_ANNEXES, &table, err))
+		return -1;
+	snapshot->annex_count = table.size_bytes / sizeof(struct disk_annex);
+	if (table.size_bytes)
+		memcpy(snapshot->annexes, table.data, table.size_bytes);
+	buffer_free(&table);
+	return 0;
+}
+
 static void will_need_hot_set(struct page_source *source)
 {
 	for (struct snapshot *layer = container_of(source, struct snapshot, pages); layer;
@@ -225,7 +241,7 @@ struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot 
 	snapshot->top->pages.key =
 		checksum_of(snapshot->top->pages.key, bytes->key, snapshot->footer.checksum);
 	snapshot->top->pages.bytes_read += COPIES * sizeof(struct disk_footer);
-	if (read_sections(snapshot, err))
+	if (read_sections(snapshot, err) || read_annexes(snapshot, err))
 		goto fail;
 	return snapshot;
 

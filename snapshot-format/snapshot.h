@@ -11,6 +11,8 @@ struct snapshot {
 	struct byte_source *bytes;
 	struct disk_footer footer;
 	struct disk_ref sections[SECTION_TYPES];
+	struct disk_annex annexes[MAX_ANNEXES];
+	unsigned int annex_count;
 	struct snapshot *parent; /* owned; NULL unless this is a diff */
 	struct snapshot *top;	 /* the one that was opened, which counts what the chain reads */
 };
@@ -45,6 +47,10 @@ static inline bool snapshot_has_machine(const struct snapshot *snapshot)
 
 /* Gives the VMM's own bytes, or none if the snapshot holds only RAM. */
 int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, struct error *err);
+
+/* An annex keeps its snapshot's file open. */
+struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int number,
+				     struct error *err);
 
 /* The rest is for the other files of snapshot-format/. */
 

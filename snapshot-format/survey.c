@@ -7,10 +7,9 @@
 
 static int add_pages(struct page_list *list, uint64_t window, uint64_t mask, struct error *err)
 {
-	for (uint64_t run; mask; mask &= ~run) {
+	for_each_run(run, mask) {
 		struct page_range range, *last = NULL;
 
-		run = mask_first_run(mask);
 		range.first = window * WINDOW_PAGES + mask_first(run);
 		range.count = mask_count(run);
 		if (list->page_count)
@@ -138,6 +137,8 @@ int survey_everything(struct snapshot *snapshot, const struct progress *progress
 	struct page_reader *reader = page_reader_open(&snapshot->pages, err);
 	int result = 0;
 
+	for (unsigned int i = 0; i < snapshot->annex_count; i++)
+		block_bytes -= snapshot->annexes[i].size_bytes;
 	*survey = (struct survey){ 0 };
 	if (!reader || check_header_and_footers(snapshot, survey, err) ||
 	    check_metadata(snapshot, 0, survey, err) || check_metadata(snapshot, 1, survey, err) ||

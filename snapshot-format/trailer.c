@@ -57,14 +57,14 @@ static int by_first_page(const void *a, const void *b)
 }
 
 static int build_metadata(struct buffer *metadata, const struct snapshot_spec *spec,
-			  struct buffer *blocks, struct disk_ref *table, struct error *err)
+			  struct body *body, struct disk_ref *table, struct error *err)
 {
+	struct buffer *blocks = &body->blocks;
 	size_t count = blocks->size_bytes / sizeof(struct disk_block);
 	struct disk_section sections[] = {
-		{ .type = SECTION_INDEX },
-		{ .type = SECTION_HOT_SET },
-		{ .type = SECTION_MACHINE },
-		{ .type = SECTION_PARENT },
+		{ .type = SECTION_INDEX },   { .type = SECTION_HOT_SET },
+		{ .type = SECTION_MACHINE }, { .type = SECTION_PARENT },
+		{ .type = SECTION_ANNEXES },
 	};
 
 	if (spec->machine.size_bytes > MAX_MACHINE_BYTES)
@@ -78,9 +78,13 @@ static int build_metadata(struct buffer *metadata, const struct snapshot_spec *s
 	    add_chunk(metadata, spec->machine.data, spec->machine.size_bytes, &sections[2].chunk,
 		      err) ||
 	    add_chunk(metadata, spec->parent_link.data, spec->parent_link.size_bytes,
-		      &sections[3].chunk, err))
+		      &sections[3].chunk, err) ||
+	    add_chunk(metadata, body->annexes, spec->annex_count * sizeof(*body->annexes),
+		      &sections[4].chunk, err))
 		return -1;
-	return add_chunk(metadata, sections, sizeof(sections), table, err);
+	return add_chunk(metadata, sections,
+			 sizeof(sections) - (spec->annex_count ? 0 : sizeof(*sections)), table,
+			 err);
 }
 
 static int write_copies(struct output *output, const void *data, size_t size_bytes,
@@ -93,21 +97,22 @@ static int write_copies(struct output *output, const void *data, size_t size_byt
 	return 0;
 }
 
-int trailer_write(struct output *output, const struct snapshot_spec *spec, struct buffer *blocks,
-		  uint64_t hot_bytes, struct error *err)
+int trailer_write(struct output *output, const struct snapshot_spec *spec, struct body *body,
+		  uint8_t id[SNAPSHOT_ID_BYTES], struct error *err)
 {
 	struct disk_footer footer = {
 		.version = FORMAT_VERSION,
 		.page_bytes = PAGE_BYTES,
-		.required_features = spec->parent_link.size_bytes ? FEATURE_PARENT : 0,
+		.required_features = (spec->parent_link.size_bytes ? FEATURE_PARENT : 0) |
+				     (spec->annex_count ? FEATURE_ANNEXES : 0),
 		.page_count = spec->pages->page_count,
-		.hot_bytes = hot_bytes,
+		.hot_bytes = body->hot_bytes,
 	};
 	struct buffer metadata = { 0 };
 	struct identity *identity;
 	int result = -1;
 
-	if (build_metadata(&metadata, spec, blocks, &footer.sections, err) ||
+	if (build_metadata(&metadata, spec, body, &footer.sections, err) ||
 	    write_copies(output, metadata.data, metadata.size_bytes, err))
 		goto out;
 	identity = identity_begin(footer.page_count, err);
@@ -115,11 +120,12 @@ int trailer_write(struct output *output, const struct snapshot_spec *spec, struc
 		goto out;
 	identity_add(identity, metadata.data, metadata.size_bytes);
 	identity_end(identity, footer.id);
+	memcpy(id, footer.id, SNAPSHOT_ID_BYTES);
 	memcpy(footer.ram_id, spec->ram_id ?: footer.id, SNAPSHOT_ID_BYTES);
 
 	memcpy(footer.magic, FOOTER_MAGIC, MAGIC_BYTES);
 	footer.metadata_bytes = metadata.size_bytes;
-	footer.total_bytes = output_size(output) + COPIES * sizeof(footer);
+	footer.total_bytes = output_size(output) - body->start_offset + COPIES * sizeof(footer);
 	footer.checksum = checksum(&footer, offsetof(struct disk_footer, checksum));
 	result = write_copies(output, &footer, sizeof(footer), err);
 out:

@@ -1,8 +1,15 @@
-/* Writes what follows the blocks of a snapshot: the metadata and the footer. */
+/* Writes what follows the pages of a snapshot: its metadata and its footer. */
 #pragma once
 
 #include "snapshot-format/writer.h"
 
-/* `blocks` is an array of struct disk_block in any order, and gets sorted. */
-int trailer_write(struct output *output, const struct snapshot_spec *spec, struct buffer *blocks,
-		  uint64_t hot_bytes, struct error *err);
+/* What has been written so far. */
+struct body {
+	uint64_t start_offset; /* of the header, in the output */
+	struct buffer blocks;  /* of struct disk_block, in any order */
+	uint64_t hot_bytes;
+	struct disk_annex annexes[MAX_ANNEXES];
+};
+
+int trailer_write(struct output *output, const struct snapshot_spec *spec, struct body *body,
+		  uint8_t id[SNAPSHOT_ID_BYTES], struct error *err);

@@ -8,6 +8,7 @@
 #include <string.h>
 #include <strings.h>
 #include <sys/mman.h>
+#include <sys/random.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -127,6 +128,15 @@ bool parse_size(const char *text, uint64_t *size_bytes)
 	return true;
 }
 
+bool text_is_printable(const char *text, size_t room_bytes)
+{
+	for (size_t i = 0; i < room_bytes; i++) {
+		if (iscntrl((unsigned char)text[i]))
+			return !text[i];
+	}
+	return false;
+}
+
 const char *split_path(const char *path, char folder[PATH_MAX])
 {
 	const char *slash = strrchr(path, '/'), *leaf = slash ? slash + 1 : path;
@@ -139,6 +149,32 @@ void close_if_open(int fd)
 {
 	if (fd >= 0)
 		close(fd);
+}
+
+bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset)
+{
+	for (size_t done = 0; done < size_bytes;) {
+		ssize_t written = TEMP_FAILURE_RETRY(
+			pwrite(fd, (const char *)data + done, size_bytes - done, offset + done));
+
+		if (written < 0)
+			return false;
+		done += written;
+	}
+	return true;
+}
+
+int random_fill(void *data, size_t size_bytes, struct error *err)
+{
+	for (size_t done = 0; done < size_bytes;) {
+		ssize_t got =
+			TEMP_FAILURE_RETRY(getrandom((char *)data + done, size_bytes - done, 0));
+
+		if (got < 0)
+			return fail_errno(err, "cannot get random bytes");
+		done += got;
+	}
+	return 0;
 }
 
 uint64_t monotonic_ns(void)

@@ -66,10 +66,19 @@ bool parse_number(const char *text, uint64_t *value);
 /* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
 bool parse_size(const char *text, uint64_t *size_bytes);
 
+/* Whether untrusted bytes hold a string that ends in time, and is fit for a terminal. */
+bool text_is_printable(const char *text, size_t room_bytes);
+
 /* Names the folder that a path is in, and returns the rest of the path. */
 const char *split_path(const char *path, char folder[PATH_MAX]);
 
 void close_if_open(int fd);
+
+/* Sets errno if it returns false. */
+bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset);
+
+/* Bytes that are fit for keys. */
+int random_fill(void *data, size_t size_bytes, struct error *err);
 
 uint64_t monotonic_ns(void);
 

@@ -66,6 +66,15 @@ static inline uint64_t window_mask(uint64_t window, uint64_t first_page, uint64_
 	for (uint64_t rest_##bit = (mask), bit /* NOLINT: a declaration */; \
 	     ((bit) = mask_first(rest_##bit)) < WINDOW_PAGES; rest_##bit &= rest_##bit - 1)
 
+#define for_each_run(run, mask)                                             \
+	for (uint64_t rest_##run = (mask), run /* NOLINT: a declaration */; \
+	     ((run) = mask_first_run(rest_##run)); rest_##run &= ~(run))
+
+/* The windows that hold a part of [first_page, end_page). */
+#define for_each_window(window, first_page, end_page)                               \
+	for (uint64_t window /* NOLINT: a declaration */ = page_window(first_page); \
+	     (window)*WINDOW_PAGES < (end_page); (window)++)
+
 /* A set of pages, safe to share between threads. Only the parts in use cost memory. */
 struct page_set {
 	_Atomic uint64_t *masks;

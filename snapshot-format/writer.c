@@ -36,8 +36,7 @@ struct writer {
 	bool failed;
 	struct error *err;
 	struct output *output;
-	struct buffer blocks;
-	uint64_t hot_bytes;
+	struct body body;
 	struct snapshot_totals *totals;
 };
 
@@ -172,13 +171,13 @@ static int write_job(struct worker *worker, uint64_t job, struct error *err)
 			writer->totals->bad_pages += mask_count(blocks[i].pages);
 		} else if (blocks[i].stored_bytes) {
 			writer->totals->data_pages += mask_count(blocks[i].pages);
-			blocks[i].offset += output_size(writer->output);
+			blocks[i].offset += output_size(writer->output) - writer->body.start_offset;
 		}
 	}
 	writer->totals->damaged_pages += worker->damaged_pages;
 	if (job < writer->hot_jobs)
-		writer->hot_bytes += worker->stored.size_bytes;
-	if (buffer_append(&writer->blocks, blocks, worker->blocks.size_bytes, err) ||
+		writer->body.hot_bytes += worker->stored.size_bytes;
+	if (buffer_append(&writer->body.blocks, blocks, worker->blocks.size_bytes, err) ||
 	    output_write(writer->output, worker->stored.data, worker->stored.size_bytes, err))
 		return -1;
 	return progress_report(&writer->spec->progress, job + 1, writer->job_count, err);
@@ -269,6 +268,28 @@ static int write_header(struct output *output, struct error *err)
 	return output_write(output, &header, sizeof(header), err);
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): an annex has no annexes */
+static int write_annexes(struct writer *writer, struct error *err)
+{
+	for (unsigned int i = 0; i < writer->spec->annex_count; i++) {
+		struct snapshot_spec spec = { .pages = writer->spec->annexes[i],
+					      .salvage = writer->spec->salvage,
+					      .compression = writer->spec->compression,
+					      .progress = writer->spec->progress };
+		struct disk_annex *annex = &writer->body.annexes[i];
+		struct snapshot_totals totals;
+
+		annex->offset = output_size(writer->output) - writer->body.start_offset;
+		if (snapshot_write(writer->output, &spec, &totals, err))
+			return -1;
+		annex->size_bytes = totals.file_bytes;
+		memcpy(annex->id, totals.id, sizeof(annex->id));
+		writer->totals->damaged_pages += totals.damaged_pages;
+	}
+	return 0;
+}
+
+/* NOLINTNEXTLINE(misc-no-recursion): likewise */
 int snapshot_write(struct output *output, const struct snapshot_spec *spec,
 		   struct snapshot_totals *totals, struct error *err)
 {
@@ -278,15 +299,17 @@ int snapshot_write(struct output *output, const struct snapshot_spec *spec,
 		.turn_changed = PTHREAD_COND_INITIALIZER,
 		.err = err,
 		.output = output,
+		.body.start_offset = output_size(output),
 		.totals = totals,
 	};
 	int result = -1;
 
 	*totals = (struct snapshot_totals){ 0 };
-	if (!plan_jobs(&writer, err) && !write_header(output, err) && !run_jobs(&writer))
-		result = trailer_write(output, spec, &writer.blocks, writer.hot_bytes, err);
-	totals->file_bytes = output_size(output);
-	buffer_free(&writer.blocks);
+	if (!plan_jobs(&writer, err) && !write_header(output, err) && !run_jobs(&writer) &&
+	    !write_annexes(&writer, err))
+		result = trailer_write(output, spec, &writer.body, totals->id, err);
+	totals->file_bytes = output_size(output) - writer.body.start_offset;
+	buffer_free(&writer.body.blocks);
 	page_set_free(&writer.hot_pages);
 	free(writer.batch_pages);
 	return result;

@@ -16,13 +16,14 @@ struct snapshot_spec {
 	struct page_source *pages;
 	struct hot_set hot;
 	struct buffer machine;
+	struct page_source *annexes[MAX_ANNEXES];
+	unsigned int annex_count;
 	struct buffer parent_link;  /* makes a diff, which leaves the absent pages to its parent */
 	const uint8_t *ram_id;	    /* of the snapshot that is being written again, if any */
 	const struct page_set *bad; /* pages to mark, besides those that are bad in the source */
 	bool salvage;		    /* mark damaged pages bad, instead of failing */
 	enum compression compression;
-	uint64_t max_fast_pages; /* unless 0, COMPRESSION_AUTO uses LZ4 for about this many at most
-				  */
+	uint64_t max_fast_pages; /* unless 0, about the most that COMPRESSION_AUTO gives LZ4 */
 	struct progress progress;
 };
 
@@ -31,6 +32,7 @@ struct snapshot_totals {
 	uint64_t bad_pages;
 	uint64_t damaged_pages; /* those of the bad ones that were salvaged */
 	uint64_t file_bytes;
+	uint8_t id[SNAPSHOT_ID_BYTES];
 };
 
 /* The same spec always gives the same bytes. The caller commits the output. */

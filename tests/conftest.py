@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("clients", "harness", "machines", "second_reader")
+pytest.register_assert_rewrite("clients", "harness", "machines", "second_reader", "virtio")
 
 
 @pytest.hookimpl(hookwrapper=True)

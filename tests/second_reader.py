@@ -12,7 +12,7 @@ FOOTER = struct.Struct("<8sIIQQQQQQ16s24s16sQ")
 REFERENCE = struct.Struct("<QQII")
 BLOCK = struct.Struct("<QQQQII")
 RECORD = struct.Struct("<16sII")
-INDEX, HOT_SET, MACHINE, PARENT = 1, 2, 3, 4
+INDEX, HOT_SET, MACHINE, PARENT, ANNEXES = 1, 2, 3, 4, 5
 RAW, LZ4, ZSTD, BAD, ZERO = 1, 2, 3, 4, 5
 
 Footer = namedtuple(
@@ -33,12 +33,12 @@ def pages_of(window, mask):
 
 
 class Snapshot:
-    def __init__(self, path):
-        self.data = path.read_bytes()
+    def __init__(self, path, data=None):
+        self.data = data or path.read_bytes()
         assert checked(self.data[:24], *struct.unpack("<Q", self.data[24:32]))[:8] == b"THAWSNAP"
         self.footer = footer = Footer(*FOOTER.unpack(self.data[-128:]))
         checked(self.data[-128:-8], footer.checksum)
-        assert (footer.magic, footer.version, footer.required & ~1) == (b"THAWFOOT", 1, 0)
+        assert (footer.magic, footer.version, footer.required & ~3) == (b"THAWFOOT", 1, 0)
         assert footer.total_bytes == len(self.data)
         self.metadata = self.data[-256 - footer.metadata_bytes : -256]
         assert xxhash.xxh3_128_digest(self.metadata, seed=footer.page_count) == footer.id
@@ -93,6 +93,12 @@ class Snapshot:
     def hot_pages(self):
         batches = struct.iter_unpack("<QQQQ", self.chunk(self.sections[HOT_SET]))
         return [page for window, load, _, _ in batches for page in pages_of(window, load)]
+
+    def annexes(self):
+        entries = list(struct.iter_unpack("<QQ16s", self.chunk(self.sections[ANNEXES])))
+        found = [Snapshot(None, self.data[offset : offset + size]) for offset, size, _ in entries]
+        assert [annex.footer.id for annex in found] == [entry[2] for entry in entries]
+        return found
 
     def records(self):
         """The machine state, as {(name, instance): payload}."""

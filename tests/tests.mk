@@ -7,7 +7,7 @@ UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 TEST_GUESTS := build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-linux test-tiny test-old-kernel test-threads test-unit test-interop
+SUITES := test-functions test-linux test-tiny test-old-kernel test-threads test-unit test-interop
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -16,7 +16,7 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test test-long-input bench lint lint-format lint-scripts lint-python $(SUITES)
+.PHONY: test bench lint lint-format lint-scripts lint-python $(SUITES)
 
 test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
@@ -24,7 +24,7 @@ test: ## set up, then run the suites of docs/development.md
 bench: ## set up, then measure the figures of docs/performance.md
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
 		$(GUEST_IMAGES) $(IMAGES)/redis.cpio)
-	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/vms.py
+	@images/lab --memory 10G --if-needed unshare --map-root-user --net $(PYTHON) -B tests/bench/vms.py
 	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
 
@@ -56,7 +56,7 @@ test-unit: $(UNIT_TESTS:%=build/asan/%) build/thaw $(IMAGES)/lab-6.12/initramfs
 
 test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_UFFD) $(FIXED_LAYOUT) sh -ec 'for test; do $$test; done' sh $(THREADED_TESTS:%=build/tsan/%)
-	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm -k 'pause or strategy or own_file'
+	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm -k 'pause or strategy or own_file or in_flight'
 
 test-interop: all build/asan/thaw build/client $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop
@@ -65,18 +65,17 @@ test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramf
 	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not 256'
 
 test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not more_input'
+	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not functions'
 
-# Not part of `make test`: see docs/development.md.
-test-long-input: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) $(PYTEST) tests/vm -k more_input
+test-functions: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) $(PYTEST) tests/vm -k linux_functions
 
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or clones"'
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions)"'
 
 C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore restore/server */include/thaw vmm vmm/* \
-	tests/* tests/vm/guests tests/interop/client docs/examples))
-SCRIPTS := .ci/run images/common.sh images/guest/init images/guest/redis/main images/install-packages images/lab \
+	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))
+SCRIPTS := .ci/run images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*)
 TYPED_PYTHON := images/guest/python/main tests/bench
 

@@ -17,6 +17,8 @@ void console_init(struct console *console, int fd, const char *text)
 
 void console_free(struct console *console)
 {
+	if (console->fd > STDERR_FILENO)
+		close(console->fd);
 	buffer_free(&console->unwritten);
 }
 
@@ -83,8 +85,7 @@ static int write_queued(struct console *console, int timeout_ms, struct error *e
 		if (written_bytes < 0 && errno == EINTR)
 			break;
 		if (written_bytes < 0 && errno != EAGAIN)
-			return fail_errno(err,
-					  "cannot write the guest's console to standard output");
+			return fail_errno(err, "cannot write the guest's console");
 		written_bytes = MAX(written_bytes, 0);
 	}
 	return 0;

@@ -22,7 +22,10 @@ struct console {
 	pthread_mutex_t write_lock; /* taken first; keeps the bytes in order */
 };
 
-/* `text` may be NULL. Carriage returns do not count, in it or in what is printed. */
+/*
+ * Takes over fd, unless it is a standard stream. `text` may be NULL. Carriage returns do not count,
+ * in it or in what is printed.
+ */
 void console_init(struct console *console, int fd, const char *text);
 void console_free(struct console *console);
 

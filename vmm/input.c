@@ -18,8 +18,8 @@ static size_t port_room(struct input *input)
 {
 	size_t room_bytes = serial_input_room(input->machine);
 
-	/* The state has been taken, or is about to be. What comes now stays where it is. */
-	if (input->machine->holds & (HOLD_SAVE | HOLD_TEXT))
+	/* While the state is being taken, or the guest is waking, input stays where it is. */
+	if (input->machine->holds & (HOLD_SAVE | HOLD_TEXT) || input->machine->waking)
 		return 0;
 	return MIN(room_bytes, BURST_BYTES - input->burst_bytes);
 }
@@ -98,18 +98,19 @@ static void on_readable(struct watch *watch)
 	input_update(input);
 }
 
-int input_start(struct input *input, struct machine *machine, struct loop *loop, struct error *err)
+int input_start(struct input *input, int fd, struct machine *machine, struct loop *loop,
+		struct error *err)
 {
 	*input = (struct input){
-		.watch = { .fd = STDIN_FILENO, .ready = on_readable },
+		.watch = { .fd = fd, .ready = on_readable },
 		.rest_watch = { .fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC),
 				.ready = on_rested },
 		.machine = machine,
-		.ended = !terminal_is_ours(),
+		.ended = fd < 0 || (fd == STDIN_FILENO && !terminal_is_ours()),
 	};
 	if (input->rest_watch.fd < 0)
 		return fail_errno(err, "cannot create a timer");
-	input->terminal = !input->ended && terminal_make_raw();
+	input->terminal = !input->ended && fd == STDIN_FILENO && terminal_make_raw();
 	loop_add(loop, &input->watch);
 	loop_add(loop, &input->rest_watch);
 	input_update(input);

@@ -21,7 +21,9 @@ struct input {
 	uint64_t burst_end_ns;
 };
 
-int input_start(struct input *input, struct machine *machine, struct loop *loop, struct error *err);
+/* `fd` is -1 for no input. */
+int input_start(struct input *input, int fd, struct machine *machine, struct loop *loop,
+		struct error *err);
 
 /* Call whenever the machine has notified. */
 void input_update(struct input *input);

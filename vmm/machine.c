@@ -5,6 +5,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "vmm/virtio/bus.h"
 #include "vmm/x86/platform.h"
 
 #define KICK_INTERVAL_NS (10 * NS_PER_MS)
@@ -12,7 +13,7 @@
 /* With the lock. */
 static void kick_vcpus(struct machine *machine)
 {
-	for (unsigned int i = 0; machine->running_vcpus && i < machine->created_vcpus; i++)
+	for (unsigned int i = 0; machine->runners && i < machine->created_vcpus; i++)
 		vcpu_kick(&machine->vcpus[i]);
 }
 
@@ -42,7 +43,7 @@ void machine_release(struct machine *machine, enum hold reason)
 void machine_wait_parked(struct machine *machine)
 {
 	pthread_mutex_lock(&machine->lock);
-	while (machine->running_vcpus) {
+	while (machine->runners) {
 		uint64_t deadline_ns = monotonic_ns() + KICK_INTERVAL_NS;
 		struct timespec deadline = { deadline_ns / NS_PER_S, deadline_ns % NS_PER_S };
 
@@ -75,7 +76,7 @@ bool machine_unpark(struct machine *machine)
 	while (machine->holds && !(machine->holds & HOLD_END))
 		pthread_cond_wait(&machine->released, &machine->lock);
 	run = !machine->holds;
-	machine->running_vcpus += run;
+	machine->runners += run;
 	pthread_mutex_unlock(&machine->lock);
 	return run;
 }
@@ -83,7 +84,7 @@ bool machine_unpark(struct machine *machine)
 void machine_park(struct machine *machine)
 {
 	pthread_mutex_lock(&machine->lock);
-	if (!--machine->running_vcpus)
+	if (!--machine->runners)
 		pthread_cond_broadcast(&machine->parked);
 	pthread_mutex_unlock(&machine->lock);
 }
@@ -95,6 +96,22 @@ void machine_set_irq(struct machine *machine, unsigned int irq, bool level)
 
 	if (kvm_call(machine->vm_fd, KVM_IRQ_LINE, &line, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
+}
+
+void machine_pulse_irq(struct machine *machine, unsigned int irq)
+{
+	machine_set_irq(machine, irq, true);
+	machine_set_irq(machine, irq, false);
+}
+
+void machine_woke(struct machine *machine, enum waking done)
+{
+	unsigned int before = atomic_fetch_and(&machine->waking, ~done);
+
+	if (before && !(before & ~done)) {
+		virtio_bus_kick(machine);
+		machine_notify(machine);
+	}
 }
 
 static int build(struct machine *machine, const struct cpuid *cpuid, struct error *err)
@@ -132,7 +149,8 @@ struct machine *machine_create(struct ram *ram, struct console *console,
 	pthread_cond_init(&machine->released, NULL);
 	pthread_cond_init(&machine->parked, NULL);
 	serial_init(&machine->serial);
-	if (build(machine, cpuid, err)) {
+	vcpu_handle_signals();
+	if (build(machine, cpuid, err) || generation_init(&machine->generation, err)) {
 		machine_destroy(machine);
 		return NULL;
 	}
@@ -145,6 +163,7 @@ void machine_destroy(struct machine *machine)
 		return;
 	machine_end(machine, ENDING_QUIT, NULL);
 	machine_wait_parked(machine);
+	virtio_bus_close(machine);
 	for (unsigned int i = 0; i < machine->created_vcpus; i++)
 		vcpu_destroy(&machine->vcpus[i]);
 	close_if_open(machine->vm_fd);

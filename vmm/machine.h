@@ -4,6 +4,7 @@
 #include <stdatomic.h>
 
 #include "vmm/console.h"
+#include "vmm/devices/generation.h"
 #include "vmm/devices/serial.h"
 #include "vmm/kvm.h"
 #include "vmm/ram.h"
@@ -19,13 +20,20 @@ struct machine_model {
 };
 static_assert(sizeof(struct machine_model) == 16, "");
 
-/* Reasons for the vCPUs not to run. They run when there is none. */
+/* Reasons for the vCPUs and the devices to stand still. They run when there is none. */
 enum hold {
 	HOLD_START = 1 << 0,
 	HOLD_USER = 1 << 1,
 	HOLD_SAVE = 1 << 2,
-	HOLD_TEXT = 1 << 3, /* the console printed what we were waiting for */
+	HOLD_TEXT = 1 << 3, /* the text that we were waiting for has come, or the command's end */
 	HOLD_END = 1 << 4,
+};
+
+/* What a restored guest has yet to do. Until it has, nothing from outside reaches it. */
+enum waking {
+	WAKING_RESEED = 1 << 0,
+	WAKING_CLOCK = 1 << 1,
+	WAKING_ALL = WAKING_RESEED | WAKING_CLOCK,
 };
 
 enum ending {
@@ -47,13 +55,20 @@ struct machine {
 	struct vcpu vcpus[MAX_VCPUS];
 	unsigned int created_vcpus;
 
-	struct serial serial; /* has a lock of its own */
+	struct virtio *virtio[VIRTIO_SLOTS];
+	unsigned int virtio_count;
+	bool restored;
+
+	/* Each has a lock of its own, or is atomic. */
+	struct serial serial;
+	struct generation generation;
+	atomic_uint waking;
 
 	/* Written under the lock. The atomic ones may be read without it. */
 	pthread_mutex_t lock;
 	pthread_cond_t released, parked;
 	atomic_uint holds;
-	unsigned int running_vcpus;
+	unsigned int runners; /* the threads of vCPUs and devices that are not parked */
 	_Atomic enum ending ending;
 	struct error failure; /* for ENDING_FAILURE */
 
@@ -70,7 +85,8 @@ void machine_destroy(struct machine *machine);
 void machine_hold(struct machine *machine, enum hold reason);
 void machine_release(struct machine *machine, enum hold reason);
 
-/* Under a hold: returns once every vCPU has stopped between two instructions. */
+/* Under a hold: returns once every vCPU is between instructions, and each device between requests.
+ */
 void machine_wait_parked(struct machine *machine);
 
 /* Stops the machine for good. The first ending counts. `failure` is for ENDING_FAILURE. */
@@ -78,7 +94,11 @@ void machine_end(struct machine *machine, enum ending ending, const struct error
 
 void machine_notify(struct machine *machine);
 void machine_set_irq(struct machine *machine, unsigned int irq, bool level);
+void machine_pulse_irq(struct machine *machine, unsigned int irq);
 
-/* For vCPU threads: waits until there is no hold. Returns false if the machine has ended. */
+/* The guest has done some of its waking, or is excused. Any thread may call this. */
+void machine_woke(struct machine *machine, enum waking done);
+
+/* For the runners: waits until there is no hold. Returns false if the machine has ended. */
 bool machine_unpark(struct machine *machine);
 void machine_park(struct machine *machine);

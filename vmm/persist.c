@@ -4,17 +4,20 @@
 #include <string.h>
 
 #include "vmm/devices/device.h"
+#include "vmm/virtio/bus.h"
+#include "vmm/virtio/vsock.h"
 #include "vmm/x86/kvm-state.h"
 
 /* Devices go first: should input come in meanwhile, its interrupt is at worst a spurious one. */
-static int save_state(struct machine *machine, struct buffer *state, struct error *err)
+static int save_state(struct machine *machine, struct snapshot_spec *spec, struct error *err)
 {
 	const struct cpuid *cpuid = &machine->cpuid;
+	struct buffer *state = &spec->machine;
 
 	if (state_put(state, "machine", 0, &machine->model, sizeof(machine->model), err) ||
 	    state_put(state, "cpuid", 0, cpuid->entries, cpuid->count * sizeof(*cpuid->entries),
 		      err) ||
-	    devices_save(machine, state, err))
+	    devices_save(machine, state, err) || virtio_bus_save(machine, spec, err))
 		return -1;
 	return kvm_state_save(machine, state, err);
 }
@@ -32,7 +35,7 @@ int machine_save(struct machine *machine, struct output *output, const struct pr
 	machine_wait_parked(machine);
 	if (machine->ending)
 		error_set(err, ESRCH, "the guest ended before it could be saved");
-	else if (!save_state(machine, &spec.machine, err))
+	else if (!save_state(machine, &spec, err))
 		spec.pages = ram_capture(machine->ram, err);
 	if (spec.pages)
 		result = snapshot_write(output, &spec, totals, err);
@@ -96,5 +99,8 @@ int machine_load(struct machine *machine, struct saved_machine *saved, struct er
 	if (kvm_state_load(machine, &saved->state, err) ||
 	    devices_load(machine, &saved->state, err))
 		return -1;
+	machine->restored = true;
+	if (vsock_is_running(machine))
+		machine->waking |= WAKING_CLOCK;
 	return state_check_all_used(&saved->state, err);
 }

@@ -2,7 +2,6 @@
 
 #include <fcntl.h>
 #include <sys/mman.h>
-#include <sys/uio.h>
 #include <unistd.h>
 
 static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd,
@@ -47,10 +46,12 @@ int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strateg
 		ram->hot.batches[i].load = ram->hot.batches[i].touched;
 	ram->huge = strategy->kind == MEMORY_HUGE;
 	ram->pager = lazy_memory_pager(&snapshot->pages, &ram->hot, strategy->kind, &fd, err);
-	if (!ram->pager || lazy_memory_start(&ram->memory, ram->pager, strategy->kind, fd, 0,
+	if (!ram->pager || lazy_memory_start(&ram->memory, ram->pager, strategy->kind, fd,
+					     strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0,
 					     strategy->client, err))
 		return -1;
 	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
+	ram->removed = ledger_set(pager_ledger(ram->memory.client), SET_REMOVED);
 	return 0;
 }
 
@@ -63,11 +64,22 @@ void ram_free(struct ram *ram)
 	hot_set_free(&ram->hot);
 }
 
-bool ram_peek(const struct ram *ram, uint64_t gpa, void *data, size_t size_bytes)
+void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 {
-	struct iovec to = { data, size_bytes }, from = { ram->memory.host + gpa, size_bytes };
+	uint64_t unit_bytes = ram->huge ? HUGE_PAGE_BYTES : PAGE_BYTES;
+	uint64_t start = align_up(offset, unit_bytes),
+		 end = align_down(offset + size_bytes, unit_bytes);
 
-	return process_vm_readv(getpid(), &to, 1, &from, 1, 0) == (ssize_t)size_bytes;
+	if (start >= end || madvise(ram->memory.host + start, end - start, MADV_DONTNEED))
+		return;
+	/* A pager has heard of it from the kernel, unless it has finished or is just finishing. */
+	for_each_window(window, start / PAGE_BYTES, end / PAGE_BYTES) {
+		uint64_t mask = window_mask(window, start / PAGE_BYTES, end / PAGE_BYTES);
+
+		page_set_remove(&ram->bad, window, mask);
+		if (ram->pager)
+			page_set_add(&ram->removed, window, mask);
+	}
 }
 
 /* Holds a reference to the backing. */
@@ -78,6 +90,7 @@ static struct capture_spec describe(struct ram *ram)
 		.page_count = ram->memory.size_bytes / PAGE_BYTES,
 		.backing = ram->pager ? pager_get_source(ram->pager) : NULL,
 		.bad = &ram->bad,
+		.removed = &ram->removed,
 	};
 }
 

@@ -9,7 +9,8 @@
 struct ram {
 	struct lazy_memory memory; /* with no client if there is no pager */
 	bool huge;
-	struct page_set bad; /* the pager's, if there is one */
+	struct page_set bad;	 /* the pager's, if there is one */
+	struct page_set removed; /* only with a pager, and then its own */
 	struct hot_set hot;
 	struct pager *pager;
 };
@@ -21,6 +22,7 @@ struct strategy {
 	bool eager;	 /* the caller waits until all is loaded */
 	bool prefault;	 /* the caller waits for the hot set, and has KVM map it */
 	bool exact;	 /* prefetch just the pages that a trace named */
+	bool discards;	 /* ram_discard() will be called */
 	const char *raw; /* for MEMORY_FILE */
 };
 
@@ -33,8 +35,9 @@ int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strateg
 
 void ram_free(struct ram *ram);
 
-/* Reads low RAM, and returns false instead of crashing if the page is bad. */
-bool ram_peek(const struct ram *ram, uint64_t gpa, void *data, size_t size_bytes);
+/* Frees the whole pages in a range of the image. They are zero from now on, even if they were bad.
+ */
+void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes);
 
 /* These two need the vCPUs to be stopped. */
 struct page_source *ram_capture(struct ram *ram, struct error *err);

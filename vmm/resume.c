@@ -1,5 +1,6 @@
 /* Sets a session up from a snapshot. */
 #include "vmm/session.h"
+#include "vmm/virtio/bus.h"
 
 /* Has KVM map the pages that a trace named, which spares the guest an exit for each. */
 static int prefault(struct machine *machine, struct error *err)
@@ -17,17 +18,30 @@ static int prefault(struct machine *machine, struct error *err)
 		uint64_t mask = batch->touched & page_set_get(&loaded, batch->window) &
 				~page_set_get(&ram->bad, batch->window);
 
-		for (uint64_t run; mask; mask &= ~run) {
+		for_each_run(run, mask) {
 			struct kvm_pre_fault_memory range = {
 				.gpa = ram_offset_to_gpa(batch->window * WINDOW_BYTES +
-							 mask_first(mask) * PAGE_BYTES)
+							 mask_first(run) * PAGE_BYTES),
+				.size = mask_count(run) * PAGE_BYTES,
 			};
 
-			run = mask_first_run(mask);
-			range.size = mask_count(run) * PAGE_BYTES;
 			if (kvm_call(machine->vcpus[0].fd, KVM_PRE_FAULT_MEMORY, &range, err))
 				return -1;
 		}
+	}
+	return 0;
+}
+
+/* The snapshot may have named disks that the command line did not. */
+static int check_disks_spared(struct session *session, struct error *err)
+{
+	const struct session_options *options = &session->options;
+	const char *outputs[] = { options->snapshot, options->stats, options->record,
+				  options->console };
+
+	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
+		if (virtio_bus_check_spared(session->machine, outputs[i], err))
+			return -1;
 	}
 	return 0;
 }
@@ -37,15 +51,20 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 		  struct strategy strategy, struct error *err)
 {
 	struct timeline *timeline = &session->timeline;
+	struct virtio_origin origin = { .options = &session->options.devices,
+					.saved = &saved->state,
+					.snapshot = snapshot };
 
 	timeline_end_phase(timeline, "open");
 	session_set_pager_hooks(session, &strategy.client.hooks);
+	strategy.discards = virtio_bus_count_saved(&saved->state, &balloon_type);
 	if (ram_restore(&session->ram, snapshot, &strategy, err))
 		return -1;
 	timeline_end_phase(timeline, "start_pager");
 	session->machine =
 		machine_create(&session->ram, &session->console, &saved->model, &saved->cpuid, err);
-	if (!session->machine)
+	if (!session->machine || virtio_bus_open(session->machine, origin, err) ||
+	    check_disks_spared(session, err))
 		return -1;
 	timeline_end_phase(timeline, "create_vm");
 	if (strategy.eager) {

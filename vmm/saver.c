@@ -37,7 +37,10 @@ int saver_start(struct saver *saver, struct output *output, const struct saver_h
 	saver->output = output;
 	saver->has_progress = saver->finished = false;
 	saver->next_report_ns = monotonic_ns() + REPORT_INTERVAL_NS;
+	/* From here on the main loop knows to leave the devices alone. */
+	machine_hold(saver->machine, HOLD_SAVE);
 	if (thread_start(&saver->thread, "saving", save, saver, err)) {
+		machine_release(saver->machine, HOLD_SAVE);
 		output_close(output);
 		return -1;
 	}

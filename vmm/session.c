@@ -1,17 +1,24 @@
 #include "vmm/session.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/signalfd.h>
+#include <sys/timerfd.h>
 #include <unistd.h>
 
+#include "vmm/agent/protocol.h"
 #include "vmm/terminal.h"
+#include "vmm/virtio/bus.h"
 
 /* How long a stalled reader of the console may keep us at the end, and if we were told to quit. */
 #define END_FLUSH_MS  60000
 #define QUIT_FLUSH_MS 500
+
+/* How long input waits for a restored guest to wake. */
+#define WAKING_LIMIT_S 10
 
 static void on_loaded(void *context, const struct ledger *client)
 {
@@ -79,13 +86,13 @@ static void on_save_finished(void *context, const struct snapshot_totals *totals
 	}
 }
 
-static void on_text(struct session *session)
+static void arrive(struct session *session)
 {
 	struct saver_hooks hooks = { on_save_progress, on_save_finished, session };
 	struct output *output = session->snapshot;
 	struct error err;
 
-	session->text_seen = true;
+	session->arrived = true;
 	session->timeline.end_ns = monotonic_ns();
 	if (!output) {
 		machine_end(session->machine, ENDING_QUIT, NULL);
@@ -100,17 +107,81 @@ static void on_text(struct session *session)
 		on_save_finished(session, NULL, &err);
 }
 
+static void on_command_ended(struct session *session)
+{
+	const struct errand *errand = &session->errand;
+
+	if (errand->status && session->snapshot) {
+		output_close(session->snapshot);
+		session->snapshot = NULL;
+		if (errand->status > 0)
+			report("the command failed, so no snapshot was written");
+	}
+	machine_hold(session->machine, HOLD_TEXT);
+	arrive(session);
+}
+
+static void start_waking_timer(struct session *session)
+{
+	struct itimerspec once = { .it_value.tv_sec = WAKING_LIMIT_S };
+
+	timerfd_settime(session->waking_watch.fd, 0, &once, NULL);
+	session->waking_watch.events = POLLIN;
+}
+
+static void on_waking_limit(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, waking_watch);
+
+	watch->events = 0;
+	if (session->machine->waking && session->machine->holds) {
+		start_waking_timer(session);
+	} else if (session->machine->waking) {
+		report("the guest has not reseeded and set its clock within %d seconds; its input waits no longer",
+		       WAKING_LIMIT_S);
+		machine_woke(session->machine, WAKING_ALL);
+	}
+}
+
+/* None of this is needed for the first instruction, so it comes after. */
+static int get_under_way(struct session *session, struct error *err)
+{
+	struct machine *machine = session->machine;
+
+	session->under_way = true;
+	session->errand.machine = machine;
+	session->errand.command = session->options.command;
+	session->errand.wait_s = session->options.wait_s;
+	/* The VM ends with the command, and the guest's caches with it. */
+	session->errand.flags = virtio_bus_find(machine, &block_type) ? AGENT_RUN_SYNC : 0;
+	if (machine->waking) {
+		session->waking_watch.fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
+		if (session->waking_watch.fd < 0)
+			return fail_errno(err, "cannot create a timer");
+		start_waking_timer(session);
+		loop_add(&session->loop, &session->waking_watch);
+	}
+	return virtio_bus_start(machine, err) ?: errand_start(&session->errand, err);
+}
+
 static void on_machine_event(struct watch *watch)
 {
 	struct session *session = container_of(watch, struct session, machine_watch);
 	eventfd_t count;
+	struct error err;
 
 	eventfd_read(watch->fd, &count);
+	if (session->machine->first_run_ns && !session->under_way && get_under_way(session, &err))
+		machine_end(session->machine, ENDING_FAILURE, &err);
 	control_update(&session->control);
 	saver_update(&session->saver);
 	input_update(&session->input);
-	if (session->machine->holds & HOLD_TEXT && !session->text_seen && !session->saver.busy)
-		on_text(session);
+	if (session->arrived || session->saver.busy)
+		return;
+	if (session->machine->holds & HOLD_TEXT)
+		arrive(session);
+	else if (session->options.command && session->errand.finished)
+		on_command_ended(session);
 }
 
 static void on_signal(struct watch *watch)
@@ -151,6 +222,18 @@ static int create_output(struct output **output, const char *path, struct error 
 	return path && !*output ? -1 : 0;
 }
 
+/* With a command, the standard streams are that command's. */
+static int open_console(struct session *session, struct error *err)
+{
+	const struct session_options *options = &session->options;
+	const char *path = options->console ?: options->command ? "/dev/null" : NULL;
+	int fd = path ? open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NOCTTY, 0600) :
+			STDOUT_FILENO;
+
+	console_init(&session->console, fd, options->snapshot_on ?: options->exit_on);
+	return fd < 0 ? fail_errno(err, "cannot open %s", path) : 0;
+}
+
 int session_open(struct session *session, const struct session_options *options, struct error *err)
 {
 	*session = (struct session){
@@ -158,9 +241,10 @@ int session_open(struct session *session, const struct session_options *options,
 		.timeline.start_ns = monotonic_ns(),
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
+		.waking_watch = { .fd = -1, .ready = on_waking_limit },
 	};
-	console_init(&session->console, STDOUT_FILENO, options->snapshot_on ?: options->exit_on);
-	if (create_output(&session->snapshot, options->snapshot, err) ||
+	if (open_console(session, err) ||
+	    create_output(&session->snapshot, options->snapshot, err) ||
 	    create_output(&session->stats, options->stats, err) ||
 	    create_output(&session->record, options->record, err))
 		return -1;
@@ -189,7 +273,13 @@ static void explain_ending(struct session *session)
 
 	if (ending == ENDING_FAILURE) {
 		note_failure(session, &session->machine->failure);
-	} else if (text && !session->text_seen && !session->signal_number) {
+	} else if (session->options.command && session->errand.status < 0 && session->arrived) {
+		note_failure(session, &session->errand.error);
+	} else if (session->options.command && !session->arrived && !session->signal_number) {
+		report("the guest %s before the command had ended%s", how,
+		       session->snapshot ? ", so no snapshot was written" : "");
+		session->failed = true;
+	} else if (text && !session->arrived && !session->signal_number) {
 		report("the guest %s before it printed '%s'%s", how, text,
 		       session->snapshot ? ", so no snapshot was written" : "");
 		session->failed = true;
@@ -216,6 +306,7 @@ static void run_loop(struct session *session)
 	session->timeline.end_ns = session->timeline.end_ns ?: monotonic_ns();
 	machine_wait_parked(machine);
 	saver_update(&session->saver);
+	errand_stop(&session->errand);
 	input_stop(&session->input);
 }
 
@@ -225,11 +316,12 @@ int session_run(struct session *session)
 	bool told_to_quit;
 
 	if (watch_signals(session, &err) ||
-	    input_start(&session->input, session->machine, &session->loop, &err))
+	    input_start(&session->input, session->options.command ? -1 : STDIN_FILENO,
+			session->machine, &session->loop, &err))
 		return report_error(&err);
 	run_loop(session);
 
-	told_to_quit = session->machine->ending == ENDING_QUIT && !session->text_seen;
+	told_to_quit = session->machine->ending == ENDING_QUIT && !session->arrived;
 	if (console_finish(&session->console, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS, &err) &&
 	    session->machine->ending != ENDING_FAILURE)
 		note_failure(session, &err);
@@ -239,7 +331,9 @@ int session_run(struct session *session)
 		note_failure(session, &err);
 	if (session->record && write_trace(session, &err))
 		note_failure(session, &err);
-	return session->failed ? EXIT_FAILURE : EXIT_SUCCESS;
+	if (session->failed)
+		return EXIT_FAILURE;
+	return session->options.command ? session->errand.status : EXIT_SUCCESS;
 }
 
 void session_close(struct session *session)
@@ -252,6 +346,7 @@ void session_close(struct session *session)
 	output_close(session->record);
 	console_free(&session->console);
 	close_if_open(session->signal_watch.fd);
+	close_if_open(session->waking_watch.fd);
 	loop_free(&session->loop);
 	if (session->signal_number)
 		terminal_restore_and_die(session->signal_number);

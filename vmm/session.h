@@ -1,6 +1,8 @@
 /* The life of one machine in this process, from its first instruction to our exit status. */
 #pragma once
 
+#include "vmm/agent/errand.h"
+#include "vmm/devices/options.h"
 #include "vmm/input.h"
 #include "vmm/qmp/control.h"
 #include "vmm/report.h"
@@ -12,6 +14,10 @@ struct session_options {
 	const char *exit_on;
 	const char *stats;
 	const char *record;
+	const char *console;
+	char *const *command;
+	unsigned int wait_s; /* for the agent, if there is a command */
+	struct device_options devices;
 };
 
 /* All of it is the main thread's. The caller sets up the RAM and the machine. */
@@ -24,13 +30,15 @@ struct session {
 
 	struct output *snapshot, *stats, *record;
 	struct loop loop;
-	struct watch machine_watch, signal_watch;
+	struct watch machine_watch, signal_watch, waking_watch;
+	struct errand errand;
 	struct input input;
 	struct saver saver;
 	struct control control;
 	struct meter meter;
-	bool text_seen;
-	bool failed; /* and it has been reported */
+	bool under_way; /* the guest has run, and what serves it has been started */
+	bool arrived;	/* the text was printed, or the command has ended */
+	bool failed;	/* and it has been reported */
 	int signal_number;
 };
 

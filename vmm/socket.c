@@ -22,7 +22,7 @@ static int new_socket(const char *path, int flags, struct sockaddr_un *address, 
 	return fd < 0 ? fail_errno(err, "cannot create a socket") : fd;
 }
 
-static int connect_with(const char *path, int flags, struct error *err)
+int socket_connect(const char *path, int flags, struct error *err)
 {
 	struct sockaddr_un address;
 	int fd = new_socket(path, flags, &address, err);
@@ -40,11 +40,6 @@ static int connect_with(const char *path, int flags, struct error *err)
 	return -1;
 }
 
-int socket_connect(const char *path, struct error *err)
-{
-	return connect_with(path, 0, err);
-}
-
 static int remove_if_stale(const char *path, struct error *err)
 {
 	struct stat status;
@@ -55,7 +50,7 @@ static int remove_if_stale(const char *path, struct error *err)
 	if (!S_ISSOCK(status.st_mode))
 		return fail(err, EEXIST, "%s exists and is not a socket; choose another path",
 			    path);
-	fd = connect_with(path, SOCK_NONBLOCK, err);
+	fd = socket_connect(path, SOCK_NONBLOCK, err);
 	close_if_open(fd);
 	if (fd >= 0 || err->code != ECONNREFUSED)
 		return fail(err, EADDRINUSE,
@@ -94,4 +89,48 @@ void listener_unlink(const struct listener *listener)
 	if (listener->path && !lstat(listener->path, &status) &&
 	    status.st_dev == listener->device && status.st_ino == listener->inode)
 		unlink(listener->path);
+}
+
+union rights {
+	struct cmsghdr header;
+	char room[CMSG_SPACE(sizeof(int))];
+};
+
+ssize_t socket_receive(int fd, void *data, size_t size_bytes, int *passed_fd)
+{
+	struct iovec part = { data, size_bytes };
+	union rights rights;
+	/* There is room for just one. The kernel closes any more. */
+	struct msghdr message = { .msg_iov = &part,
+				  .msg_iovlen = 1,
+				  .msg_control = &rights,
+				  .msg_controllen = CMSG_LEN(sizeof(int)) };
+	ssize_t got = recvmsg(fd, &message, MSG_CMSG_CLOEXEC);
+
+	if (got >= 0 && message.msg_controllen >= CMSG_LEN(sizeof(int)) &&
+	    rights.header.cmsg_type == SCM_RIGHTS) {
+		close_if_open(*passed_fd);
+		memcpy(passed_fd, CMSG_DATA(&rights.header), sizeof(int));
+	}
+	return got;
+}
+
+ssize_t socket_send(int fd, const void *data, size_t size_bytes, int *passed_fd)
+{
+	union rights rights = { .room = "" };
+	struct iovec part = { (void *)data, size_bytes };
+	struct msghdr message = { .msg_iov = &part,
+				  .msg_iovlen = 1,
+				  .msg_control = &rights,
+				  .msg_controllen = *passed_fd < 0 ? 0 : sizeof(rights) };
+	ssize_t sent;
+
+	rights.header.cmsg_len = CMSG_LEN(sizeof(int));
+	rights.header.cmsg_level = SOL_SOCKET;
+	rights.header.cmsg_type = SCM_RIGHTS;
+	memcpy(CMSG_DATA(&rights.header), passed_fd, sizeof(int));
+	sent = sendmsg(fd, &message, MSG_NOSIGNAL);
+	if (sent > 0)
+		*passed_fd = -1;
+	return sent;
 }

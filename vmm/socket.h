@@ -20,4 +20,11 @@ int listener_open(struct listener *listener, const char *path, mode_t mode, stru
 /* Removes the name. Any thread may call this. */
 void listener_unlink(const struct listener *listener);
 
-int socket_connect(const char *path, struct error *err);
+/* `flags` is 0 or SOCK_NONBLOCK. */
+int socket_connect(const char *path, int flags, struct error *err);
+
+/* As recv(). A descriptor that comes too replaces *passed_fd, which is closed. */
+ssize_t socket_receive(int fd, void *data, size_t size_bytes, int *passed_fd);
+
+/* As send(), with no signal. Unless *passed_fd is -1 it goes too, and becomes -1. */
+ssize_t socket_send(int fd, const void *data, size_t size_bytes, int *passed_fd);

@@ -74,22 +74,35 @@ int state_parse(struct saved_state *saved, const struct buffer *state, struct er
 	return 0;
 }
 
+/* Returns saved->count if there is none. */
+static size_t find(const struct saved_state *saved, const char *name, unsigned int instance)
+{
+	size_t i = 0;
+
+	while (i < saved->count && (saved->records[i]->instance != instance ||
+				    strcmp(saved->records[i]->name, name) != 0))
+		i++;
+	return i;
+}
+
+bool state_has(const struct saved_state *saved, const char *name, unsigned int instance)
+{
+	return find(saved, name, instance) < saved->count;
+}
+
 void *state_get_array(struct saved_state *saved, const char *name, unsigned int instance,
 		      size_t entry_bytes, size_t max_count, size_t *count, struct error *err)
 {
-	for (size_t i = 0; i < saved->count; i++) {
-		struct state_record *record = saved->records[i];
+	size_t i = find(saved, name, instance);
+	size_t size_bytes = i < saved->count ? saved->records[i]->size_bytes : 0;
 
-		if (record->instance != instance || strcmp(record->name, name) != 0)
-			continue;
-		*count = record->size_bytes / entry_bytes;
-		if (record->size_bytes % entry_bytes || !*count || *count > max_count)
-			break;
-		saved->used[i] = true;
-		return record->payload;
+	*count = size_bytes / entry_bytes;
+	if (size_bytes % entry_bytes || !*count || *count > max_count) {
+		(void)fail_state(err, name);
+		return NULL;
 	}
-	(void)fail_state(err, name);
-	return NULL;
+	saved->used[i] = true;
+	return saved->records[i]->payload;
 }
 
 void *state_get(struct saved_state *saved, const char *name, unsigned int instance,

@@ -20,6 +20,8 @@ struct saved_state {
 
 int state_parse(struct saved_state *saved, const struct buffer *state, struct error *err);
 
+bool state_has(const struct saved_state *saved, const char *name, unsigned int instance);
+
 /* Returns the payload of a record that is an array, and its length in *count. */
 void *state_get_array(struct saved_state *saved, const char *name, unsigned int instance,
 		      size_t entry_bytes, size_t max_count, size_t *count, struct error *err);

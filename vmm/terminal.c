@@ -21,8 +21,8 @@ bool terminal_is_ours(void)
 bool terminal_make_raw(void)
 {
 	/* Those that kill, and that neither the main loop nor the vCPUs handle. */
-	static const int fatal[] = { SIGABRT, SIGALRM, SIGFPE,	SIGILL,	 SIGQUIT,
-				     SIGSEGV, SIGSYS,  SIGTRAP, SIGUSR2, SIGXCPU };
+	static const int fatal[] = { SIGABRT, SIGALRM, SIGFPE,	SIGILL, SIGQUIT,
+				     SIGSYS,  SIGTRAP, SIGUSR2, SIGXCPU };
 	struct termios raw;
 
 	if (tcgetattr(STDIN_FILENO, &original))

@@ -7,17 +7,15 @@
 
 #include <inttypes.h>
 #include <signal.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "vmm/devices/device.h"
+#include "vmm/dma.h"
 #include "vmm/machine.h"
 #include "vmm/terminal.h"
 #include "vmm/x86/mce.h"
 #include "vmm/x86/platform.h"
-
-#define SIGKICK SIGUSR1
 
 static __thread struct vcpu *this_vcpu;
 
@@ -32,22 +30,36 @@ static void on_kick(int number)
 		set_immediate_exit(this_vcpu, true);
 }
 
-/* KVM sends this when the guest touches a poisoned page, and KVM_RUN then returns EINTR. */
-static void on_sigbus(int number, siginfo_t *info, void *context)
+/* KVM sends SIGBUS when the guest touches a poisoned page, and KVM_RUN then returns EINTR. */
+static void on_fault(int number, siginfo_t *info, void *context)
 {
-	if (this_vcpu && this_vcpu->in_guest && info->si_code == BUS_MCEERR_AR)
+	int code = number == SIGBUS ? info->si_code : 0;
+
+	dma_catch(info);
+	if (this_vcpu && this_vcpu->in_guest && code == BUS_MCEERR_AR)
 		this_vcpu->poisoned_addr = (uintptr_t)info->si_addr;
-	else if (info->si_code != BUS_MCEERR_AO) /* an early warning; a touch will follow, or not */
+	else if (code != BUS_MCEERR_AO) /* an early warning; a touch will follow, or not */
 		terminal_restore_and_die(number);
 }
 
-static void install_signal_handlers(void)
+void vcpu_handle_signals(void)
 {
 	struct sigaction kick = { .sa_handler = on_kick };
-	struct sigaction bus = { .sa_sigaction = on_sigbus, .sa_flags = SA_SIGINFO };
+	/* dma_catch() jumps out of the handler, which must not leave the signal blocked. */
+	struct sigaction fault = { .sa_sigaction = on_fault, .sa_flags = SA_SIGINFO | SA_NODEFER };
 
 	sigaction(SIGKICK, &kick, NULL);
-	sigaction(SIGBUS, &bus, NULL);
+	sigaction(SIGBUS, &fault, NULL);
+	sigaction(SIGSEGV, &fault, NULL);
+}
+
+void vcpu_accept_kicks(void)
+{
+	sigset_t kick;
+
+	sigemptyset(&kick);
+	sigaddset(&kick, SIGKICK);
+	pthread_sigmask(SIG_UNBLOCK, &kick, NULL);
 }
 
 void vcpu_kick(struct vcpu *vcpu)
@@ -109,8 +121,7 @@ static int handle_mmio(struct vcpu *vcpu, struct error *err)
 			"the guest used bad page %" PRIu64
 			" for I/O, where no machine check can stop it; restore a snapshot in which that page is good",
 			offset / PAGE_BYTES);
-	/* Nothing is there, and on a PC that reads as all ones. */
-	memset(vcpu->run->mmio.data, 0xff, sizeof(vcpu->run->mmio.data));
+	devices_mmio(vcpu->machine, vcpu->run);
 	return 0;
 }
 
@@ -183,7 +194,8 @@ static int run_until_held(struct vcpu *vcpu, struct error *err)
 	uint64_t never = 0;
 	int result;
 
-	atomic_compare_exchange_strong(&machine->first_run_ns, &never, monotonic_ns());
+	if (atomic_compare_exchange_strong(&machine->first_run_ns, &never, monotonic_ns()))
+		machine_notify(machine);
 	do {
 		/* A slow reader slows the guest down. A kick interrupts this, and loses nothing. */
 		if (!machine->holds && console_flush(machine->console, err))
@@ -197,13 +209,10 @@ static void *vcpu_thread(void *argument)
 {
 	struct vcpu *vcpu = argument;
 	struct error err;
-	sigset_t kick;
 
 	this_vcpu = vcpu;
 	pthread_setname_np(pthread_self(), "thaw-vcpu");
-	sigemptyset(&kick);
-	sigaddset(&kick, SIGKICK);
-	pthread_sigmask(SIG_UNBLOCK, &kick, NULL);
+	vcpu_accept_kicks();
 
 	while (machine_unpark(vcpu->machine)) {
 		if (run_until_held(vcpu, &err))
@@ -221,8 +230,7 @@ int vcpu_create(struct machine *machine, unsigned int index, struct error *err)
 
 	if (run_bytes < 0)
 		return -1;
-	if (!index)
-		install_signal_handlers();
+
 	vcpu->machine = machine;
 	vcpu->index = index;
 	vcpu->run_bytes = run_bytes;

@@ -7,6 +7,9 @@
 
 struct machine;
 
+/* Interrupts a system call, on a thread that has unblocked it. */
+#define SIGKICK SIGUSR1
+
 /* Its own thread has a vCPU while it runs. While it is parked, the holder of the machine does. */
 struct vcpu {
 	struct machine *machine;
@@ -32,3 +35,9 @@ void vcpu_kick(struct vcpu *vcpu);
 
 /* Keeps the guest's watchdogs from taking the time that it stood still for a lock-up. */
 void vcpu_excuse_pause(const struct vcpu *vcpu);
+
+/* Installs the handlers for kicks, and for the faults of vCPUs and devices on bad pages. */
+void vcpu_handle_signals(void);
+
+/* Lets kicks through to the calling thread. */
+void vcpu_accept_kicks(void);

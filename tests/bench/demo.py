@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from guest import BUILD, PYTHON, TIME_LABEL, Run, boot, inspect, record, restore, thaw
+from guest import BUILD, PYTHON, TIME_LABEL, Run, boot, cold_start, inspect, thaw, trace_length
 
 ROUNDS = 3
 
@@ -38,7 +38,8 @@ def main(folder: Path) -> None:
     step("Booting Debian's kernel with a Python service, and saving it once it is warm")
     booted = boot(PYTHON, snapshot)
     step(f"Recording the pages that '{PYTHON.recorded_request}' touches")
-    touched = record(snapshot, PYTHON.recorded_request, trace)
+    cold_start(snapshot, PYTHON.recorded_request, "--record", trace)
+    touched = trace_length(trace)
     step(f"Packing those {touched:,} pages, and their neighbours, as the hot set")
     thaw("pack", snapshot, "-o", snapshot, "--trace", trace)
     facts = inspect(snapshot)
@@ -47,11 +48,13 @@ def main(folder: Path) -> None:
         f"{facts['data_pages']:,} data pages, {facts['hot_pages']:,} hot"
     )
 
-    step(f"Restoring with a different request, '{PYTHON.measured_request}'")
+    step(
+        f"Cold starts with another request: thaw restore demo.thaw -- ask {PYTHON.measured_request}"
+    )
     eager, lazy = [], []
     for _ in range(ROUNDS):
-        eager.append(restore(snapshot, PYTHON.measured_request, "--eager"))
-        lazy.append(restore(snapshot, PYTHON.measured_request))
+        eager.append(cold_start(snapshot, PYTHON.measured_request, "--eager"))
+        lazy.append(cold_start(snapshot, PYTHON.measured_request))
     answers = {run.answer for run in eager + lazy}
     if len(answers) != 1:
         sys.exit(f"The restores disagree: {answers}")
@@ -61,8 +64,7 @@ def main(folder: Path) -> None:
     shutil.copy(snapshot, BUILD)
     print(
         "\nTo ask it yourself:\n"
-        "  echo 'search oak' | images/lab --if-needed thaw restore build/demo.thaw"
-        " --exit-on DONE"
+        "  images/lab --if-needed thaw restore build/demo.thaw -- ask search oak"
     )
 
 

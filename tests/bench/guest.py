@@ -12,6 +12,9 @@ BUILD = Path(__file__).resolve().parents[2] / "build"
 RESULTS = BUILD / "bench"
 TIME_LABEL = "emulated" if os.environ.get("THAW_LAB") else "on this host's KVM"
 
+# A machine with nothing but a serial port.
+BARE = [f"--without={name}" for name in ("balloon", "rng", "vsock", "vmgenid")]
+
 
 @dataclass
 class Guest:
@@ -65,13 +68,13 @@ def thaw(*arguments: object, request: str = "") -> str:
     return done.stdout
 
 
-def run_guest(folder: Path, *arguments: object, request: str = "") -> Run:
+def run_guest(folder: Path, verb: str, *arguments: object, request: str = "") -> Run:
     stats = folder / "stats.json"
-    printed = thaw(*arguments, "--stats", stats, request=request and request + "\n")
+    printed = thaw(verb, "--stats", stats, *arguments, request=request and request + "\n")
     return Run(printed.strip().splitlines()[-1], json.loads(stats.read_text()))
 
 
-def boot(guest: Guest, snapshot: Path, memory: str = "512M") -> Run:
+def boot(guest: Guest, snapshot: Path, memory: str = "512M", *options: object) -> Run:
     """Boots the guest, and saves it once it is warm."""
     return run_guest(
         snapshot.parent,
@@ -88,6 +91,7 @@ def boot(guest: Guest, snapshot: Path, memory: str = "512M") -> Run:
         snapshot,
         "--snapshot-on",
         "READY\n",
+        *options,
     )
 
 
@@ -95,6 +99,11 @@ def restore(snapshot: Path, request: str, *options: object) -> Run:
     return run_guest(
         snapshot.parent, "restore", snapshot, "--exit-on", "DONE", *options, request=request
     )
+
+
+def cold_start(snapshot: Path, request: str, *options: object) -> Run:
+    """Puts the request to the Python guest through its agent."""
+    return run_guest(snapshot.parent, "restore", snapshot, *options, "--", "ask", request)
 
 
 def record(snapshot: Path, request: str, trace: Path) -> int:

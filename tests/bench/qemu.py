@@ -10,7 +10,7 @@ from typing import Any
 
 from guest import BUILD, PYTHON
 
-# Its leanest machine, with no device but the serial port, as thaw has.
+# Its leanest machine, with no device but the serial port, which is what thaw gets too.
 COMMAND: list[Any] = [
     "qemu-system-x86_64",
     "-machine",

@@ -3,12 +3,14 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from statistics import median
 
 import qemu
 from guest import (
+    BARE,
     PYTHON,
     REDIS,
     RESULTS,
@@ -104,10 +106,34 @@ def measure_scaling(folder: Path) -> None:
         (folder / memory).unlink()
 
 
+def measure_devices(folder: Path) -> None:
+    """`make bench` runs this in a network namespace of its own, for the sake of the tap."""
+    disk = folder / "disk.img"
+    disk.write_bytes(bytes(MIB))
+    subprocess.run(["ip", "tuntap", "add", "tap0", "mode", "tap"], check=True)
+    machines = {
+        "no devices": BARE,
+        "the standard devices": [],
+        "those, a disk and a tap": ["--disk", f"{disk},cow", "--net", "tap0"],
+    }
+    runs: dict[str, list[Run]] = {name: [] for name in machines}
+    for name, options in machines.items():
+        boot(PYTHON, folder / name, "256M", *options)
+        add_hot_set(PYTHON, folder / name, folder / name)
+    for _ in range(START_ROUNDS):
+        for name in machines:
+            runs[name].append(restore(folder / name, "?"))
+    for moment, label in ("first_instruction", "first instruction"), ("total", "an answer"):
+        times = {name: median(run.milliseconds(moment) for run in runs[name]) for name in runs}
+        bare_ms = times.pop("no devices")
+        for name, time_ms in times.items():
+            show_ratio(f"time to {label}, with {name}, against none", time_ms, bare_ms)
+
+
 def measure_against_qemu(folder: Path) -> None:
     """The kernel and Python take about 200 MiB, so this fills a little over half."""
     ours, theirs, fill = folder / "half-full.thaw", folder / "half-full.qemu", "fill 360"
-    boot(PYTHON, ours, "1G")
+    boot(PYTHON, ours, "1G", *BARE)
     thaw(
         "restore",
         ours,
@@ -134,13 +160,25 @@ def measure_against_qemu(folder: Path) -> None:
         path.unlink()
 
 
-def main(folder: Path) -> None:
-    print(f"Whole VMs. Times are {TIME_LABEL}.", flush=True)
-    RESULTS.mkdir(exist_ok=True)
+def measure_guests(folder: Path) -> None:
     for guest in PYTHON, REDIS:
         measure_guest(guest, folder)
-    measure_against_qemu(folder)
-    measure_scaling(folder)
+
+
+PARTS = {
+    "guests": measure_guests,
+    "qemu": measure_against_qemu,
+    "scaling": measure_scaling,
+    "devices": measure_devices,
+}
+
+
+def main(folder: Path) -> None:
+    """The arguments pick some of the parts."""
+    print(f"Whole VMs. Times are {TIME_LABEL}.", flush=True)
+    RESULTS.mkdir(exist_ok=True)
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name](folder)
 
 
 if __name__ == "__main__":

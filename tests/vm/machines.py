@@ -9,7 +9,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from harness import THAW, TIME_LIMIT, thaw, wait_until
+from harness import IMAGES, THAW, TIME_LIMIT, thaw, wait_until
 
 MIB, GIB = 2**20, 2**30
 
@@ -17,13 +17,13 @@ MIB, GIB = 2**20, 2**30
 class Machine:
     """A thaw process that has a control socket, with its console on pipes."""
 
-    def __init__(self, name, *arguments, **options):
+    def __init__(self, name, *arguments, prefix=(), **options):
         self.control, self.errors = Path(f"{name}.sock"), Path(f"{name}.errors")
         self.unread = self.log = b""
         with self.errors.open("wb") as errors:
             options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, **options}
             self.process = subprocess.Popen(
-                [THAW, *map(str, arguments), "--control", self.control],
+                [*prefix, THAW, arguments[0], "--control", self.control, *map(str, arguments[1:])],
                 stderr=errors,
                 bufsize=0,
                 **options,
@@ -88,6 +88,18 @@ class Machine:
         """Runs a command, and returns what it printed."""
         self.send(f"echo '<''<'; {command}; echo '>''>'\n")
         return self.expect(r"<<\r\n(.*?)>>\r\n")[1].decode().replace("\r", "").strip()
+
+    def run(self, script, **options):
+        """Runs a script through the agent, and returns what it printed."""
+        wait_until(self.control.exists)
+        return (
+            thaw("exec", self.control, "--", "sh", "-c", script, **options).stdout.decode().strip()
+        )
+
+
+def boot_arguments(initrd="probe.cpio", cmdline="", memory="192M"):
+    kernel = ["--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / initrd]
+    return ["run", *kernel, "--cmdline", f"quiet {cmdline}", "--memory", memory]
 
 
 class Qmp:

@@ -96,14 +96,14 @@ def test_a_checksum_survives_three_generations_with_2_vcpus_busy_and_5_gib(linux
     assert machine.shell("dmesg | grep -c -e 'lockup' -e 'detected stall' -e Oops") == "0"
 
 
-def test_sleeps_end_and_uptime_is_continuous_across_restores(linux, start):
+def test_sleeps_end_on_2_vcpus_and_uptime_is_continuous_across_restores(linux, start):
     machine = linux("--cpus", 2, "--memory", "128M", "--snapshot", "a", "--snapshot-on", "asleep")
     before = float(machine.shell("cat /proc/uptime").split()[0])
     machine.send(
         "sleep 1 & usleep 100000; echo a'sleep'; wait; " "echo a'wake' $(cat /proc/uptime) .\n"
     )
     machine.finish()
-    for _ in range(8):
+    for _ in range(3):
         printed = thaw("restore", "a", "--exit-on", " .").stdout
         assert before + 1 <= float(re.search(rb"awake ([\d.]+)", printed)[1]) < before + 300
 

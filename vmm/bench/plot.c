@@ -122,9 +122,7 @@ static void add_arrivals(FILE *script, const struct arrivals *arrivals, unsigned
 	for (size_t i = 0; i < MIN(arrivals->count, MAX_ARRIVALS); i++) {
 		const struct arrival *arrival = &arrivals->entries[i];
 
-		for (uint64_t mask = arrival->kind == kind ? arrival->mask : 0, run; mask;
-		     mask &= ~run) {
-			run = mask_first_run(mask);
+		for_each_run(run, arrival->kind == kind ? arrival->mask : 0) {
 			fprintf(script, "%.3f %" PRIu64 " %u\n",
 				(double)(arrival->at_ns - arrivals->start_ns) / NS_PER_MS,
 				arrival->window * WINDOW_PAGES + mask_first(run), mask_count(run));

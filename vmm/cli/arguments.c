@@ -36,10 +36,15 @@ static int store_operand(const struct command *command, const struct argument *t
 			 const char *text)
 {
 	for (; table->name; table++) {
-		if (is_operand(table) && !*table->text) {
+		if (is_operand(table) && table->text && !*table->text) {
 			*table->text = text;
 			return CLI_GO_ON;
 		}
+		if (table->rest)
+			return cli_usage_error(
+				command,
+				"unexpected argument '%s'; a command for the guest goes after --",
+				text);
 	}
 	return cli_usage_error(command, "unexpected argument '%s'", text);
 }
@@ -90,11 +95,27 @@ static void describe_options(const struct argument *table, struct option *option
 static int check_required(const struct command *command, const struct argument *table)
 {
 	for (; table->name; table++) {
-		if ((is_operand(table) || table->required) && !*table->text)
+		if (((is_operand(table) && !table->optional) || table->required) &&
+		    (table->rest ? !*table->rest : !*table->text))
 			return cli_usage_error(command, "%s%s is missing",
 					       is_operand(table) ? "" : "--", table->name);
 	}
 	return CLI_GO_ON;
+}
+
+/* After "--" come any operands that are still missing, and then the rest. */
+static int store_remaining(const struct command *command, const struct argument *table,
+			   char **words)
+{
+	for (; *words && table->name; table++) {
+		if (table->rest) {
+			*table->rest = words;
+			return CLI_GO_ON;
+		}
+		if (is_operand(table) && !*table->text)
+			*table->text = *words++;
+	}
+	return *words ? cli_usage_error(command, "unexpected argument '%s'", *words) : CLI_GO_ON;
 }
 
 int cli_parse(const struct command *command, int argc, char **argv, const struct argument *table)
@@ -123,8 +144,8 @@ int cli_parse(const struct command *command, int argc, char **argv, const struct
 		else
 			status = cli_usage_error(command, "unknown option '%s'", word);
 	}
-	while (status == CLI_GO_ON && optind < argc)
-		status = store_operand(command, table, argv[optind++]);
+	if (status == CLI_GO_ON)
+		status = store_remaining(command, table, argv + optind);
 	return status == CLI_GO_ON ? check_required(command, table) : status;
 }
 

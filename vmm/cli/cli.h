@@ -18,9 +18,9 @@ struct command {
 };
 
 extern const struct command run_command, restore_command, snapshot_command, status_command,
-	pause_command, resume_command, stop_command, import_command, export_command, pack_command,
-	inspect_command, verify_command, serve_command, cache_command, bench_command,
-	doctor_command;
+	pause_command, resume_command, stop_command, exec_command, balloon_command, import_command,
+	export_command, pack_command, inspect_command, verify_command, serve_command, cache_command,
+	bench_command, doctor_command;
 
 #define MAX_REPEATS 1024
 
@@ -30,16 +30,18 @@ struct text_list {
 };
 
 /*
- * One of `flag`, `text` and `list` says where the value goes. A name in capitals is an operand, and
- * operands are required. A table ends with an entry that has no name.
+ * One of `flag`, `text`, `list` and `rest` says where the value goes. A name in capitals is an
+ * operand, which is required unless it is `optional`. `rest` gets what is left after "--". A table
+ * ends with an entry that has no name.
  */
 struct argument {
 	const char *name;
 	bool *flag;
 	const char **text;
 	struct text_list *list;
+	char *const **rest;
 	char letter;
-	bool required;
+	bool required, optional;
 };
 
 /* Returns CLI_GO_ON, or the exit status once it has printed the help or a complaint. */

@@ -1,6 +1,10 @@
 #include "vmm/cli/guest.h"
 
+#include <stdio.h>
 #include <string.h>
+
+#define DEFAULT_WAIT_S 60
+#define MAX_WAIT_S     86400
 
 int cli_check_text(const struct command *command, const char *text)
 {
@@ -10,32 +14,86 @@ int cli_check_text(const struct command *command, const char *text)
 	return CLI_GO_ON;
 }
 
-int cli_check_session(const struct command *command, const struct session_options *options,
-		      const char *const *inputs, size_t input_count)
+int cli_check_command(const struct command *command, char *const *words, const char *wait,
+		      unsigned int *wait_s)
 {
-	const char *outputs[] = { options->stats, options->record, options->control,
-				  options->snapshot };
-	const char *text = options->snapshot_on ?: options->exit_on;
+	uint64_t seconds = DEFAULT_WAIT_S;
 	struct error err;
 
-	if (!options->snapshot != !options->snapshot_on)
-		return cli_usage_error(command, "--snapshot and --snapshot-on go together");
+	if (wait && (!parse_number(wait, &seconds) || seconds > MAX_WAIT_S))
+		return cli_usage_error(command, "--wait takes whole seconds, up to %d, not '%s'",
+				       MAX_WAIT_S, wait);
+	*wait_s = seconds;
+	return agent_check_command(words, &err) ? cli_usage_error(command, "%s", err.message) :
+						  CLI_GO_ON;
+}
+
+static int check_ending(const struct command *command, struct session_arguments *given)
+{
+	struct session_options *options = &given->options;
+	const char *text = options->snapshot_on ?: options->exit_on;
+
+	if (options->command && text)
+		return cli_usage_error(
+			command,
+			"the VM ends with its command, so leave out --exit-on and --snapshot-on");
+	if (!options->command && !options->snapshot != !options->snapshot_on)
+		return cli_usage_error(
+			command,
+			"--snapshot and --snapshot-on go together, unless there is a command");
 	if (options->snapshot && output_is_stream(options->snapshot))
 		return cli_usage_error(command,
 				       "--snapshot takes a regular file, and %s is not one",
 				       options->snapshot);
 	if (options->snapshot_on && options->exit_on)
 		return cli_usage_error(command, "--snapshot-on exits too, so leave out --exit-on");
-	if (cli_check_text(command, text) != CLI_GO_ON)
-		return EXIT_USAGE;
+	if (options->command && options->devices.without[STANDARD_VSOCK])
+		return cli_usage_error(
+			command, "a command goes through vsock, so leave out --without vsock");
+	return options->command ?
+		       cli_check_command(command, options->command, given->wait, &options->wait_s) :
+		       cli_check_text(command, text);
+}
 
+static int check_spared(const char *output, const struct device_options *devices,
+			const char *const *inputs, size_t input_count, struct error *err)
+{
+	char path[PATH_MAX];
+
+	for (size_t i = 0; i < input_count; i++) {
+		if (output_check_spares(output, inputs[i], err))
+			return -1;
+	}
+	for (size_t i = 0; i < devices->disk_count; i++) {
+		snprintf(path, sizeof(path), "%.*s", (int)devices->disks[i].path_bytes,
+			 devices->disks[i].path);
+		if (output_check_spares(output, path, err))
+			return -1;
+	}
+	return 0;
+}
+
+int cli_check_session(const struct command *command, struct session_arguments *given,
+		      const char *const *inputs, size_t input_count)
+{
+	struct session_options *options = &given->options;
+	const char *outputs[] = { options->stats,
+				  options->record,
+				  options->control,
+				  options->console,
+				  options->devices.vsock_path,
+				  options->snapshot };
+	struct error err;
+
+	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
+		    CLI_GO_ON ||
+	    check_ending(command, given) != CLI_GO_ON)
+		return EXIT_USAGE;
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
+		if (check_spared(outputs[i], &options->devices, inputs, input_count, &err))
+			return report_error(&err);
 		for (size_t n = 0; n < i; n++) {
 			if (output_check_spares(outputs[i], outputs[n], &err))
-				return report_error(&err);
-		}
-		for (size_t n = 0; n < input_count; n++) {
-			if (output_check_spares(outputs[i], inputs[n], &err))
 				return report_error(&err);
 		}
 	}

@@ -1,31 +1,52 @@
 /* The options that `run` and `restore` share. */
 #pragma once
 
-#include "vmm/cli/cli.h"
+#include "vmm/cli/devices.h"
 #include "vmm/session.h"
 
+struct session_arguments {
+	struct session_options options;
+	struct device_arguments devices;
+	const char *wait;
+	bool restoring;
+};
+
 /* clang-format off */
-#define SESSION_ARGUMENTS(options)                         \
-	{ "control", .text = &(options).control },         \
-	{ "exit-on", .text = &(options).exit_on },         \
-	{ "snapshot", .text = &(options).snapshot },       \
-	{ "snapshot-on", .text = &(options).snapshot_on }, \
-	{ "stats", .text = &(options).stats }
+#define SESSION_ARGUMENTS(given)                                 \
+	{ "disk", .list = &(given).devices.disks },              \
+	{ "net", .list = &(given).devices.nets },                \
+	{ "vsock", .text = &(given).options.devices.vsock_path }, \
+	{ "console", .text = &(given).options.console },         \
+	{ "control", .text = &(given).options.control },         \
+	{ "exit-on", .text = &(given).options.exit_on },         \
+	{ "snapshot", .text = &(given).options.snapshot },       \
+	{ "snapshot-on", .text = &(given).options.snapshot_on }, \
+	{ "stats", .text = &(given).options.stats },             \
+	{ "wait", .text = &(given).wait },                       \
+	{ "COMMAND", .rest = &(given).options.command, .optional = true }
 /* clang-format on */
 
-#define HELP_SESSION                                                                            \
-	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n"       \
-	"  --control SOCKET    listen for 'thaw snapshot', 'thaw stop' and other QMP clients\n" \
-	"  --exit-on TEXT      exit once the console prints TEXT\n"                             \
-	"  --snapshot OUT      with --snapshot-on: where to save the guest\n"                   \
-	"  --snapshot-on TEXT  save the guest and exit, once the console prints TEXT\n"         \
-	"  --stats FILE        write statistics as JSON at the end\n"                           \
-	"\n"                                                                                    \
-	"The guest's console is standard input and output. On a terminal, Ctrl-A x quits.\n"
+#define HELP_SESSION                                                                                   \
+	"  --vsock SOCKET      listen for connections to the guest's vsock ports\n"                    \
+	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n"              \
+	"  --control SOCKET    listen for 'thaw exec', 'thaw snapshot' and other QMP clients\n"        \
+	"  --console FILE      add the console's output to FILE, and not to standard output\n"         \
+	"  --exit-on TEXT      exit once the console prints TEXT\n"                                    \
+	"  --snapshot OUT      save the guest and exit, once COMMAND has succeeded\n"                  \
+	"  --snapshot-on TEXT  or else once the console prints TEXT\n"                                 \
+	"  --stats FILE        write statistics as JSON at the end\n"                                  \
+	"  --wait SECONDS      how long COMMAND waits for the guest's agent (default 60)\n"            \
+	"\n"                                                                                           \
+	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n" \
+	"Without one, those are the guest's console. On a terminal, Ctrl-A x then quits.\n"
 
 /* Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. */
-int cli_check_session(const struct command *command, const struct session_options *options,
+int cli_check_session(const struct command *command, struct session_arguments *given,
 		      const char *const *inputs, size_t input_count);
 
 /* Likewise for a text to wait for, which may be NULL. */
 int cli_check_text(const struct command *command, const char *text);
+
+/* Likewise for a command for the guest, and --wait, which may be NULL. */
+int cli_check_command(const struct command *command, char *const *words, const char *wait,
+		      unsigned int *wait_s);

@@ -17,6 +17,8 @@ static const struct command *const commands[] = {
 	&pause_command,
 	&resume_command,
 	&stop_command,
+	&exec_command,
+	&balloon_command,
 	&import_command,
 	&export_command,
 	&pack_command,

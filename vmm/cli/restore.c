@@ -1,7 +1,7 @@
 #include "vmm/cli/guest.h"
 
 static const char help[] =
-	"Usage: thaw restore SNAPSHOT [OPTION...]\n"
+	"Usage: thaw restore SNAPSHOT [OPTION...] [-- COMMAND...]\n"
 	"\n"
 	"Resumes a guest at once, and loads its memory while it runs.\n"
 	"\n"
@@ -12,14 +12,17 @@ static const char help[] =
 	"  --prefault          load and map the hot set first: a later start, and a sooner answer\n"
 	"  --share             map one checked copy of the pages that all clones share; see 'thaw cache'\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
-	"                      this loads one page a fault, and is slow\n" HELP_SESSION "\n"
+	"                      this loads one page a fault, and is slow\n"
+	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
+	"                      is, and ,changed to accept one that differs from the snapshot's\n"
+	"  --net TAP           the tap device for its next network card\n" HELP_SESSION "\n"
 	"Example:\n"
-	"  echo 'search lamp' | thaw restore app.thaw --exit-on DONE --stats stats.json\n";
+	"  thaw restore app.thaw --stats stats.json -- ask search lamp\n";
 
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL, *prefetch = NULL;
-	struct session_options options = { 0 };
+	struct session_arguments given = { .restoring = true };
 	struct strategy strategy = { 0 };
 	bool share = false, huge = false;
 	const struct argument table[] = {
@@ -29,8 +32,8 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "prefault", .flag = &strategy.prefault },
 		{ "share", .flag = &share },
 		{ "huge-pages", .flag = &huge },
-		{ "record", .text = &options.record },
-		SESSION_ARGUMENTS(options),
+		{ "record", .text = &given.options.record },
+		SESSION_ARGUMENTS(given),
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
@@ -38,20 +41,20 @@ static int run(const struct command *command, int argc, char **argv)
 	struct error err;
 
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
-	strategy.client.record = options.record;
-	if (status == CLI_GO_ON && huge && (share || options.record))
+	strategy.client.record = given.options.record;
+	if (status == CLI_GO_ON && huge && (share || given.options.record))
 		status = cli_usage_error(
 			command,
 			"--share and --record work a page at a time, so leave out --huge-pages");
 	if (status == CLI_GO_ON)
-		status = cli_parse_prefetch(command, prefetch, strategy.eager, options.record,
+		status = cli_parse_prefetch(command, prefetch, strategy.eager, given.options.record,
 					    &strategy.client.prefetch);
 	if (status == CLI_GO_ON)
-		status = cli_check_session(command, &options, &path, 1);
+		status = cli_check_session(command, &given, &path, 1);
 	if (status != CLI_GO_ON)
 		return status;
 
-	if (session_open(&session, &options, &err) ||
+	if (session_open(&session, &given.options, &err) ||
 	    session_restore(&session, path, strategy, &err))
 		status = report_error(&err);
 	else

@@ -1,11 +1,12 @@
 #include <inttypes.h>
 
 #include "vmm/cli/guest.h"
+#include "vmm/virtio/bus.h"
 #include "vmm/x86/boot.h"
 #include "vmm/x86/platform.h"
 
 static const char help[] =
-	"Usage: thaw run --kernel FILE [OPTION...]\n"
+	"Usage: thaw run --kernel FILE [OPTION...] [-- COMMAND...]\n"
 	"\n"
 	"Boots a guest, and runs it until it powers off or reboots.\n"
 	"\n"
@@ -13,7 +14,12 @@ static const char help[] =
 	"  --initrd FILE       an initramfs\n"
 	"  --cmdline TEXT      more kernel options; the console is set up already\n"
 	"  --memory SIZE       RAM, from 64M to 512G (default 512M)\n"
-	"  --cpus N            vCPUs, from 1 to 32 (default 1)\n" HELP_SESSION "\n"
+	"  --cpus N            vCPUs, from 1 to 32 (default 1)\n"
+	"  --disk IMAGE        a raw disk image; IMAGE,ro is read-only, and IMAGE,cow leaves the\n"
+	"                      image as it is and keeps the writes aside; may be repeated\n"
+	"  --net TAP           a network card on a tap device, or TAP,mac=ADDRESS; may be repeated\n"
+	"  --without DEVICE    leave out balloon, rng, vsock or vmgenid; may be repeated\n" HELP_SESSION
+	"\n"
 	"Example:\n"
 	"  thaw run --kernel bzImage --initrd app.cpio --snapshot app.thaw --snapshot-on READY\n";
 
@@ -41,7 +47,10 @@ static int boot(struct session *session, const struct boot_config *config, uint6
 		return -1;
 	timeline_end_phase(&session->timeline, "load_kernel");
 	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
-	if (!session->machine || platform_prepare_boot(session->machine, err) ||
+	if (!session->machine ||
+	    virtio_bus_open(session->machine, (struct virtio_origin){ .options = config->devices },
+			    err) ||
+	    platform_prepare_boot(session->machine, err) ||
 	    boot_start_vcpu(&session->machine->vcpus[0], entry_gpa, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "create_vm");
@@ -50,9 +59,9 @@ static int boot(struct session *session, const struct boot_config *config, uint6
 
 static int run(const struct command *command, int argc, char **argv)
 {
-	struct session_options options = { 0 };
+	struct session_arguments given = { 0 };
 	const char *memory = NULL, *cpus = NULL;
-	struct boot_config config = { 0 };
+	struct boot_config config = { .devices = &given.options.devices };
 	bool huge = false;
 	const struct argument table[] = {
 		{ "kernel", .text = &config.kernel, .required = true },
@@ -61,7 +70,8 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "memory", .text = &memory },
 		{ "cpus", .text = &cpus },
 		{ "huge-pages", .flag = &huge },
-		SESSION_ARGUMENTS(options),
+		{ "without", .list = &given.devices.without },
+		SESSION_ARGUMENTS(given),
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
@@ -74,11 +84,11 @@ static int run(const struct command *command, int argc, char **argv)
 		status = parse_shape(command, memory ?: "512M", cpus ?: "1", &ram_bytes,
 				     &config.vcpu_count);
 	if (status == CLI_GO_ON)
-		status = cli_check_session(command, &options, inputs, ARRAY_SIZE(inputs));
+		status = cli_check_session(command, &given, inputs, ARRAY_SIZE(inputs));
 	if (status != CLI_GO_ON)
 		return status;
 
-	if (session_open(&session, &options, &err) ||
+	if (session_open(&session, &given.options, &err) ||
 	    boot(&session, &config, ram_bytes, huge, &err))
 		status = report_error(&err);
 	else

@@ -9,7 +9,7 @@ static const char help[] =
 	"\n"
 	"Checks every byte of a snapshot, and lists the pages that are damaged. Exits with 1 if it\n"
 	"finds damage. Pages that were marked bad are listed too, and are not damage.\n"
-	"The parents of a diff are checked after it.\n"
+	"What it keeps of disks, and the parents of a diff, are checked after it.\n"
 	"\n"
 	"Example:\n"
 	"  thaw verify app.thaw\n";
@@ -34,27 +34,47 @@ static int print_verdict(const char *path, const struct survey *survey)
 	return EXIT_SUCCESS;
 }
 
+static int verify_pages(struct snapshot *snapshot)
+{
+	struct summary summary;
+	struct error err;
+	int status;
+
+	if (summary_read(&summary, snapshot, true, &err))
+		return report_error(&err);
+	status = print_verdict(snapshot->pages.name, &summary.survey);
+	survey_free(&summary.survey);
+	return status;
+}
+
+static int verify_file(struct snapshot *snapshot)
+{
+	int status = verify_pages(snapshot);
+	struct error err;
+
+	for (unsigned int i = 0; i < snapshot->annex_count; i++) {
+		struct snapshot *annex = snapshot_open_annex(snapshot, i, &err);
+
+		status |= annex ? verify_pages(annex) : report_error(&err);
+		snapshot_close(annex);
+	}
+	return status;
+}
+
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL;
 	const struct argument table[] = { { "SNAPSHOT", .text = &path }, { 0 } };
 	int status = cli_parse(command, argc, argv, table);
 	struct snapshot *snapshot;
-	struct summary summary;
 	struct error err;
 
 	if (status != CLI_GO_ON)
 		return status;
 	snapshot = snapshot_open(path, &err);
 	status = snapshot ? EXIT_SUCCESS : report_error(&err);
-	for (struct snapshot *layer = snapshot; layer; layer = layer->parent) {
-		if (summary_read(&summary, layer, true, &err)) {
-			status = report_error(&err);
-			continue;
-		}
-		status |= print_verdict(layer->pages.name, &summary.survey);
-		survey_free(&summary.survey);
-	}
+	for (struct snapshot *layer = snapshot; layer; layer = layer->parent)
+		status |= verify_file(layer);
 	snapshot_close(snapshot);
 	return status;
 }

@@ -1,10 +1,10 @@
 #include "vmm/devices/device.h"
 
+#include <string.h>
+
 static const struct device *const devices[] = {
-	&serial_device,
-	&power_device,
-	&keyboard_reset_device,
-	NULL,
+	&serial_device,	    &power_device,	&keyboard_reset_device,
+	&generation_device, &virtio_bus_device, NULL,
 };
 
 static const struct device *find_port(unsigned int port)
@@ -34,11 +34,27 @@ void devices_port_io(struct machine *machine, struct kvm_run *run)
 	}
 }
 
-void devices_describe(struct aml *aml)
+void devices_mmio(struct machine *machine, struct kvm_run *run)
+{
+	for (const struct device *const *device = devices; *device; device++) {
+		uint64_t offset = run->mmio.phys_addr - (*device)->gpa;
+
+		if (!range_fits(offset, run->mmio.len, (*device)->mmio_bytes))
+			continue;
+		if (!run->mmio.is_write)
+			memset(run->mmio.data, 0, sizeof(run->mmio.data));
+		(*device)->mmio(machine, offset, run->mmio.data, run->mmio.len, run->mmio.is_write);
+		return;
+	}
+	/* Nothing is there, and on a PC that reads as all ones. */
+	memset(run->mmio.data, 0xff, sizeof(run->mmio.data));
+}
+
+void devices_describe(struct aml *aml, const struct device_options *options)
 {
 	for (const struct device *const *device = devices; *device; device++) {
 		if ((*device)->describe)
-			(*device)->describe(aml);
+			(*device)->describe(aml, options);
 	}
 }
 

@@ -1,6 +1,7 @@
 /* The devices that are emulated here and not in KVM. */
 #pragma once
 
+#include "vmm/devices/options.h"
 #include "vmm/kvm.h"
 #include "vmm/state.h"
 #include "vmm/x86/aml.h"
@@ -13,18 +14,27 @@ struct device {
 	/* Called on vCPU threads, a byte at a time. */
 	uint8_t (*read)(struct machine *machine, unsigned int offset);
 	void (*write)(struct machine *machine, unsigned int offset, uint8_t value);
+	uint64_t gpa, mmio_bytes;
+	/* Likewise, for an access of 1 to 8 bytes. What is read starts out as zeros. */
+	void (*mmio)(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
+		     bool write);
 	/* Adds to the DSDT. */
-	void (*describe)(struct aml *aml);
+	void (*describe)(struct aml *aml, const struct device_options *options);
 	/* Called with the vCPUs parked. */
 	int (*save)(struct machine *machine, struct buffer *state, struct error *err);
 	int (*load)(struct machine *machine, struct saved_state *saved, struct error *err);
 };
 
-extern const struct device serial_device, power_device, keyboard_reset_device;
+extern const struct device serial_device, power_device, keyboard_reset_device, generation_device,
+	virtio_bus_device;
 
-/* Carries out a KVM_EXIT_IO. */
+/* Carry out a KVM_EXIT_IO and a KVM_EXIT_MMIO. */
 void devices_port_io(struct machine *machine, struct kvm_run *run);
+void devices_mmio(struct machine *machine, struct kvm_run *run);
 
-void devices_describe(struct aml *aml);
+void devices_describe(struct aml *aml, const struct device_options *options);
 int devices_save(struct machine *machine, struct buffer *state, struct error *err);
 int devices_load(struct machine *machine, struct saved_state *saved, struct error *err);
+
+/* Asks the guest to shut down. */
+void power_press_button(struct machine *machine);

@@ -1,5 +1,6 @@
-/* The ways in which a guest turns itself off or asks for a reset. They have no state. */
+/* The power button, and the ways for a guest to turn itself off or reset. They have no state. */
 #include "vmm/devices/device.h"
+#include "vmm/dma.h"
 #include "vmm/machine.h"
 
 /* ACPI's sleep control register. */
@@ -15,7 +16,7 @@ static void reset(struct machine *machine)
 	struct error err;
 	uint16_t flag;
 
-	if (ram_peek(machine->ram, GPA_RESET_FLAG, &flag, sizeof(flag)) &&
+	if (dma_read(machine->ram, GPA_RESET_FLAG, &flag, sizeof(flag)) &&
 	    flag == RESET_FLAG_WARM) {
 		error_set(&err, EIO, "the guest's kernel panicked; its console says why");
 		machine_end(machine, ENDING_FAILURE, &err);
@@ -39,9 +40,16 @@ static void power_write(struct machine *machine, unsigned int offset, uint8_t va
 		reset(machine);
 }
 
-static void power_describe(struct aml *aml)
+void power_press_button(struct machine *machine)
 {
-	aml_name_package(aml, "_S5_", SLEEP_TYPE_OFF);
+	machine_pulse_irq(machine, IRQ_POWER_BUTTON);
+}
+
+static void power_describe(struct aml *aml, const struct device_options *options)
+{
+	aml_name_pair(aml, "_S5_", SLEEP_TYPE_OFF, 0);
+	aml_end(aml, aml_begin_device(aml, "PWRB", "PNP0C0C"));
+	aml_event_device(aml, IRQ_POWER_BUTTON, "PWRB");
 }
 
 const struct device power_device = {

@@ -223,7 +223,7 @@ size_t serial_add_input(struct machine *machine, const uint8_t *data, size_t siz
 	return taken;
 }
 
-static void serial_describe(struct aml *aml)
+static void serial_describe(struct aml *aml, const struct device_options *options)
 {
 	uint8_t *device = aml_begin_device(aml, "COM1", "PNP0501");
 

@@ -37,7 +37,7 @@ static int receive(struct qmp_client *client, int timeout_ms, json_object **mess
 
 int qmp_connect(struct qmp_client *client, const char *path, struct error *err)
 {
-	int fd = socket_connect(path, err);
+	int fd = socket_connect(path, 0, err);
 	json_object *greeting;
 
 	*client = (struct qmp_client){ .path = path };

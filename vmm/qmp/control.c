@@ -1,5 +1,10 @@
 #include "vmm/qmp/control.h"
 
+#include "vmm/devices/device.h"
+#include "vmm/virtio/balloon.h"
+#include "vmm/virtio/bus.h"
+#include "vmm/virtio/vsock.h"
+
 static const struct qmp_command *all_commands(void);
 
 void control_update(struct control *control)
@@ -80,6 +85,64 @@ static void quit(void *context, struct qmp_request *request, json_object *argume
 	qmp_return(request, NULL);
 }
 
+static void answer(struct qmp_request *request, int result, const struct error *err)
+{
+	if (result)
+		qmp_fail(request, "%s", err->message);
+	else
+		qmp_return(request, NULL);
+}
+
+static void powerdown(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+
+	power_press_button(control->machine);
+	qmp_event(control->server, "POWERDOWN", NULL);
+	qmp_return(request, NULL);
+}
+
+static void balloon(void *context, struct qmp_request *request, json_object *arguments)
+{
+	uint64_t size_bytes = json_get_count(arguments, "value");
+	struct control *control = context;
+	struct error err;
+
+	if (size_bytes)
+		answer(request, balloon_set_target(control->machine, size_bytes, &err), &err);
+	else
+		qmp_fail(request,
+			 "balloon needs the bytes that the guest may keep as its \"value\"");
+}
+
+static void query_balloon(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+	uint64_t size_bytes;
+	json_object *result;
+	struct error err;
+
+	if (balloon_get_actual(control->machine, &size_bytes, &err)) {
+		qmp_fail(request, "%s", err.message);
+		return;
+	}
+	result = json_object_new_object();
+	json_add_count(result, "actual", size_bytes);
+	qmp_return(request, result);
+}
+
+static void attach(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+	int fd = qmp_take_fd(request);
+	struct error err;
+
+	if (fd < 0)
+		qmp_fail(request, "thaw-vsock-attach needs a stream socket, sent with SCM_RIGHTS");
+	else
+		answer(request, vsock_attach(control->machine, fd, false, &err), &err);
+}
+
 static void on_save_progress(void *context, uint64_t done, uint64_t total)
 {
 	const struct control *control = context;
@@ -122,7 +185,8 @@ static int start_snapshot(struct control *control, const char *path, struct erro
 	if (output_is_stream(path))
 		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot",
 			    path);
-	output = output_create(path, err);
+	output = virtio_bus_check_spared(control->machine, path, err) ? NULL :
+									output_create(path, err);
 	return output ? saver_start(control->saver, output, &hooks, err) : -1;
 }
 
@@ -140,15 +204,20 @@ static void snapshot(void *context, struct qmp_request *request, json_object *ar
 static const struct qmp_command *all_commands(void)
 {
 	static const char *const path[] = { "path", NULL };
+	static const char *const value[] = { "value", NULL };
 	static const struct qmp_command commands[] = {
+		{ "balloon", balloon, value },
 		{ "cont", cont, NULL },
+		{ "query-balloon", query_balloon, NULL },
 		{ "query-commands", query_commands, NULL },
 		{ "query-status", query_status, NULL },
 		{ "query-version", query_version, NULL },
 		{ "quit", quit, NULL },
 		{ "stop", stop, NULL },
+		{ "system_powerdown", powerdown, NULL },
 		{ "thaw-query-stats", query_stats, NULL },
 		{ "thaw-snapshot", snapshot, path },
+		{ "thaw-vsock-attach", attach, NULL },
 		{ 0 },
 	};
 

@@ -106,6 +106,15 @@ void qmp_fail(struct qmp_request *request, const char *format, ...)
 	answer_error(request, "GenericError", description);
 }
 
+int qmp_take_fd(struct qmp_request *request)
+{
+	struct qmp_stream *stream = &container_of(request, struct connection, request)->stream;
+	int fd = stream->received_fd;
+
+	stream->received_fd = -1;
+	return fd;
+}
+
 void qmp_event(struct qmp_server *server, const char *name, json_object *data)
 {
 	json_object *event = json_object_new_object();

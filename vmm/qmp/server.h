@@ -31,4 +31,7 @@ void qmp_event(struct qmp_server *server, const char *name, json_object *data);
 void qmp_fail(struct qmp_request *request, const char *format, ...)
 	__attribute__((format(printf, 2, 3)));
 
+/* Takes the descriptor that was sent with a command. Returns -1 if there was none. */
+int qmp_take_fd(struct qmp_request *request);
+
 json_object *qmp_version(void);

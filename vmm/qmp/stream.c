@@ -2,15 +2,18 @@
 
 #include <inttypes.h>
 #include <string.h>
-#include <sys/socket.h>
 #include <unistd.h>
+
+#include "vmm/socket.h"
 
 #define READ_BYTES	 (4 * KIB)
 #define MAX_UNSENT_BYTES MIB
 
 int qmp_stream_open(struct qmp_stream *stream, int fd, struct error *err)
 {
-	*stream = (struct qmp_stream){ .fd = fd, .tokener = json_tokener_new() };
+	*stream = (struct qmp_stream){
+		.fd = fd, .tokener = json_tokener_new(), .received_fd = -1, .fd_to_send = -1
+	};
 	return stream->tokener ? 0 : fail_errno(err, "cannot make a JSON parser");
 }
 
@@ -20,6 +23,7 @@ void qmp_stream_close(struct qmp_stream *stream)
 		json_tokener_free(stream->tokener);
 	buffer_free(&stream->input);
 	buffer_free(&stream->output);
+	close_if_open(stream->received_fd);
 	close(stream->fd);
 }
 
@@ -30,7 +34,7 @@ int qmp_stream_fill(struct qmp_stream *stream, struct error *err)
 
 	if (!room)
 		return -1;
-	size_bytes = read(stream->fd, room, READ_BYTES);
+	size_bytes = socket_receive(stream->fd, room, READ_BYTES, &stream->received_fd);
 	if (size_bytes < 0 && errno == ECONNRESET)
 		return 0;
 	if (size_bytes < 0)
@@ -79,7 +83,8 @@ int qmp_stream_flush(struct qmp_stream *stream, struct error *err)
 	struct buffer *output = &stream->output;
 
 	while (output->size_bytes) {
-		ssize_t sent = send(stream->fd, output->data, output->size_bytes, MSG_NOSIGNAL);
+		ssize_t sent = socket_send(stream->fd, output->data, output->size_bytes,
+					   &stream->fd_to_send);
 
 		if (sent < 0 && errno == EAGAIN)
 			break;

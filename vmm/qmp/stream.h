@@ -10,6 +10,8 @@ struct qmp_stream {
 	json_tokener *tokener;
 	size_t message_bytes; /* how much of the next value the tokener has had */
 	struct buffer input, output;
+	int received_fd; /* the last that came with the input and has not been taken, or -1 */
+	int fd_to_send;	 /* borrowed, to go with the next output; or -1 */
 };
 
 /* Takes over fd. Call qmp_stream_close() even if this fails. */

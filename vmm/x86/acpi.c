@@ -1,5 +1,4 @@
-/* The machine is "hardware-reduced": it has no legacy timer, clock chip or power management block.
- */
+/* The machine is "hardware-reduced": no legacy timer, clock chip or power management block. */
 #include "vmm/x86/acpi.h"
 
 #include <assert.h>
@@ -131,12 +130,12 @@ static uint64_t finish_table(struct builder *builder, const char *signature, uin
 	return gpa;
 }
 
-static uint64_t add_dsdt(struct builder *builder)
+static uint64_t add_dsdt(struct builder *builder, const struct device_options *devices)
 {
 	uint8_t *start = next_table(builder);
 	struct aml aml = { start + sizeof(struct table_header) };
 
-	devices_describe(&aml);
+	devices_describe(&aml, devices);
 	return finish_table(builder, "DSDT", 2, aml.next - start);
 }
 
@@ -185,10 +184,10 @@ static uint64_t add_xsdt(struct builder *builder, uint64_t fadt, uint64_t madt)
 	return finish_table(builder, "XSDT", 1, sizeof(*xsdt));
 }
 
-void acpi_write_tables(uint8_t *ram, unsigned int vcpu_count)
+void acpi_write_tables(uint8_t *ram, unsigned int vcpu_count, const struct device_options *devices)
 {
 	struct builder builder = { ram, GPA_ACPI + align_up(sizeof(struct rsdp), TABLE_ALIGNMENT) };
-	uint64_t fadt = add_fadt(&builder, add_dsdt(&builder));
+	uint64_t fadt = add_fadt(&builder, add_dsdt(&builder, devices));
 	uint64_t madt = add_madt(&builder, vcpu_count);
 	struct rsdp *rsdp = (void *)(ram + GPA_ACPI);
 

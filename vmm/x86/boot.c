@@ -149,7 +149,7 @@ int boot_load(struct ram *ram, const struct boot_config *config, uint32_t *entry
 
 	map_memory(&boot);
 	format->describe(&boot);
-	acpi_write_tables(ram->memory.host, config->vcpu_count);
+	acpi_write_tables(ram->memory.host, config->vcpu_count, config->devices);
 	memcpy(ram->memory.host + GPA_GDT, gdt, sizeof(gdt));
 	memcpy(ram->memory.host + GPA_RESET_VECTOR, reset_code, sizeof(reset_code));
 	*entry_gpa = boot.entry_gpa;

@@ -4,6 +4,7 @@
 #include <asm/bootparam.h>
 
 #include "snapshot-format/bytes.h"
+#include "vmm/devices/options.h"
 #include "vmm/ram.h"
 #include "vmm/vcpu.h"
 
@@ -12,6 +13,7 @@ struct boot_config {
 	const char *initrd;  /* may be NULL */
 	const char *cmdline; /* may be NULL; goes after our own options, so it overrides them */
 	unsigned int vcpu_count;
+	const struct device_options *devices;
 };
 
 /* Fills new RAM with all that the guest needs. This takes no KVM. */

@@ -12,27 +12,34 @@
 #define MAX_RAM_BYTES (512 * GIB)
 #define MAX_VCPUS     32
 
-#define GPA_RESET_FLAG	 0x472 /* in the BIOS data area */
-#define GPA_GDT		 0x1000
-#define GPA_BOOT_INFO	 0x7000
-#define GPA_CMDLINE	 0x20000
-#define GPA_LOW_END	 0x9fc00
-#define GPA_ACPI	 0xe0000
-#define GPA_RESET_VECTOR 0xffff0
-#define GPA_KERNEL	 MIB
-#define GPA_HOLE	 (3 * GIB)
-#define GPA_IOAPIC	 0xfec00000
-#define GPA_LAPIC	 0xfee00000
-#define GPA_IDENTITY_MAP 0xfffbc000 /* one page, and then three, that KVM needs on Intel */
-#define GPA_TSS		 0xfffbd000
-#define GPA_HIGH_RAM	 (4 * GIB)
+#define GPA_RESET_FLAG	  0x472 /* in the BIOS data area */
+#define GPA_GDT		  0x1000
+#define GPA_BOOT_INFO	  0x7000
+#define GPA_CMDLINE	  0x20000
+#define GPA_LOW_END	  0x9fc00
+#define GPA_ACPI	  0xe0000
+#define GPA_RESET_VECTOR  0xffff0
+#define GPA_KERNEL	  MIB
+#define GPA_HOLE	  (3 * GIB)
+#define GPA_VIRTIO	  0xd0000000 /* a page for each slot */
+#define GPA_GENERATION_ID 0xd0100000
+#define GPA_IOAPIC	  0xfec00000
+#define GPA_LAPIC	  0xfee00000
+#define GPA_IDENTITY_MAP  0xfffbc000 /* one page, and then three, that KVM needs on Intel */
+#define GPA_TSS		  0xfffbd000
+#define GPA_HIGH_RAM	  (4 * GIB)
 
 #define PORT_KEYBOARD 0x64
 #define PORT_SERIAL   0x3f8
 #define PORT_SLEEP    0x600
 #define PORT_RESET    0x601
 
-#define IRQ_SERIAL 4
+#define IRQ_SERIAL	  4
+#define IRQ_GENERATION_ID 5
+#define IRQ_POWER_BUTTON  6
+#define IRQ_VIRTIO	  9 /* one for each slot */
+
+#define VIRTIO_SLOTS 15
 
 #define SLEEP_TYPE_OFF 5
 #define RESET_VALUE    1

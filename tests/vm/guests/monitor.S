@@ -97,6 +97,8 @@ answer:	push	%rax
 commands:
 	.quad	'r', peek		/* ADDRESS */
 	.quad	'w', poke		/* ADDRESS VALUE */
+	.quad	'R', peek32		/* likewise, for the registers of devices */
+	.quad	'W', poke32
 	.quad	'f', fill		/* ADDRESS BYTES SEED: each word is SEED plus its page's address */
 	.quad	's', sum		/* ADDRESS BYTES: adds up the first word of each page */
 	.quad	'm', read_msr		/* INDEX */
@@ -114,6 +116,12 @@ peek:	mov	(%rdi), %rax
 	ret
 
 poke:	mov	%rsi, (%rdi)
+	ret
+
+peek32:	mov	(%rdi), %eax
+	ret
+
+poke32:	mov	%esi, (%rdi)
 	ret
 
 fill:	add	%rdi, %rsi

@@ -4,7 +4,12 @@
  *   probe churn MIB   keeps every CPU busy shuffling pages, and answers each line of input with a
  *                     checksum that shuffling does not change
  *   probe victim CPU  prints the physical page of a secret, and reads it once /tmp/go exists
+ *   probe random 0    waits for a line of input, and prints the first random bytes after it
+ *   probe thrash MIB  rewrites and checks that much of /dev/vda, until /tmp/stop exists
+ *   probe echo PORT   echoes one vsock connection, and says how it ended
+ *   probe call PORT   likewise, but connects to the host
  */
+#include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <pthread.h>
@@ -15,7 +20,11 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/random.h>
+#include <sys/socket.h>
 #include <unistd.h>
+
+#include <linux/vm_sockets.h>
 
 #define PAGE_WORDS 512
 #define MAX_CPUS   32
@@ -118,7 +127,7 @@ static void wait_for_progress(const struct shuffler *shuffler)
 		usleep(10000);
 }
 
-static int churn(size_t size_mib)
+static int churn(int size_mib)
 {
 	static struct shuffler shufflers[MAX_CPUS];
 	int cpus = (int)sysconf(_SC_NPROCESSORS_ONLN);
@@ -126,7 +135,7 @@ static int churn(size_t size_mib)
 	char line[16];
 
 	for (int i = 0; i < cpus; i++) {
-		size_t count = (size_mib << 20) / sizeof(struct page) / cpus;
+		size_t count = ((size_t)size_mib << 20) / sizeof(struct page) / cpus;
 
 		shufflers[i] = (struct shuffler){ .lock = PTHREAD_MUTEX_INITIALIZER,
 						  .cpu = i,
@@ -164,12 +173,92 @@ static int victim(int cpu)
 	return secret->words[0] != step(42);
 }
 
+static int first_random(int unused)
+{
+	uint64_t value;
+
+	puts("waiting");
+	if (getchar() < 0 || getrandom(&value, sizeof(value), 0) < 0)
+		return 1;
+	printf("random %" PRIx64 ".\n", value);
+	return 0;
+}
+
+/* Each piece is checked a whole round after it was written. */
+static int thrash(int size_mib)
+{
+	enum {
+		PIECE_PAGES = 64,
+		PIECE_BYTES = PIECE_PAGES * sizeof(struct page)
+	};
+	struct page *got = make_pages(PIECE_PAGES, 0);
+	int fd = open("/dev/vda", O_RDWR | O_DIRECT);
+	off_t count = ((off_t)size_mib << 20) / PIECE_BYTES;
+
+	for (off_t n = 0; n < 2 * count || access("/tmp/stop", F_OK); n++) {
+		struct page *old = make_pages(PIECE_PAGES, n - count),
+			    *new = make_pages(PIECE_PAGES, n);
+		off_t offset = n % count * PIECE_BYTES;
+
+		if (pread(fd, got, PIECE_BYTES, offset) != PIECE_BYTES ||
+		    (n >= count && memcmp(got, old, PIECE_BYTES) != 0) ||
+		    pwrite(fd, new, PIECE_BYTES, offset) != PIECE_BYTES)
+			return 1;
+		munmap(old, PIECE_BYTES);
+		munmap(new, PIECE_BYTES);
+		if (n % count == count - 1)
+			puts("round");
+	}
+	return 0;
+}
+
+static int echo_all(int fd)
+{
+	static char data[65536];
+	ssize_t size_bytes;
+
+	while ((size_bytes = read(fd, data, sizeof(data))) > 0 &&
+	       write(fd, data, size_bytes) == size_bytes)
+		continue;
+	printf("ended: %s.\n", size_bytes ? strerror(errno) : "closed");
+	return 0;
+}
+
+static int echo(int port)
+{
+	struct sockaddr_vm address = { .svm_family = AF_VSOCK,
+				       .svm_port = port,
+				       .svm_cid = VMADDR_CID_ANY };
+	int fd = socket(AF_VSOCK, SOCK_STREAM, 0);
+
+	if (bind(fd, (struct sockaddr *)&address, sizeof(address)) || listen(fd, 1))
+		return 1;
+	puts("listening");
+	return echo_all(accept(fd, NULL, NULL));
+}
+
+static int call(int port)
+{
+	struct sockaddr_vm address = { .svm_family = AF_VSOCK,
+				       .svm_port = port,
+				       .svm_cid = VMADDR_CID_HOST };
+	int fd = socket(AF_VSOCK, SOCK_STREAM, 0);
+
+	return connect(fd, (struct sockaddr *)&address, sizeof(address)) ? 1 : echo_all(fd);
+}
+
 int main(int argc, char **argv)
 {
-	if (argc == 3 && !strcmp(argv[1], "churn"))
-		return churn(strtoul(argv[2], NULL, 10));
-	if (argc == 3 && !strcmp(argv[1], "victim"))
-		return victim((int)strtol(argv[2], NULL, 10));
-	fputs("usage: probe churn MIB | probe victim CPU\n", stderr);
+	static const struct {
+		const char *name;
+		int (*run)(int number);
+	} verbs[] = { { "churn", churn },   { "victim", victim }, { "random", first_random },
+		      { "thrash", thrash }, { "echo", echo },	  { "call", call } };
+
+	for (size_t i = 0; argc == 3 && i < sizeof(verbs) / sizeof(*verbs); i++) {
+		if (!strcmp(argv[1], verbs[i].name))
+			return verbs[i].run((int)strtol(argv[2], NULL, 10));
+	}
+	fputs("usage: probe VERB NUMBER\n", stderr);
 	return 2;
 }

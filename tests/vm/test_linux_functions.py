@@ -1,0 +1,283 @@
+"""What a serverless guest needs, with Debian's own kernel and drivers."""
+
+import hashlib
+import itertools
+import os
+import random
+import re
+import shutil
+import socket
+import subprocess
+import tarfile
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from harness import IMAGES, THAW, TIME_LIMIT, TOP, inspect, refused, thaw, wait_until
+from machines import MIB, boot_arguments
+
+NOISE = random.Random(1).randbytes(3 * MIB)
+
+
+@pytest.fixture(scope="module")
+def guest(tmp_path_factory):
+    """A snapshot of a shell, with a copy-on-write disk."""
+    folder = tmp_path_factory.mktemp("guest")
+    path, disk = folder / "guest.thaw", folder / "disk.img"
+    disk.write_bytes(bytes(8 * MIB))
+    thaw(*boot_arguments(), "--disk", f"{disk},cow", "--snapshot", path, "--", "true")
+    thaw("pack", path, "-o", path, "--compress", "lz4")
+    return path
+
+
+def test_a_cold_start_is_one_line_with_the_streams_and_status_of_its_command(guest):
+    script = 'cat; printf "%s|" "$@" >&2; exit 7'
+    words = ["two words", "", "$HOME `x` \u00e9\n", "--help"]
+    done = thaw("restore", guest, "--", "sh", "-c", script, "sh", *words, input=NOISE, status=7)
+    assert done.stdout == NOISE
+    assert done.stderr.decode() == "|".join(words) + "|"
+    assert "before the command had ended" in refused("restore", guest, "--", "poweroff", "-f")
+    assert "no snapshot" in refused("restore", guest, "--snapshot", "no", "--", "false")
+    assert not Path("no").exists()
+
+
+def test_exec_runs_commands_side_by_side_and_ends_those_whose_client_goes(guest, start):
+    machine = start("restore", guest)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(machine.run, [f"echo {n}" for n in range(8)])) == list("01234567")
+    execute = ["exec", machine.control, "--"]
+    assert "No such file" in refused(*execute, "absent", status=127)
+    assert "Permission denied" in refused(*execute, "/tmp", status=126)
+    machine.run("kill -9 $$", status=137)
+    assert machine.run("head -c 3", input=b"abc" + NOISE) == "abc"
+    # A daemon neither holds the command up nor dies with it.
+    machine.run("(until [ -e /tmp/go ]; do usleep 50000; done; echo late; touch /tmp/alive) &")
+    machine.run("touch /tmp/go; until [ -e /tmp/alive ]; do usleep 50000; done")
+
+    command = [THAW, *execute, "sh", "-c", "sleep 999 & echo $!; wait"]
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as client:
+        pid = int(client.stdout.readline())
+        client.kill()
+    machine.run(f"while [ -e /proc/{pid} ]; do usleep 50000; done")
+    thaw("pause", machine.control)
+    assert "thaw resume" in refused(*execute, "true")
+    thaw("resume", machine.control)
+    machine.qmp().call("system_powerdown")
+    assert machine.finish() == ""
+
+
+def test_10_clones_give_10_first_random_numbers_by_the_generation_id_alone(guest, start):
+    machine = start("restore", guest, "--snapshot", "a", "--snapshot-on", "waiting\r\n")
+    machine.shell("kill $(pidof init | tr ' ' '\\n' | grep -vx 1); dmesg -c >/dev/null")
+    machine.send("probe random 0; dmesg; echo en'd'\n")
+    machine.finish()
+    values = set()
+    for _ in range(10):
+        done = thaw("restore", "a", "--share", "--exit-on", "end\n", input=b"\n")
+        assert b"reseeded due to virtual machine fork" in done.stdout and not done.stderr
+        values.add(re.search(rb"random (\w+)\.", done.stdout)[1])
+    assert len(values) == 10
+
+
+def test_sleep_ends_in_each_of_50_restores_with_the_wall_clock_right(guest, start):
+    machine = start("restore", guest, "--snapshot", "a", "--snapshot-on", "asleep")
+    before = float(machine.shell("date -s 2001-01-01 >/dev/null; cat /proc/uptime").split()[0])
+    machine.send("sleep 1 & usleep 100000; echo a'sleep'; wait; read; ")
+    machine.send("read up idle </proc/uptime; echo a'wake' $up $(date +%s) .\n")
+    machine.finish()
+
+    def restore(_):
+        began = time.time()
+        printed = thaw("restore", "a", "--share", "--exit-on", " .", input=b"\n").stdout
+        uptime, now = map(float, re.search(rb"awake ([\d.]+) (\d+)", printed).groups())
+        assert int(began) - 1 <= now <= time.time() + 1
+        return uptime
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all(before + 1 <= up < before + 300 for up in pool.map(restore, range(50)))
+
+
+def test_a_busy_disk_loses_nothing_across_two_generations(guest, start):
+    machine = start("restore", guest)
+    machine.send("probe thrash 4; echo status $?.\n")
+    for generation in range(2):
+        machine.expect("round")
+        path = machine.save(f"{generation}.thaw")
+        machine.stop()
+        machine = start("restore", path)
+    machine.expect("round.*round")
+    machine.run("touch /tmp/stop")
+    assert machine.expect(r"status (\d+)")[1] == b"0"
+    assert (guest.parent / "disk.img").read_bytes() == bytes(8 * MIB)
+
+
+def connect(path, greeting):
+    wait_until(Path(path).exists)
+    client = socket.socket(socket.AF_UNIX)
+    client.settimeout(TIME_LIMIT)
+    client.connect(path)
+    client.sendall(greeting)
+    return client, client.makefile("rb")
+
+
+def echoed(client, replies):
+    """Sends more than any buffer holds, and then half closes."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: (client.sendall(NOISE), client.shutdown(socket.SHUT_WR)))
+        return replies.read() == NOISE
+
+
+def test_vsock_connects_both_ways_and_a_restore_resets_what_was_open(guest, start):
+    machine = start("restore", guest, "--vsock", "v.sock")
+    machine.send("probe echo 52 & probe echo 53 &\n")
+    machine.expect("listening.*listening")
+    for greeting in b"CONNECT 99\n", b"HELLO 52\n", b"CONNECT 4294967348\n", b"x" * 32:
+        assert connect("v.sock", greeting)[1].read() == b""
+    client, replies = connect("v.sock", b"connect 52\r\nearly")
+    assert re.fullmatch(rb"OK \d+\n", replies.readline()) and replies.read(5) == b"early"
+
+    clone = start("restore", machine.save("a"), "--vsock", "clone.sock")
+    clone.expect("ended: Connection reset by peer")
+    assert echoed(client, replies)
+    machine.expect("ended: closed")
+    client, replies = connect("clone.sock", b"CONNECT 53\n")
+    assert replies.readline().startswith(b"OK ") and echoed(client, replies)
+
+    assert clone.run("probe call 7; echo $?") == "1"
+    with socket.create_server("clone.sock_7", family=socket.AF_UNIX) as server:
+        server.settimeout(TIME_LIMIT)
+        clone.send("probe call 7\n")
+        client = server.accept()[0]
+        assert echoed(client, client.makefile("rb"))
+    clone.stop()
+    assert not Path("clone.sock").exists()
+
+
+def test_freed_memory_leaves_the_snapshot_and_the_balloon_takes_more(guest, start):
+    machine = start("restore", guest)
+    assert len(set(machine.run("head -c 64 /dev/hwrng | xxd -p -c 8").split())) == 8
+    machine.run("mount -t tmpfs -o size=90% tmp /tmp; yes | head -c 48000000 >/tmp/big")
+    full = inspect(machine.save("full"))["data_pages"]
+    machine.stop()
+    machine = start("restore", "full")
+    machine.run("rm /tmp/big")
+    wait_until(lambda: inspect(machine.save("freed"))["data_pages"] < full - 32 * 256)
+    thaw("balloon", machine.control, "160M")
+    wait_until(lambda: thaw("balloon", machine.control).stdout == b"160M\n")
+    clone = start("restore", machine.save("small"))
+    assert clone.run("echo alive") == "alive"
+    assert thaw("balloon", clone.control).stdout == b"160M\n"
+
+
+@pytest.fixture
+def namespace():
+    """Makes a network namespace that has a tap device, and returns the way into it."""
+    if os.geteuid():
+        pytest.skip("making network namespaces takes root")
+    names, numbers = [], itertools.count()
+
+    def make(tap):
+        names.append(f"thaw-test-{os.getpid()}-{next(numbers)}")
+        subprocess.run(["ip", "netns", "add", names[-1]], check=True)
+        steps = f"""tuntap add {tap} mode tap
+            address add 10.0.0.1/24 dev {tap}
+            link set {tap} address 02:00:00:00:00:01 up"""
+        subprocess.run(["ip", "-n", names[-1], "-batch", "-"], input=steps.encode(), check=True)
+        return ["ip", "netns", "exec", names[-1]]
+
+    yield make
+    for name in names:
+        subprocess.run(["ip", "netns", "delete", name], check=True)
+
+
+def curl(inside, name):
+    options = ["--silent", "--show-error", "--noproxy", "*", "--max-time", str(TIME_LIMIT)]
+    return subprocess.Popen([*inside, "curl", *options, f"10.0.0.2/{name}"], stdout=subprocess.PIPE)
+
+
+def test_two_clones_answer_curl_at_once_and_a_download_outlasts_a_restore(start, namespace):
+    first, second = namespace("tap0"), namespace("other")
+    cmdline = "THAW_ADDRESS=10.0.0.2/24 THAW_GATEWAY=10.0.0.1"
+    machine = start(
+        *boot_arguments(cmdline=cmdline), "--net", "tap0,mac=02-AB-00-00-00-02", prefix=first
+    )
+    assert machine.run("cat /sys/class/net/eth0/address") == "02:ab:00:00:00:02"
+    assert "default via 10.0.0.1" in machine.run("ip route")
+    machine.run("cd /tmp; cat >a; cat a a a a a a >big; httpd", input=NOISE)
+
+    with curl(first, "big") as download:
+        begun = download.stdout.read(1)  # and now the pipe is full, so it cannot finish
+        thaw("pause", machine.control)
+        machine.save("a")
+        assert "in use" in start("restore", "a", prefix=first).finish(1)
+        machine.stop()
+        clones = [
+            start("restore", "a", prefix=first),
+            start("restore", "a", "--net", "other", prefix=second),
+        ]
+        assert (
+            hashlib.md5(begun + download.stdout.read()).digest() == hashlib.md5(6 * NOISE).digest()
+        )
+    for number, clone in enumerate(clones):
+        clone.run(f"echo clone {number} >/tmp/name")
+    requests = [curl(first, "name"), curl(second, "name")]
+    assert [request.communicate()[0] for request in requests] == [b"clone 0\n", b"clone 1\n"]
+
+
+@pytest.fixture
+def exported():
+    """A tar file like that of a container, in a folder that anyone may use."""
+    with tempfile.TemporaryDirectory() as public:
+        os.chmod(public, 0o777)
+        with (IMAGES / "shell.cpio").open("rb") as archive:
+            subprocess.run(["cpio", "--quiet", "-id", "usr/bin/busybox"], stdin=archive, check=True)
+        with tarfile.open(f"{public}/my export.tar.gz", "w:gz", compresslevel=1) as tar:
+            tar.add("usr/bin/busybox", "bin/busybox")
+            for name, kind, facts in [
+                ("bin/sh", tarfile.LNKTYPE, {"linkname": "bin/busybox", "mode": 0o755}),
+                ("dev/console", tarfile.REGTYPE, {}),
+                ("init", tarfile.SYMTYPE, {"linkname": f"{public}/outside"}),
+                ("a secret", tarfile.REGTYPE, {"uid": 1234, "mode": 0o4000}),
+            ]:
+                entry = tarfile.TarInfo(name)
+                for key, value in {"type": kind, **facts}.items():
+                    setattr(entry, key, value)
+                tar.addfile(entry)
+        yield Path(public)
+
+
+def make_guest(*arguments, top=TOP, **options):
+    command = [top / "images/make-guest", *arguments]
+    subprocess.run(command, check=True, stdin=subprocess.DEVNULL, timeout=TIME_LIMIT, **options)
+
+
+def test_a_user_who_is_not_root_makes_a_guest_of_a_tar_file(exported):
+    # That user may not be able to see the checkout, so it gets a copy of what it needs.
+    shutil.copytree(TOP / "images", exported / "images")
+    shutil.copytree(IMAGES / "modules", exported / "build/images/modules")
+    shutil.copy(TOP / "build/thaw-agent", exported / "build")
+    (exported / "Makefile").touch()
+    user = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
+    make_guest("my export.tar.gz", "out.cpio", top=exported, cwd=exported, **user)
+    assert not (exported / "outside").exists()
+    script = 'busybox stat -c "%u %a" "/a secret"'
+    assert (
+        thaw(*boot_arguments(exported / "out.cpio"), "--", "sh", "-c", script).stdout
+        == b"1234 4000\n"
+    )
+
+
+def test_a_folder_becomes_a_root_disk_that_keeps_what_a_command_wrote(exported, start, folder):
+    Path("usr/bin/sh").symlink_to("busybox")
+    make_guest("usr", "boot.cpio", "--disk", "root.img", "--size", "32MiB")
+    arguments = [*boot_arguments(folder / "boot.cpio"), "--disk", "root.img"]
+    thaw(*arguments, "--", "sh", "-c", "echo kept >/note")
+    machine = start(*arguments)
+    machine.expect("READY")
+    assert machine.run("read note </note; echo $note") == "kept"
+    machine.qmp().call("system_powerdown")
+    machine.finish()
+    subprocess.run(["/sbin/e2fsck", "-fn", "root.img"], check=True, capture_output=True)

@@ -1,0 +1,37 @@
+/*
+ * What thaw and the agent in a guest say to each other over vsock; docs/guests.md has it in full.
+ * Snapshots hold old agents, so this can only grow.
+ */
+#pragma once
+
+#include <stdint.h>
+
+#define AGENT_PORT 1023
+
+/* Each side sends STDIN or its answer only in turn, so neither can block the other for good. */
+#define AGENT_MAX_PAYLOAD_BYTES (128 * 1024)
+#define AGENT_CHUNK_BYTES	(64 * 1024)
+
+enum agent_message {
+	AGENT_HELLO = 1, /* first, from the guest */
+	AGENT_WAKE,	 /* to it: a struct agent_wake */
+	AGENT_AWAKE,	 /* from it */
+	AGENT_RUN,	 /* to it: four bytes of flags, then arguments that each end in a NUL */
+	AGENT_STDIN,	 /* to it: a chunk, or none for the end */
+	AGENT_MORE,	 /* from it: the command has taken that chunk */
+	AGENT_STDOUT,	 /* from it */
+	AGENT_STDERR,	 /* from it */
+	AGENT_EXIT,	 /* last, from it: one byte of status */
+};
+
+#define AGENT_RUN_SYNC 1 /* write the guest's caches to its disks before AGENT_EXIT */
+
+struct agent_header {
+	uint32_t type;
+	uint32_t size_bytes; /* of the payload that follows */
+};
+
+struct agent_wake {
+	uint64_t realtime_ns;
+	uint8_t seed[32];
+};

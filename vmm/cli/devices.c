@@ -1,0 +1,91 @@
+#include "vmm/cli/devices.h"
+
+#include <string.h>
+#include <strings.h>
+
+#include "vmm/tap.h"
+
+/* Cuts a word off the end of the path. Any other comma is a part of the name. */
+static bool take_suffix(struct disk_options *disk, const char *suffix)
+{
+	size_t length = strlen(suffix);
+	bool found = disk->path_bytes > length &&
+		     !strncasecmp(disk->path + disk->path_bytes - length, suffix, length);
+
+	disk->path_bytes -= found ? length : 0;
+	return found;
+}
+
+static void parse_disk(const char *text, struct disk_options *disk)
+{
+	*disk = (struct disk_options){ .path = text, .path_bytes = strlen(text) };
+	disk->may_differ = take_suffix(disk, ",changed");
+	if (take_suffix(disk, ",rw"))
+		disk->mode = DISK_WRITABLE;
+	else if (take_suffix(disk, ",ro"))
+		disk->mode = DISK_READ_ONLY;
+	else if (take_suffix(disk, ",cow"))
+		disk->mode = DISK_COPY_ON_WRITE;
+	disk->may_differ = disk->may_differ || take_suffix(disk, ",changed");
+}
+
+static int parse_net(const struct command *command, const char *text, bool restoring,
+		     struct net_options *net)
+{
+	const char *rest = text + strcspn(text, ",");
+
+	*net = (struct net_options){ .tap = text, .tap_bytes = rest - text };
+	if (!net->tap_bytes || net->tap_bytes >= TAP_NAME_BYTES)
+		return cli_usage_error(
+			command, "--net takes the name of a tap device, of 1 to %d bytes, not '%s'",
+			TAP_NAME_BYTES - 1, text);
+	if (*rest && restoring)
+		return cli_usage_error(
+			command,
+			"a restored guest keeps its MAC address, so give --net only a name");
+	if (*rest && (strncasecmp(rest, ",mac=", strlen(",mac=")) != 0 ||
+		      !parse_mac(rest + strlen(",mac="), net->mac)))
+		return cli_usage_error(
+			command,
+			"--net takes TAP, or TAP,mac=ADDRESS with a unicast address such as 02:00:00:00:00:01, not '%s'",
+			text);
+	return CLI_GO_ON;
+}
+
+int cli_parse_devices(const struct command *command, const struct device_arguments *given,
+		      bool restoring, struct device_options *options)
+{
+	static const char *const standard[] = {
+		[STANDARD_BALLOON] = "balloon",
+		[STANDARD_RNG] = "rng",
+		[STANDARD_VSOCK] = "vsock",
+		[STANDARD_VMGENID] = "vmgenid",
+		NULL,
+	};
+
+	if (given->disks.count > MAX_DISKS || given->nets.count > MAX_NETS)
+		return cli_usage_error(command, "a guest has at most %d disks and %d network cards",
+				       MAX_DISKS, MAX_NETS);
+	options->disk_count = given->disks.count;
+	options->net_count = given->nets.count;
+	for (size_t i = 0; i < given->disks.count; i++)
+		parse_disk(given->disks.items[i], &options->disks[i]);
+	for (size_t i = 0; i < given->nets.count; i++) {
+		if (parse_net(command, given->nets.items[i], restoring, &options->nets[i]) !=
+		    CLI_GO_ON)
+			return EXIT_USAGE;
+	}
+	for (size_t i = 0; i < given->without.count; i++) {
+		int choice = cli_parse_choice(given->without.items[i], standard);
+
+		if (choice < 0)
+			return cli_usage_error(
+				command, "--without takes balloon, rng, vsock or vmgenid, not '%s'",
+				given->without.items[i]);
+		options->without[choice] = true;
+	}
+	if (options->without[STANDARD_VSOCK] && options->vsock_path)
+		return cli_usage_error(
+			command, "--vsock needs the vsock device, so leave out --without vsock");
+	return CLI_GO_ON;
+}

@@ -1,0 +1,74 @@
+/*
+ * A guest hears of a new ID through ACPI, some time after it has started to run, and until then its
+ * random numbers are those of every other clone. The ID is in device memory and not in RAM, so we
+ * see the guest read it, which Linux does just as it reseeds. Input waits for that.
+ */
+#include <string.h>
+
+#include "vmm/devices/device.h"
+#include "vmm/machine.h"
+
+#define ID_BYTES  sizeof(((struct generation *)NULL)->id)
+#define ALL_BYTES ((1U << ID_BYTES) - 1)
+
+int generation_init(struct generation *generation, struct error *err)
+{
+	return random_fill(generation->id, ID_BYTES, err);
+}
+
+static void generation_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
+			    bool write)
+{
+	struct generation *generation = &machine->generation;
+
+	if (write)
+		return;
+	memcpy(data, generation->id + offset, size_bytes);
+	if ((generation->bytes_read |= ((1U << size_bytes) - 1) << offset) == ALL_BYTES) {
+		generation->watched = true;
+		machine_woke(machine, WAKING_RESEED);
+	}
+}
+
+static void generation_describe(struct aml *aml, const struct device_options *options)
+{
+	uint8_t *device;
+
+	if (options->without[STANDARD_VMGENID])
+		return;
+	device = aml_begin_device(aml, "VGEN", "VMGENCTR");
+	aml_name_string(aml, "_CID", "VM_Gen_Counter");
+	aml_name_string(aml, "_DDN", "VM_Gen_Counter");
+	aml_name_pair(aml, "ADDR", GPA_GENERATION_ID, 0);
+	aml_end(aml, device);
+	aml_event_device(aml, IRQ_GENERATION_ID, "VGEN");
+}
+
+/* The ID itself is never stored. One byte is enough: the guest may be in the midst of reading. */
+static int generation_save(struct machine *machine, struct buffer *state, struct error *err)
+{
+	uint8_t watched = machine->generation.watched || machine->generation.bytes_read;
+
+	return watched ? state_put(state, "vmgenid", 0, &watched, sizeof(watched), err) : 0;
+}
+
+static int generation_load(struct machine *machine, struct saved_state *saved, struct error *err)
+{
+	if (!state_has(saved, "vmgenid", 0))
+		return 0;
+	if (!state_get(saved, "vmgenid", 0, 1, err))
+		return -1;
+	machine->generation.watched = true;
+	machine->waking |= WAKING_RESEED;
+	machine_pulse_irq(machine, IRQ_GENERATION_ID);
+	return 0;
+}
+
+const struct device generation_device = {
+	.gpa = GPA_GENERATION_ID,
+	.mmio_bytes = ID_BYTES,
+	.mmio = generation_mmio,
+	.describe = generation_describe,
+	.save = generation_save,
+	.load = generation_load,
+};

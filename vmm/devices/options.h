@@ -1,0 +1,45 @@
+/* The devices that a user asks for, and what each is to be connected to on the host. */
+#pragma once
+
+#include "snapshot-format/util.h"
+
+#define MAX_DISKS 8
+#define MAX_NETS  4
+#define MAC_BYTES 6
+
+enum disk_mode {
+	DISK_DEFAULT, /* writable for a new machine, and as it was saved for a restored one */
+	DISK_WRITABLE,
+	DISK_READ_ONLY,
+	DISK_COPY_ON_WRITE,
+};
+
+struct disk_options {
+	const char *path; /* not terminated */
+	size_t path_bytes;
+	enum disk_mode mode;
+	bool may_differ; /* from what it was when the snapshot was taken */
+};
+
+struct net_options {
+	const char *tap; /* not terminated */
+	size_t tap_bytes;
+	uint8_t mac[MAC_BYTES]; /* zeros for a random one */
+};
+
+/* Every new machine has these, unless it is told otherwise. */
+enum standard_device {
+	STANDARD_BALLOON,
+	STANDARD_RNG,
+	STANDARD_VSOCK,
+	STANDARD_VMGENID,
+};
+
+/* For a restore these rebind the saved devices, in order, and may be fewer. */
+struct device_options {
+	struct disk_options disks[MAX_DISKS];
+	struct net_options nets[MAX_NETS];
+	unsigned int disk_count, net_count;
+	const char *vsock_path; /* may be NULL */
+	bool without[STANDARD_VMGENID + 1];
+};

@@ -1,0 +1,189 @@
+#include "vmm/disk/disk.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+#define NO_ANNEX UINT32_MAX
+
+/* Stored as the "disk" record. */
+struct disk_record {
+	uint32_t mode, annex;
+	uint64_t size_bytes;
+	struct fingerprint fingerprint;
+	char path[PATH_MAX];
+};
+static_assert(sizeof(struct disk_record) == 40 + 4096, "");
+
+static int open_image(struct disk *disk, const char *path, size_t path_bytes, struct error *err)
+{
+	char terminated[PATH_MAX + 1];
+
+	snprintf(terminated, sizeof(terminated), "%.*s", (int)path_bytes, path);
+	if (image_open(&disk->image, terminated, disk->mode == DISK_WRITABLE, err))
+		return -1;
+	if (disk->mode == DISK_COPY_ON_WRITE &&
+	    !(disk->overlay = overlay_create(&disk->image, err)))
+		return -1;
+	return 0;
+}
+
+int disk_open(struct disk *disk, const struct disk_options *options, struct error *err)
+{
+	disk->mode = options->mode ?: DISK_WRITABLE;
+	return open_image(disk, options->path, options->path_bytes, err);
+}
+
+static int check_mode(const struct disk *disk, const struct disk_record *record, struct error *err)
+{
+	if ((disk->mode == DISK_READ_ONLY) != (record->mode == DISK_READ_ONLY))
+		return fail(err, EINVAL, "the guest knows the disk %s as %s", record->path,
+			    record->mode == DISK_READ_ONLY ? "read-only; leave out ,rw and ,cow" :
+							     "writable; use ,cow and not ,ro");
+	if (disk->mode == DISK_WRITABLE && record->annex != NO_ANNEX)
+		return fail(
+			err, EINVAL,
+			"the snapshot holds writes to %s that are not in the image; leave out ,rw",
+			record->path);
+	return 0;
+}
+
+/*
+ * A snapshot must not be able to pick any file of its user's for the guest. So a path that only the
+ * snapshot gives needs the stamp to match, which someone who cannot see the file cannot arrange.
+ */
+static int check_image(struct disk_image *image, const struct disk_options *options,
+		       const struct disk_record *record, struct error *err)
+{
+	const char *path = image->bytes->name;
+
+	if (image->size_bytes != record->size_bytes)
+		return fail(err, EINVAL,
+			    "%s has %" PRIu64 " bytes, and the snapshot's disk had %" PRIu64
+			    "; name the image as it was with --disk",
+			    path, image->size_bytes, record->size_bytes);
+	if (record->fingerprint.stamp && record->fingerprint.stamp == image_stamp(image)) {
+		image->known = record->fingerprint;
+		return 0;
+	}
+	if (options->may_differ)
+		return 0;
+	if (image_fingerprint(image, NULL, err))
+		return -1;
+	if (memcmp(image->known.digest, record->fingerprint.digest, SNAPSHOT_ID_BYTES) != 0)
+		return fail(
+			err, ESTALE,
+			"%s has changed since the snapshot, and the guest could corrupt it; give a copy of it as it was with --disk, or accept it with --disk PATH,changed",
+			path);
+	if (!options->path)
+		return fail(
+			err, EPERM,
+			"%s has the right contents, but is not known to be the snapshot's own disk; confirm it with --disk",
+			path);
+	return 0;
+}
+
+static int inherit_writes(struct disk *disk, struct saved_state *saved, unsigned int slot,
+			  struct snapshot *snapshot, unsigned int number, struct error *err)
+{
+	struct snapshot *annex;
+	size_t count;
+	const struct overlay_window *list =
+		state_get_array(saved, "overlay", slot, sizeof(*list), SIZE_MAX, &count, err);
+	int result;
+
+	if (!list || !disk->overlay)
+		return fail_state(err, "overlay");
+	annex = snapshot_open_annex(snapshot, number, err);
+	result = annex ? overlay_inherit(disk->overlay, &annex->pages, list, count, err) : -1;
+	snapshot_close(annex);
+	return result;
+}
+
+int disk_restore(struct disk *disk, const struct disk_options *options, struct saved_state *saved,
+		 unsigned int slot, struct snapshot *snapshot, struct error *err)
+{
+	const struct disk_record *record = state_get(saved, "disk", slot, sizeof(*record), err);
+
+	if (!record || !record->mode || record->mode > DISK_COPY_ON_WRITE ||
+	    !text_is_printable(record->path, sizeof(record->path)))
+		return fail_state(err, "disk");
+	disk->mode = options->mode ?: record->mode;
+	if (check_mode(disk, record, err))
+		return -1;
+	if (!options->path && access(record->path, F_OK))
+		return fail(err, ENOENT,
+			    "the snapshot's disk %s is not there; say where it is with --disk",
+			    record->path);
+	if (open_image(disk, options->path ?: record->path,
+		       options->path ? options->path_bytes : strlen(record->path), err) ||
+	    check_image(&disk->image, options, record, err))
+		return -1;
+	return record->annex == NO_ANNEX ?
+		       0 :
+		       inherit_writes(disk, saved, slot, snapshot, record->annex, err);
+}
+
+void disk_close(struct disk *disk)
+{
+	overlay_destroy(disk->overlay);
+	image_close(&disk->image);
+}
+
+int disk_read(struct disk *disk, void *data, size_t size_bytes, uint64_t offset, struct error *err)
+{
+	return disk->overlay ? overlay_read(disk->overlay, data, size_bytes, offset, err) :
+			       bytes_read(disk->image.bytes, data, size_bytes, offset, err);
+}
+
+int disk_write(struct disk *disk, const void *data, size_t size_bytes, uint64_t offset,
+	       struct error *err)
+{
+	if (disk->overlay)
+		return overlay_write(disk->overlay, data, size_bytes, offset, err);
+	disk->image.known.stamp = 0;
+	if (!write_all_at(disk->image.fd, data, size_bytes, offset))
+		return fail_errno(err, "cannot write to %s", disk->image.bytes->name);
+	return 0;
+}
+
+/* The kernel tells of lost writes once, and they stay lost. An overlay is not meant to last. */
+int disk_flush(struct disk *disk, struct error *err)
+{
+	if (disk->mode == DISK_WRITABLE && fdatasync(disk->image.fd))
+		disk->flush_errno = errno;
+	errno = disk->flush_errno;
+	return errno ? fail_errno(err, "cannot flush %s", disk->image.bytes->name) : 0;
+}
+
+static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned int slot,
+		       uint32_t *annex, struct error *err)
+{
+	struct buffer list = { 0 };
+	int result = overlay_list(disk->overlay, &list, err);
+
+	if (!result && list.size_bytes) {
+		result =
+			state_put(&spec->machine, "overlay", slot, list.data, list.size_bytes, err);
+		*annex = spec->annex_count++;
+		spec->annexes[*annex] = overlay_pages(disk->overlay);
+	}
+	buffer_free(&list);
+	return result;
+}
+
+int disk_save(struct disk *disk, struct snapshot_spec *spec, unsigned int slot, struct error *err)
+{
+	struct disk_record record = { disk->mode, NO_ANNEX, disk->image.size_bytes, { 0 }, "" };
+
+	static_assert(MAX_DISKS <= MAX_ANNEXES, "");
+	if (disk_flush(disk, err) || image_fingerprint(&disk->image, &spec->progress, err) ||
+	    (disk->overlay && save_writes(disk, spec, slot, &record.annex, err)))
+		return -1;
+	record.fingerprint = disk->image.known;
+	/* A name that is not fit to print is left out, and a restore then asks for it. */
+	if (text_is_printable(disk->image.bytes->name, sizeof(record.path)))
+		snprintf(record.path, sizeof(record.path), "%s", disk->image.bytes->name);
+	return state_put(&spec->machine, "disk", slot, &record, sizeof(record), err);
+}

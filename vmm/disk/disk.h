@@ -1,0 +1,31 @@
+/* A guest's disk on the host, and what a snapshot keeps of it. One thread uses it at a time. */
+#pragma once
+
+#include "snapshot-format/snapshot.h"
+#include "snapshot-format/writer.h"
+#include "vmm/devices/options.h"
+#include "vmm/disk/overlay.h"
+#include "vmm/state.h"
+
+/* Starts as all zeros. */
+struct disk {
+	enum disk_mode mode;
+	struct disk_image image;
+	struct overlay *overlay; /* for DISK_COPY_ON_WRITE */
+	int flush_errno;
+};
+
+/* Call disk_close() after either, even if it fails. The options of a restore may be all zeros. */
+int disk_open(struct disk *disk, const struct disk_options *options, struct error *err);
+int disk_restore(struct disk *disk, const struct disk_options *options, struct saved_state *saved,
+		 unsigned int slot, struct snapshot *snapshot, struct error *err);
+void disk_close(struct disk *disk);
+
+/* The range is within the disk. */
+int disk_read(struct disk *disk, void *data, size_t size_bytes, uint64_t offset, struct error *err);
+int disk_write(struct disk *disk, const void *data, size_t size_bytes, uint64_t offset,
+	       struct error *err);
+int disk_flush(struct disk *disk, struct error *err);
+
+/* An annex that this adds is borrowed from the disk. */
+int disk_save(struct disk *disk, struct snapshot_spec *spec, unsigned int slot, struct error *err);
