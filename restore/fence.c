@@ -24,6 +24,19 @@ int fence_move(struct fence *fence, uint64_t host_addr, uint64_t page_bytes, str
 	return result;
 }
 
+void fence_lift(struct fence *fence, uint64_t host_addr, uint64_t size_bytes, uint64_t page_bytes)
+{
+	struct error ignored;
+
+	pthread_mutex_lock(&fence->lock);
+	if (fence->host_addr - host_addr < size_bytes &&
+	    !protect(fence->host_addr, page_bytes, PROT_READ | PROT_WRITE, &ignored)) {
+		fence->host_addr = 0;
+		fence->epoch++;
+	}
+	pthread_mutex_unlock(&fence->lock);
+}
+
 enum fence_verdict fence_explain(struct fence *fence, uint64_t epoch, uint64_t *host_addr)
 {
 	enum fence_verdict verdict = FENCE_MOVED;

@@ -26,6 +26,9 @@ struct fence {
 
 int fence_move(struct fence *fence, uint64_t host_addr, uint64_t page_bytes, struct error *err);
 
+/* Takes the fence away if it is in a range whose pages are no longer bad. */
+void fence_lift(struct fence *fence, uint64_t host_addr, uint64_t size_bytes, uint64_t page_bytes);
+
 /* Take this before an access that may fail. */
 static inline uint64_t fence_epoch(const struct fence *fence)
 {

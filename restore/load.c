@@ -28,6 +28,7 @@ struct load {
 	struct pager_client *client;
 	struct loader loader;
 	bool demanded;	 /* a thread is waiting */
+	bool missed;	 /* for a fault, or because of one */
 	bool needed;	 /* and not just a guess */
 	bool skip_zeros; /* the kernel will supply them */
 	uint64_t installed;
@@ -116,6 +117,8 @@ static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64
 	}
 	if (load->client->config.shared && !load->demanded)
 		space_unshare(&load->client->space, window, mask & written & pages.cached);
+	if (load->missed && load->client->config.learner)
+		learner_note(load->client->config.learner, window, mask);
 	if (hooks->installed)
 		hooks->installed(hooks->context, window, mask, load->demanded);
 	return 0;
@@ -172,7 +175,7 @@ static int load_windows(struct load *load, const struct job *job, struct error *
 
 static int load_on_demand(struct pager_client *client, const struct fault *fault, struct error *err)
 {
-	struct load load = { .client = client, .demanded = true, .needed = true };
+	struct load load = { .client = client, .demanded = true, .missed = true, .needed = true };
 	uint64_t bit = page_bit(fault->page);
 	struct job job = {
 		.window = page_window(fault->page),
@@ -284,7 +287,10 @@ static void hint(struct pager *pager)
 static bool prefetch(struct pager_client *client, const struct job *job)
 {
 	bool filling = job->kind == JOB_FILL;
-	struct load load = { .client = client, .needed = filling, .skip_zeros = filling };
+	struct load load = { .client = client,
+			     .missed = job->kind == JOB_READAHEAD,
+			     .needed = filling,
+			     .skip_zeros = filling };
 	struct error err;
 	int result;
 

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "restore/fence.h"
+#include "restore/learner.h"
 #include "restore/ledger.h"
 #include "snapshot-format/hot.h"
 #include "snapshot-format/pages.h"
@@ -40,7 +41,8 @@ struct client_config {
 	bool single_pages; /* a fault loads just its own page */
 	bool shared; /* the source is a cache, and the memory is one private mapping of its file */
 	bool record; /* keep a trace; implies single_pages, and no prefetch */
-	struct fence *fence; /* for memory of this process, in case the kernel cannot poison */
+	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
+	struct learner *learner; /* hears of what faults lead to */
 	struct ledger_store *store;
 	struct pager_hooks hooks;
 };

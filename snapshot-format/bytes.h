@@ -1,6 +1,8 @@
 /* A byte source is where stored bytes come from. Any number of threads may read one at once. */
 #pragma once
 
+#include <stdatomic.h>
+
 #include "snapshot-format/util.h"
 
 struct byte_source;
@@ -10,7 +12,7 @@ struct byte_source_ops {
 		    struct error *err);
 	/* A hint that the range will be read soon. */
 	void (*will_need)(struct byte_source *source, uint64_t offset, uint64_t size_bytes);
-	/* Says whether an offset is in a hole, and where that hole, or that run of data, ends. */
+	/* For raw images: whether an offset is in a hole, and where that hole or data ends. */
 	bool (*in_hole)(struct byte_source *source, uint64_t offset, uint64_t *end);
 	void (*close)(struct byte_source *source);
 };
@@ -21,6 +23,7 @@ struct byte_source {
 	uint64_t size_bytes;
 	uint64_t key; /* which file this is, and of when; none of its bytes decides it */
 	uint64_t hole_unit_bytes; /* the smallest hole that it can have */
+	atomic_uint more_users;	  /* besides the one that opened it */
 };
 
 /* Opens a regular file or a block device. */
@@ -33,6 +36,10 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 /* Memory that stays as it is, and the caller's. */
 struct byte_source *bytes_from_memory(const void *memory, size_t size_bytes, struct error *err);
 
+/* A range that is within another source, which it keeps open. */
+struct byte_source *bytes_slice(struct byte_source *whole, uint64_t offset, uint64_t size_bytes,
+				const char *name, struct error *err);
+
 /* Reads exactly size_bytes, or fails. */
 static inline int bytes_read(struct byte_source *source, void *data, size_t size_bytes,
 			     uint64_t offset, struct error *err)
@@ -42,6 +49,6 @@ static inline int bytes_read(struct byte_source *source, void *data, size_t size
 
 static inline void bytes_close(struct byte_source *source)
 {
-	if (source)
+	if (source && !atomic_fetch_sub(&source->more_users, 1))
 		source->ops->close(source);
 }

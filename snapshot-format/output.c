@@ -3,7 +3,9 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <limits.h>
+#include <poll.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,6 +15,7 @@
 
 #define OUTPUT_MODE	0600
 #define WRITEBACK_BYTES (8 * MIB)
+#define CANCEL_CHECK_MS 100
 
 struct output {
 	int fd;
@@ -22,6 +25,7 @@ struct output {
 	char *path;		  /* as the user gave it */
 	char *leaf;		  /* the final name in the folder */
 	char temporary[32];	  /* the name that the file has now, if any */
+	atomic_bool cancelled;
 };
 
 static int write_failed(const struct output *output, struct error *err)
@@ -114,8 +118,7 @@ static int open_destination(struct output *output)
 	    open_folder(output))
 		return -1;
 
-	/* A file with no name leaves nothing behind even if we are killed. Naming it takes /proc.
-	 */
+	/* A file with no name leaves nothing behind if we are killed. Naming it takes /proc. */
 	if (!access("/proc/self/fd", X_OK)) {
 		int fd = openat(output->folder_fd, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC,
 				OUTPUT_MODE);
@@ -145,6 +148,26 @@ struct output *output_create(const char *path, struct error *err)
 	return output;
 }
 
+struct output *output_from_fd(int fd, const char *name, struct error *err)
+{
+	struct output *output = allocate(sizeof(*output), err);
+
+	if (output && (output->path = strdup(name))) {
+		output->fd = fd;
+		output->folder_fd = -1;
+		return output;
+	}
+	error_set(err, ENOMEM, "there is no memory to write %s", name);
+	free(output);
+	close(fd);
+	return NULL;
+}
+
+void output_cancel(struct output *output)
+{
+	output->cancelled = true;
+}
+
 static bool is_direct(const struct output *output)
 {
 	return output->folder_fd < 0;
@@ -170,8 +193,12 @@ int output_write(struct output *output, const void *data, size_t size_bytes, str
 						    pwrite(output->fd, from, size_bytes - done,
 							   output->size_bytes);
 
-		if (wrote < 0 && errno == EINTR)
+		if (output->cancelled)
+			return fail(err, ECANCELED, "cancelled before it was complete");
+		if (wrote < 0 && (errno == EINTR || errno == EAGAIN)) {
+			poll(&(struct pollfd){ output->fd, POLLOUT, 0 }, 1, CANCEL_CHECK_MS);
 			continue;
+		}
 		if (wrote < 0)
 			return write_failed(output, err);
 		done += wrote;
@@ -200,8 +227,8 @@ int output_printf(struct output *output, struct error *err, const char *format, 
 
 int output_skip(struct output *output, uint64_t size_bytes, struct error *err)
 {
-	static uint8_t
-		zeros[2 * MIB]; /* never written; not const, so that it takes no room in the file */
+	/* Never written. It is not const so that it takes no room in the program's file. */
+	static uint8_t zeros[2 * MIB];
 
 	if (!is_direct(output)) {
 		output->size_bytes += size_bytes;

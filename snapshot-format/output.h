@@ -12,6 +12,12 @@ struct output;
 
 struct output *output_create(const char *path, struct error *err);
 
+/* Writes directly to a descriptor, which it takes over even on failure. It may be non-blocking. */
+struct output *output_from_fd(int fd, const char *name, struct error *err);
+
+/* Makes every write fail, even one that is waiting for a reader. Any thread may call this. */
+void output_cancel(struct output *output);
+
 /* Whether a destination would be written to directly. */
 bool output_is_stream(const char *path);
 

@@ -2,13 +2,17 @@
 #include "snapshot-format/snapshot.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "snapshot-format/codec.h"
+#include "snapshot-format/libvirt-image.h"
 #include "snapshot-format/reader.h"
 
 #define FRAME_BYTES (sizeof(struct disk_header) + COPIES * sizeof(struct disk_footer))
+
+#define QEMU_MAGIC "QEVM"
 
 /* LZ4 cannot expand more than this, so a larger claim is refused before memory is spent on it. */
 #define MAX_LZ4_RATIO 255
@@ -99,6 +103,9 @@ static int explain_missing_footer(struct byte_source *bytes, struct error *err)
 		return -1;
 	if (!bytes->size_bytes)
 		return fail(err, EINVAL, "%s is empty, not a thaw snapshot; copy or save it again",
+			    bytes->name);
+	if (!memcmp(header.magic, QEMU_MAGIC, strlen(QEMU_MAGIC)))
+		return fail(err, ENOTSUP, "%s was saved by QEMU, and only QEMU can restore it",
 			    bytes->name);
 	if (memcmp(header.magic, HEADER_MAGIC, MAGIC_BYTES) != 0)
 		return fail(
@@ -226,17 +233,31 @@ static const struct page_source_ops snapshot_ops = {
 	.destroy = destroy,
 };
 
+/* The start of the file is looked at only if its end is not that of a plain snapshot. */
+static int find_footer(struct snapshot *snapshot, struct error *err)
+{
+	if (!read_footer(snapshot->bytes, &snapshot->footer, err))
+		return 0;
+	if (err->code != EINVAL)
+		return -1;
+	snapshot->bytes = libvirt_image_unwrap(snapshot->bytes, err);
+	return snapshot->bytes ? read_footer(snapshot->bytes, &snapshot->footer, err) : -1;
+}
+
 struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot *top,
 				     struct error *err)
 {
 	struct snapshot *snapshot = allocate(sizeof(*snapshot), err);
 
-	if (!snapshot)
-		goto fail;
+	if (!snapshot) {
+		bytes_close(bytes);
+		return NULL;
+	}
 	snapshot->bytes = bytes;
 	snapshot->top = top ?: snapshot;
-	if (read_footer(bytes, &snapshot->footer, err) || check_footer(snapshot, err))
+	if (find_footer(snapshot, err) || check_footer(snapshot, err))
 		goto fail;
+	bytes = snapshot->bytes;
 	page_source_init(&snapshot->pages, &snapshot_ops, bytes->name, snapshot->footer.page_count);
 	snapshot->top->pages.key =
 		checksum_of(snapshot->top->pages.key, bytes->key, snapshot->footer.checksum);
@@ -246,7 +267,7 @@ struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot 
 	return snapshot;
 
 fail:
-	bytes_close(bytes);
+	bytes_close(snapshot->bytes);
 	free(snapshot);
 	return NULL;
 }
@@ -291,4 +312,27 @@ int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, str
 	*machine = (struct buffer){ 0 };
 	return read_table(snapshot, &snapshot->sections[SECTION_MACHINE], 1, MAX_MACHINE_BYTES,
 			  machine, err);
+}
+
+struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int number,
+				     struct error *err)
+{
+	const struct disk_annex *entry =
+		number < snapshot->annex_count ? &snapshot->annexes[number] : NULL;
+	struct byte_source *bytes;
+	struct snapshot *annex;
+	char name[PATH_MAX];
+
+	if (entry && range_fits(entry->offset, entry->size_bytes,
+				footer_metadata_offset(&snapshot->footer, 0))) {
+		snprintf(name, sizeof(name), "annex %u of %s", number, snapshot->bytes->name);
+		bytes = bytes_slice(snapshot->bytes, entry->offset, entry->size_bytes, name, err);
+		annex = bytes ? snapshot_open_layer(bytes, NULL, err) : NULL;
+		if (!annex || (!annex->footer.required_features &&
+			       !memcmp(annex->footer.id, entry->id, sizeof(entry->id))))
+			return annex;
+		snapshot_close(annex);
+	}
+	(void)fail_damaged(err, snapshot, "its list of annexes");
+	return NULL;
 }

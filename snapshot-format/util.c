@@ -1,6 +1,7 @@
 #include "snapshot-format/util.h"
 
 #include <ctype.h>
+#include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdio.h>
@@ -149,6 +150,18 @@ void close_if_open(int fd)
 {
 	if (fd >= 0)
 		close(fd);
+}
+
+int temporary_file(struct error *err)
+{
+	const char *folder = getenv("TMPDIR") ?: "/var/tmp"; /* /tmp is often RAM */
+	int fd = open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
+
+	return fd < 0 ?
+		       fail_errno(err,
+				  "cannot make a temporary file in %s, the folder that TMPDIR sets",
+				  folder) :
+		       fd;
 }
 
 bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset)

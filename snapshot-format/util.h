@@ -74,6 +74,9 @@ const char *split_path(const char *path, char folder[PATH_MAX]);
 
 void close_if_open(int fd);
 
+/* A file with no name, in TMPDIR or else /var/tmp. */
+int temporary_file(struct error *err);
+
 /* Sets errno if it returns false. */
 bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset);
 

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("clients", "harness", "machines", "second_reader", "virtio")
+pytest.register_assert_rewrite(
+    "clients", "daemons", "harness", "machines", "second_reader", "virtio"
+)
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -10,7 +10,7 @@ TOP = Path(__file__).resolve().parents[1]
 THAW = TOP / os.environ.get("THAW_BUILD", "build") / "thaw"
 IMAGES = TOP / "build/images"
 MONITOR = TOP / "build/guests/monitor"
-TIME_LIMIT = 180
+TIME_LIMIT = int(os.environ.get("THAW_TIME_LIMIT", 180))
 
 # Sanitizers exit with 1 by default, which would pass for one of thaw's own failures.
 for sanitizer in ("ASAN", "UBSAN", "TSAN"):

@@ -7,7 +7,7 @@ UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 TEST_GUESTS := build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-functions test-linux test-tiny test-old-kernel test-threads test-unit test-interop
+SUITES := test-libvirt test-functions test-linux test-tiny test-old-kernel test-threads test-unit test-interop
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -25,6 +25,7 @@ bench: ## set up, then measure the figures of docs/performance.md
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
 		$(GUEST_IMAGES) $(IMAGES)/redis.cpio)
 	@images/lab --memory 10G --if-needed unshare --map-root-user --net $(PYTHON) -B tests/bench/vms.py
+	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py
 	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
 
@@ -40,6 +41,9 @@ build/guests/monitor: tests/vm/guests/monitor.S
 
 build/client: $(wildcard tests/interop/client/*.[ch])
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -g -pthread $(filter %.c,$^) -o $@
+
+build/libvirt-client: tests/vm/libvirt-client.c
+	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -pthread $< -lvirt -o $@
 
 build/one-page-handler: tests/bench/one-page-handler.c
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 $< -o $@
@@ -62,10 +66,13 @@ test-interop: all build/asan/thaw build/client $(TEST_GUESTS) $(IMAGES)/lab-6.12
 	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop
 
 test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not 256'
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not libvirt and not 256'
 
 test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not functions'
+
+test-libvirt: build/thaw build/libvirt-client $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) $(PYTEST) tests/vm -k libvirt
 
 test-functions: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k linux_functions

@@ -2,11 +2,14 @@
 
 #include <poll.h>
 #include <string.h>
+#include <termios.h>
 #include <unistd.h>
+
+#define READER_PATIENCE_MS 100
 
 void console_init(struct console *console, int fd, const char *text)
 {
-	*console = (struct console){ .fd = fd };
+	*console = (struct console){ .fd = fd, .log_fd = -1, .far_fd = -1 };
 	pthread_mutex_init(&console->lock, NULL);
 	pthread_mutex_init(&console->write_lock, NULL);
 	for (; text && *text && console->text_bytes < MAX_WATCH_BYTES; text++) {
@@ -19,6 +22,8 @@ void console_free(struct console *console)
 {
 	if (console->fd > STDERR_FILENO)
 		close(console->fd);
+	close_if_open(console->log_fd);
+	close_if_open(console->far_fd);
 	buffer_free(&console->unwritten);
 }
 
@@ -65,10 +70,12 @@ static size_t next_piece(struct console *console, size_t written_bytes, char *pi
 	return size_bytes;
 }
 
-static bool wait_for_room(int fd, int timeout_ms)
+static bool wait_for_room(const struct console *console, int timeout_ms)
 {
-	struct pollfd room = { .fd = fd, .events = POLLOUT };
+	struct pollfd room = { .fd = console->fd, .events = POLLOUT };
 
+	if (console->far_fd >= 0 && !poll(&room, 1, READER_PATIENCE_MS))
+		tcflush(console->far_fd, TCIFLUSH);
 	return poll(&room, 1, timeout_ms) > 0;
 }
 
@@ -79,7 +86,7 @@ static int write_queued(struct console *console, int timeout_ms, struct error *e
 	char piece[256];
 
 	while ((size_bytes = next_piece(console, written_bytes, piece, sizeof(piece)))) {
-		if (!wait_for_room(console->fd, timeout_ms))
+		if (!wait_for_room(console, timeout_ms))
 			break;
 		written_bytes = write(console->fd, piece, size_bytes);
 		if (written_bytes < 0 && errno == EINTR)
@@ -87,6 +94,9 @@ static int write_queued(struct console *console, int timeout_ms, struct error *e
 		if (written_bytes < 0 && errno != EAGAIN)
 			return fail_errno(err, "cannot write the guest's console");
 		written_bytes = MAX(written_bytes, 0);
+		/* A full disk is no reason to stop the guest. */
+		if (console->log_fd >= 0 && write(console->log_fd, piece, written_bytes) < 0)
+			continue;
 	}
 	return 0;
 }
@@ -106,7 +116,8 @@ int console_flush(struct console *console, struct error *err)
 int console_finish(struct console *console, int timeout_ms, struct error *err)
 {
 	/* The shell's prompt gets a line of its own. A pipe gets only what the guest printed. */
-	if (console->mid_line && isatty(console->fd) && console_put(console, '\n', err) < 0)
+	if (console->mid_line && console->fd == STDOUT_FILENO && isatty(console->fd) &&
+	    console_put(console, '\n', err) < 0)
 		return -1;
 	if (write_queued(console, timeout_ms, err))
 		return -1;

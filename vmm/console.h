@@ -8,7 +8,10 @@
 #define MAX_WATCH_BYTES 1024
 
 struct console {
+	/* Fixed once the guest runs. */
 	int fd;
+	int log_fd; /* gets a copy, unless it is -1 */
+	int far_fd; /* if fd is a pty, its other end: output that nobody reads there is dropped */
 
 	/* Under the lock, which is never held across a write. */
 	pthread_mutex_t lock;

@@ -43,6 +43,14 @@ void json_add_fraction(json_object *object, const char *key, uint64_t count, uin
 	add(object, key, json_object_new_double_s(value, text));
 }
 
+json_object *json_append_object(json_object *array)
+{
+	json_object *object = json_object_new_object();
+
+	json_object_array_add(array, object);
+	return object;
+}
+
 const char *json_get_text(json_object *object, const char *key)
 {
 	json_object *value = json_object_object_get(object, key);

@@ -13,6 +13,9 @@ void json_add_count(json_object *object, const char *key, uint64_t count);
 void json_add_flag(json_object *object, const char *key, bool flag);
 void json_add_fraction(json_object *object, const char *key, uint64_t count, uint64_t unit);
 
+/* Adds an empty object to an array, and returns it. */
+json_object *json_append_object(json_object *array);
+
 /* NULL unless the member is a string that C can hold whole. */
 const char *json_get_text(json_object *object, const char *key);
 

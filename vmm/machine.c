@@ -68,6 +68,16 @@ void machine_end(struct machine *machine, enum ending ending, const struct error
 	pthread_cond_broadcast(&machine->released);
 }
 
+void machine_halt(struct machine *machine, enum ending ending)
+{
+	if (!machine->lingers) {
+		machine_end(machine, ending, NULL);
+		return;
+	}
+	machine->halt = ending;
+	machine_hold(machine, HOLD_HALT);
+}
+
 bool machine_unpark(struct machine *machine)
 {
 	bool run;

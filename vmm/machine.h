@@ -27,6 +27,7 @@ enum hold {
 	HOLD_SAVE = 1 << 2,
 	HOLD_TEXT = 1 << 3, /* the text that we were waiting for has come, or the command's end */
 	HOLD_END = 1 << 4,
+	HOLD_HALT = 1 << 5, /* the guest has powered off or rebooted, and the machine lingers */
 };
 
 /* What a restored guest has yet to do. Until it has, nothing from outside reaches it. */
@@ -58,6 +59,7 @@ struct machine {
 	struct virtio *virtio[VIRTIO_SLOTS];
 	unsigned int virtio_count;
 	bool restored;
+	bool lingers; /* it outlasts its guest, to be reset */
 
 	/* Each has a lock of its own, or is atomic. */
 	struct serial serial;
@@ -70,7 +72,8 @@ struct machine {
 	atomic_uint holds;
 	unsigned int runners; /* the threads of vCPUs and devices that are not parked */
 	_Atomic enum ending ending;
-	struct error failure; /* for ENDING_FAILURE */
+	_Atomic enum ending halt; /* under HOLD_HALT */
+	struct error failure;	  /* for ENDING_FAILURE */
 
 	_Atomic uint64_t first_run_ns; /* when a vCPU first entered KVM_RUN */
 };
@@ -91,6 +94,9 @@ void machine_wait_parked(struct machine *machine);
 
 /* Stops the machine for good. The first ending counts. `failure` is for ENDING_FAILURE. */
 void machine_end(struct machine *machine, enum ending ending, const struct error *failure);
+
+/* The guest has powered off or rebooted. */
+void machine_halt(struct machine *machine, enum ending ending);
 
 void machine_notify(struct machine *machine);
 void machine_set_irq(struct machine *machine, unsigned int irq, bool level);

@@ -25,8 +25,9 @@ static int save_state(struct machine *machine, struct snapshot_spec *spec, struc
 int machine_save(struct machine *machine, struct output *output, const struct progress *progress,
 		 struct snapshot_totals *totals, struct error *err)
 {
+	struct learner *learner = machine->ram->learner;
 	/* A page that is damaged in the file we were restored from is as bad as a poisoned one. */
-	struct snapshot_spec spec = { .hot = machine->ram->hot,
+	struct snapshot_spec spec = { .hot = learner ? (struct hot_set){ 0 } : machine->ram->hot,
 				      .salvage = true,
 				      .progress = *progress };
 	int result = -1;
@@ -35,7 +36,8 @@ int machine_save(struct machine *machine, struct output *output, const struct pr
 	machine_wait_parked(machine);
 	if (machine->ending)
 		error_set(err, ESRCH, "the guest ended before it could be saved");
-	else if (!save_state(machine, &spec, err))
+	else if (!save_state(machine, &spec, err) &&
+		 (!learner || !learner_make_hot_set(learner, &spec.hot, err)))
 		spec.pages = ram_capture(machine->ram, err);
 	if (spec.pages)
 		result = snapshot_write(output, &spec, totals, err);
@@ -43,6 +45,8 @@ int machine_save(struct machine *machine, struct output *output, const struct pr
 
 	page_source_put(spec.pages);
 	buffer_free(&spec.machine);
+	if (learner)
+		hot_set_free(&spec.hot);
 	return result ?: output_commit(output, err);
 }
 

@@ -10,13 +10,14 @@ static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t si
 	ram->memory = (struct lazy_memory){ .size_bytes = size_bytes,
 					    .uffd.fd = -1,
 					    .fence = FENCE_INITIALIZER };
+	ram->kind = kind;
 	ram->memory.host = memory_map(kind, size_bytes, fd, err);
 	return ram->memory.host ? page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err) : -1;
 }
 
 int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err)
 {
-	ram->huge = huge;
+
 	if (map_without_pager(ram, huge ? MEMORY_HUGE : MEMORY_PRIVATE, size_bytes, -1, err))
 		return -1;
 	madvise(ram->memory.host, size_bytes, MADV_HUGEPAGE);
@@ -36,6 +37,7 @@ static int map_raw(struct ram *ram, const char *path, uint64_t size_bytes, struc
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
 		struct error *err)
 {
+	struct client_config client = strategy->client;
 	int fd;
 
 	if (strategy->kind == MEMORY_FILE)
@@ -44,11 +46,14 @@ int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strateg
 		return -1;
 	for (size_t i = 0; strategy->exact && i < ram->hot.batch_count; i++)
 		ram->hot.batches[i].load = ram->hot.batches[i].touched;
-	ram->huge = strategy->kind == MEMORY_HUGE;
+	if (strategy->learns && !(client.learner = ram->learner = learner_create(
+					  &ram->hot, snapshot->pages.page_count, err)))
+		return -1;
+	ram->kind = strategy->kind;
 	ram->pager = lazy_memory_pager(&snapshot->pages, &ram->hot, strategy->kind, &fd, err);
-	if (!ram->pager || lazy_memory_start(&ram->memory, ram->pager, strategy->kind, fd,
-					     strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0,
-					     strategy->client, err))
+	if (!ram->pager ||
+	    lazy_memory_start(&ram->memory, ram->pager, strategy->kind, fd,
+			      strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0, client, err))
 		return -1;
 	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
 	ram->removed = ledger_set(pager_ledger(ram->memory.client), SET_REMOVED);
@@ -61,17 +66,22 @@ void ram_free(struct ram *ram)
 		page_set_free(&ram->bad);
 	lazy_memory_free(&ram->memory);
 	pager_destroy(ram->pager);
+	learner_destroy(ram->learner);
 	hot_set_free(&ram->hot);
 }
 
 void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 {
-	uint64_t unit_bytes = ram->huge ? HUGE_PAGE_BYTES : PAGE_BYTES;
+	uint64_t unit_bytes = ram->kind == MEMORY_HUGE ? HUGE_PAGE_BYTES : PAGE_BYTES;
 	uint64_t start = align_up(offset, unit_bytes),
 		 end = align_down(offset + size_bytes, unit_bytes);
 
-	if (start >= end || madvise(ram->memory.host + start, end - start, MADV_DONTNEED))
+	/* A page of a raw file would come back as it is there. */
+	if (start >= end || ram->kind == MEMORY_FILE ||
+	    madvise(ram->memory.host + start, end - start, MADV_DONTNEED))
 		return;
+	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,
+		   unit_bytes);
 	/* A pager has heard of it from the kernel, unless it has finished or is just finishing. */
 	for_each_window(window, start / PAGE_BYTES, end / PAGE_BYTES) {
 		uint64_t mask = window_mask(window, start / PAGE_BYTES, end / PAGE_BYTES);
@@ -80,6 +90,13 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 		if (ram->pager)
 			page_set_add(&ram->removed, window, mask);
 	}
+}
+
+int ram_clear(struct ram *ram, struct error *err)
+{
+	ram_discard(ram, 0, ram->memory.size_bytes);
+
+	return ram->pager ? pager_wait_until_loaded(ram->memory.client, err) : 0;
 }
 
 /* Holds a reference to the backing. */

@@ -57,7 +57,7 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 
 	timeline_end_phase(timeline, "open");
 	session_set_pager_hooks(session, &strategy.client.hooks);
-	strategy.discards = virtio_bus_count_saved(&saved->state, &balloon_type);
+	strategy.discards |= virtio_bus_count_saved(&saved->state, &balloon_type);
 	if (ram_restore(&session->ram, snapshot, &strategy, err))
 		return -1;
 	timeline_end_phase(timeline, "start_pager");
@@ -83,14 +83,22 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 	return 0;
 }
 
+int session_resume(struct session *session, struct snapshot *snapshot, struct strategy strategy,
+		   struct error *err)
+{
+	struct saved_machine *saved = saved_machine_read(snapshot, err);
+	int result = saved ? resume(session, snapshot, saved, strategy, err) : -1;
+
+	saved_machine_free(saved);
+	return result;
+}
+
 int session_restore(struct session *session, const char *path, struct strategy strategy,
 		    struct error *err)
 {
 	struct snapshot *snapshot = snapshot_open(path, err);
-	struct saved_machine *saved = snapshot ? saved_machine_read(snapshot, err) : NULL;
-	int result = saved ? resume(session, snapshot, saved, strategy, err) : -1;
+	int result = snapshot ? session_resume(session, snapshot, strategy, err) : -1;
 
-	saved_machine_free(saved);
 	snapshot_close(snapshot);
 	return result;
 }

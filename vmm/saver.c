@@ -24,7 +24,6 @@ static void *save(void *argument)
 
 	saver->result = machine_save(saver->machine, saver->output, &progress, &saver->totals,
 				     &saver->error);
-	output_close(saver->output);
 	saver->finished = true;
 	machine_notify(saver->machine);
 	return NULL;
@@ -48,6 +47,12 @@ int saver_start(struct saver *saver, struct output *output, const struct saver_h
 	return 0;
 }
 
+void saver_cancel(struct saver *saver)
+{
+	if (saver->busy)
+		output_cancel(saver->output);
+}
+
 void saver_update(struct saver *saver)
 {
 	const struct saver_hooks *hooks = &saver->hooks;
@@ -55,7 +60,9 @@ void saver_update(struct saver *saver)
 	if (!saver->busy)
 		return;
 	if (saver->finished || saver->machine->ending) {
+		saver_cancel(saver);
 		pthread_join(saver->thread, NULL);
+		output_close(saver->output);
 		saver->busy = false;
 		hooks->finished(hooks->context, &saver->totals,
 				saver->result ? &saver->error : NULL);

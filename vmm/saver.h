@@ -34,5 +34,8 @@ struct saver {
 int saver_start(struct saver *saver, struct output *output, const struct saver_hooks *hooks,
 		struct error *err);
 
+/* The save then fails with ECANCELED, unless all of it has been written. */
+void saver_cancel(struct saver *saver);
+
 /* Call whenever the machine has notified. If it has ended, this cancels the save and waits. */
 void saver_update(struct saver *saver);

@@ -12,8 +12,9 @@
 #include "vmm/agent/protocol.h"
 #include "vmm/terminal.h"
 #include "vmm/virtio/bus.h"
+#include "vmm/virtio/vsock.h"
 
-/* How long a stalled reader of the console may keep us at the end, and if we were told to quit. */
+/* How long a stalled reader of the guest's output may keep us at the end, and if told to quit. */
 #define END_FLUSH_MS  60000
 #define QUIT_FLUSH_MS 500
 
@@ -24,7 +25,10 @@ static void on_loaded(void *context, const struct ledger *client)
 {
 	struct session *session = context;
 
-	pager_release_source(session->ram.pager);
+	/* The kernel may unmap a shared page at any time, and a save then needs the source for it.
+	 */
+	if (session->ram.kind != MEMORY_SHARED)
+		pager_release_source(session->ram.pager);
 }
 
 static void on_damaged(void *context, const struct ledger *client, uint64_t page)
@@ -121,26 +125,28 @@ static void on_command_ended(struct session *session)
 	arrive(session);
 }
 
-static void start_waking_timer(struct session *session)
+/* The limit starts afresh each time that the guest is let run. */
+static void update_waking_timer(struct session *session)
 {
 	struct itimerspec once = { .it_value.tv_sec = WAKING_LIMIT_S };
+	struct watch *watch = &session->waking_watch;
+	bool counting = session->machine->waking && !session->machine->holds && watch->fd >= 0;
 
-	timerfd_settime(session->waking_watch.fd, 0, &once, NULL);
-	session->waking_watch.events = POLLIN;
+	if (counting && !watch->events)
+		timerfd_settime(watch->fd, 0, &once, NULL);
+	watch->events = counting ? POLLIN : 0;
 }
 
 static void on_waking_limit(struct watch *watch)
 {
 	struct session *session = container_of(watch, struct session, waking_watch);
 
-	watch->events = 0;
-	if (session->machine->waking && session->machine->holds) {
-		start_waking_timer(session);
-	} else if (session->machine->waking) {
+	if (session->machine->waking && !session->machine->holds) {
 		report("the guest has not reseeded and set its clock within %d seconds; its input waits no longer",
 		       WAKING_LIMIT_S);
 		machine_woke(session->machine, WAKING_ALL);
 	}
+	watch->events = 0;
 }
 
 /* None of this is needed for the first instruction, so it comes after. */
@@ -153,12 +159,12 @@ static int get_under_way(struct session *session, struct error *err)
 	session->errand.command = session->options.command;
 	session->errand.wait_s = session->options.wait_s;
 	/* The VM ends with the command, and the guest's caches with it. */
-	session->errand.flags = virtio_bus_find(machine, &block_type) ? AGENT_RUN_SYNC : 0;
+	session->errand.flags = virtio_bus_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
 	if (machine->waking) {
 		session->waking_watch.fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
 		if (session->waking_watch.fd < 0)
 			return fail_errno(err, "cannot create a timer");
-		start_waking_timer(session);
+
 		loop_add(&session->loop, &session->waking_watch);
 	}
 	return virtio_bus_start(machine, err) ?: errand_start(&session->errand, err);
@@ -173,9 +179,12 @@ static void on_machine_event(struct watch *watch)
 	eventfd_read(watch->fd, &count);
 	if (session->machine->first_run_ns && !session->under_way && get_under_way(session, &err))
 		machine_end(session->machine, ENDING_FAILURE, &err);
+	update_waking_timer(session);
 	control_update(&session->control);
 	saver_update(&session->saver);
 	input_update(&session->input);
+	if (session->on_change)
+		session->on_change(session);
 	if (session->arrived || session->saver.busy)
 		return;
 	if (session->machine->holds & HOLD_TEXT)
@@ -238,6 +247,7 @@ int session_open(struct session *session, const struct session_options *options,
 {
 	*session = (struct session){
 		.options = *options,
+		.input_fd = options->command ? -1 : STDIN_FILENO,
 		.timeline.start_ns = monotonic_ns(),
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
@@ -316,14 +326,16 @@ int session_run(struct session *session)
 	bool told_to_quit;
 
 	if (watch_signals(session, &err) ||
-	    input_start(&session->input, session->options.command ? -1 : STDIN_FILENO,
-			session->machine, &session->loop, &err))
+	    input_start(&session->input, session->input_fd, session->machine, &session->loop, &err))
 		return report_error(&err);
 	run_loop(session);
 
 	told_to_quit = session->machine->ending == ENDING_QUIT && !session->arrived;
 	if (console_finish(&session->console, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS, &err) &&
 	    session->machine->ending != ENDING_FAILURE)
+		note_failure(session, &err);
+	if (vsock_finish(session->machine, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS, &err) &&
+	    !told_to_quit)
 		note_failure(session, &err);
 	explain_ending(session);
 	if (session->stats && stats_write(stats_of_machine(session->machine, &session->timeline),

@@ -6,6 +6,7 @@
 #include "vmm/input.h"
 #include "vmm/qmp/control.h"
 #include "vmm/report.h"
+#include "vmm/x86/boot.h"
 
 /* Each is NULL unless it was asked for. */
 struct session_options {
@@ -27,6 +28,10 @@ struct session {
 	struct console console;
 	struct ram ram;
 	struct machine *machine;
+
+	/* The caller may change these before it runs. */
+	int input_fd;				    /* for the console, or -1 */
+	void (*on_change)(struct session *session); /* the machine has notified */
 
 	struct output *snapshot, *stats, *record;
 	struct loop loop;
@@ -54,9 +59,16 @@ int session_run(struct session *session);
 /* If a signal ended the session, this does not return. */
 void session_close(struct session *session);
 
-/* Sets up the RAM and the machine from a snapshot. */
+/* Each of these sets up the RAM and the machine. The last borrows an open snapshot. */
+int session_boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,
+		 bool huge, struct error *err);
 int session_restore(struct session *session, const char *path, struct strategy strategy,
 		    struct error *err);
+int session_resume(struct session *session, struct snapshot *snapshot, struct strategy strategy,
+		   struct error *err);
+
+/* Boots the machine again, with RAM that can be discarded. After a failure it must be ended. */
+int session_reset(struct session *session, const struct boot_config *config, struct error *err);
 
 /* Sets those that the session needs, and makes it their context. */
 void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks);

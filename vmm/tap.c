@@ -31,6 +31,28 @@ static int explain(const char *name, struct error *err)
 	}
 }
 
+static bool configure(int fd, int header_bytes)
+{
+	return !ioctl(fd, TUNSETVNETHDRSZ, &header_bytes) && !ioctl(fd, TUNSETOFFLOAD, 0) &&
+	       !fcntl(fd, F_SETFL, O_NONBLOCK);
+}
+
+int tap_adopt(int fd, char name[TAP_NAME_BYTES], int header_bytes, struct error *err)
+{
+	struct ifreq request = { 0 };
+
+	if (!ioctl(fd, TUNGETIFF, &request) && request.ifr_flags & IFF_VNET_HDR &&
+	    configure(fd, header_bytes)) {
+		memcpy(name, request.ifr_name, TAP_NAME_BYTES);
+		return fd;
+	}
+	close(fd);
+	return fail(
+		err, EINVAL,
+		"descriptor %d is not a tap device with virtio headers; use an interface of model virtio",
+		fd);
+}
+
 int tap_open(const char *name, int header_bytes, struct error *err)
 {
 	struct ifreq request = { .ifr_flags = IFF_TAP | IFF_NO_PI | IFF_VNET_HDR };
@@ -42,12 +64,11 @@ int tap_open(const char *name, int header_bytes, struct error *err)
 			err, ENODEV,
 			"there is no tap device %s; name another with --net, or make it with 'sudo ip tuntap add %s mode tap user $USER'",
 			name, name);
-	fd = open(TUN, O_RDWR | O_CLOEXEC | O_NONBLOCK);
+	fd = open(TUN, O_RDWR | O_CLOEXEC);
 	if (fd < 0)
 		return fail_errno(err, "cannot open " TUN);
 	strncpy(request.ifr_name, name, sizeof(request.ifr_name) - 1);
-	if (!ioctl(fd, TUNSETIFF, &request) && !ioctl(fd, TUNSETVNETHDRSZ, &header_bytes) &&
-	    !ioctl(fd, TUNSETOFFLOAD, 0))
+	if (!ioctl(fd, TUNSETIFF, &request) && configure(fd, header_bytes))
 		return fd;
 	explain(name, err);
 	close(fd);

@@ -84,7 +84,7 @@ static int report_poison(struct vcpu *vcpu, uint64_t host_addr, struct error *er
 	/* The pager knows its own bad pages. This one may be the hardware's. */
 	page_set_add(&ram->bad, page_window(page), page_bit(page));
 	/* The guest would retire one page, and go on to use the other 511. */
-	if (ram->huge)
+	if (ram->kind == MEMORY_HUGE)
 		return fail(err, EHWPOISON,
 			    "the guest touched a huge page, near page %" PRIu64
 			    ", of which a part is bad; restore it without --huge-pages",
@@ -211,6 +211,7 @@ static void *vcpu_thread(void *argument)
 	struct error err;
 
 	this_vcpu = vcpu;
+	vcpu->thread_id = gettid();
 	pthread_setname_np(pthread_self(), "thaw-vcpu");
 	vcpu_accept_kicks();
 

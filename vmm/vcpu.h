@@ -18,6 +18,7 @@ struct vcpu {
 	struct kvm_run *run;
 	size_t run_bytes;
 	pthread_t thread;
+	_Atomic pid_t thread_id; /* 0 until it has started */
 
 	/* Shared with the thread's signal handlers. */
 	atomic_bool in_guest;

@@ -19,23 +19,23 @@
 #define NS_PER_S 1000000000
 
 /* The kernel may not have heard of the new generation yet, and some kernels never do. */
-static void wake(const struct agent_wake *news)
+static bool wake(const struct agent_wake *news)
 {
 	struct timespec now = { news->realtime_ns / NS_PER_S, news->realtime_ns % NS_PER_S };
 	union {
 		struct rand_pool_info info;
 		char room[sizeof(struct rand_pool_info) + sizeof(news->seed)];
 	} pool = { .info = { 8 * sizeof(news->seed), sizeof(news->seed) } };
-	int fd;
+	int fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
+	bool done;
 
-	if (clock_settime(CLOCK_REALTIME, &now))
-		warn("cannot set the clock");
 	memcpy(pool.room + sizeof(pool.info), news->seed, sizeof(news->seed));
-	fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
-	if (fd < 0 || ioctl(fd, RNDADDENTROPY, &pool) || ioctl(fd, RNDRESEEDCRNG))
-		warn("cannot reseed the kernel's random numbers");
-	if (fd >= 0)
-		close(fd);
+	done = !clock_settime(CLOCK_REALTIME, &now) && !ioctl(fd, RNDADDENTROPY, &pool) &&
+	       !ioctl(fd, RNDRESEEDCRNG);
+	if (!done)
+		warn("cannot set the clock and reseed the kernel's random numbers");
+	close(fd);
+	return done;
 }
 
 static void *converse(void *argument)
@@ -48,8 +48,9 @@ static void *converse(void *argument)
 
 	while (open && (open = message_receive(connection, &type, payload, &size_bytes)) &&
 	       type == AGENT_WAKE && size_bytes >= sizeof(struct agent_wake)) {
-		wake(payload);
-		open = message_send(connection, AGENT_AWAKE, NULL, 0);
+		uint8_t done = wake(payload);
+
+		open = message_send(connection, AGENT_AWAKE, &done, sizeof(done));
 	}
 	if (open && type == AGENT_RUN)
 		agent_run_command(connection, payload, size_bytes);

@@ -112,6 +112,27 @@ def record(snapshot: Path, request: str, trace: Path) -> int:
     return trace_length(trace)
 
 
+def add_hot_set(guest: Guest, plain: Path, packed: Path) -> None:
+    trace = plain.with_suffix(".trace")
+    record(plain, guest.recorded_request, trace)
+    thaw("pack", plain, "-o", packed, "--trace", trace)
+
+
+def fill(snapshot: Path, size_mib: int) -> None:
+    """Has the Python guest take up more memory, and saves it again."""
+    full = snapshot.with_suffix(".full")
+    thaw(
+        "restore",
+        snapshot,
+        "--snapshot",
+        full,
+        "--snapshot-on",
+        "DONE\n",
+        request=f"fill {size_mib}\n",
+    )
+    full.rename(snapshot)
+
+
 def trace_length(trace: Path) -> int:
     return sum(not line.startswith("#") for line in trace.read_text().splitlines())
 

@@ -17,7 +17,9 @@ from guest import (
     TIME_LABEL,
     Guest,
     Run,
+    add_hot_set,
     boot,
+    fill,
     record,
     restore,
     show,
@@ -28,12 +30,6 @@ from guest import (
 ROUNDS = 5
 START_ROUNDS = 21
 MIB = 2**20
-
-
-def add_hot_set(guest: Guest, plain: Path, packed: Path) -> None:
-    trace = plain.with_suffix(".trace")
-    record(plain, guest.recorded_request, trace)
-    thaw("pack", plain, "-o", packed, "--trace", trace)
 
 
 def measure_size(guest: Guest, plain: Path, packed: Path) -> None:
@@ -111,7 +107,7 @@ def measure_devices(folder: Path) -> None:
     disk = folder / "disk.img"
     disk.write_bytes(bytes(MIB))
     subprocess.run(["ip", "tuntap", "add", "tap0", "mode", "tap"], check=True)
-    machines = {
+    machines: dict[str, list[str]] = {
         "no devices": BARE,
         "the standard devices": [],
         "those, a disk and a tap": ["--disk", f"{disk},cow", "--net", "tap0"],
@@ -132,19 +128,11 @@ def measure_devices(folder: Path) -> None:
 
 def measure_against_qemu(folder: Path) -> None:
     """The kernel and Python take about 200 MiB, so this fills a little over half."""
-    ours, theirs, fill = folder / "half-full.thaw", folder / "half-full.qemu", "fill 360"
+    ours, theirs = folder / "half-full.thaw", folder / "half-full.qemu"
     boot(PYTHON, ours, "1G", *BARE)
-    thaw(
-        "restore",
-        ours,
-        "--snapshot",
-        folder / "full",
-        "--snapshot-on",
-        "DONE\n",
-        request=fill + "\n",
-    )
-    add_hot_set(PYTHON, folder / "full", ours)
-    qemu.save(theirs, fill)
+    fill(ours, 360)
+    add_hot_set(PYTHON, ours, ours)
+    qemu.save(theirs, "fill 360")
     times: dict[str, list[float]] = {"QEMU": [], "": [], "--prefault": [], "--share --prefault": []}
     for _ in range(1 + ROUNDS):  # the first warms the caches
         for case, samples in times.items():
@@ -156,7 +144,7 @@ def measure_against_qemu(folder: Path) -> None:
         show_ratio(
             f"1 GiB half full: QEMU against thaw restore {case}", peer_ms, median(samples[1:])
         )
-    for path in ours, theirs, folder / "full":
+    for path in ours, theirs:
         path.unlink()
 
 

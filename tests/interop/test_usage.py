@@ -1,8 +1,11 @@
 """The command line itself, and the input that is refused before KVM is needed."""
 
+import os
 import re
 import struct
+import subprocess
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
@@ -52,6 +55,10 @@ def test_every_command_has_help_with_an_example_and_every_option_is_in_the_manua
         ("exec vm.sock --wait soon -- ls", "whole seconds"),
         pytest.param("exec vm.sock -- " + ("x" * 999 + " ") * 132, "128 KiB", id="long command"),
         ("balloon vm.sock 256", "has a unit"),
+        ("libvirt start a --name n", "restore or xml"),
+        ("libvirt restore --kernel k --name n", "SNAPSHOT is missing"),
+        ("libvirt xml a --name n --cpus 2", "has its machine already"),
+        ("libvirt xml a --name n/m", "slash"),
         ("restore a b", "unexpected argument 'b'"),
         ("restore a --exit-on=", "1 to 1024 bytes"),
         ("restore a --prefetch some", "hot, all or none"),
@@ -103,3 +110,16 @@ def test_bad_paths_and_texts_fail_before_the_guest_starts():
     assert "shorter" in refused(*run, "--control", "s" * 108)
     assert "nothing is listening" in refused("status", "vm.sock")
     assert Path("file").read_text() == "precious"
+
+
+def test_text_stays_text_in_a_definition_and_libvirt_is_not_linked():
+    text = "a'b\"c </name> &amp; ]]> \u00e9\t"
+    Path("k&<").touch()
+    options = ["libvirt", "xml", "--kernel", "k&<", "--cmdline", text + "\n", "--name"]
+    domain = ElementTree.fromstring(thaw(*options, text.replace("/", "")).stdout)
+    assert domain.findtext("name") == text.replace("/", "")
+    assert domain.findtext("os/cmdline") == text + "\n"
+    assert domain.findtext("os/kernel") == str(Path("k&<").resolve())
+    for name in "bell\a", os.fsdecode(b"\xff"):
+        assert "XML cannot hold" in refused(*options, name)
+    assert b"libvirt" not in subprocess.run(["ldd", THAW], capture_output=True, check=True).stdout

@@ -185,7 +185,8 @@ static struct snapshot *forge(const struct sample *sample, struct disk_block *bl
 	struct output *output = output_create("b", &test_err);
 
 	ok(output_skip(output, sizeof(struct disk_header) + 2 * PAGE_BYTES, &test_err));
-	ok(trailer_write(output, &spec, &list, 0, &test_err));
+	ok(trailer_write(output, &spec, &(struct body){ .blocks = list },
+			 (uint8_t[SNAPSHOT_ID_BYTES]){ 0 }, &test_err));
 	ok(output_commit(output, &test_err));
 	output_close(output);
 	return open_snapshot("b");

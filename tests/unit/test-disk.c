@@ -51,7 +51,7 @@ static void use_at_random(struct disk *disk, uint8_t *model, uint64_t *seed)
 
 static void a_copy_on_write_disk_matches_a_model_through_many_snapshots(void **state)
 {
-	const struct disk_options options = { "base", 4, DISK_COPY_ON_WRITE, false }, none = { 0 };
+	const struct disk_options options = { "base", 4, .mode = DISK_COPY_ON_WRITE }, none = { 0 };
 	static uint8_t model[DISK_BYTES], original[DISK_BYTES];
 	struct disk disk = { 0 };
 	struct buffer after;
@@ -75,8 +75,8 @@ static void a_copy_on_write_disk_matches_a_model_through_many_snapshots(void **s
 
 static void holes_and_written_zeros_are_the_same_disk_and_one_bit_is_not(void **state)
 {
-	const struct disk_options sparse = { "sparse", 6, DISK_READ_ONLY, false };
-	const struct disk_options dense = { "dense", 5, DISK_DEFAULT, false };
+	const struct disk_options sparse = { "sparse", 6, .mode = DISK_READ_ONLY };
+	const struct disk_options dense = { "dense", 5, .mode = DISK_DEFAULT };
 	static uint8_t bytes[DISK_BYTES] = { 1 };
 	struct disk disk = { 0 };
 

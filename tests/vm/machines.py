@@ -14,24 +14,13 @@ from harness import IMAGES, THAW, TIME_LIMIT, thaw, wait_until
 MIB, GIB = 2**20, 2**30
 
 
-class Machine:
-    """A thaw process that has a control socket, with its console on pipes."""
-
-    def __init__(self, name, *arguments, prefix=(), **options):
-        self.control, self.errors = Path(f"{name}.sock"), Path(f"{name}.errors")
+class Console:
+    def __init__(self, keyboard, screen):
+        self.keyboard, self.screen = keyboard, screen
         self.unread = self.log = b""
-        with self.errors.open("wb") as errors:
-            options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, **options}
-            self.process = subprocess.Popen(
-                [*prefix, THAW, arguments[0], "--control", self.control, *map(str, arguments[1:])],
-                stderr=errors,
-                bufsize=0,
-                **options,
-            )
-        self.keyboard, self.screen = self.process.stdin, self.process.stdout
 
     def story(self):
-        return self.log[-4000:].decode(errors="replace") + self.errors.read_text()
+        return self.log[-4000:].decode(errors="replace")
 
     def send(self, text):
         self.keyboard.write(text if isinstance(text, bytes) else text.encode())
@@ -47,6 +36,30 @@ class Machine:
             self.log += more
         self.unread = self.unread[match.end() :]
         return match
+
+    def shell(self, command):
+        """Runs a command in Linux, and returns what it printed."""
+        self.send(f"echo '<''<'; {command}; echo '>''>'\n")
+        return self.expect(r"<<\r+\n(.*?)>>\r+\n")[1].decode().replace("\r", "").strip()
+
+
+class Machine(Console):
+    """A thaw process that has a control socket, with its console on pipes."""
+
+    def __init__(self, name, *arguments, prefix=(), **options):
+        self.control, self.errors = Path(f"{name}.sock"), Path(f"{name}.errors")
+        with self.errors.open("wb") as errors:
+            options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, **options}
+            self.process = subprocess.Popen(
+                [*prefix, THAW, arguments[0], "--control", self.control, *map(str, arguments[1:])],
+                stderr=errors,
+                bufsize=0,
+                **options,
+            )
+        super().__init__(self.process.stdin, self.process.stdout)
+
+    def story(self):
+        return super().story() + self.errors.read_text()
 
     def finish(self, status=0):
         """Waits for the end, and returns what thaw said."""
@@ -83,11 +96,6 @@ class Machine:
         return self.answer()
 
     # For Linux.
-
-    def shell(self, command):
-        """Runs a command, and returns what it printed."""
-        self.send(f"echo '<''<'; {command}; echo '>''>'\n")
-        return self.expect(r"<<\r\n(.*?)>>\r\n")[1].decode().replace("\r", "").strip()
 
     def run(self, script, **options):
         """Runs a script through the agent, and returns what it printed."""

@@ -156,6 +156,17 @@ def test_vsock_connects_both_ways_and_a_restore_resets_what_was_open(guest, star
     assert not Path("clone.sock").exists()
 
 
+def test_the_last_vsock_data_of_a_guest_reaches_a_slow_reader(guest, start):
+    with socket.create_server("v.sock_7", family=socket.AF_UNIX) as server:
+        server.settimeout(TIME_LIMIT)
+        machine = start("restore", guest, "--vsock", "v.sock", "--", "probe", "shout", 7)
+        client, size = server.accept()[0], 0
+        while data := client.recv(1000):
+            size += len(data)
+            time.sleep(0.002)
+    assert (size, machine.finish()) == (400000, "")
+
+
 def test_freed_memory_leaves_the_snapshot_and_the_balloon_takes_more(guest, start):
     machine = start("restore", guest)
     assert len(set(machine.run("head -c 64 /dev/hwrng | xxd -p -c 8").split())) == 8

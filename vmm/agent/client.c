@@ -181,8 +181,13 @@ int agent_wake(struct agent *agent, struct error *err)
 		return -1;
 	clock_gettime(CLOCK_REALTIME, &now);
 	wake->realtime_ns = now.tv_sec * NS_PER_S + now.tv_nsec;
-	return send_message(agent, AGENT_WAKE, sizeof(*wake), err) ?:
-		       expect(agent, AGENT_AWAKE, 0, err);
+	if (send_message(agent, AGENT_WAKE, sizeof(*wake), err) ||
+	    expect(agent, AGENT_AWAKE, 0, err))
+		return -1;
+	return agent->payload[0] ?
+		       0 :
+		       fail(err, EPERM,
+			    "the guest's agent cannot set its clock and reseed; start the agent as root");
 }
 
 int agent_check_command(char *const *command, struct error *err)
@@ -216,6 +221,11 @@ static int send_input(struct agent *agent, struct pollfd *input, struct error *e
 
 	if (size_bytes < 0 && (errno == EAGAIN || errno == EINTR))
 		return 0;
+	/* The job has been put in the background, and what is being typed is for the shell. */
+	if (size_bytes < 0 && errno == EIO && !terminal_is_ours()) {
+		poll(NULL, 0, MAX_RETRY_MS);
+		return 0;
+	}
 	/* As nohup leaves it, it is open only for writing. */
 	if (size_bytes < 0 && errno != EBADF)
 		return fail_errno(err, "cannot read standard input");

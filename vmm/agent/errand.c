@@ -3,6 +3,7 @@
 #include <poll.h>
 #include <signal.h>
 
+#include "vmm/report.h"
 #include "vmm/virtio/vsock.h"
 
 static int attach(struct agent *agent, int fd, struct error *err)
@@ -18,6 +19,8 @@ static int run(struct errand *errand, struct error *err)
 
 	if (!result && machine->restored)
 		result = agent_wake(&errand->agent, err);
+	if (result && err->code == EPERM && !errand->command)
+		report_error(err);
 	/* The agent has reseeded too, so there is no need to wait for the kernel to. */
 	machine_woke(machine, result ? WAKING_CLOCK : WAKING_ALL);
 	return result || !errand->command ?

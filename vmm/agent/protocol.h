@@ -15,7 +15,7 @@
 enum agent_message {
 	AGENT_HELLO = 1, /* first, from the guest */
 	AGENT_WAKE,	 /* to it: a struct agent_wake */
-	AGENT_AWAKE,	 /* from it */
+	AGENT_AWAKE,	 /* from it: one byte, which is 0 if it could not do that */
 	AGENT_RUN,	 /* to it: four bytes of flags, then arguments that each end in a NUL */
 	AGENT_STDIN,	 /* to it: a chunk, or none for the end */
 	AGENT_MORE,	 /* from it: the command has taken that chunk */

@@ -7,12 +7,15 @@
 #include "restore/uffd.h"
 #include "vmm/cli/cli.h"
 #include "vmm/kvm.h"
+#include "vmm/libvirt/setup.h"
 
 static const char help[] =
-	"Usage: thaw doctor\n"
+	"Usage: thaw doctor [--libvirt]\n"
 	"\n"
 	"Says what this host offers, and how to get what it lacks. Exits with 1 if it cannot run and\n"
 	"restore guests. The commands that work on files need none of this.\n"
+	"\n"
+	"  --libvirt   also exit with 1 unless qemu:///system is set up to run this thaw\n"
 	"\n"
 	"Example:\n"
 	"  thaw doctor\n";
@@ -84,9 +87,20 @@ static bool check_memory(void)
 		"saving needs /proc/self/pagemap; mount /proc, on a kernel with CONFIG_PROC_PAGE_MONITOR");
 }
 
+static void note_for_libvirt(const char *subject, bool good, const char *text)
+{
+	note(subject, good, text, text);
+}
+
+static void need_for_libvirt(const char *subject, bool good, const char *text)
+{
+	need(subject, good, text, text);
+}
+
 static int run(const struct command *command, int argc, char **argv)
 {
-	const struct argument table[] = { { 0 } };
+	bool libvirt = false;
+	const struct argument table[] = { { "libvirt", .flag = &libvirt }, { 0 } };
 	int status = cli_parse(command, argc, argv, table);
 	struct utsname system;
 	bool usable;
@@ -97,6 +111,7 @@ static int run(const struct command *command, int argc, char **argv)
 	usable = check_kvm();
 	usable &= check_userfaultfd();
 	usable &= check_memory();
+	usable &= setup_check(libvirt ? need_for_libvirt : note_for_libvirt) || !libvirt;
 	return usable ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 

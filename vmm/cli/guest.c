@@ -1,5 +1,6 @@
 #include "vmm/cli/guest.h"
 
+#include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -98,4 +99,18 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 		}
 	}
 	return CLI_GO_ON;
+}
+
+int cli_parse_shape(const struct command *command, const char *memory, const char *cpus,
+		    uint64_t *ram_bytes, unsigned int *vcpu_count)
+{
+	memory = memory ?: "512M";
+	if (!parse_size(memory, ram_bytes) || *ram_bytes < MIN_RAM_BYTES ||
+	    *ram_bytes > MAX_RAM_BYTES)
+		return cli_usage_error(command,
+				       "--memory takes a size with a unit, from %" PRIu64
+				       "M to %" PRIu64 "G, not '%s'",
+				       MIN_RAM_BYTES / MIB, MAX_RAM_BYTES / GIB, memory);
+	*ram_bytes = align_up(*ram_bytes, MIB);
+	return cli_parse_count(command, "cpus", cpus ?: "1", MAX_VCPUS, vcpu_count);
 }

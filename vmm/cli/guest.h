@@ -50,3 +50,7 @@ int cli_check_text(const struct command *command, const char *text);
 /* Likewise for a command for the guest, and --wait, which may be NULL. */
 int cli_check_command(const struct command *command, char *const *words, const char *wait,
 		      unsigned int *wait_s);
+
+/* Likewise for --memory and --cpus, either of which may be NULL. */
+int cli_parse_shape(const struct command *command, const char *memory, const char *cpus,
+		    uint64_t *ram_bytes, unsigned int *vcpu_count);

@@ -8,27 +8,13 @@
 
 #include "snapshot-format/version.h"
 #include "vmm/cli/cli.h"
+#include "vmm/libvirt/emulator.h"
 
 static const struct command *const commands[] = {
-	&run_command,
-	&restore_command,
-	&snapshot_command,
-	&status_command,
-	&pause_command,
-	&resume_command,
-	&stop_command,
-	&exec_command,
-	&balloon_command,
-	&import_command,
-	&export_command,
-	&pack_command,
-	&inspect_command,
-	&verify_command,
-	&serve_command,
-	&cache_command,
-	&bench_command,
-	&doctor_command,
-	NULL,
+	&run_command,	  &restore_command, &snapshot_command, &status_command,	 &pause_command,
+	&resume_command,  &stop_command,    &exec_command,     &balloon_command, &import_command,
+	&export_command,  &pack_command,    &inspect_command,  &verify_command,	 &serve_command,
+	&libvirt_command, &cache_command,   &bench_command,    &doctor_command,	 NULL,
 };
 
 static void print_usage(FILE *to)
@@ -89,7 +75,8 @@ int main(int argc, char **argv)
 
 	occupy_standard_streams();
 	signal(SIGXFSZ, SIG_IGN); /* the write fails instead, and we can say why */
-	status = dispatch(argc, argv);
+	status = argc > 1 && emulator_is_meant(argv[1]) ? emulator_run(argv + 1) :
+							  dispatch(argc, argv);
 	if (fflush(stdout) || ferror(stdout)) {
 		error_set_errno(&err, "cannot write to standard output");
 		return report_error(&err);

@@ -1,9 +1,4 @@
-#include <inttypes.h>
-
 #include "vmm/cli/guest.h"
-#include "vmm/virtio/bus.h"
-#include "vmm/x86/boot.h"
-#include "vmm/x86/platform.h"
 
 static const char help[] =
 	"Usage: thaw run --kernel FILE [OPTION...] [-- COMMAND...]\n"
@@ -22,40 +17,6 @@ static const char help[] =
 	"\n"
 	"Example:\n"
 	"  thaw run --kernel bzImage --initrd app.cpio --snapshot app.thaw --snapshot-on READY\n";
-
-static int parse_shape(const struct command *command, const char *memory, const char *cpus,
-		       uint64_t *ram_bytes, unsigned int *vcpu_count)
-{
-	if (!parse_size(memory, ram_bytes) || *ram_bytes < MIN_RAM_BYTES ||
-	    *ram_bytes > MAX_RAM_BYTES)
-		return cli_usage_error(command,
-				       "--memory takes a size with a unit, from %" PRIu64
-				       "M to %" PRIu64 "G, not '%s'",
-				       MIN_RAM_BYTES / MIB, MAX_RAM_BYTES / GIB, memory);
-	*ram_bytes = align_up(*ram_bytes, MIB);
-	return cli_parse_count(command, "cpus", cpus, MAX_VCPUS, vcpu_count);
-}
-
-static int boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,
-		bool huge, struct error *err)
-{
-	struct machine_model model = { .vcpu_count = config->vcpu_count };
-	uint32_t entry_gpa;
-
-	if (ram_create(&session->ram, ram_bytes, huge, err) ||
-	    boot_load(&session->ram, config, &entry_gpa, err))
-		return -1;
-	timeline_end_phase(&session->timeline, "load_kernel");
-	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
-	if (!session->machine ||
-	    virtio_bus_open(session->machine, (struct virtio_origin){ .options = config->devices },
-			    err) ||
-	    platform_prepare_boot(session->machine, err) ||
-	    boot_start_vcpu(&session->machine->vcpus[0], entry_gpa, err))
-		return -1;
-	timeline_end_phase(&session->timeline, "create_vm");
-	return 0;
-}
 
 static int run(const struct command *command, int argc, char **argv)
 {
@@ -81,15 +42,14 @@ static int run(const struct command *command, int argc, char **argv)
 	struct error err;
 
 	if (status == CLI_GO_ON)
-		status = parse_shape(command, memory ?: "512M", cpus ?: "1", &ram_bytes,
-				     &config.vcpu_count);
+		status = cli_parse_shape(command, memory, cpus, &ram_bytes, &config.vcpu_count);
 	if (status == CLI_GO_ON)
 		status = cli_check_session(command, &given, inputs, ARRAY_SIZE(inputs));
 	if (status != CLI_GO_ON)
 		return status;
 
 	if (session_open(&session, &given.options, &err) ||
-	    boot(&session, &config, ram_bytes, huge, &err))
+	    session_boot(&session, &config, ram_bytes, huge, &err))
 		status = report_error(&err);
 	else
 		status = session_run(&session);

@@ -58,6 +58,14 @@ void devices_describe(struct aml *aml, const struct device_options *options)
 	}
 }
 
+void devices_reset(struct machine *machine)
+{
+	for (const struct device *const *device = devices; *device; device++) {
+		if ((*device)->reset)
+			(*device)->reset(machine);
+	}
+}
+
 int devices_save(struct machine *machine, struct buffer *state, struct error *err)
 {
 	for (const struct device *const *device = devices; *device; device++) {

@@ -21,6 +21,7 @@ struct device {
 	/* Adds to the DSDT. */
 	void (*describe)(struct aml *aml, const struct device_options *options);
 	/* Called with the vCPUs parked. */
+	void (*reset)(struct machine *machine);
 	int (*save)(struct machine *machine, struct buffer *state, struct error *err);
 	int (*load)(struct machine *machine, struct saved_state *saved, struct error *err);
 };
@@ -33,6 +34,7 @@ void devices_port_io(struct machine *machine, struct kvm_run *run);
 void devices_mmio(struct machine *machine, struct kvm_run *run);
 
 void devices_describe(struct aml *aml, const struct device_options *options);
+void devices_reset(struct machine *machine);
 int devices_save(struct machine *machine, struct buffer *state, struct error *err);
 int devices_load(struct machine *machine, struct saved_state *saved, struct error *err);
 

@@ -24,7 +24,8 @@ static void generation_mmio(struct machine *machine, uint64_t offset, void *data
 	if (write)
 		return;
 	memcpy(data, generation->id + offset, size_bytes);
-	if ((generation->bytes_read |= ((1U << size_bytes) - 1) << offset) == ALL_BYTES) {
+	generation->bytes_read |= ((1U << size_bytes) - 1) << offset;
+	if (generation->bytes_read == ALL_BYTES) {
 		generation->watched = true;
 		machine_woke(machine, WAKING_RESEED);
 	}
@@ -42,6 +43,12 @@ static void generation_describe(struct aml *aml, const struct device_options *op
 	aml_name_pair(aml, "ADDR", GPA_GENERATION_ID, 0);
 	aml_end(aml, device);
 	aml_event_device(aml, IRQ_GENERATION_ID, "VGEN");
+}
+
+static void generation_reset(struct machine *machine)
+{
+	machine->generation.bytes_read = 0;
+	machine->generation.watched = false;
 }
 
 /* The ID itself is never stored. One byte is enough: the guest may be in the midst of reading. */
@@ -69,6 +76,7 @@ const struct device generation_device = {
 	.mmio_bytes = ID_BYTES,
 	.mmio = generation_mmio,
 	.describe = generation_describe,
+	.reset = generation_reset,
 	.save = generation_save,
 	.load = generation_load,
 };

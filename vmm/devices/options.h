@@ -1,6 +1,8 @@
 /* The devices that a user asks for, and what each is to be connected to on the host. */
 #pragma once
 
+#include <string.h>
+
 #include "snapshot-format/util.h"
 
 #define MAX_DISKS 8
@@ -12,6 +14,7 @@ enum disk_mode {
 	DISK_WRITABLE,
 	DISK_READ_ONLY,
 	DISK_COPY_ON_WRITE,
+	DISK_UNWRITTEN, /* read-only, unless it was saved as something else: then copy-on-write */
 };
 
 struct disk_options {
@@ -19,13 +22,20 @@ struct disk_options {
 	size_t path_bytes;
 	enum disk_mode mode;
 	bool may_differ; /* from what it was when the snapshot was taken */
+	bool relabelled; /* its owner is changed for each start, so its ctime means nothing */
 };
 
 struct net_options {
 	const char *tap; /* not terminated */
 	size_t tap_bytes;
-	uint8_t mac[MAC_BYTES]; /* zeros for a random one */
+	uint8_t mac[MAC_BYTES]; /* zeros for a random one, or the saved one */
+	int fd;			/* of a tap that is open already, to be taken over; 0 for none */
 };
+
+static inline bool net_has_mac(const struct net_options *net)
+{
+	return memcmp(net->mac, (uint8_t[MAC_BYTES]){ 0 }, MAC_BYTES) != 0;
+}
 
 /* Every new machine has these, unless it is told otherwise. */
 enum standard_device {
@@ -42,4 +52,5 @@ struct device_options {
 	unsigned int disk_count, net_count;
 	const char *vsock_path; /* may be NULL */
 	bool without[STANDARD_VMGENID + 1];
+	bool complete; /* they may not be fewer */
 };

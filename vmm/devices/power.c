@@ -21,7 +21,7 @@ static void reset(struct machine *machine)
 		error_set(&err, EIO, "the guest's kernel panicked; its console says why");
 		machine_end(machine, ENDING_FAILURE, &err);
 	} else {
-		machine_end(machine, ENDING_REBOOT, NULL);
+		machine_halt(machine, ENDING_REBOOT);
 	}
 }
 
@@ -35,7 +35,7 @@ static void power_write(struct machine *machine, unsigned int offset, uint8_t va
 	unsigned int port = PORT_SLEEP + offset;
 
 	if (port == PORT_SLEEP && value == (SLEEP_ENABLE | SLEEP_TYPE_OFF << SLEEP_TYPE_SHIFT))
-		machine_end(machine, ENDING_POWER_OFF, NULL);
+		machine_halt(machine, ENDING_POWER_OFF);
 	else if (port == PORT_RESET && value == RESET_VALUE)
 		reset(machine);
 }

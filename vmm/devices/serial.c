@@ -21,11 +21,12 @@
 /* More reads of the line status in a row than any driver makes unless it is waiting for input. */
 #define SPINNING_POLLS 16
 
+static const struct serial_state initial_state = { .lcr = UART_LCR_WLEN8, .divisor_low = 1 };
+
 void serial_init(struct serial *serial)
 {
 	pthread_mutex_init(&serial->lock, NULL);
-	serial->state.lcr = UART_LCR_WLEN8;
-	serial->state.divisor_low = 1;
+	serial->state = initial_state;
 }
 
 static bool has_input(const struct serial_state *state)
@@ -231,6 +232,12 @@ static void serial_describe(struct aml *aml, const struct device_options *option
 	aml_end(aml, device);
 }
 
+static void serial_reset(struct machine *machine)
+{
+	*lock(machine) = initial_state;
+	update_irq_and_unlock(machine);
+}
+
 static int serial_save(struct machine *machine, struct buffer *out, struct error *err)
 {
 	int result = state_put(out, "serial", 0, lock(machine), sizeof(struct serial_state), err);
@@ -258,6 +265,7 @@ const struct device serial_device = {
 	.read = serial_read,
 	.write = serial_write,
 	.describe = serial_describe,
+	.reset = serial_reset,
 	.save = serial_save,
 	.load = serial_load,
 };

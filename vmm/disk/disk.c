@@ -14,7 +14,7 @@ struct disk_record {
 	struct fingerprint fingerprint;
 	char path[PATH_MAX];
 };
-static_assert(sizeof(struct disk_record) == 40 + 4096, "");
+static_assert(sizeof(struct disk_record) == 48 + 4096, "");
 
 static int open_image(struct disk *disk, const char *path, size_t path_bytes, struct error *err)
 {
@@ -31,7 +31,10 @@ static int open_image(struct disk *disk, const char *path, size_t path_bytes, st
 
 int disk_open(struct disk *disk, const struct disk_options *options, struct error *err)
 {
-	disk->mode = options->mode ?: DISK_WRITABLE;
+	disk->mode = options->mode == DISK_UNWRITTEN ? DISK_READ_ONLY :
+		     options->mode		     ?:
+						       DISK_WRITABLE;
+	disk->image.relabelled = options->relabelled;
 	return open_image(disk, options->path, options->path_bytes, err);
 }
 
@@ -63,7 +66,7 @@ static int check_image(struct disk_image *image, const struct disk_options *opti
 			    "%s has %" PRIu64 " bytes, and the snapshot's disk had %" PRIu64
 			    "; name the image as it was with --disk",
 			    path, image->size_bytes, record->size_bytes);
-	if (record->fingerprint.stamp && record->fingerprint.stamp == image_stamp(image)) {
+	if (image_has_stamp(image, &record->fingerprint.stamp)) {
 		image->known = record->fingerprint;
 		return 0;
 	}
@@ -110,6 +113,9 @@ int disk_restore(struct disk *disk, const struct disk_options *options, struct s
 	    !text_is_printable(record->path, sizeof(record->path)))
 		return fail_state(err, "disk");
 	disk->mode = options->mode ?: record->mode;
+	if (disk->mode == DISK_UNWRITTEN)
+		disk->mode = record->mode == DISK_READ_ONLY ? DISK_READ_ONLY : DISK_COPY_ON_WRITE;
+	disk->image.relabelled = options->relabelled;
 	if (check_mode(disk, record, err))
 		return -1;
 	if (!options->path && access(record->path, F_OK))
@@ -142,7 +148,7 @@ int disk_write(struct disk *disk, const void *data, size_t size_bytes, uint64_t 
 {
 	if (disk->overlay)
 		return overlay_write(disk->overlay, data, size_bytes, offset, err);
-	disk->image.known.stamp = 0;
+	disk->image.known.stamp = (struct stamp){ 0 };
 	if (!write_all_at(disk->image.fd, data, size_bytes, offset))
 		return fail_errno(err, "cannot write to %s", disk->image.bytes->name);
 	return 0;
@@ -175,7 +181,9 @@ static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned i
 
 int disk_save(struct disk *disk, struct snapshot_spec *spec, unsigned int slot, struct error *err)
 {
-	struct disk_record record = { disk->mode, NO_ANNEX, disk->image.size_bytes, { 0 }, "" };
+	struct disk_record record = { .mode = disk->mode,
+				      .annex = NO_ANNEX,
+				      .size_bytes = disk->image.size_bytes };
 
 	static_assert(MAX_DISKS <= MAX_ANNEXES, "");
 	if (disk_flush(disk, err) || image_fingerprint(&disk->image, &spec->progress, err) ||

@@ -63,15 +63,26 @@ void image_close(struct disk_image *image)
 	bytes_close(image->bytes);
 }
 
-uint64_t image_stamp(const struct disk_image *image)
+static struct stamp take_stamp(const struct disk_image *image)
 {
 	struct stat status;
+	uint64_t loose;
 
 	/* A device's times say nothing of what is on it. st_dev may change at a reboot. */
 	if (fstat(image->fd, &status) || !S_ISREG(status.st_mode))
-		return 0;
-	return checksum_of(status.st_ino, status.st_size, status.st_mtim.tv_sec,
-			   status.st_mtim.tv_nsec, status.st_ctim.tv_sec, status.st_ctim.tv_nsec);
+		return (struct stamp){ 0 };
+	loose = checksum_of(status.st_ino, status.st_size, status.st_mtim.tv_sec,
+			    status.st_mtim.tv_nsec);
+	return (struct stamp){ checksum_of(loose, status.st_ctim.tv_sec, status.st_ctim.tv_nsec),
+			       loose };
+}
+
+bool image_has_stamp(const struct disk_image *image, const struct stamp *stamp)
+{
+	struct stamp now = take_stamp(image);
+
+	return now.loose &&
+	       (image->relabelled ? now.loose == stamp->loose : now.strict == stamp->strict);
 }
 
 /* A write in the same step as the last one would leave the stamp as it is. */
@@ -130,18 +141,18 @@ static int digest(struct disk_image *image, uint8_t *piece, const struct progres
 
 int image_fingerprint(struct disk_image *image, const struct progress *progress, struct error *err)
 {
-	uint64_t stamp = image_stamp(image);
+	struct stamp stamp = take_stamp(image);
 	uint8_t *piece;
 	int result;
 
-	if (stamp && stamp == image->known.stamp)
+	if (image_has_stamp(image, &image->known.stamp))
 		return 0;
 	piece = allocate(WINDOW_BYTES, err);
 	if (!piece)
 		return -1;
 	wait_for_next_tick(image);
 	result = digest(image, piece, progress, err);
-	image->known.stamp = result ? 0 : stamp;
+	image->known.stamp = result ? (struct stamp){ 0 } : stamp;
 	free(piece);
 	return result;
 }

@@ -6,9 +6,15 @@
 
 #define SECTOR_BYTES 512
 
+/* Checksums of an image's inode, size and times. Zeros if it has none. */
+struct stamp {
+	uint64_t strict; /* any change changes this */
+	uint64_t loose;	 /* without the ctime, so it outlasts chown, and can be faked with touch */
+};
+
 /* Tells whether an image is as it was. A part of the "disk" record. */
 struct fingerprint {
-	uint64_t stamp; /* of its inode and times, which any change changes; 0 if it has none */
+	struct stamp stamp;
 	uint8_t digest[SNAPSHOT_ID_BYTES]; /* of its contents */
 };
 
@@ -16,6 +22,7 @@ struct disk_image {
 	struct byte_source *bytes; /* NULL until it is open; named by its absolute path */
 	int fd;			   /* which `bytes` owns */
 	uint64_t size_bytes;
+	bool relabelled;	  /* go by the loose stamp */
 	struct fingerprint known; /* the last that was taken or matched */
 };
 
@@ -23,8 +30,8 @@ struct disk_image {
 int image_open(struct disk_image *image, const char *path, bool writable, struct error *err);
 void image_close(struct disk_image *image);
 
-/* Cheap. */
-uint64_t image_stamp(const struct disk_image *image);
+/* Whether an earlier stamp shows that the image has not changed. */
+bool image_has_stamp(const struct disk_image *image, const struct stamp *stamp);
 
 /* Brings image->known up to date. Reads the whole image, unless its stamp is the known one. */
 int image_fingerprint(struct disk_image *image, const struct progress *progress, struct error *err);

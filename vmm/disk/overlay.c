@@ -1,6 +1,5 @@
 #include "vmm/disk/overlay.h"
 
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -205,16 +204,10 @@ int overlay_read(struct overlay *overlay, uint8_t *data, size_t size_bytes, uint
 static int write_pages(struct overlay *overlay, const uint8_t *data, uint64_t page, uint64_t count,
 		       struct error *err)
 {
-	/* /tmp is often RAM. */
-	const char *folder = getenv("TMPDIR") ?: "/var/tmp";
-
-	if (overlay->fd < 0)
-		overlay->fd = open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
-	if (overlay->fd < 0 ||
-	    !write_all_at(overlay->fd, data, count * PAGE_BYTES, page * PAGE_BYTES))
-		return fail_errno(
-			err, "cannot keep the guest's writes in %s (TMPDIR chooses the folder)",
-			folder);
+	if (overlay->fd < 0 && (overlay->fd = temporary_file(err)) < 0)
+		return -1;
+	if (!write_all_at(overlay->fd, data, count * PAGE_BYTES, page * PAGE_BYTES))
+		return fail_errno(err, "cannot keep the guest's writes in TMPDIR or /var/tmp");
 	for_each_window(window, page, page + count)
 		page_set_add(&overlay->fresh, window, window_mask(window, page, page + count));
 	return 0;

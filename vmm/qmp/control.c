@@ -5,33 +5,32 @@
 #include "vmm/virtio/bus.h"
 #include "vmm/virtio/vsock.h"
 
-static const struct qmp_command *all_commands(void);
+static void report_balloon(struct control *control)
+{
+	struct error ignored;
+	uint64_t size_bytes;
+	json_object *data;
+
+	if (balloon_get_actual(control->machine, &size_bytes, &ignored))
+		return;
+	if (control->balloon_bytes && size_bytes != control->balloon_bytes) {
+		data = json_object_new_object();
+		json_add_count(data, "actual", size_bytes);
+		qmp_event(control->server, "BALLOON_CHANGE", data);
+	}
+	control->balloon_bytes = size_bytes;
+}
 
 void control_update(struct control *control)
 {
 	bool stopped = control->machine->holds;
 
-	if (control->server && !control->machine->ending && stopped != control->stopped)
+	if (!control->server || control->machine->ending)
+		return;
+	if (stopped != control->stopped)
 		qmp_event(control->server, stopped ? "STOP" : "RESUME", NULL);
 	control->stopped = stopped;
-}
-
-static void query_commands(void *context, struct qmp_request *request, json_object *arguments)
-{
-	json_object *list = json_object_new_array();
-
-	for (const struct qmp_command *command = all_commands(); command->name; command++) {
-		json_object *entry = json_object_new_object();
-
-		json_add_text(entry, "name", command->name);
-		json_object_array_add(list, entry);
-	}
-	qmp_return(request, list);
-}
-
-static void query_version(void *context, struct qmp_request *request, json_object *arguments)
-{
-	qmp_return(request, qmp_version());
+	report_balloon(control);
 }
 
 static void query_status(void *context, struct qmp_request *request, json_object *arguments)
@@ -41,10 +40,10 @@ static void query_status(void *context, struct qmp_request *request, json_object
 	json_object *status = json_object_new_object();
 
 	json_add_text(status, "status",
-		      holds & HOLD_END	? "shutdown" :
-		      holds & HOLD_SAVE ? "save-vm" :
-		      holds		? "paused" :
-					  "running");
+		      holds & (HOLD_END | HOLD_HALT) ? "shutdown" :
+		      holds & HOLD_SAVE		     ? "save-vm" :
+		      holds			     ? "paused" :
+						       "running");
 	json_add_flag(status, "running", !holds);
 	json_add_flag(status, "singlestep", false);
 	qmp_return(request, status);
@@ -57,13 +56,16 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 	qmp_return(request, stats_of_machine(control->machine, control->timeline));
 }
 
-static void stop(void *context, struct qmp_request *request, json_object *arguments)
+void control_stop(struct control *control)
 {
-	struct control *control = context;
-
 	machine_hold(control->machine, HOLD_USER);
 	machine_wait_parked(control->machine);
 	control_update(control);
+}
+
+static void stop(void *context, struct qmp_request *request, json_object *arguments)
+{
+	control_stop(context);
 	qmp_return(request, NULL);
 }
 
@@ -85,14 +87,6 @@ static void quit(void *context, struct qmp_request *request, json_object *argume
 	qmp_return(request, NULL);
 }
 
-static void answer(struct qmp_request *request, int result, const struct error *err)
-{
-	if (result)
-		qmp_fail(request, "%s", err->message);
-	else
-		qmp_return(request, NULL);
-}
-
 static void powerdown(void *context, struct qmp_request *request, json_object *arguments)
 {
 	struct control *control = context;
@@ -109,7 +103,7 @@ static void balloon(void *context, struct qmp_request *request, json_object *arg
 	struct error err;
 
 	if (size_bytes)
-		answer(request, balloon_set_target(control->machine, size_bytes, &err), &err);
+		qmp_conclude(request, balloon_set_target(control->machine, size_bytes, &err), &err);
 	else
 		qmp_fail(request,
 			 "balloon needs the bytes that the guest may keep as its \"value\"");
@@ -140,7 +134,7 @@ static void attach(void *context, struct qmp_request *request, json_object *argu
 	if (fd < 0)
 		qmp_fail(request, "thaw-vsock-attach needs a stream socket, sent with SCM_RIGHTS");
 	else
-		answer(request, vsock_attach(control->machine, fd, false, &err), &err);
+		qmp_conclude(request, vsock_attach(control->machine, fd, false, &err), &err);
 }
 
 static void on_save_progress(void *context, uint64_t done, uint64_t total)
@@ -201,39 +195,33 @@ static void snapshot(void *context, struct qmp_request *request, json_object *ar
 		control->saving = request;
 }
 
-static const struct qmp_command *all_commands(void)
-{
-	static const char *const path[] = { "path", NULL };
-	static const char *const value[] = { "value", NULL };
-	static const struct qmp_command commands[] = {
-		{ "balloon", balloon, value },
-		{ "cont", cont, NULL },
-		{ "query-balloon", query_balloon, NULL },
-		{ "query-commands", query_commands, NULL },
-		{ "query-status", query_status, NULL },
-		{ "query-version", query_version, NULL },
-		{ "quit", quit, NULL },
-		{ "stop", stop, NULL },
-		{ "system_powerdown", powerdown, NULL },
-		{ "thaw-query-stats", query_stats, NULL },
-		{ "thaw-snapshot", snapshot, path },
-		{ "thaw-vsock-attach", attach, NULL },
-		{ 0 },
-	};
+static const struct qmp_command commands[] = {
+	{ "balloon", balloon, QMP_ARGUMENTS("value") },
+	{ "cont", .run = cont },
+	{ "query-balloon", .run = query_balloon },
+	{ "query-status", .run = query_status },
+	{ "quit", .run = quit },
+	{ "stop", .run = stop },
+	{ "system_powerdown", .run = powerdown },
+	{ "thaw-query-stats", .run = query_stats },
+	{ "thaw-snapshot", snapshot, QMP_ARGUMENTS("path") },
+	{ "thaw-vsock-attach", .run = attach },
+	{ 0 },
+};
 
-	return commands;
+int control_adopt(struct control *control, int listen_fd, struct loop *loop, struct error *err)
+{
+	control->server = qmp_server_create(loop, listen_fd, commands, control, err);
+	return control->server ? 0 : -1;
 }
 
 int control_open(struct control *control, const char *path, struct loop *loop, struct error *err)
 {
-	if (listener_open(&control->listener, path, SOCKET_PRIVATE, err))
-		return -1;
-	control->server =
-		qmp_server_create(loop, control->listener.fd, all_commands(), control, err);
-	return control->server ? 0 : -1;
+	return listener_open(&control->listener, path, SOCKET_PRIVATE, err) ?:
+		       control_adopt(control, control->listener.fd, loop, err);
 }
 
-void control_close(struct control *control)
+void control_report_ending(struct control *control, enum ending ending)
 {
 	static const char *const reasons[] = {
 		[ENDING_POWER_OFF] = "guest-shutdown",
@@ -241,15 +229,19 @@ void control_close(struct control *control)
 		[ENDING_QUIT] = "host-signal",
 		[ENDING_FAILURE] = "host-error",
 	};
+	json_object *data = json_object_new_object();
 
+	json_add_flag(data, "guest", ending == ENDING_POWER_OFF || ending == ENDING_REBOOT);
+	json_add_text(data, "reason", control->quit ? "host-qmp-quit" : reasons[ending]);
+	qmp_event(control->server, "SHUTDOWN", data);
+	control->ending_reported = true;
+}
+
+void control_close(struct control *control)
+{
 	listener_unlink(&control->listener);
-	if (control->server && control->machine && control->machine->ending) {
-		enum ending ending = control->machine->ending;
-		json_object *data = json_object_new_object();
-
-		json_add_flag(data, "guest", ending == ENDING_POWER_OFF || ending == ENDING_REBOOT);
-		json_add_text(data, "reason", control->quit ? "host-qmp-quit" : reasons[ending]);
-		qmp_event(control->server, "SHUTDOWN", data);
-	}
+	if (control->server && control->machine && control->machine->ending &&
+	    !control->ending_reported)
+		control_report_ending(control, control->machine->ending);
 	qmp_server_destroy(control->server);
 }

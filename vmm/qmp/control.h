@@ -17,13 +17,21 @@ struct control {
 	struct qmp_request *saving; /* the command that the saver is working for */
 	bool stopped;		    /* as the clients were last told */
 	bool quit;		    /* one of them asked for the end */
+	bool ending_reported;
+	uint64_t balloon_bytes; /* as they were last told; 0 at first */
 };
 
 int control_open(struct control *control, const char *path, struct loop *loop, struct error *err);
 
-/* Tells the clients if the machine has stopped or resumed. */
+/* The same for a socket that is listening already, and non-blocking. Takes it over. */
+int control_adopt(struct control *control, int listen_fd, struct loop *loop, struct error *err);
+
+/* Tells the clients, if there can be any, what has changed about the machine. */
 void control_update(struct control *control);
 
-/* Tells them how it ended, if it ran. Like control_update(), does nothing if it was never opened.
- */
+/* As the command "stop". */
+void control_stop(struct control *control);
+void control_report_ending(struct control *control, enum ending ending);
+
+/* Reports the ending, if the machine ran and that has not been done. */
 void control_close(struct control *control);

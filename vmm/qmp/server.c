@@ -4,6 +4,7 @@
  */
 #include "vmm/qmp/server.h"
 
+#include <assert.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -34,16 +35,21 @@ struct connection {
 	bool broken;
 };
 
+struct table {
+	const struct qmp_command *commands;
+	void *context;
+};
+
 struct qmp_server {
 	struct loop *loop;
 	struct watch watch;
-	const struct qmp_command *commands;
-	void *context;
+	struct table tables[3]; /* the last one that has a command counts */
+	size_t table_count;
 	LIST_HEAD(, connection) connections;
 	unsigned int connection_count;
 };
 
-json_object *qmp_version(void)
+static json_object *qmp_version(void)
 {
 	json_object *version = json_object_new_object();
 	json_object *qemu = json_add_object(version, "qemu");
@@ -106,6 +112,14 @@ void qmp_fail(struct qmp_request *request, const char *format, ...)
 	answer_error(request, "GenericError", description);
 }
 
+void qmp_conclude(struct qmp_request *request, int result, const struct error *err)
+{
+	if (result)
+		qmp_fail(request, "%s", err->message);
+	else
+		qmp_return(request, NULL);
+}
+
 int qmp_take_fd(struct qmp_request *request)
 {
 	struct qmp_stream *stream = &container_of(request, struct connection, request)->stream;
@@ -148,16 +162,55 @@ static void negotiate(void *context, struct qmp_request *request, json_object *a
 	qmp_return(request, NULL);
 }
 
-static const struct qmp_command *find_command(const struct connection *connection, const char *name)
+static const struct qmp_command *search(const struct qmp_server *server, const char *name,
+					void **context)
+{
+	for (size_t i = server->table_count; i--;) {
+		*context = server->tables[i].context;
+		for (const struct qmp_command *command = server->tables[i].commands; command->name;
+		     command++) {
+			if (!strcmp(command->name, name))
+				return command;
+		}
+	}
+	return NULL;
+}
+
+static void query_commands(void *context, struct qmp_request *request, json_object *arguments)
+{
+	const struct qmp_server *server = context;
+	json_object *list = json_object_new_array();
+
+	for (size_t i = 0; i < server->table_count; i++) {
+		for (const struct qmp_command *command = server->tables[i].commands; command->name;
+		     command++) {
+			if (search(server, command->name, &context) == command)
+				json_add_text(json_append_object(list), "name", command->name);
+		}
+	}
+	qmp_return(request, list);
+}
+
+static void query_version(void *context, struct qmp_request *request, json_object *arguments)
+{
+	qmp_return(request, qmp_version());
+}
+
+static const struct qmp_command built_in[] = {
+	{ "query-commands", .run = query_commands },
+	{ "query-version", .run = query_version },
+	{ 0 },
+};
+
+static const struct qmp_command *find_command(const struct connection *connection, const char *name,
+					      void **context)
 {
 	static const char *const enable[] = { "enable", NULL };
-	static const struct qmp_command first[] = { { NEGOTIATE, negotiate, enable }, { 0 } };
-	const struct qmp_command *command =
-		connection->negotiated ? connection->server->commands : first;
+	static const struct qmp_command first = { NEGOTIATE, negotiate, .argument_names = enable };
 
-	while (command->name && strcmp(command->name, name) != 0)
-		command++;
-	return command->name ? command : NULL;
+	if (connection->negotiated)
+		return search(connection->server, name, context);
+	return strcmp(name, NEGOTIATE) != 0 ? NULL : &first;
 }
 
 static const char *unexpected_argument(const struct qmp_command *command, json_object *arguments)
@@ -182,6 +235,7 @@ static void dispatch(struct connection *connection, json_object *message)
 	struct qmp_request *request = &connection->request;
 	const char *name = json_get_text(message, "execute"), *unexpected;
 	const struct qmp_command *command;
+	void *context = NULL;
 
 	*request = (struct qmp_request){ .open = true, .message = message };
 	if (!name || (arguments && !json_object_is_type(arguments, json_type_object))) {
@@ -189,19 +243,23 @@ static void dispatch(struct connection *connection, json_object *message)
 			 "a command is {\"execute\": NAME}, with an object as any \"arguments\"");
 		return;
 	}
-	command = find_command(connection, name);
+	command = find_command(connection, name, &context);
 	if (!command) {
+		char description[256];
+
+		snprintf(description, sizeof(description),
+			 "thaw has no such command as '%.64s'; see query-commands", name);
 		answer_error(request, "CommandNotFound",
-			     connection->negotiated ?
-				     "there is no such command; see query-commands" :
-				     "send " NEGOTIATE " first");
+			     connection->negotiated ? description : "send " NEGOTIATE " first");
 		return;
 	}
 	unexpected = unexpected_argument(command, arguments);
-	if (unexpected)
+	if (!command->run)
+		qmp_return(request, json_tokener_parse(command->reply));
+	else if (unexpected)
 		qmp_fail(request, "%s has no argument '%s'", name, unexpected);
 	else
-		command->run(connection->server->context, request, arguments);
+		command->run(context, request, arguments);
 }
 
 static void close_connection(struct connection *connection)
@@ -298,6 +356,12 @@ static void on_new_client(struct watch *watch)
 		greet(connection);
 }
 
+void qmp_server_extend(struct qmp_server *server, const struct qmp_command *commands, void *context)
+{
+	assert(server->table_count < ARRAY_SIZE(server->tables));
+	server->tables[server->table_count++] = (struct table){ commands, context };
+}
+
 struct qmp_server *qmp_server_create(struct loop *loop, int listen_fd,
 				     const struct qmp_command *commands, void *context,
 				     struct error *err)
@@ -310,8 +374,8 @@ struct qmp_server *qmp_server_create(struct loop *loop, int listen_fd,
 	}
 	server->loop = loop;
 	server->watch = (struct watch){ .fd = listen_fd, .events = POLLIN, .ready = on_new_client };
-	server->commands = commands;
-	server->context = context;
+	qmp_server_extend(server, built_in, server);
+	qmp_server_extend(server, commands, context);
 	loop_add(loop, &server->watch);
 	return server;
 }

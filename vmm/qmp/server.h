@@ -14,12 +14,26 @@ struct qmp_command {
 	/* Must answer, at once or later. The client's next command waits until it has. */
 	void (*run)(void *context, struct qmp_request *request, json_object *arguments);
 	const char *const *argument_names; /* ends with NULL; is NULL if there are none */
+	const char *reply; /* with no `run`: JSON to return, whatever the arguments */
 };
 
-/* Takes over listen_fd. The table ends with an entry that has no name. */
+#define QMP_ARGUMENTS(...)                      \
+	.argument_names = (const char *const[]) \
+	{                                       \
+		__VA_ARGS__, NULL               \
+	}
+
+/*
+ * Takes over listen_fd. The table ends with an entry that has no name. query-commands and
+ * query-version are built in.
+ */
 struct qmp_server *qmp_server_create(struct loop *loop, int listen_fd,
 				     const struct qmp_command *commands, void *context,
 				     struct error *err);
+
+/* Adds a table, once at most, whose commands hide any others of the same name. */
+void qmp_server_extend(struct qmp_server *server, const struct qmp_command *commands,
+		       void *context);
 
 /* The server may be NULL. Every request must have been answered. */
 void qmp_server_destroy(struct qmp_server *server);
@@ -31,7 +45,8 @@ void qmp_event(struct qmp_server *server, const char *name, json_object *data);
 void qmp_fail(struct qmp_request *request, const char *format, ...)
 	__attribute__((format(printf, 2, 3)));
 
+/* Returns {} for a result of 0, and otherwise fails with the error. */
+void qmp_conclude(struct qmp_request *request, int result, const struct error *err);
+
 /* Takes the descriptor that was sent with a command. Returns -1 if there was none. */
 int qmp_take_fd(struct qmp_request *request);
-
-json_object *qmp_version(void);

@@ -90,7 +90,7 @@ static void balloon_reset(struct virtio *virtio)
 
 static struct virtio *find_and_lock(struct machine *machine, struct error *err)
 {
-	struct virtio *virtio = virtio_bus_find(machine, &balloon_type);
+	struct virtio *virtio = virtio_bus_find(machine, &balloon_type, 0);
 
 	if (virtio)
 		pthread_mutex_lock(&virtio->lock);

@@ -1,9 +1,10 @@
 /* A disk, as the guest sees it. disk/ has the host's side. */
+#include "vmm/virtio/block.h"
+
 #include <linux/virtio_blk.h>
 #include <stdio.h>
 
 #include "vmm/disk/disk.h"
-#include "vmm/virtio/virtio.h"
 
 /* Data passes through here, so that no system call ever touches guest memory. */
 #define PIECE_BYTES (256 * KIB)
@@ -16,11 +17,17 @@ struct block {
 	struct disk disk;
 	unsigned int number;
 	uint8_t *piece;
+	struct block_counts counts;
 };
 
 static struct block *to_block(struct virtio *virtio)
 {
 	return container_of(virtio, struct block, virtio);
+}
+
+const struct block_counts *block_counts(struct virtio *virtio)
+{
+	return &to_block(virtio)->counts;
 }
 
 static int status_of(struct block *block, int result, const struct error *err)
@@ -53,6 +60,8 @@ static int transfer(struct block *block, uint64_t sector, struct buffers *buffer
 		if (!write && !result && !buffers_write(buffers, block->piece, piece_bytes))
 			return VIRTIO_BLK_S_IOERR;
 	}
+	*(write ? &block->counts.writes : &block->counts.reads) += 1;
+	*(write ? &block->counts.written_bytes : &block->counts.read_bytes) += size_bytes;
 	/* A driver that cannot flush takes each write to be durable. */
 	if (!result && write &&
 	    !(block->virtio.state.driver_features & FEATURE(VIRTIO_BLK_F_FLUSH)))
@@ -77,6 +86,7 @@ static int carry_out(struct block *block, struct request *request)
 		return transfer(block, header.sector, &request->readable,
 				request->readable.left_bytes, true);
 	case VIRTIO_BLK_T_FLUSH:
+		block->counts.flushes++;
 		return status_of(block, disk_flush(&block->disk, &err), &err);
 	case VIRTIO_BLK_T_GET_ID:
 		snprintf(id, sizeof(id), "thaw-%u", block->number);
@@ -132,6 +142,7 @@ static int block_open(struct virtio *virtio, const struct virtio_origin *origin,
 		return -1;
 	if (disk->mode != DISK_READ_ONLY)
 		virtio->state.offered_features &= ~FEATURE(VIRTIO_BLK_F_RO);
+	block->counts.size_bytes = disk->image.size_bytes;
 	config->capacity = disk->image.size_bytes / SECTOR_BYTES;
 	config->seg_max = MAX_QUEUE_SIZE - 2; /* less the header and the status */
 	block->piece = sparse_allocate(PIECE_BYTES, err);

@@ -1,5 +1,7 @@
 #include "vmm/virtio/bus.h"
 
+#include <linux/virtio_mmio.h>
+
 #include "vmm/devices/device.h"
 #include "vmm/virtio/mmio.h"
 
@@ -26,7 +28,7 @@ static unsigned int count_wanted(const struct device_options *options,
 	}
 }
 
-static const struct virtio_state *saved_state(struct saved_state *saved, unsigned int slot)
+const struct virtio_state *virtio_bus_saved(struct saved_state *saved, unsigned int slot)
 {
 	struct error ignored;
 
@@ -40,28 +42,33 @@ unsigned int virtio_bus_count_saved(struct saved_state *saved, const struct virt
 	const struct virtio_state *state;
 	unsigned int count = 0;
 
-	for (unsigned int slot = 0; (state = saved_state(saved, slot)); slot++)
+	for (unsigned int slot = 0; (state = virtio_bus_saved(saved, slot)); slot++)
 		count += state->device_id == type->device_id;
 	return count;
 }
 
-static int check_bindings(const struct virtio_origin *origin, struct error *err)
+int virtio_bus_check_bindings(const struct device_options *options, struct saved_state *saved,
+			      struct error *err)
 {
 	const struct {
 		const char *option;
 		const struct virtio_type *type;
 		unsigned int given, limit;
 	} kinds[] = {
-		{ "--disk", &block_type, origin->options->disk_count, MAX_DISKS },
-		{ "--net", &net_type, origin->options->net_count, MAX_NETS },
-		{ "--vsock", &vsock_type, !!origin->options->vsock_path, 1 },
+		{ "--disk", &block_type, options->disk_count, MAX_DISKS },
+		{ "--net", &net_type, options->net_count, MAX_NETS },
+		{ "--vsock", &vsock_type, !!options->vsock_path, 1 },
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(kinds); i++) {
-		unsigned int count = virtio_bus_count_saved(origin->saved, kinds[i].type);
+		unsigned int count = virtio_bus_count_saved(saved, kinds[i].type);
 
 		if (count > kinds[i].limit)
 			return fail_state(err, "virtio");
+		if (options->complete && kinds[i].type != &vsock_type && kinds[i].given != count)
+			return fail(err, EINVAL,
+				    "the saved guest has %u %s device%s; give the domain as many",
+				    count, kinds[i].type->name, count == 1 ? "" : "s");
 		if (kinds[i].given > count)
 			return fail(
 				err, EINVAL,
@@ -90,9 +97,9 @@ static int open_saved(struct machine *machine, struct virtio_origin origin, stru
 {
 	const struct virtio_state *state;
 
-	if (check_bindings(&origin, err))
+	if (virtio_bus_check_bindings(origin.options, origin.saved, err))
 		return -1;
-	while ((state = saved_state(origin.saved, machine->virtio_count))) {
+	while ((state = virtio_bus_saved(origin.saved, machine->virtio_count))) {
 		size_t i = 0;
 
 		while (i < ARRAY_SIZE(types) && types[i]->device_id != state->device_id)
@@ -170,10 +177,11 @@ void virtio_bus_close(struct machine *machine)
 		virtio_close(machine->virtio[--machine->virtio_count]);
 }
 
-struct virtio *virtio_bus_find(const struct machine *machine, const struct virtio_type *type)
+struct virtio *virtio_bus_find(const struct machine *machine, const struct virtio_type *type,
+			       unsigned int number)
 {
 	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
-		if (machine->virtio[slot]->type == type)
+		if (machine->virtio[slot]->type == type && !number--)
 			return machine->virtio[slot];
 	}
 	return NULL;
@@ -204,11 +212,20 @@ static void bus_describe(struct aml *aml, const struct device_options *options)
 	}
 }
 
+static void bus_reset(struct machine *machine)
+{
+	uint32_t status = 0;
+
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
+		virtio_mmio(machine->virtio[slot], VIRTIO_MMIO_STATUS, &status, sizeof(status),
+			    true);
+}
+
 static int bus_load(struct machine *machine, struct saved_state *saved, struct error *err)
 {
 	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
 		virtio_change_interrupts(machine->virtio[slot],
-					 saved_state(saved, slot)->interrupts, 0);
+					 virtio_bus_saved(saved, slot)->interrupts, 0);
 	return 0;
 }
 
@@ -217,5 +234,6 @@ const struct device virtio_bus_device = {
 	.mmio_bytes = VIRTIO_SLOTS * PAGE_BYTES,
 	.mmio = bus_mmio,
 	.describe = bus_describe,
+	.reset = bus_reset,
 	.load = bus_load,
 };

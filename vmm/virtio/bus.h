@@ -16,8 +16,16 @@ void virtio_bus_close(struct machine *machine);
 /* Fails if writing to a path, which may be NULL, would replace a disk. */
 int virtio_bus_check_spared(struct machine *machine, const char *path, struct error *err);
 
-/* The first of a type, or NULL. */
-struct virtio *virtio_bus_find(const struct machine *machine, const struct virtio_type *type);
+/* Those of a type are numbered from 0. Returns NULL if there are too few. */
+struct virtio *virtio_bus_find(const struct machine *machine, const struct virtio_type *type,
+			       unsigned int number);
+
+/* What a snapshot has in a slot, or NULL if there are fewer slots. */
+const struct virtio_state *virtio_bus_saved(struct saved_state *saved, unsigned int slot);
 
 /* How many of a type a snapshot has. */
 unsigned int virtio_bus_count_saved(struct saved_state *saved, const struct virtio_type *type);
+
+/* Fails if the options of a restore do not fit the devices that were saved. */
+int virtio_bus_check_bindings(const struct device_options *options, struct saved_state *saved,
+			      struct error *err);

@@ -147,6 +147,8 @@ static void access_config(struct virtio *virtio, uint64_t offset, uint8_t *data,
 		else if (virtio->type->writable_config >> at & 1)
 			virtio->state.config[at] = *data;
 	}
+	if (write && virtio->type->writable_config)
+		machine_notify(virtio->machine);
 }
 
 /* The registers that are used for each request, and so must not wait for the device's lock. */

@@ -128,9 +128,7 @@ static int net_serve(struct virtio *virtio, struct error *err)
 
 static int choose_mac(uint8_t *mac, const struct net_options *options, struct error *err)
 {
-	static const uint8_t none[MAC_BYTES];
-
-	if (memcmp(options->mac, none, MAC_BYTES) != 0) {
+	if (net_has_mac(options)) {
 		memcpy(mac, options->mac, MAC_BYTES);
 		return 0;
 	}
@@ -152,6 +150,11 @@ static int net_open(struct virtio *virtio, const struct virtio_origin *origin, s
 
 		if (!name || !text_is_printable(name, sizeof(net->tap)))
 			return fail_state(err, "net");
+		if (net_has_mac(options) &&
+		    memcmp(options->mac, virtio->state.config, MAC_BYTES) != 0)
+			return fail(
+				err, EINVAL,
+				"a restored guest keeps its MAC address; give the one that it was saved with");
 		memcpy(net->tap, name, sizeof(net->tap));
 		net->unannounced = true;
 	} else if (choose_mac(virtio->state.config, options, err)) {
@@ -160,7 +163,8 @@ static int net_open(struct virtio *virtio, const struct virtio_origin *origin, s
 	if (options->tap)
 		strncpy(memset(net->tap, 0, sizeof(net->tap)), options->tap,
 			MIN(options->tap_bytes, sizeof(net->tap) - 1));
-	net->fd = tap_open(net->tap, sizeof(net->packet.header), err);
+	net->fd = options->fd ? tap_adopt(options->fd, net->tap, sizeof(net->packet.header), err) :
+				tap_open(net->tap, sizeof(net->packet.header), err);
 	return net->fd < 0 ? -1 : 0;
 }
 

@@ -43,7 +43,7 @@ void virtio_config_changed(struct virtio *virtio)
 
 bool virtio_must_yield(struct virtio *virtio)
 {
-	bool held = virtio->machine->holds;
+	bool held = virtio->machine->holds && !virtio->last_turn;
 
 	virtio->unfinished |= held;
 	return held;

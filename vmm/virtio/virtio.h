@@ -44,6 +44,7 @@ struct virtio {
 	pthread_mutex_t interrupt_lock;
 	struct virtio_state state;
 	bool complained;
+	bool last_turn; /* the machine has ended, and the main thread is serving */
 
 	/* The thread's own. */
 	struct pollfd *polled; /* what else it waits for; serve() sets them, and sees the results */

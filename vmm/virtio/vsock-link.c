@@ -91,7 +91,9 @@ static void write_to_host(struct link *link)
 	}
 	buffer_consume(unwritten, written);
 	link->taken_bytes += written;
-	if (link->taken_bytes - link->told_taken_bytes >= LINK_BUFFER_BYTES / 4)
+	/* Linux sends no more at once than its own buffer holds, and never asks for credit. */
+	if (link->taken_bytes - link->told_taken_bytes >
+	    MIN(LINK_BUFFER_BYTES, link->guest_buffer_bytes) / 4)
 		owe(link, VIRTIO_VSOCK_OP_CREDIT_UPDATE);
 
 	if (unwritten->size_bytes)
@@ -120,12 +122,22 @@ void link_update(struct link *link, short events, bool may_greet)
 /* Nothing is waited for twice: a socket that is ready stays so until the guest makes room. */
 struct pollfd link_wait(const struct link *link, bool may_greet)
 {
-	bool wants_input = link->phase == LINK_GREETING ? may_greet : !link->readable;
+	bool greeting = link->phase == LINK_GREETING, wants_input = greeting || !link->readable;
+	bool idle = greeting ? !may_greet : link->hung_up && !link->unwritten.size_bytes;
 
 	return (struct pollfd){
-		.fd = link->hung_up && !link->unwritten.size_bytes ? -1 : link->fd,
+		.fd = idle ? -1 : link->fd,
 		.events = (wants_input ? POLLIN : 0) | (link->unwritten.size_bytes ? POLLOUT : 0),
 	};
+}
+
+size_t link_drain(struct link *link, int timeout_ms)
+{
+	struct pollfd room = { .fd = link->fd, .events = POLLOUT };
+
+	while (link->unwritten.size_bytes && poll(&room, 1, timeout_ms) > 0)
+		write_to_host(link);
+	return link->unwritten.size_bytes;
 }
 
 static bool take_response(struct link *link)

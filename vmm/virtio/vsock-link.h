@@ -47,6 +47,9 @@ void link_free(struct link *link);
 void link_update(struct link *link, short events, bool may_greet);
 struct pollfd link_wait(const struct link *link, bool may_greet);
 
+/* Waits for the host to take what the guest has sent. Returns what it leaves for timeout_ms. */
+size_t link_drain(struct link *link, int timeout_ms);
+
 /* Acts on a packet from the guest. */
 void link_receive(struct link *link, const struct virtio_vsock_hdr *header,
 		  struct buffers *payload);

@@ -280,7 +280,7 @@ static int vsock_serve(struct virtio *virtio, struct error *err)
 	for (size_t i = 0; i < MAX_LINKS; i++) {
 		struct link *link = vsock->links[i];
 
-		/* What poll() said may be about a link that a reset has freed since. */
+		/* A new link has not been polled yet, and its place may hold anything. */
 		if (link)
 			link_update(link,
 				    link->phase == LINK_GREETING ? 0 :
@@ -299,10 +299,11 @@ static void vsock_reset(struct virtio *virtio)
 {
 	struct vsock *vsock = to_vsock(virtio);
 
+	/* What the guest has sent still goes out: Linux resets its devices as it powers off. */
 	for (size_t i = 0; i < MAX_LINKS; i++) {
 		if (vsock->links[i])
-			link_free(vsock->links[i]);
-		vsock->links[i] = NULL;
+			vsock->links[i]->phase =
+				vsock->links[i]->unwritten.size_bytes ? LINK_DRAINING : LINK_DONE;
 	}
 	vsock->reset_count = 0;
 	vsock->news = NEWS_NONE;
@@ -339,14 +340,17 @@ static int vsock_save(struct virtio *virtio, struct snapshot_spec *spec, struct 
 
 static void vsock_close(struct virtio *virtio)
 {
-	vsock_reset(virtio);
+	for (size_t i = 0; i < MAX_LINKS; i++) {
+		if (to_vsock(virtio)->links[i])
+			link_free(to_vsock(virtio)->links[i]);
+	}
 	listener_unlink(&to_vsock(virtio)->listener);
 	close_if_open(to_vsock(virtio)->listener.fd);
 }
 
 int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err)
 {
-	struct virtio *virtio = virtio_bus_find(machine, &vsock_type);
+	struct virtio *virtio = virtio_bus_find(machine, &vsock_type, 0);
 	struct link **place, *link = NULL;
 
 	if (!virtio) {
@@ -369,9 +373,34 @@ int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err
 			   MAX_LINKS);
 }
 
+int vsock_finish(struct machine *machine, int timeout_ms, struct error *err)
+{
+	struct virtio *virtio = virtio_bus_find(machine, &vsock_type, 0);
+	size_t lost_bytes = 0;
+
+	if (!virtio || !to_vsock(virtio)->listener.path)
+		return 0;
+	pthread_mutex_lock(&virtio->lock);
+	virtio->last_turn = true;
+	virtio->served[QUEUE_TRANSMIT] = 0;
+	take_packets(to_vsock(virtio), err);
+	for (size_t i = 0; i < MAX_LINKS; i++) {
+		if (to_vsock(virtio)->links[i])
+			lost_bytes +=
+				link_drain(to_vsock(virtio)->links[i], lost_bytes ? 0 : timeout_ms);
+	}
+	pthread_mutex_unlock(&virtio->lock);
+	if (lost_bytes)
+		return fail(
+			err, ETIMEDOUT,
+			"a vsock connection is not being read, so the last %zu bytes that the guest sent are lost",
+			lost_bytes);
+	return 0;
+}
+
 bool vsock_is_running(struct machine *machine)
 {
-	struct virtio *virtio = virtio_bus_find(machine, &vsock_type);
+	struct virtio *virtio = virtio_bus_find(machine, &vsock_type, 0);
 	bool running;
 
 	if (!virtio)

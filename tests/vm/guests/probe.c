@@ -8,6 +8,7 @@
  *   probe thrash MIB  rewrites and checks that much of /dev/vda, until /tmp/stop exists
  *   probe echo PORT   echoes one vsock connection, and says how it ended
  *   probe call PORT   likewise, but connects to the host
+ *   probe shout PORT  sends the host 400,000 zeros
  */
 #include <errno.h>
 #include <fcntl.h>
@@ -237,14 +238,33 @@ static int echo(int port)
 	return echo_all(accept(fd, NULL, NULL));
 }
 
-static int call(int port)
+/* With a buffer that is smaller than the host's. */
+static int connect_to_host(int port)
 {
 	struct sockaddr_vm address = { .svm_family = AF_VSOCK,
 				       .svm_port = port,
 				       .svm_cid = VMADDR_CID_HOST };
 	int fd = socket(AF_VSOCK, SOCK_STREAM, 0);
 
-	return connect(fd, (struct sockaddr *)&address, sizeof(address)) ? 1 : echo_all(fd);
+	if (setsockopt(fd, AF_VSOCK, SO_VM_SOCKETS_BUFFER_SIZE, &(uint64_t){ 32768 },
+		       sizeof(uint64_t)) ||
+	    connect(fd, (struct sockaddr *)&address, sizeof(address)))
+		return -1;
+	return fd;
+}
+
+static int call(int port)
+{
+	int fd = connect_to_host(port);
+
+	return fd < 0 ? 1 : echo_all(fd);
+}
+
+static int shout(int port)
+{
+	static const char zeros[400000];
+
+	return write(connect_to_host(port), zeros, sizeof(zeros)) != sizeof(zeros);
 }
 
 int main(int argc, char **argv)
@@ -253,7 +273,8 @@ int main(int argc, char **argv)
 		const char *name;
 		int (*run)(int number);
 	} verbs[] = { { "churn", churn },   { "victim", victim }, { "random", first_random },
-		      { "thrash", thrash }, { "echo", echo },	  { "call", call } };
+		      { "thrash", thrash }, { "echo", echo },	  { "call", call },
+		      { "shout", shout } };
 
 	for (size_t i = 0; argc == 3 && i < sizeof(verbs) / sizeof(*verbs); i++) {
 		if (!strcmp(argv[1], verbs[i].name))

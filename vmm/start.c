@@ -1,0 +1,66 @@
+/* Boots a session's guest from a kernel, for the first time or again. */
+#include "vmm/devices/device.h"
+#include "vmm/session.h"
+#include "vmm/virtio/bus.h"
+#include "vmm/x86/kvm-state.h"
+#include "vmm/x86/platform.h"
+
+static int point_at_kernel(struct machine *machine, uint32_t entry_gpa, struct error *err)
+{
+	return platform_prepare_boot(machine, err) ?:
+		       boot_start_vcpu(&machine->vcpus[0], entry_gpa, err);
+}
+
+int session_boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,
+		 bool huge, struct error *err)
+{
+	struct machine_model model = { .vcpu_count = config->vcpu_count };
+	struct virtio_origin origin = { .options = config->devices };
+	uint32_t entry_gpa;
+
+	if (ram_create(&session->ram, ram_bytes, huge, err) ||
+	    boot_load(&session->ram, config, &entry_gpa, err))
+		return -1;
+	timeline_end_phase(&session->timeline, "load_kernel");
+	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
+	if (!session->machine || virtio_bus_open(session->machine, origin, err) ||
+	    point_at_kernel(session->machine, entry_gpa, err))
+		return -1;
+	timeline_end_phase(&session->timeline, "create_vm");
+	return 0;
+}
+
+/* KVM cannot reset a vCPU. It can make a new one, whose state is what a reset would give. */
+static int copy_fresh_state(struct machine *machine, uint32_t entry_gpa, struct error *err)
+{
+	struct machine *fresh = machine_create(machine->ram, machine->console, &machine->model,
+					       &machine->cpuid, err);
+	struct buffer bytes = { 0 };
+	struct saved_state state;
+	int result = !fresh || point_at_kernel(fresh, entry_gpa, err) ||
+				     kvm_state_save(fresh, &bytes, err) ||
+				     state_parse(&state, &bytes, err) ?
+			     -1 :
+			     kvm_state_load(machine, &state, err);
+
+	machine_destroy(fresh);
+	buffer_free(&bytes);
+	return result;
+}
+
+int session_reset(struct session *session, const struct boot_config *config, struct error *err)
+{
+	struct machine *machine = session->machine;
+	uint32_t entry_gpa;
+
+	machine_hold(machine, HOLD_HALT);
+	machine_wait_parked(machine);
+	devices_reset(machine);
+	machine_woke(machine, WAKING_ALL);
+	if (ram_clear(&session->ram, err) || boot_load(&session->ram, config, &entry_gpa, err) ||
+	    copy_fresh_state(machine, entry_gpa, err))
+		return -1;
+	machine->halt = ENDING_NONE;
+	machine_release(machine, HOLD_HALT);
+	return 0;
+}
