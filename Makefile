@@ -12,7 +12,7 @@ LIBRARY_LIBS := -lxxhash -llz4 -lzstd
 LIBS := $(LIBRARY_LIBS) -ljson-c
 
 LIBRARY_SOURCES := $(wildcard snapshot-format/*.c restore/*.c)
-SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) $(wildcard restore/server/*.c vmm/*.c vmm/*/*.c)
+SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) $(wildcard restore/*/*.c vmm/*.c vmm/*/*.c)
 
 # A build with sanitizers goes in a folder of its own, and is named for it.
 FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z,relro,-z,now
@@ -44,7 +44,7 @@ $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
 
 build/headers-found:
 	@mkdir -p build
-	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h) -x c /dev/null \
+	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h gnutls/gnutls.h) -x c /dev/null \
 		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
 	@touch $@
 

@@ -6,27 +6,22 @@
  */
 #include "restore/capture.h"
 
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
-#define PAGEMAP		"/proc/self/pagemap"
-#define PAGEMAP_PRESENT (UINT64_C(1) << 63)
-#define PAGEMAP_SWAPPED (UINT64_C(1) << 62)
-#define BATCH_PAGES	(UINT64_C(32) * WINDOW_PAGES)
+#include "restore/pagemap.h"
 
 struct capture {
 	struct page_source pages;
 	struct capture_spec spec;
-	int pagemap_fd;
+	struct pagemap pagemap;
 };
 
 struct capture_reader {
 	struct page_reader base;
 	struct page_reader *backing;
-	uint64_t first_page, page_count; /* of the entries */
-	uint64_t entries[BATCH_PAGES];
+	uint64_t batch; /* one more than the number of the one in `present` */
+	uint64_t present[PAGEMAP_BATCH_WINDOWS];
 };
 
 static struct page_reader *open_reader(struct page_source *source, struct error *err)
@@ -57,27 +52,17 @@ static void close_reader(struct page_reader *base)
 static int find_present(const struct capture *capture, struct capture_reader *reader,
 			uint64_t window, uint64_t want, uint64_t *present, struct error *err)
 {
-	uint64_t page = window * WINDOW_PAGES;
+	uint64_t batch = window / PAGEMAP_BATCH_WINDOWS;
 
-	if (page - reader->first_page >= reader->page_count) {
-		uint64_t first = align_down(page, BATCH_PAGES);
-		uint64_t count = MIN(BATCH_PAGES, capture->spec.page_count - first);
-		uint64_t index = (uintptr_t)capture->spec.memory / PAGE_BYTES + first;
-		ssize_t size_bytes = count * sizeof(uint64_t);
-
-		reader->page_count = 0;
-		if (pread(capture->pagemap_fd, reader->entries, size_bytes,
-			  index * sizeof(uint64_t)) != size_bytes)
-			return fail_errno(err, "cannot read " PAGEMAP);
-		reader->first_page = first;
-		reader->page_count = count;
+	if (capture->spec.present || !want) {
+		*present = want ? want & page_set_get(capture->spec.present, window) : 0;
+		return 0;
 	}
-	*present = 0;
-	for_each_bit(i, want) {
-		if (reader->entries[page - reader->first_page + i] &
-		    (PAGEMAP_PRESENT | PAGEMAP_SWAPPED))
-			*present |= page_bit(i);
-	}
+	if (reader->batch != batch + 1 &&
+	    pagemap_read(&capture->pagemap, batch * PAGEMAP_BATCH_WINDOWS, reader->present, err))
+		return -1;
+	reader->batch = batch + 1;
+	*present = want & reader->present[window % PAGEMAP_BATCH_WINDOWS];
 	return 0;
 }
 
@@ -86,19 +71,23 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 {
 	struct capture_reader *reader = container_of(base, struct capture_reader, base);
 	const struct capture *capture = container_of(base->source, struct capture, pages);
+	uint64_t unchanged =
+		capture->spec.changed ? want & ~page_set_get(capture->spec.changed, window) : 0;
 	uint64_t present, bad;
 
-	if (find_present(capture, reader, window, want, &present, err))
+	if (find_present(capture, reader, window, want & ~unchanged, &present, err))
 		return -1;
 	/* Poison looks like a page in swap. It joins the set first, so look at the set second. */
 	bad = page_set_get(capture->spec.bad, window) & want;
 	if (reader->backing) {
-		uint64_t removed = page_set_get(capture->spec.removed, window);
+		uint64_t removed =
+			capture->spec.removed ? page_set_get(capture->spec.removed, window) : 0;
 
-		if (page_reader_read(reader->backing, window, want & ~(present | bad | removed),
-				     pages, err))
+		if (page_reader_read(reader->backing, window,
+				     want & ~(present | bad | removed | unchanged), pages, err))
 			return -1;
 	}
+	pages->absent = unchanged & ~bad;
 	pages->bad |= bad;
 	pages->data |= present & ~bad;
 	for_each_bit(i, present)
@@ -111,7 +100,7 @@ static void destroy(struct page_source *source)
 	struct capture *capture = container_of(source, struct capture, pages);
 
 	page_source_put(capture->spec.backing);
-	close(capture->pagemap_fd);
+	pagemap_close(&capture->pagemap);
 	free(capture);
 }
 
@@ -128,9 +117,7 @@ struct page_source *capture_open(const struct capture_spec *spec, struct error *
 
 	if (!capture)
 		return NULL;
-	capture->pagemap_fd = open(PAGEMAP, O_RDONLY | O_CLOEXEC);
-	if (capture->pagemap_fd < 0) {
-		error_set_errno(err, "cannot open " PAGEMAP ", which saving needs");
+	if (pagemap_open(&capture->pagemap, spec->memory, spec->page_count, err)) {
 		free(capture);
 		return NULL;
 	}

@@ -9,8 +9,11 @@ struct capture_spec {
 	uint64_t page_count;
 	struct page_source *backing; /* what the absent pages hold; NULL if they are zero */
 	const struct page_set *bad;  /* the pages that must not be touched */
-	const struct page_set
-		*removed; /* with a backing: the absent pages that are zero all the same */
+
+	/* Each of these may be NULL. */
+	const struct page_set *removed; /* absent pages that are zero, whatever the backing has */
+	const struct page_set *changed; /* for a diff, to which the other pages are `absent` */
+	const struct page_set *present; /* as of some moment, in place of the page tables */
 };
 
 /* The memory as a page source. A pager may go on filling it meanwhile. */

@@ -59,6 +59,8 @@ static struct pager_client *add_client(struct pager *pager, struct ledger *ledge
 	client->config.single_pages |= config->record;
 	client->adopted = adopted;
 	space_init(&client->space, ledger, config->shared);
+	client->space.uffd.protects =
+		config->write_fault_fd && ledger->features & UFFD_FEATURE_WP_ASYNC;
 	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count);
 	/* Mapping a page that is cached costs next to nothing, so there guess widely. */
 	client->plan.readahead.blind |= config->shared;
@@ -164,7 +166,8 @@ int client_finish(struct pager_client *client, struct error *err)
 {
 	const struct pager_hooks *hooks = &client->config.hooks;
 	/* Left to the kernel, a shared space would fill the cache with its zero pages. */
-	bool must_stay = client->config.shared || space_has_unpoisoned(&client->space);
+	bool must_stay = client->config.shared || client->config.write_fault_fd ||
+			 space_has_unpoisoned(&client->space);
 
 	client->filled = true;
 	if (!must_stay && space_unregister(&client->space, err))
@@ -239,4 +242,25 @@ void pager_wait_for_hot_set(struct pager_client *client)
 struct ledger *pager_ledger(struct pager_client *client)
 {
 	return client->space.ledger;
+}
+
+int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, struct error *err),
+		    void *context, struct error *err)
+{
+	int result;
+
+	pthread_rwlock_wrlock(&client->space.lock);
+	pager_watch(client, EPOLL_CTL_DEL);
+	result = swap(context, err);
+	client->space.uffd.protects = false;
+	if (pager_watch(client, EPOLL_CTL_ADD) && !result)
+		result = fail_errno(err, "cannot watch the userfaultfd");
+	pthread_rwlock_unlock(&client->space.lock);
+	return result;
+}
+
+int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_page,
+		 struct error *err)
+{
+	return space_forget(&client->space, first_page, end_page, err);
 }

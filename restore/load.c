@@ -11,6 +11,7 @@
 #include <inttypes.h>
 #include <poll.h>
 #include <sched.h>
+#include <unistd.h>
 
 #include "restore/internal.h"
 
@@ -68,8 +69,7 @@ static void pay_wake(struct pager_client *client)
 		uffd_wake_all(&client->space.uffd);
 }
 
-/* An outage is not a bad page, so for a page that is needed, the client waits while we try again.
- */
+/* An outage is not a bad page: if a page is needed, the client waits while we try again. */
 static int read_window(struct load *load, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
@@ -208,7 +208,7 @@ static void learn_from(struct pager_client *client, const struct fault *fault)
 	pthread_mutex_lock(&client->pager->lock);
 	if (client->config.record) {
 		ledger_trace_page(client->space.ledger, fault->page, fault->write);
-	} else if (!client->config.single_pages && !fault->huge &&
+	} else if (!client->config.single_pages && !client->config.no_readahead && !fault->huge &&
 		   (!fault->minor || client->config.shared)) {
 		readahead_note_fault(&client->plan.readahead, page_window(fault->page));
 		pager_requeue(client);
@@ -227,6 +227,12 @@ static int serve_fault(struct pager_client *client, const struct uffd_msg *messa
 		.minor = flags & UFFD_PAGEFAULT_FLAG_MINOR,
 	};
 
+	/* Should the pipe be full, the writer waits until its page comes up anyway. */
+	if (flags & UFFD_PAGEFAULT_FLAG_WP && client->config.write_fault_fd)
+		return write(client->config.write_fault_fd, message, sizeof(*message)) < 0 &&
+				       errno != EAGAIN ?
+			       fail_errno(err, "cannot pass on a write fault") :
+			       0;
 	if (flags & UFFD_PAGEFAULT_FLAG_WP)
 		return fail(err, ENOTSUP,
 			    "the userfaultfd reports write protection, which is not ours to lift");
@@ -315,4 +321,20 @@ bool client_run_job(struct pager_client *client, const struct job *job)
 	else
 		return prefetch(client, job);
 	return true;
+}
+
+int pager_offer(struct pager_client *client, uint64_t window, uint64_t mask, bool wanted,
+		const struct window_pages *pages, struct error *err)
+{
+	uint64_t installed = 0;
+
+	while (space_install(&client->space, window, wanted ? mask : pages->data | pages->bad, 0,
+			     pages, &installed, err)) {
+		if (!persist(client, &(uint64_t){ 0 }, err))
+			return -1;
+	}
+	page_set_add(&client->space.loaded, window, mask);
+	client->space.ledger->tally.pages_prefetched += wanted ? 0 : installed;
+	pay_wake(client);
+	return 0;
 }

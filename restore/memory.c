@@ -1,8 +1,10 @@
 #include "restore/memory.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <linux/mman.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include "restore/share.h"
 
@@ -107,6 +109,10 @@ int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memo
 			"this kernel's userfaultfd has no minor faults, so pages cannot be shared; do without");
 	if (uffd_register(&memory->uffd, memory->host, memory->size_bytes, err))
 		return -1;
+	if (memory->uffd.features & UFFD_FEATURE_PAGEFAULT_FLAG_WP &&
+	    pipe2(memory->write_faults, O_CLOEXEC | O_NONBLOCK))
+		return fail_errno(err, "cannot make a pipe");
+	config.write_fault_fd = memory->write_faults[1];
 	region.host_addr = (uintptr_t)memory->host;
 	config.fence = &memory->fence;
 	config.shared = minor;
@@ -121,4 +127,6 @@ void lazy_memory_free(struct lazy_memory *memory)
 	pager_detach(memory->client);
 	munmap(memory->host, memory->size_bytes);
 	uffd_close(&memory->uffd);
+	for (int i = 0; i < 2 && memory->write_faults[i]; i++)
+		close(memory->write_faults[i]);
 }

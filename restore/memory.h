@@ -13,12 +13,16 @@ enum memory_kind {
 /* Maps RAM that is aligned for huge pages. `fd` is for the last two kinds. Undo with munmap(). */
 uint8_t *memory_map(enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err);
 
+/* As `more_features`, so that writes can be watched; see watch.h. */
+#define UFFD_WATCH (UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_EVENT_REMOVE)
+
 struct lazy_memory {
 	uint8_t *host;
 	uint64_t size_bytes;
 	struct uffd uffd;
 	struct fence fence;
 	struct pager_client *client;
+	int write_faults[2]; /* a pipe from the pager, if it was given UFFD_WATCH; or else zeros */
 };
 
 /*

@@ -39,10 +39,16 @@ struct pager_hooks {
 struct client_config {
 	enum prefetch prefetch;
 	bool single_pages; /* a fault loads just its own page */
+	bool no_readahead; /* and with this, just its own window */
 	bool shared; /* the source is a cache, and the memory is one private mapping of its file */
 	bool record; /* keep a trace; implies single_pages, and no prefetch */
 	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
 	struct learner *learner; /* hears of what faults lead to */
+	/*
+	 * Unless 0, a non-blocking pipe that gets the messages of write faults. The memory then
+	 * stays registered for good, and is installed protected if the userfaultfd is asynchronous.
+	 */
+	int write_fault_fd;
 	struct ledger_store *store;
 	struct pager_hooks hooks;
 };
@@ -95,3 +101,21 @@ void pager_wait_for_hot_set(struct pager_client *client);
 
 /* For its tally, times and trace. The owner of the memory may add to its bad pages. */
 struct ledger *pager_ledger(struct pager_client *client);
+
+/*
+ * For a source that pushes: installs pages of a window, and takes all of mask as loaded. Zero pages
+ * are left for faults to bring in, unless they are `wanted`.
+ */
+int pager_offer(struct pager_client *client, uint64_t window, uint64_t mask, bool wanted,
+		const struct window_pages *pages, struct error *err);
+
+/* Drops pages of this process's memory, so that they are loaded again. Nothing may be using it. */
+int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_page,
+		 struct error *err);
+
+/*
+ * Has `swap` put another userfaultfd at the same descriptor, with the same memory registered, while
+ * nothing is being installed. The client must have events, and none may be pending.
+ */
+int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, struct error *err),
+		    void *context, struct error *err);

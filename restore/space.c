@@ -93,12 +93,6 @@ struct run {
 	_Atomic uint64_t *counter; /* NULL for pages that were counted already */
 };
 
-static void mark_loaded(struct space *space, uint64_t first_page, uint64_t end_page)
-{
-	for_each_window(window, first_page, end_page)
-		page_set_add(&space->loaded, window, window_mask(window, first_page, end_page));
-}
-
 static int fill_run(struct space *space, const struct region *region, const struct run *run,
 		    uint64_t *installed, struct error *err)
 {
@@ -129,7 +123,7 @@ static int fill_run(struct space *space, const struct region *region, const stru
 			*run->counter += count;
 			*installed += count;
 		}
-		mark_loaded(space, page, page + count);
+		page_set_add_range(&space->loaded, page, page + count);
 		looked_again = false;
 		done += count;
 	}
@@ -249,6 +243,24 @@ void space_unshare(struct space *space, uint64_t window, uint64_t mask)
 		madvise((void *)region_addr(region, window * WINDOW_PAGES + mask_first(run)),
 			mask_count(run) * PAGE_BYTES, MADV_POPULATE_WRITE);
 	}
+}
+
+int space_forget(struct space *space, uint64_t first_page, uint64_t end_page, struct error *err)
+{
+	const struct region *region = ledger_map(space->ledger)->regions;
+
+	if (madvise((void *)region_addr(region, first_page), (end_page - first_page) * PAGE_BYTES,
+		    MADV_DONTNEED))
+		return fail_errno(err, "cannot drop pages");
+	/* That may have been an event, which has been applied by the time that we get the lock. */
+	hold_still(space);
+	for_each_window(window, first_page, end_page) {
+		page_set_remove(&space->loaded, window, window_mask(window, first_page, end_page));
+		page_set_remove(&space->removed, window, window_mask(window, first_page, end_page));
+		page_set_remove(&space->bad, window, window_mask(window, first_page, end_page));
+	}
+	let_go(space);
+	return 0;
 }
 
 uint64_t space_missing(struct space *space, uint64_t window, bool *huge)

@@ -72,6 +72,9 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 /* In a shared space: makes copies of pages that are about to be written. */
 void space_unshare(struct space *space, uint64_t window, uint64_t mask);
 
+/* In a space of our own: makes pages missing, and no longer loaded. */
+int space_forget(struct space *space, uint64_t first_page, uint64_t end_page, struct error *err);
+
 /* Whether a bad page is missing for want of poison, so that it must go on faulting. */
 bool space_has_unpoisoned(const struct space *space);
 

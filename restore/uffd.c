@@ -1,6 +1,7 @@
 #include "restore/uffd.h"
 
 #include <fcntl.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,8 +14,7 @@
 /* Never UFFD_USER_MODE_ONLY: anyone may have that kind, but with it KVM_RUN fails with EFAULT. */
 #define OPEN_FLAGS (O_CLOEXEC | O_NONBLOCK)
 
-/* All of a process's addresses. That is never one mapping, so no attempt to fill it does anything.
- */
+/* All of a process's addresses. That is never one mapping, so filling it does nothing. */
 #define EVERYWHERE_ADDR	 (64 * KIB)
 #define EVERYWHERE_BYTES ((UINT64_C(1) << 47) - 4 * KIB - EVERYWHERE_ADDR)
 
@@ -64,6 +64,7 @@ static int open_with(struct uffd *uffd, uint64_t features, uint64_t *offered, st
 		return -1;
 	}
 	uffd->features = features;
+	uffd->protects = features & UFFD_FEATURE_WP_ASYNC;
 	*offered = api.features;
 	return 0;
 }
@@ -120,17 +121,46 @@ void uffd_close(struct uffd *uffd)
 	uffd->fd = -1;
 }
 
-int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, struct error *err)
+static int register_for(const struct uffd *uffd, void *memory, uint64_t size_bytes, uint64_t mode,
+			struct error *err)
 {
-	struct uffdio_register request = {
-		.range = { (uintptr_t)memory, size_bytes },
-		.mode = UFFDIO_REGISTER_MODE_MISSING |
-			(uffd->features & UFFD_FEATURE_MINOR_SHMEM ? UFFDIO_REGISTER_MODE_MINOR :
-								     0),
-	};
+	struct uffdio_register request = { .range = { (uintptr_t)memory, size_bytes },
+					   .mode = mode };
 
 	if (ioctl(uffd->fd, UFFDIO_REGISTER, &request))
 		return fail_errno(err, "cannot register memory with userfaultfd");
+	return 0;
+}
+
+int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, struct error *err)
+{
+	uint64_t mode = UFFDIO_REGISTER_MODE_MISSING;
+
+	if (uffd->features & UFFD_FEATURE_MINOR_SHMEM)
+		mode |= UFFDIO_REGISTER_MODE_MINOR;
+	if (uffd->features & UFFD_FEATURE_PAGEFAULT_FLAG_WP)
+		mode |= UFFDIO_REGISTER_MODE_WP;
+	return register_for(uffd, memory, size_bytes, mode, err);
+}
+
+int uffd_register_writes(const struct uffd *uffd, void *memory, uint64_t size_bytes,
+			 struct error *err)
+{
+	return register_for(uffd, memory, size_bytes, UFFDIO_REGISTER_MODE_WP, err);
+}
+
+int uffd_protect(const struct uffd *uffd, const void *memory, uint64_t size_bytes, bool protect,
+		 struct error *err)
+{
+	struct uffdio_writeprotect request = { .range = { (uintptr_t)memory, size_bytes },
+					       .mode = protect ? UFFDIO_WRITEPROTECT_MODE_WP : 0 };
+
+	/* EAGAIN lasts until the pager has read an event. */
+	while (ioctl(uffd->fd, UFFDIO_WRITEPROTECT, &request)) {
+		if (errno != EAGAIN)
+			return fail_errno(err, "cannot change the write protection of memory");
+		sched_yield();
+	}
 	return 0;
 }
 
@@ -154,12 +184,14 @@ int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_add
 	struct uffdio_range range = { host_addr, size_bytes };
 	struct uffdio_zeropage zero = { .range = range, .mode = UFFDIO_ZEROPAGE_MODE_DONTWAKE };
 	struct uffdio_poison poison = { .range = range, .mode = UFFDIO_POISON_MODE_DONTWAKE };
-	struct uffdio_continue map = { .range = range, .mode = UFFDIO_CONTINUE_MODE_DONTWAKE };
+	struct uffdio_continue map = { .range = range,
+				       .mode = UFFDIO_CONTINUE_MODE_DONTWAKE |
+					       (uffd->protects ? UFFDIO_CONTINUE_MODE_WP : 0) };
 	struct uffdio_copy copy = {
 		.dst = host_addr,
 		.src = (uintptr_t)data,
 		.len = size_bytes,
-		.mode = UFFDIO_COPY_MODE_DONTWAKE,
+		.mode = UFFDIO_COPY_MODE_DONTWAKE | (uffd->protects ? UFFDIO_COPY_MODE_WP : 0),
 	};
 
 	switch (how) {

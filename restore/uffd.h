@@ -16,6 +16,7 @@ struct uffd {
 	int fd;		    /* non-blocking */
 	uint64_t features;  /* UFFD_FEATURE_* that are in force */
 	const char *origin; /* how it was obtained, for people to read */
+	bool protects;	    /* it installs pages write-protected, where the kernel can */
 };
 
 /*
@@ -28,9 +29,17 @@ int uffd_open(struct uffd *uffd, uint64_t wanted_features, struct error *err);
 int uffd_adopt(struct uffd *uffd, int fd, struct error *err);
 void uffd_close(struct uffd *uffd);
 
-/* Asks for the faults on missing pages in a range, and for minor ones if it has that feature. */
+/* Asks for the faults on missing pages, and for minor and write faults if it has those features. */
 int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, struct error *err);
 int uffd_unregister(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes);
+
+/* Asks for write faults alone. */
+int uffd_register_writes(const struct uffd *uffd, void *memory, uint64_t size_bytes,
+			 struct error *err);
+
+/* To lift the protection also wakes whoever is waiting to write. */
+int uffd_protect(const struct uffd *uffd, const void *memory, uint64_t size_bytes, bool protect,
+		 struct error *err);
 
 enum uffd_fill {
 	UFFD_FILL_COPY,

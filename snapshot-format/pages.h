@@ -15,7 +15,7 @@ struct window_pages {
 	uint64_t bad;	  /* has no content that can be trusted */
 	uint64_t damaged; /* the part of `bad` that failed a check, as opposed to being marked */
 	uint64_t cached;  /* the data pages that are in the file of a cache, at their own offsets */
-	uint64_t absent;  /* the zero pages that are holes in a raw image */
+	uint64_t absent;  /* the "zero" pages that are left out: holes, or unchanged in a diff */
 	const uint8_t *bytes[WINDOW_PAGES]; /* valid until the reader is next used */
 };
 
@@ -33,6 +33,8 @@ struct page_source_ops {
 	void (*close_reader)(struct page_reader *reader);
 	/* Optional: starts storage on the hot set. May block. */
 	void (*will_need_hot_set)(struct page_source *source);
+	/* Optional: names pages that a writer should take next. Once read, they are `absent`. */
+	bool (*next_urgent)(struct page_source *source, uint64_t *window, uint64_t *mask);
 	void (*destroy)(struct page_source *source);
 };
 
@@ -65,8 +67,7 @@ int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
 /* The lowest run in mask whose bytes are adjacent too. mask is a part of pages->data. */
 uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask);
 
-/* Copies the pages of mask side by side, with zeros for those that are not data. Returns the end.
- */
+/* Copies the pages of mask side by side, with zeros where there is no data. Returns the end. */
 uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint8_t *to);
 
 /* Takes the pages that hold only zeros out of pages->data. */

@@ -164,6 +164,13 @@ int temporary_file(struct error *err)
 		       fd;
 }
 
+int scratch_file(bool large, struct error *err)
+{
+	int fd = large ? temporary_file(err) : memfd_create("thaw", MFD_CLOEXEC);
+
+	return fd < 0 && !large ? fail_errno(err, "cannot make a file in memory") : fd;
+}
+
 bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset)
 {
 	for (size_t done = 0; done < size_bytes;) {

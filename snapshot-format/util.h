@@ -77,6 +77,9 @@ void close_if_open(int fd);
 /* A file with no name, in TMPDIR or else /var/tmp. */
 int temporary_file(struct error *err);
 
+/* The same if it may grow large, and otherwise one in memory. */
+int scratch_file(bool large, struct error *err);
+
 /* Sets errno if it returns false. */
 bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset);
 

@@ -115,3 +115,18 @@ static inline uint64_t page_set_add(struct page_set *set, uint64_t window, uint6
 {
 	return mask ? mask & ~atomic_fetch_or(&set->masks[window], mask) : 0;
 }
+
+static inline void page_set_add_range(struct page_set *set, uint64_t first_page, uint64_t end_page)
+{
+	for_each_window(window, first_page, end_page)
+		page_set_add(set, window, window_mask(window, first_page, end_page));
+}
+
+/* Empties one set into another of the same size. */
+static inline void page_set_move(struct page_set *to, struct page_set *from)
+{
+	for (uint64_t window = 0; window < from->window_count; window++) {
+		if (page_set_get(from, window))
+			page_set_add(to, window, atomic_exchange(&from->masks[window], 0));
+	}
+}

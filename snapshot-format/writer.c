@@ -18,6 +18,9 @@
 #define JOB_WINDOWS 32
 #define MAX_THREADS 8
 
+/* Urgent windows for each ordinary one. This bounds what a job holds in memory. */
+#define URGENT_SHARE 2
+
 struct writer {
 	/* Fixed while the threads run. */
 	const struct snapshot_spec *spec;
@@ -139,6 +142,21 @@ static int store_window(struct worker *worker, uint64_t window, uint64_t want, b
 	return 0;
 }
 
+/* Blocks may lie in any order, so a source that someone is waiting on may jump the queue. */
+static int store_urgent(struct worker *worker, struct error *err)
+{
+	struct page_source *source = worker->writer->spec->pages;
+	uint64_t window, mask;
+
+	for (int i = 0; i < URGENT_SHARE && source->ops->next_urgent &&
+			source->ops->next_urgent(source, &window, &mask);
+	     i++) {
+		if (store_window(worker, window, mask, false, err))
+			return -1;
+	}
+	return 0;
+}
+
 static int run_job(struct worker *worker, uint64_t job, struct error *err)
 {
 	const struct writer *writer = worker->writer;
@@ -154,7 +172,8 @@ static int run_job(struct worker *worker, uint64_t job, struct error *err)
 		uint64_t want =
 			is_hot ? writer->batch_pages[i] : ~page_set_get(&writer->hot_pages, i);
 
-		if (store_window(worker, window, want, is_hot && i < writer->fast_batches, err))
+		if (store_urgent(worker, err) ||
+		    store_window(worker, window, want, is_hot && i < writer->fast_batches, err))
 			return -1;
 	}
 	return 0;

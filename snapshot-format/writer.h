@@ -35,7 +35,7 @@ struct snapshot_totals {
 	uint8_t id[SNAPSHOT_ID_BYTES];
 };
 
-/* The same spec always gives the same bytes. The caller commits the output. */
+/* The same spec gives the same bytes, unless pages are urgent. The caller commits the output. */
 int snapshot_write(struct output *output, const struct snapshot_spec *spec,
 		   struct snapshot_totals *totals, struct error *err);
 

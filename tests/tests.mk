@@ -7,7 +7,7 @@ UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 TEST_GUESTS := build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-functions test-linux test-tiny test-old-kernel test-threads test-unit test-interop
+SUITES := test-libvirt test-functions test-moves test-linux test-tiny test-old-kernel test-threads test-unit test-interop
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -60,13 +60,16 @@ test-unit: $(UNIT_TESTS:%=build/asan/%) build/thaw $(IMAGES)/lab-6.12/initramfs
 
 test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_UFFD) $(FIXED_LAYOUT) sh -ec 'for test; do $$test; done' sh $(THREADED_TESTS:%=build/tsan/%)
-	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm -k 'pause or strategy or own_file or in_flight'
+	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm -k 'pause or strategy or own_file or in_flight or sent_again or own_view'
 
 test-interop: all build/asan/thaw build/client $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop
 
 test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not libvirt and not 256'
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not libvirt and not 256 and not changes and not migration'
+
+test-moves: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm/test_changes.py tests/vm/test_migration.py
 
 test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not functions'
@@ -78,9 +81,9 @@ test-functions: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k linux_functions
 
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions)"'
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions) or lazy-uffd or (one_instant and not share)"'
 
-C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore restore/server */include/thaw vmm vmm/* \
+C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore restore/* */include/thaw vmm vmm/* \
 	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))
 SCRIPTS := .ci/run images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*)

@@ -70,7 +70,11 @@ bool dma_read(struct ram *ram, uint64_t gpa, void *data, size_t size_bytes)
 bool dma_write(struct ram *ram, uint64_t gpa, const void *data, size_t size_bytes)
 {
 	uint64_t offset;
+	bool whole;
 
-	return dma_locate(ram, gpa, size_bytes, &offset) &&
-	       copy(ram, ram->memory.host + offset, data, size_bytes);
+	if (!dma_locate(ram, gpa, size_bytes, &offset))
+		return false;
+	whole = copy(ram, ram->memory.host + offset, data, size_bytes);
+	ram_note_write(ram, offset, size_bytes);
+	return whole;
 }

@@ -19,7 +19,8 @@ static size_t port_room(struct input *input)
 	size_t room_bytes = serial_input_room(input->machine);
 
 	/* While the state is being taken, or the guest is waking, input stays where it is. */
-	if (input->machine->holds & (HOLD_SAVE | HOLD_TEXT) || input->machine->waking)
+	if (input->machine->holds & (HOLD_SAVE | HOLD_TEXT | HOLD_MIGRATED) ||
+	    input->machine->waking)
 		return 0;
 	return MIN(room_bytes, BURST_BYTES - input->burst_bytes);
 }

@@ -62,6 +62,16 @@ const char *json_get_text(json_object *object, const char *key)
 	return strlen(text) == (size_t)json_object_get_string_len(value) ? text : NULL;
 }
 
+int json_get_flag(json_object *object, const char *key, bool *flag, struct error *err)
+{
+	json_object *value = json_object_object_get(object, key);
+
+	*flag = json_object_get_boolean(value);
+	if (value && !json_object_is_type(value, json_type_boolean))
+		return fail(err, EINVAL, "\"%s\" is true or false", key);
+	return 0;
+}
+
 uint64_t json_get_count(json_object *object, const char *key)
 {
 	json_object *value = json_object_object_get(object, key);

@@ -19,6 +19,9 @@ json_object *json_append_object(json_object *array);
 /* NULL unless the member is a string that C can hold whole. */
 const char *json_get_text(json_object *object, const char *key);
 
+/* A member that is not there is false. */
+int json_get_flag(json_object *object, const char *key, bool *flag, struct error *err);
+
 /* 0 unless the member is a number. */
 uint64_t json_get_count(json_object *object, const char *key);
 

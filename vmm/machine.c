@@ -179,5 +179,6 @@ void machine_destroy(struct machine *machine)
 	close_if_open(machine->vm_fd);
 	close_if_open(machine->kvm_fd);
 	close_if_open(machine->event_fd);
+	free(machine->baseline.path);
 	free(machine);
 }

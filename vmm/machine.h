@@ -3,6 +3,7 @@
 
 #include <stdatomic.h>
 
+#include "vmm/changes.h"
 #include "vmm/console.h"
 #include "vmm/devices/generation.h"
 #include "vmm/devices/serial.h"
@@ -27,7 +28,8 @@ enum hold {
 	HOLD_SAVE = 1 << 2,
 	HOLD_TEXT = 1 << 3, /* the text that we were waiting for has come, or the command's end */
 	HOLD_END = 1 << 4,
-	HOLD_HALT = 1 << 5, /* the guest has powered off or rebooted, and the machine lingers */
+	HOLD_HALT = 1 << 5,	/* the guest has powered off or rebooted, and the machine lingers */
+	HOLD_MIGRATED = 1 << 6, /* it has been handed to another host; never released */
 };
 
 /* What a restored guest has yet to do. Until it has, nothing from outside reaches it. */
@@ -42,6 +44,7 @@ enum ending {
 	ENDING_POWER_OFF,
 	ENDING_REBOOT,
 	ENDING_QUIT,
+	ENDING_MIGRATED,
 	ENDING_FAILURE,
 };
 
@@ -60,6 +63,8 @@ struct machine {
 	unsigned int virtio_count;
 	bool restored;
 	bool lingers; /* it outlasts its guest, to be reset */
+
+	struct baseline baseline; /* belongs to whoever is saving */
 
 	/* Each has a lock of its own, or is atomic. */
 	struct serial serial;

@@ -8,51 +8,31 @@
 #include "vmm/virtio/vsock.h"
 #include "vmm/x86/kvm-state.h"
 
-/* Devices go first: should input come in meanwhile, its interrupt is at worst a spurious one. */
-static int save_state(struct machine *machine, struct snapshot_spec *spec, struct error *err)
+int machine_store_model(const struct machine *machine, struct buffer *state, struct error *err)
 {
 	const struct cpuid *cpuid = &machine->cpuid;
-	struct buffer *state = &spec->machine;
 
-	if (state_put(state, "machine", 0, &machine->model, sizeof(machine->model), err) ||
-	    state_put(state, "cpuid", 0, cpuid->entries, cpuid->count * sizeof(*cpuid->entries),
-		      err) ||
-	    devices_save(machine, state, err) || virtio_bus_save(machine, spec, err))
-		return -1;
-	return kvm_state_save(machine, state, err);
+	return state_put(state, "machine", 0, &machine->model, sizeof(machine->model), err) ?:
+		       state_put(state, "cpuid", 0, cpuid->entries,
+				 cpuid->count * sizeof(*cpuid->entries), err);
 }
 
-int machine_save(struct machine *machine, struct output *output, const struct progress *progress,
-		 struct snapshot_totals *totals, struct error *err)
+/* Devices go first: should input come in meanwhile, its interrupt is at worst a spurious one. */
+int machine_store(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
+		  struct error *err)
 {
-	struct learner *learner = machine->ram->learner;
-	/* A page that is damaged in the file we were restored from is as bad as a poisoned one. */
-	struct snapshot_spec spec = { .hot = learner ? (struct hot_set){ 0 } : machine->ram->hot,
-				      .salvage = true,
-				      .progress = *progress };
-	int result = -1;
-
-	machine_hold(machine, HOLD_SAVE);
-	machine_wait_parked(machine);
 	if (machine->ending)
-		error_set(err, ESRCH, "the guest ended before it could be saved");
-	else if (!save_state(machine, &spec, err) &&
-		 (!learner || !learner_make_hot_set(learner, &spec.hot, err)))
-		spec.pages = ram_capture(machine->ram, err);
-	if (spec.pages)
-		result = snapshot_write(output, &spec, totals, err);
-	machine_release(machine, HOLD_SAVE);
-
-	page_source_put(spec.pages);
-	buffer_free(&spec.machine);
-	if (learner)
-		hot_set_free(&spec.hot);
-	return result ?: output_commit(output, err);
+		return fail(err, ESRCH, "the guest ended before it could be saved");
+	if (machine_store_model(machine, &spec->machine, err) ||
+	    devices_save(machine, &spec->machine, err) || virtio_bus_save(machine, kind, spec, err))
+		return -1;
+	return kvm_state_save(machine, &spec->machine, err);
 }
 
-static int parse(struct saved_machine *saved, const struct snapshot *snapshot, struct error *err)
+int saved_machine_parse(struct saved_machine *saved, const struct page_source *ram,
+			struct error *err)
 {
-	uint64_t ram_bytes = snapshot->pages.page_count * PAGE_BYTES;
+	uint64_t ram_bytes = ram->page_count * PAGE_BYTES;
 	const struct kvm_cpuid_entry2 *entries;
 	const struct machine_model *model;
 	size_t count;
@@ -61,12 +41,12 @@ static int parse(struct saved_machine *saved, const struct snapshot *snapshot, s
 		return fail(
 			err, ENODATA,
 			"%s holds only RAM, as 'thaw import' makes it, and no machine to resume; take a snapshot with 'thaw run --snapshot' or 'thaw snapshot'",
-			snapshot->pages.name);
+			ram->name);
 	if (state_parse(&saved->state, &saved->bytes, err))
 		return -1;
 	model = state_get(&saved->state, "machine", 0, sizeof(*model), err);
 	if (!model || !model->vcpu_count || model->vcpu_count > MAX_VCPUS ||
-	    ram_bytes < MIN_RAM_BYTES || ram_bytes > MAX_RAM_BYTES)
+	    ram_bytes < MIN_RAM_BYTES || ram_bytes > MAX_RAM_BYTES || ram_bytes % MIB)
 		return fail_state(err, "machine");
 	entries = state_get_array(&saved->state, "cpuid", 0, sizeof(*entries), MAX_CPUID_ENTRIES,
 				  &count, err);
@@ -82,8 +62,8 @@ struct saved_machine *saved_machine_read(struct snapshot *snapshot, struct error
 {
 	struct saved_machine *saved = allocate(sizeof(*saved), err);
 
-	if (saved &&
-	    (snapshot_read_machine(snapshot, &saved->bytes, err) || parse(saved, snapshot, err))) {
+	if (saved && (snapshot_read_machine(snapshot, &saved->bytes, err) ||
+		      saved_machine_parse(saved, &snapshot->pages, err))) {
 		saved_machine_free(saved);
 		return NULL;
 	}

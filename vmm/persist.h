@@ -1,13 +1,16 @@
-/* Turns a machine into a snapshot, and back. */
+/* Turns a machine into the records of a snapshot, and back. */
 #pragma once
 
 #include "snapshot-format/writer.h"
 #include "vmm/machine.h"
 #include "vmm/state.h"
 
-/* Holds the machine for as long as it takes to write it, then commits the output. */
-int machine_save(struct machine *machine, struct output *output, const struct progress *progress,
-		 struct snapshot_totals *totals, struct error *err);
+/* Adds all but the RAM of a machine that is standing still. virtio_bus_after_save() must follow. */
+int machine_store(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
+		  struct error *err);
+
+/* Just the records that it takes to create a like machine, which never change. */
+int machine_store_model(const struct machine *machine, struct buffer *state, struct error *err);
 
 /* The machine section of a snapshot, with what it takes to create the machine picked out. */
 struct saved_machine {
@@ -18,6 +21,10 @@ struct saved_machine {
 };
 
 struct saved_machine *saved_machine_read(struct snapshot *snapshot, struct error *err);
+
+/* For bytes that came some other way. */
+int saved_machine_parse(struct saved_machine *saved, const struct page_source *ram,
+			struct error *err);
 void saved_machine_free(struct saved_machine *saved);
 
 /* Loads the rest into a machine that was created from that model and CPUID table. */

@@ -4,13 +4,26 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "restore/live.h"
+#include "restore/watch.h"
+
+static int set_kind(struct ram *ram, enum memory_kind kind, uint64_t page_count, struct error *err)
+{
+	ram->kind = kind;
+	/* KVM's log has an entry for each 4 KiB, where the page tables have one for 2 MiB. */
+	if (ram->tracking && kind == MEMORY_HUGE)
+		ram->tracking = TRACKING_KVM;
+	return ram->tracking ? page_set_init(&ram->changed, page_count, err) : 0;
+}
+
 static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd,
 			     struct error *err)
 {
 	ram->memory = (struct lazy_memory){ .size_bytes = size_bytes,
 					    .uffd.fd = -1,
 					    .fence = FENCE_INITIALIZER };
-	ram->kind = kind;
+	if (set_kind(ram, kind, size_bytes / PAGE_BYTES, err))
+		return -1;
 	ram->memory.host = memory_map(kind, size_bytes, fd, err);
 	return ram->memory.host ? page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err) : -1;
 }
@@ -34,30 +47,42 @@ static int map_raw(struct ram *ram, const char *path, uint64_t size_bytes, struc
 	return result;
 }
 
-int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
-		struct error *err)
+int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
+	     struct error *err)
 {
+	uint64_t features = strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0;
 	struct client_config client = strategy->client;
 	int fd;
 
+	if (set_kind(ram, strategy->kind, source->page_count, err) ||
+	    (strategy->learns &&
+	     !(client.learner = ram->learner = learner_create(&ram->hot, source->page_count, err))))
+		return -1;
+	if (ram->tracking && ram->kind != MEMORY_HUGE)
+		features |=
+			UFFD_WATCH | (ram->tracking == TRACKING_UFFD ? UFFD_FEATURE_WP_ASYNC : 0);
+	ram->pager = lazy_memory_pager(source, &ram->hot, ram->kind, &fd, err);
+	if (!ram->pager ||
+	    lazy_memory_start(&ram->memory, ram->pager, ram->kind, fd, features, client, err))
+		return -1;
+	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
+	ram->removed = ledger_set(pager_ledger(ram->memory.client), SET_REMOVED);
+	if (ram->tracking && !watch_is_asynchronous(&ram->memory))
+		ram->tracking = TRACKING_KVM;
+	ram->tracked = ram->tracking;
+	return 0;
+}
+
+int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
+		struct error *err)
+{
 	if (strategy->kind == MEMORY_FILE)
 		return map_raw(ram, strategy->raw, snapshot->pages.page_count * PAGE_BYTES, err);
 	if (snapshot_read_hot_set(snapshot, &ram->hot, err))
 		return -1;
 	for (size_t i = 0; strategy->exact && i < ram->hot.batch_count; i++)
 		ram->hot.batches[i].load = ram->hot.batches[i].touched;
-	if (strategy->learns && !(client.learner = ram->learner = learner_create(
-					  &ram->hot, snapshot->pages.page_count, err)))
-		return -1;
-	ram->kind = strategy->kind;
-	ram->pager = lazy_memory_pager(&snapshot->pages, &ram->hot, strategy->kind, &fd, err);
-	if (!ram->pager ||
-	    lazy_memory_start(&ram->memory, ram->pager, strategy->kind, fd,
-			      strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0, client, err))
-		return -1;
-	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
-	ram->removed = ledger_set(pager_ledger(ram->memory.client), SET_REMOVED);
-	return 0;
+	return ram_load(ram, &snapshot->pages, strategy, err);
 }
 
 void ram_free(struct ram *ram)
@@ -66,6 +91,7 @@ void ram_free(struct ram *ram)
 		page_set_free(&ram->bad);
 	lazy_memory_free(&ram->memory);
 	pager_destroy(ram->pager);
+	page_set_free(&ram->changed);
 	learner_destroy(ram->learner);
 	hot_set_free(&ram->hot);
 }
@@ -82,6 +108,13 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 		return;
 	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,
 		   unit_bytes);
+	/* In a mapping of a file the protection outlasts its page, and is in the way of a zero
+	 * page. */
+	if (ram->kind == MEMORY_SHARED && watch_is_asynchronous(&ram->memory))
+		uffd_protect(&ram->memory.uffd, ram->memory.host + start, end - start, false,
+			     &(struct error){ 0 });
+	if (ram->tracked)
+		page_set_add_range(&ram->changed, start / PAGE_BYTES, end / PAGE_BYTES);
 	/* A pager has heard of it from the kernel, unless it has finished or is just finishing. */
 	for_each_window(window, start / PAGE_BYTES, end / PAGE_BYTES) {
 		uint64_t mask = window_mask(window, start / PAGE_BYTES, end / PAGE_BYTES);
@@ -111,10 +144,14 @@ static struct capture_spec describe(struct ram *ram)
 	};
 }
 
-struct page_source *ram_capture(struct ram *ram, struct error *err)
+struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
+				struct error *err)
 {
 	struct capture_spec spec = describe(ram);
-	struct page_source *source = capture_open(&spec, err);
+	struct page_source *source;
+
+	spec.changed = changed;
+	source = live ? live_open(&ram->memory, ram->kind, &spec, err) : capture_open(&spec, err);
 
 	page_source_put(spec.backing);
 	return source;

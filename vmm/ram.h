@@ -5,7 +5,14 @@
 #include "restore/memory.h"
 #include "snapshot-format/snapshot.h"
 
-/* Starts as all zeros. */
+/* How to find out which pages have been written. */
+enum tracking {
+	TRACKING_OFF,
+	TRACKING_UFFD, /* falls back on the next */
+	TRACKING_KVM,
+};
+
+/* Starts as all zeros, but for `tracking`. */
 struct ram {
 	struct lazy_memory memory; /* with no client if there is no pager */
 	enum memory_kind kind;
@@ -14,6 +21,14 @@ struct ram {
 	struct hot_set hot;
 	struct learner *learner; /* may be NULL */
 	struct pager *pager;
+
+	/* See changes.h. These change only while the machine stands still. */
+	_Atomic enum tracking tracking;
+	bool tracked;		 /* it has begun */
+	struct page_set changed; /* so far as is known; with any tracking but TRACKING_OFF */
+
+	atomic_bool frozen;   /* a live snapshot is being taken, so nothing may be discarded */
+	atomic_bool arriving; /* from another host, so what is absent cannot be read */
 };
 
 /* How to bring the RAM of a snapshot back. */
@@ -44,6 +59,21 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes);
 /* Discards all of it, so that the snapshot is no longer needed. */
 int ram_clear(struct ram *ram, struct error *err);
 
-/* These two need the vCPUs to be stopped. */
-struct page_source *ram_capture(struct ram *ram, struct error *err);
+/* Starts loading it from any source. */
+int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
+	     struct error *err);
+
+/* For a device that has written to the image. */
+static inline void ram_note_write(struct ram *ram, uint64_t offset, uint64_t size_bytes)
+{
+	if (ram->tracking == TRACKING_KVM && ram->tracked)
+		page_set_add_range(&ram->changed, offset / PAGE_BYTES,
+				   howmany(offset + size_bytes, PAGE_BYTES));
+}
+
+/* All of it, or with `changed` just those pages. See capture_open() and live_open(). */
+struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
+				struct error *err);
+
+/* This needs the vCPUs to be stopped. */
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err);

@@ -32,13 +32,18 @@ static int prefault(struct machine *machine, struct error *err)
 	return 0;
 }
 
-/* The snapshot may have named disks that the command line did not. */
-static int check_disks_spared(struct session *session, struct error *err)
+int session_open_devices(struct session *session, struct snapshot *snapshot,
+			 struct saved_machine *saved, struct error *err)
 {
 	const struct session_options *options = &session->options;
+	struct virtio_origin origin = { &options->devices, .saved = &saved->state,
+					.snapshot = snapshot };
 	const char *outputs[] = { options->snapshot, options->stats, options->record,
 				  options->console };
 
+	if (virtio_bus_open(session->machine, origin, err))
+		return -1;
+	/* The snapshot may have named disks that the command line did not. */
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
 		if (virtio_bus_check_spared(session->machine, outputs[i], err))
 			return -1;
@@ -51,9 +56,6 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 		  struct strategy strategy, struct error *err)
 {
 	struct timeline *timeline = &session->timeline;
-	struct virtio_origin origin = { .options = &session->options.devices,
-					.saved = &saved->state,
-					.snapshot = snapshot };
 
 	timeline_end_phase(timeline, "open");
 	session_set_pager_hooks(session, &strategy.client.hooks);
@@ -63,9 +65,11 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 	timeline_end_phase(timeline, "start_pager");
 	session->machine =
 		machine_create(&session->ram, &session->console, &saved->model, &saved->cpuid, err);
-	if (!session->machine || virtio_bus_open(session->machine, origin, err) ||
-	    check_disks_spared(session, err))
+	if (!session->machine || session_open_devices(session, snapshot, saved, err))
 		return -1;
+	if (session->ram.tracking)
+		baseline_set(&session->machine->baseline, snapshot->bytes->name,
+			     snapshot->footer.ram_id);
 	timeline_end_phase(timeline, "create_vm");
 	if (strategy.eager) {
 		if (pager_wait_until_loaded(session->ram.memory.client, err))

@@ -22,24 +22,28 @@ static void *save(void *argument)
 	struct saver *saver = argument;
 	struct progress progress = { on_progress, saver };
 
-	saver->result = machine_save(saver->machine, saver->output, &progress, &saver->totals,
-				     &saver->error);
+	saver->status = machine_save(saver->machine, saver->output, &saver->request, &progress,
+				     &saver->result, &saver->error);
 	saver->finished = true;
 	machine_notify(saver->machine);
 	return NULL;
 }
 
-int saver_start(struct saver *saver, struct output *output, const struct saver_hooks *hooks,
-		struct error *err)
+int saver_start(struct saver *saver, struct output *output, const struct save_request *request,
+		const struct saver_hooks *hooks, struct error *err)
 {
+	if (saver->busy) {
+		output_close(output);
+		return fail(err, EBUSY,
+			    "another snapshot is being written; try again when it is done");
+	}
+	saver->request = *request;
 	saver->hooks = *hooks;
 	saver->output = output;
 	saver->has_progress = saver->finished = false;
 	saver->next_report_ns = monotonic_ns() + REPORT_INTERVAL_NS;
-	/* From here on the main loop knows to leave the devices alone. */
-	machine_hold(saver->machine, HOLD_SAVE);
 	if (thread_start(&saver->thread, "saving", save, saver, err)) {
-		machine_release(saver->machine, HOLD_SAVE);
+
 		output_close(output);
 		return -1;
 	}
@@ -64,8 +68,8 @@ void saver_update(struct saver *saver)
 		pthread_join(saver->thread, NULL);
 		output_close(saver->output);
 		saver->busy = false;
-		hooks->finished(hooks->context, &saver->totals,
-				saver->result ? &saver->error : NULL);
+		hooks->finished(hooks->context, &saver->result,
+				saver->status ? &saver->error : NULL);
 	} else if (atomic_exchange(&saver->has_progress, false)) {
 		hooks->progress(hooks->context, saver->done, saver->total);
 	}

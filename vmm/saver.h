@@ -1,13 +1,12 @@
 /* Saves the machine on a thread of its own, so that the main loop goes on. One save at a time. */
 #pragma once
 
-#include "vmm/persist.h"
+#include "vmm/save.h"
 
 /* These are called on the main thread. `err` is NULL for success. */
 struct saver_hooks {
 	void (*progress)(void *context, uint64_t done, uint64_t total);
-	void (*finished)(void *context, const struct snapshot_totals *totals,
-			 const struct error *err);
+	void (*finished)(void *context, const struct save_result *result, const struct error *err);
 	void *context;
 };
 
@@ -21,18 +20,19 @@ struct saver {
 
 	/* The saving thread's, until it sets `finished`. */
 	struct output *output;
-	struct snapshot_totals totals;
+	struct save_request request;
+	struct save_result result;
 	struct error error;
-	int result;
+	int status;
 	uint64_t next_report_ns;
 
 	_Atomic uint64_t done, total;
 	atomic_bool has_progress, finished;
 };
 
-/* Takes over the output, even on failure. The saver must not be busy. */
-int saver_start(struct saver *saver, struct output *output, const struct saver_hooks *hooks,
-		struct error *err);
+/* Takes over the output, even on failure. The request's strings must last until the end. */
+int saver_start(struct saver *saver, struct output *output, const struct save_request *request,
+		const struct saver_hooks *hooks, struct error *err);
 
 /* The save then fails with ECANCELED, unless all of it has been written. */
 void saver_cancel(struct saver *saver);

@@ -25,8 +25,7 @@ static void on_loaded(void *context, const struct ledger *client)
 {
 	struct session *session = context;
 
-	/* The kernel may unmap a shared page at any time, and a save then needs the source for it.
-	 */
+	/* The kernel may unmap a shared page at any time, and a save then needs the source. */
 	if (session->ram.kind != MEMORY_SHARED)
 		pager_release_source(session->ram.pager);
 }
@@ -39,14 +38,22 @@ static void on_damaged(void *context, const struct ledger *client, uint64_t page
 }
 
 /* The threads that wait for the page cannot be woken or joined. Only the process can end. */
-static void on_pager_failed(void *context, const struct ledger *client, const struct error *err)
+void session_abandon(struct session *session, const struct error *err)
 {
-	struct session *session = context;
-
 	terminal_restore();
 	listener_unlink(&session->control.listener);
 	report("stopping the guest, because its memory cannot be loaded: %s", err->message);
 	_exit(EXIT_FAILURE);
+}
+
+static void on_pager_failed(void *context, const struct ledger *client, const struct error *err)
+{
+	struct session *session = context;
+
+	/* Once the guest has run its course, KVM may still be asking for pages that nobody needs.
+	 */
+	if (!session->over)
+		session_abandon(session, err);
 }
 
 void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks)
@@ -70,7 +77,7 @@ static void on_save_progress(void *context, uint64_t done, uint64_t total)
 	meter_show(&session->meter, done, total);
 }
 
-static void on_save_finished(void *context, const struct snapshot_totals *totals,
+static void on_save_finished(void *context, const struct save_result *result,
 			     const struct error *err)
 {
 	struct session *session = context;
@@ -79,7 +86,7 @@ static void on_save_finished(void *context, const struct snapshot_totals *totals
 	if (err)
 		note_failure(session, err);
 	else
-		report_saved(session->options.snapshot, totals);
+		report_saved(session->options.snapshot, &result->totals);
 
 	/* Without a control socket, nobody could ask for another try. */
 	if (err && session->options.control && !session->machine->ending) {
@@ -93,6 +100,7 @@ static void on_save_finished(void *context, const struct snapshot_totals *totals
 static void arrive(struct session *session)
 {
 	struct saver_hooks hooks = { on_save_progress, on_save_finished, session };
+	struct save_request request = { session->options.snapshot, .diff = session->options.diff };
 	struct output *output = session->snapshot;
 	struct error err;
 
@@ -107,7 +115,7 @@ static void arrive(struct session *session)
 	console_finish(&session->console, 0, &err);
 	session->snapshot = NULL;
 	meter_start(&session->meter, "saving");
-	if (saver_start(&session->saver, output, &hooks, &err))
+	if (saver_start(&session->saver, output, &request, &hooks, &err))
 		on_save_finished(session, NULL, &err);
 }
 
@@ -185,7 +193,7 @@ static void on_machine_event(struct watch *watch)
 	input_update(&session->input);
 	if (session->on_change)
 		session->on_change(session);
-	if (session->arrived || session->saver.busy)
+	if (session->arrived || session->saver.busy || session->control.departure.phase)
 		return;
 	if (session->machine->holds & HOLD_TEXT)
 		arrive(session);
@@ -247,6 +255,7 @@ int session_open(struct session *session, const struct session_options *options,
 {
 	*session = (struct session){
 		.options = *options,
+		.ram.tracking = options->tracking,
 		.input_fd = options->command ? -1 : STDIN_FILENO,
 		.timeline.start_ns = monotonic_ns(),
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
@@ -279,6 +288,7 @@ static void explain_ending(struct session *session)
 	enum ending ending = session->machine->ending;
 	const char *how = ending == ENDING_POWER_OFF ? "powered off" :
 			  ending == ENDING_REBOOT    ? "rebooted" :
+			  ending == ENDING_MIGRATED  ? "was migrated" :
 						       "was stopped";
 
 	if (ending == ENDING_FAILURE) {
@@ -314,8 +324,11 @@ static void run_loop(struct session *session)
 			machine_end(machine, ENDING_FAILURE, &err);
 	}
 	session->timeline.end_ns = session->timeline.end_ns ?: monotonic_ns();
+	if (session->on_end)
+		session->on_end(session);
 	machine_wait_parked(machine);
 	saver_update(&session->saver);
+	control_update(&session->control);
 	errand_stop(&session->errand);
 	input_stop(&session->input);
 }
@@ -343,6 +356,7 @@ int session_run(struct session *session)
 		note_failure(session, &err);
 	if (session->record && write_trace(session, &err))
 		note_failure(session, &err);
+	session->over = true;
 	if (session->failed)
 		return EXIT_FAILURE;
 	return session->options.command ? session->errand.status : EXIT_SUCCESS;

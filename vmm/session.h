@@ -19,6 +19,8 @@ struct session_options {
 	char *const *command;
 	unsigned int wait_s; /* for the agent, if there is a command */
 	struct device_options devices;
+	bool diff; /* of `snapshot` */
+	enum tracking tracking;
 };
 
 /* All of it is the main thread's. The caller sets up the RAM and the machine. */
@@ -32,6 +34,7 @@ struct session {
 	/* The caller may change these before it runs. */
 	int input_fd;				    /* for the console, or -1 */
 	void (*on_change)(struct session *session); /* the machine has notified */
+	void (*on_end)(struct session *session); /* it has ended, and is about to be waited for */
 
 	struct output *snapshot, *stats, *record;
 	struct loop loop;
@@ -41,9 +44,10 @@ struct session {
 	struct saver saver;
 	struct control control;
 	struct meter meter;
-	bool under_way; /* the guest has run, and what serves it has been started */
-	bool arrived;	/* the text was printed, or the command has ended */
-	bool failed;	/* and it has been reported */
+	bool under_way;	  /* the guest has run, and what serves it has been started */
+	bool arrived;	  /* the text was printed, or the command has ended */
+	bool failed;	  /* and it has been reported */
+	atomic_bool over; /* any thread may read this */
 	int signal_number;
 };
 
@@ -72,3 +76,10 @@ int session_reset(struct session *session, const struct boot_config *config, str
 
 /* Sets those that the session needs, and makes it their context. */
 void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks);
+
+/* Opens the devices that were saved, for a machine that has just been created. */
+int session_open_devices(struct session *session, struct snapshot *snapshot,
+			 struct saved_machine *saved, struct error *err);
+
+/* For any thread, when guest memory cannot be loaded: ends the process. */
+_Noreturn void session_abandon(struct session *session, const struct error *err);

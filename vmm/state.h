@@ -37,3 +37,9 @@ int state_check_all_used(const struct saved_state *saved, struct error *err);
 	fail(err, EBADMSG,                                                                     \
 	     "the snapshot's machine state has no valid '%s' record; take the snapshot again", \
 	     name)
+
+enum save_kind {
+	SAVE_STILL,
+	SAVE_LIVE, /* the guest goes on before all has been written */
+	SAVE_TO_MIGRATE,
+};

@@ -76,9 +76,13 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	const struct ram *ram = machine->ram;
 	const struct ledger *ledger = ram->memory.client ? pager_ledger(ram->memory.client) : NULL;
 	static const struct tally nothing;
+	static const char *const tracking[] = {
+		[TRACKING_OFF] = "off", [TRACKING_UFFD] = "uffd", [TRACKING_KVM] = "kvm"
+	};
 
 	json_add_count(stats, "vcpus", machine->model.vcpu_count);
 	json_add_count(stats, "ram_bytes", machine->ram->memory.size_bytes);
+	json_add_text(stats, "write_tracking", tracking[ram->tracking]);
 	stats_add_tally(stats, ledger ? &ledger->tally : &nothing,
 			ledger ? pager_bytes_read(ram->pager) : 0);
 

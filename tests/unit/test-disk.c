@@ -12,7 +12,7 @@ static void save(struct disk *disk, const char *path)
 	struct image *ram = image_create(100, 1);
 	struct snapshot_spec spec = { .pages = &ram->pages };
 
-	ok(disk_save(disk, &spec, 0, &test_err));
+	ok(disk_save(disk, SAVE_STILL, &spec, 0, &test_err));
 	write_snapshot(path, &spec);
 	buffer_free(&spec.machine);
 	image_free(ram);

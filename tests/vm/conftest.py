@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import pytest
@@ -33,9 +34,28 @@ def start(folder):
 def monitor(start):
     """Boots the tiny guest, and waits for its greeting."""
 
-    def boot(*arguments, memory="64M"):
-        machine = start("run", "--kernel", MONITOR, "--memory", memory, *arguments)
+    def boot(*arguments, memory="64M", **options):
+        machine = start("run", "--kernel", MONITOR, "--memory", memory, *arguments, **options)
         assert machine.answer() == 0
         return machine
 
     return boot
+
+
+@pytest.fixture
+def namespace():
+    """Makes a network namespace, runs commands of `ip` there, and returns the way into it."""
+    if os.geteuid():
+        pytest.skip("making network namespaces takes root")
+    names = []
+
+    def make(*steps):
+        names.append(f"thaw-test-{os.getpid()}-{len(names)}")
+        subprocess.run(["ip", "netns", "add", names[-1]], check=True)
+        script = "\n".join(steps).encode()
+        subprocess.run(["ip", "-n", names[-1], "-batch", "-"], input=script, check=True)
+        return ["ip", "netns", "exec", names[-1]]
+
+    yield make
+    for name in names:
+        subprocess.run(["ip", "netns", "delete", name], check=True)

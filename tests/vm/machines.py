@@ -66,6 +66,10 @@ class Machine(Console):
         assert self.process.wait(TIME_LIMIT) == status, self.story()
         return self.errors.read_text()
 
+    def wait_until_said(self, words):
+        wait_until(lambda: words in self.errors.read_text() or self.process.poll() is not None)
+        assert words in self.story()
+
     def stop(self):
         self.qmp().call("quit")
         self.finish()
@@ -93,6 +97,14 @@ class Machine(Console):
 
     def ask(self, *command):
         self.order(*command)
+        return self.answer()
+
+    def start_churning(self, address, size):
+        self.order("c", address, size)
+        self.expect("c")
+
+    def stop_churning(self):
+        self.send("\n")
         return self.answer()
 
     # For Linux.

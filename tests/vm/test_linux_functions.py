@@ -1,7 +1,6 @@
 """What a serverless guest needs, with Debian's own kernel and drivers."""
 
 import hashlib
-import itertools
 import os
 import random
 import re
@@ -114,6 +113,31 @@ def test_a_busy_disk_loses_nothing_across_two_generations(guest, start):
     assert (guest.parent / "disk.img").read_bytes() == bytes(8 * MIB)
 
 
+def test_a_busy_guest_goes_through_live_diffs_and_a_migration_with_its_disk(guest, start):
+    machine = start("restore", guest)
+    machine.send("probe thrash 4 & probe churn 16; wait $!; echo status $?.\n")
+    total = machine.expect(r"sum (\w+) ")[1]
+    machine.expect("round")
+    for name, options in (
+        ("a", ["--diff"]),
+        ("b", ["--diff", "--live"]),
+        ("c", ["--diff", "--live"]),
+    ):
+        thaw("snapshot", machine.control, "-o", name, *options)
+    machine.stop()
+    source, machine = start("restore", "c"), start("receive", "in.sock")
+    machine.wait_until_said("waiting")
+    source.expect("round")
+    thaw("migrate", source.control, "in.sock", "--precopy")
+    source.finish()
+    machine.send("\n")
+    assert machine.expect(r"sum (\w+) ")[1] == total
+    machine.expect("round.*round")
+    machine.run("touch /tmp/stop")
+    machine.send("\x04")
+    assert machine.expect(r"status (\d+)")[1] == b"0"
+
+
 def connect(path, greeting):
     wait_until(Path(path).exists)
     client = socket.socket(socket.AF_UNIX)
@@ -184,24 +208,15 @@ def test_freed_memory_leaves_the_snapshot_and_the_balloon_takes_more(guest, star
 
 
 @pytest.fixture
-def namespace():
-    """Makes a network namespace that has a tap device, and returns the way into it."""
-    if os.geteuid():
-        pytest.skip("making network namespaces takes root")
-    names, numbers = [], itertools.count()
-
+def with_tap(namespace):
     def make(tap):
-        names.append(f"thaw-test-{os.getpid()}-{next(numbers)}")
-        subprocess.run(["ip", "netns", "add", names[-1]], check=True)
-        steps = f"""tuntap add {tap} mode tap
-            address add 10.0.0.1/24 dev {tap}
-            link set {tap} address 02:00:00:00:00:01 up"""
-        subprocess.run(["ip", "-n", names[-1], "-batch", "-"], input=steps.encode(), check=True)
-        return ["ip", "netns", "exec", names[-1]]
+        return namespace(
+            f"tuntap add {tap} mode tap",
+            f"address add 10.0.0.1/24 dev {tap}",
+            f"link set {tap} address 02:00:00:00:00:01 up",
+        )
 
-    yield make
-    for name in names:
-        subprocess.run(["ip", "netns", "delete", name], check=True)
+    return make
 
 
 def curl(inside, name):
@@ -209,8 +224,8 @@ def curl(inside, name):
     return subprocess.Popen([*inside, "curl", *options, f"10.0.0.2/{name}"], stdout=subprocess.PIPE)
 
 
-def test_two_clones_answer_curl_at_once_and_a_download_outlasts_a_restore(start, namespace):
-    first, second = namespace("tap0"), namespace("other")
+def test_two_clones_answer_curl_at_once_and_a_download_outlasts_a_restore(start, with_tap):
+    first, second = with_tap("tap0"), with_tap("other")
     cmdline = "THAW_ADDRESS=10.0.0.2/24 THAW_GATEWAY=10.0.0.1"
     machine = start(
         *boot_arguments(cmdline=cmdline), "--net", "tap0,mac=02-AB-00-00-00-02", prefix=first

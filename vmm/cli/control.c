@@ -1,7 +1,9 @@
 /* What the subcommands that use a control socket do alike. */
 #include "vmm/cli/control.h"
 
+#include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 int cli_with_control(const char *path,
 		     int (*talk)(struct qmp_client *client, const void *context, struct error *err),
@@ -16,4 +18,32 @@ int cli_with_control(const char *path,
 	result = talk(&client, context, &err);
 	qmp_disconnect(&client);
 	return result ? report_error(&err) : EXIT_SUCCESS;
+}
+
+int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err)
+{
+	char *folder = *path == '/' ? NULL : get_current_dir_name(), *absolute = NULL;
+	int result = 0;
+
+	if (*path != '/' && (!folder || asprintf(&absolute, "%s/%s", folder, path) < 0)) {
+		result = fail_errno(err, "cannot find the current folder");
+	} else {
+		json_add_text(arguments, key, absolute ?: path);
+		free(absolute);
+	}
+	free(folder);
+	return result;
+}
+
+int cli_call_with_meter(struct qmp_client *client, const char *command, json_object *arguments,
+			const char *label, json_object **result, struct error *err)
+{
+	struct meter meter;
+	int status;
+
+	client->progress = meter_start(&meter, label);
+	status = qmp_call(client, command, arguments, result, err);
+	meter_stop(&meter);
+	client->progress = (struct progress){ 0 };
+	return status;
 }

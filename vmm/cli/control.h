@@ -7,3 +7,10 @@
 int cli_with_control(const char *path,
 		     int (*talk)(struct qmp_client *client, const void *context, struct error *err),
 		     const void *context);
+
+/* Adds a path as an absolute one, since the VM has a current folder of its own. */
+int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err);
+
+/* As qmp_call(), for a command that reports its progress. */
+int cli_call_with_meter(struct qmp_client *client, const char *command, json_object *arguments,
+			const char *label, json_object **result, struct error *err);

@@ -62,11 +62,14 @@ static bool check_userfaultfd(void)
 {
 	struct error err;
 	struct uffd uffd;
-	bool opened = !uffd_open(&uffd, UFFD_FEATURE_POISON, &err);
+	bool opened = !uffd_open(&uffd, UFFD_FEATURE_POISON | UFFD_FEATURE_WP_ASYNC, &err);
 
 	if (need("userfaultfd", opened, uffd.origin, err.message)) {
 		note("bad pages", uffd.features & UFFD_FEATURE_POISON, "UFFDIO_POISON",
 		     "no UFFDIO_POISON before Linux 6.6; a fallback gives guests the same machine check");
+		note("diffs", uffd.features & UFFD_FEATURE_WP_ASYNC,
+		     "asynchronous write protection",
+		     "no asynchronous write protection before Linux 6.7; KVM's dirty log does the job");
 		uffd_close(&uffd);
 	}
 	return opened;

@@ -56,6 +56,25 @@ static int check_ending(const struct command *command, struct session_arguments 
 		       cli_check_text(command, text);
 }
 
+static int choose_tracking(const struct command *command, struct session_arguments *given)
+{
+	static const char *const names[] = {
+		[TRACKING_OFF] = "off", [TRACKING_UFFD] = "uffd", [TRACKING_KVM] = "kvm", NULL
+	};
+	struct session_options *options = &given->options;
+	bool useful = options->control || options->diff;
+	int choice = given->tracking ? cli_parse_choice(given->tracking, names) : TRACKING_UFFD;
+
+	if (choice < 0)
+		return cli_usage_error(command, "--track-writes takes uffd, kvm or off, not '%s'",
+				       given->tracking);
+	if (options->diff && (!options->snapshot || !choice))
+		return cli_usage_error(
+			command, "--diff goes with --snapshot, and needs writes to be tracked");
+	options->tracking = useful ? choice : TRACKING_OFF;
+	return CLI_GO_ON;
+}
+
 static int check_spared(const char *output, const struct device_options *devices,
 			const char *const *inputs, size_t input_count, struct error *err)
 {
@@ -88,7 +107,8 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 
 	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
 		    CLI_GO_ON ||
-	    check_ending(command, given) != CLI_GO_ON)
+	    check_ending(command, given) != CLI_GO_ON ||
+	    choose_tracking(command, given) != CLI_GO_ON)
 		return EXIT_USAGE;
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
 		if (check_spared(outputs[i], &options->devices, inputs, input_count, &err))

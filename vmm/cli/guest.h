@@ -7,7 +7,7 @@
 struct session_arguments {
 	struct session_options options;
 	struct device_arguments devices;
-	const char *wait;
+	const char *wait, *tracking;
 	bool restoring;
 };
 
@@ -22,19 +22,21 @@ struct session_arguments {
 	{ "snapshot", .text = &(given).options.snapshot },       \
 	{ "snapshot-on", .text = &(given).options.snapshot_on }, \
 	{ "stats", .text = &(given).options.stats },             \
+	{ "track-writes", .text = &(given).tracking },           \
 	{ "wait", .text = &(given).wait },                       \
 	{ "COMMAND", .rest = &(given).options.command, .optional = true }
 /* clang-format on */
 
 #define HELP_SESSION                                                                                   \
 	"  --vsock SOCKET      listen for connections to the guest's vsock ports\n"                    \
-	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n"              \
 	"  --control SOCKET    listen for 'thaw exec', 'thaw snapshot' and other QMP clients\n"        \
 	"  --console FILE      add the console's output to FILE, and not to standard output\n"         \
 	"  --exit-on TEXT      exit once the console prints TEXT\n"                                    \
 	"  --snapshot OUT      save the guest and exit, once COMMAND has succeeded\n"                  \
 	"  --snapshot-on TEXT  or else once the console prints TEXT\n"                                 \
 	"  --stats FILE        write statistics as JSON at the end\n"                                  \
+	"  --track-writes HOW  for diffs, live snapshots and pre-copy: uffd (the default with\n"       \
+	"                      --control), kvm or off\n"                                               \
 	"  --wait SECONDS      how long COMMAND waits for the guest's agent (default 60)\n"            \
 	"\n"                                                                                           \
 	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n" \

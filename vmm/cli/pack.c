@@ -47,8 +47,7 @@ static int mark_bad_pages(const struct request *request, uint64_t page_count, st
 			return fail(err, ERANGE,
 				    "--bad-page %s is out of range; %s has pages 0 to %" PRIu64,
 				    request->bad_pages.items[i], request->path, page_count - 1);
-		for (uint64_t window = page_window(first); window <= page_window(last); window++)
-			page_set_add(bad, window, window_mask(window, first, last + 1));
+		page_set_add_range(bad, first, last + 1);
 	}
 	return 0;
 }

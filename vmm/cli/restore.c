@@ -13,9 +13,12 @@ static const char help[] =
 	"  --share             map one checked copy of the pages that all clones share; see 'thaw cache'\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
 	"                      this loads one page a fault, and is slow\n"
+	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n"
 	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
 	"                      is, and ,changed to accept one that differs from the snapshot's\n"
-	"  --net TAP           the tap device for its next network card\n" HELP_SESSION "\n"
+	"  --net TAP           the tap device for its next network card\n"
+	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SESSION
+	"\n"
 	"Example:\n"
 	"  thaw restore app.thaw --stats stats.json -- ask search lamp\n";
 
@@ -32,6 +35,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "prefault", .flag = &strategy.prefault },
 		{ "share", .flag = &share },
 		{ "huge-pages", .flag = &huge },
+		{ "diff", .flag = &given.options.diff },
 		{ "record", .text = &given.options.record },
 		SESSION_ARGUMENTS(given),
 		{ 0 },

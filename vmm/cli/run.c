@@ -13,7 +13,8 @@ static const char help[] =
 	"  --disk IMAGE        a raw disk image; IMAGE,ro is read-only, and IMAGE,cow leaves the\n"
 	"                      image as it is and keeps the writes aside; may be repeated\n"
 	"  --net TAP           a network card on a tap device, or TAP,mac=ADDRESS; may be repeated\n"
-	"  --without DEVICE    leave out balloon, rng, vsock or vmgenid; may be repeated\n" HELP_SESSION
+	"  --without DEVICE    leave out balloon, rng, vsock or vmgenid; may be repeated\n"
+	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SESSION
 	"\n"
 	"Example:\n"
 	"  thaw run --kernel bzImage --initrd app.cpio --snapshot app.thaw --snapshot-on READY\n";

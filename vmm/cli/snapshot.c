@@ -1,76 +1,71 @@
-#include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "vmm/cli/control.h"
+#include "vmm/save.h"
 
 static const char help[] =
-	"Usage: thaw snapshot CONTROL -o OUT\n"
+	"Usage: thaw snapshot CONTROL -o OUT [--diff] [--live]\n"
 	"\n"
 	"Saves the guest that was started with --control CONTROL. It stands still while it is\n"
 	"written, and then goes on as it was, whether or not the save worked.\n"
 	"\n"
-	"  -o, --output OUT   the snapshot; it appears whole or not at all\n"
+	"  -o, --output OUT    the snapshot; it appears whole or not at all\n"
+	"  --diff              store only what has changed since the guest was last saved or restored\n"
+	"  --parent SNAPSHOT   with --diff: where that snapshot is now, if it has moved\n"
+	"  --live              pause the guest only for a moment, and write while it runs\n"
 	"\n"
 	"Example:\n"
 	"  thaw snapshot vm.sock -o app.thaw\n";
 
-/* The VM has a current folder of its own. */
-static json_object *path_argument(const char *path, struct error *err)
-{
-	char *folder = *path == '/' ? NULL : get_current_dir_name(), *absolute = NULL;
-	json_object *arguments = NULL;
-
-	if (*path != '/' && (!folder || asprintf(&absolute, "%s/%s", folder, path) < 0)) {
-		error_set_errno(err, "cannot find the current folder");
-	} else {
-		arguments = json_object_new_object();
-		json_add_text(arguments, "path", absolute ?: path);
-		free(absolute);
-	}
-	free(folder);
-	return arguments;
-}
-
 static int save(struct qmp_client *client, const void *context, struct error *err)
 {
-	const char *path = context;
-	json_object *arguments, *reply;
+	const struct save_request *request = context;
+	json_object *arguments = json_object_new_object(), *reply;
 	struct snapshot_totals totals = { 0 };
-	struct meter meter;
-	int result;
 
-	if (output_is_stream(path))
-		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot",
-			    path);
-	arguments = path_argument(path, err);
-	if (!arguments)
+	if (cli_add_path(arguments, "path", request->path, err) ||
+	    (request->parent && cli_add_path(arguments, "parent", request->parent, err))) {
+		json_object_put(arguments);
 		return -1;
-	client->progress = meter_start(&meter, "saving");
-	result = qmp_call(client, "thaw-snapshot", arguments, &reply, err);
-	meter_stop(&meter);
-	client->progress = (struct progress){ 0 };
-	if (result)
+	}
+	/* A VM of an older release knows neither. */
+	if (request->diff)
+		json_add_flag(arguments, "diff", true);
+	if (request->live)
+		json_add_flag(arguments, "live", true);
+	if (cli_call_with_meter(client, "thaw-snapshot", arguments, "saving", &reply, err))
 		return -1;
 	totals.file_bytes = json_get_count(reply, "file_bytes");
 	totals.data_pages = json_get_count(reply, "data_pages");
 	totals.bad_pages = json_get_count(reply, "bad_pages");
 	json_object_put(reply);
-	report_saved(path, &totals);
+	report_saved(request->path, &totals);
 	return 0;
 }
 
 static int run(const struct command *command, int argc, char **argv)
 {
-	const char *control = NULL, *output = NULL;
+	struct save_request request = { 0 };
+	const char *control = NULL;
 	const struct argument table[] = {
 		{ "CONTROL", .text = &control },
-		{ "output", .letter = 'o', .text = &output, .required = true },
+		{ "output", .letter = 'o', .text = &request.path, .required = true },
+		{ "diff", .flag = &request.diff },
+		{ "parent", .text = &request.parent },
+		{ "live", .flag = &request.live },
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
 
-	return status == CLI_GO_ON ? cli_with_control(control, save, output) : status;
+	if (status != CLI_GO_ON)
+		return status;
+	if (request.parent && !request.diff)
+		return cli_usage_error(command, "--parent goes with --diff");
+	if (output_is_stream(request.path)) {
+		report("%s is not a regular file; name a file for the snapshot", request.path);
+		return EXIT_FAILURE;
+	}
+	return cli_with_control(control, save, &request);
 }
 
 const struct command snapshot_command = { "snapshot", "save a running guest", help, run };

@@ -1,11 +1,16 @@
 #include "vmm/disk/disk.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
+#include <poll.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
 #define NO_ANNEX UINT32_MAX
+
+#define RELOCK_MS    50
+#define RELOCK_TRIES 200
 
 /* Stored as the "disk" record. */
 struct disk_record {
@@ -67,7 +72,10 @@ static int check_image(struct disk_image *image, const struct disk_options *opti
 			    "; name the image as it was with --disk",
 			    path, image->size_bytes, record->size_bytes);
 	if (image_has_stamp(image, &record->fingerprint.stamp)) {
-		image->known = record->fingerprint;
+		/* A migration does not stop to take the digest of a disk that is being written. */
+		if (memcmp(record->fingerprint.digest, (uint8_t[SNAPSHOT_ID_BYTES]){ 0 },
+			   SNAPSHOT_ID_BYTES) != 0)
+			image->known = record->fingerprint;
 		return 0;
 	}
 	if (options->may_differ)
@@ -134,6 +142,7 @@ int disk_restore(struct disk *disk, const struct disk_options *options, struct s
 void disk_close(struct disk *disk)
 {
 	overlay_destroy(disk->overlay);
+	overlay_destroy(disk->frozen);
 	image_close(&disk->image);
 }
 
@@ -179,17 +188,63 @@ static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned i
 	return result;
 }
 
-int disk_save(struct disk *disk, struct snapshot_spec *spec, unsigned int slot, struct error *err)
+int disk_before_save(struct disk *disk, const struct progress *progress, struct error *err)
+{
+	return disk->mode == DISK_WRITABLE ? 0 : image_fingerprint(&disk->image, progress, err);
+}
+
+static int freeze(struct disk *disk, struct error *err)
+{
+	struct overlay *top = overlay_stack(disk->overlay, err);
+
+	if (!top)
+		return -1;
+	disk->frozen = disk->overlay;
+	disk->overlay = top;
+	return 0;
+}
+
+int disk_after_save(struct disk *disk, struct error *err)
+{
+	struct error ignored;
+
+	/* If there is no room to merge them they stay stacked, which loses nothing. */
+	if (disk->frozen && !overlay_merge(disk->overlay, disk->frozen, &ignored)) {
+		overlay_destroy(disk->overlay);
+		disk->overlay = disk->frozen;
+	} else {
+		overlay_destroy(disk->frozen);
+	}
+	disk->frozen = NULL;
+	/* A destination that has just failed may take a moment to let go. */
+	for (int tries = RELOCK_TRIES; disk->lent && image_lock(&disk->image, F_WRLCK, err);
+	     poll(NULL, 0, RELOCK_MS)) {
+		if (!--tries)
+			return -1;
+	}
+	disk->lent = false;
+	return 0;
+}
+
+int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec, unsigned int slot,
+	      struct error *err)
 {
 	struct disk_record record = { .mode = disk->mode,
 				      .annex = NO_ANNEX,
 				      .size_bytes = disk->image.size_bytes };
 
 	static_assert(MAX_DISKS <= MAX_ANNEXES, "");
-	if (disk_flush(disk, err) || image_fingerprint(&disk->image, &spec->progress, err) ||
-	    (disk->overlay && save_writes(disk, spec, slot, &record.annex, err)))
+	if (disk_flush(disk, err) ||
+	    (disk->overlay && save_writes(disk, spec, slot, &record.annex, err)) ||
+	    (kind == SAVE_LIVE && record.annex != NO_ANNEX && freeze(disk, err)))
 		return -1;
-	record.fingerprint = disk->image.known;
+	disk->lent = kind == SAVE_TO_MIGRATE && disk->mode == DISK_WRITABLE;
+	if (disk->lent ? image_lock(&disk->image, F_UNLCK, err) :
+			 image_fingerprint(&disk->image, &spec->progress, err))
+		return -1;
+	record.fingerprint = disk->lent ?
+				     (struct fingerprint){ .stamp = image_stamp(&disk->image) } :
+				     disk->image.known;
 	/* A name that is not fit to print is left out, and a restore then asks for it. */
 	if (text_is_printable(disk->image.bytes->name, sizeof(record.path)))
 		snprintf(record.path, sizeof(record.path), "%s", disk->image.bytes->name);

@@ -13,6 +13,8 @@ struct disk {
 	struct disk_image image;
 	struct overlay *overlay; /* for DISK_COPY_ON_WRITE */
 	int flush_errno;
+	struct overlay *frozen; /* under `overlay`, while a live snapshot reads it */
+	bool lent;		/* to a migration's destination, so it is not locked */
 };
 
 /* Call disk_close() after either, even if it fails. The options of a restore may be all zeros. */
@@ -27,5 +29,10 @@ int disk_write(struct disk *disk, const void *data, size_t size_bytes, uint64_t 
 	       struct error *err);
 int disk_flush(struct disk *disk, struct error *err);
 
-/* An annex that this adds is borrowed from the disk. */
-int disk_save(struct disk *disk, struct snapshot_spec *spec, unsigned int slot, struct error *err);
+/* This one may be called beside reads and writes. */
+int disk_before_save(struct disk *disk, const struct progress *progress, struct error *err);
+
+/* An annex that this adds is borrowed from the disk, until disk_after_save(). */
+int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec, unsigned int slot,
+	      struct error *err);
+int disk_after_save(struct disk *disk, struct error *err);

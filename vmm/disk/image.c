@@ -15,9 +15,9 @@
 #define COARSE_TICK_NS (2 * NS_PER_S + TICK_NS)
 
 /* QEMU takes locks of this kind too, so the two keep out of each other's way. */
-static int lock(const struct disk_image *image, bool writable, struct error *err)
+int image_lock(const struct disk_image *image, short type, struct error *err)
 {
-	struct flock whole = { .l_type = writable ? F_WRLCK : F_RDLCK };
+	struct flock whole = { .l_type = type };
 
 	if (!fcntl(image->fd, F_OFD_SETLK, &whole))
 		return 0;
@@ -55,7 +55,7 @@ int image_open(struct disk_image *image, const char *path, bool writable, struct
 			err, EINVAL,
 			"%s is empty, or not whole sectors of 512 bytes; give it a size with 'truncate -s 1G', or round it up with 'truncate -s %%512'",
 			path);
-	return lock(image, writable, err);
+	return image_lock(image, writable ? F_WRLCK : F_RDLCK, err);
 }
 
 void image_close(struct disk_image *image)
@@ -63,7 +63,7 @@ void image_close(struct disk_image *image)
 	bytes_close(image->bytes);
 }
 
-static struct stamp take_stamp(const struct disk_image *image)
+struct stamp image_stamp(const struct disk_image *image)
 {
 	struct stat status;
 	uint64_t loose;
@@ -79,7 +79,7 @@ static struct stamp take_stamp(const struct disk_image *image)
 
 bool image_has_stamp(const struct disk_image *image, const struct stamp *stamp)
 {
-	struct stamp now = take_stamp(image);
+	struct stamp now = image_stamp(image);
 
 	return now.loose &&
 	       (image->relabelled ? now.loose == stamp->loose : now.strict == stamp->strict);
@@ -141,7 +141,7 @@ static int digest(struct disk_image *image, uint8_t *piece, const struct progres
 
 int image_fingerprint(struct disk_image *image, const struct progress *progress, struct error *err)
 {
-	struct stamp stamp = take_stamp(image);
+	struct stamp stamp = image_stamp(image);
 	uint8_t *piece;
 	int result;
 

@@ -30,6 +30,11 @@ struct disk_image {
 int image_open(struct disk_image *image, const char *path, bool writable, struct error *err);
 void image_close(struct disk_image *image);
 
+/* Changes the lock to F_RDLCK, F_WRLCK or F_UNLCK. */
+int image_lock(const struct disk_image *image, short type, struct error *err);
+
+struct stamp image_stamp(const struct disk_image *image);
+
 /* Whether an earlier stamp shows that the image has not changed. */
 bool image_has_stamp(const struct disk_image *image, const struct stamp *stamp);
 

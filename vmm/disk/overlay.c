@@ -208,8 +208,7 @@ static int write_pages(struct overlay *overlay, const uint8_t *data, uint64_t pa
 		return -1;
 	if (!write_all_at(overlay->fd, data, count * PAGE_BYTES, page * PAGE_BYTES))
 		return fail_errno(err, "cannot keep the guest's writes in TMPDIR or /var/tmp");
-	for_each_window(window, page, page + count)
-		page_set_add(&overlay->fresh, window, window_mask(window, page, page + count));
+	page_set_add_range(&overlay->fresh, page, page + count);
 	return 0;
 }
 
@@ -259,4 +258,35 @@ int overlay_list(const struct overlay *overlay, struct buffer *list, struct erro
 struct page_source *overlay_pages(struct overlay *overlay)
 {
 	return &overlay->pages;
+}
+
+struct overlay *overlay_stack(struct overlay *under, struct error *err)
+{
+	struct overlay *top = overlay_create(under->image, err);
+
+	if (!top)
+		return NULL;
+	top->annex = page_source_get(&under->pages);
+	for (uint64_t window = 0; window < top->inherited.window_count; window++)
+		page_set_add(&top->inherited, window, written_pages(under, window));
+	return top;
+}
+
+int overlay_merge(struct overlay *top, struct overlay *under, struct error *err)
+{
+	struct page_reader *reader = page_reader_open(&top->pages, err);
+	struct window_pages pages;
+	int result = reader ? 0 : -1;
+
+	for (uint64_t window = 0; !result && window < top->fresh.window_count; window++) {
+		result = page_reader_read(reader, window, page_set_get(&top->fresh, window), &pages,
+					  err);
+		for_each_run(run, pages.data)
+			result = result ?:
+					  write_pages(under, pages.bytes[mask_first(run)],
+						      window * WINDOW_PAGES + mask_first(run),
+						      mask_count(run), err);
+	}
+	page_reader_close(reader);
+	return result;
 }

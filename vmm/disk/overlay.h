@@ -35,3 +35,9 @@ int overlay_list(const struct overlay *overlay, struct buffer *list, struct erro
 
 /* The written pages, with zeros for the rest. To be borrowed while nothing is being written. */
 struct page_source *overlay_pages(struct overlay *overlay);
+
+/* A new overlay that shows the same disk, and leaves this one as it is. It keeps this one alive. */
+struct overlay *overlay_stack(struct overlay *under, struct error *err);
+
+/* Writes what is new in such an overlay to the one under it. */
+int overlay_merge(struct overlay *top, struct overlay *under, struct error *err);

@@ -132,8 +132,8 @@ int emulator_reset(struct emulator *emulator, bool by_guest, struct error *err)
 		return fail(
 			err, ENOTSUP,
 			"a domain whose <kernel> is a snapshot cannot reboot; destroy it, and start it again");
-	if (session->saver.busy)
-		return fail(err, EBUSY, "the guest is being saved; try again when that is done");
+	if (control_check_idle(&session->control, err))
+		return -1;
 	if (session_reset(session, &emulator->domain.boot, err)) {
 		machine_end(session->machine, ENDING_FAILURE, err);
 		return -1;

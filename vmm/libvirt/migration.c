@@ -46,8 +46,7 @@ static void on_progress(void *context, uint64_t done, uint64_t total)
 		(double)done / (double)total * (double)emulator->domain.ram_bytes;
 }
 
-static void on_finished(void *context, const struct snapshot_totals *totals,
-			const struct error *err)
+static void on_finished(void *context, const struct save_result *result, const struct error *err)
 {
 	struct emulator *emulator = context;
 
@@ -71,16 +70,15 @@ static int start(struct emulator *emulator, const char *uri, struct error *err)
 		return fail(
 			err, ENOTSUP,
 			"thaw does not support migration through libvirt; use 'virsh save' and 'virsh restore'");
-	if (session->saver.busy)
-		return fail(err, EBUSY,
-			    "another snapshot is being written; try again when it is done");
+	if (control_check_idle(&session->control, err))
+		return -1;
 	emulator->passed_fd = -1;
 	fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK); /* so that it can be cancelled */
 	output = output_from_fd(fd, "the image", err);
 	if (!output)
 		return -1;
 	control_stop(&session->control);
-	if (saver_start(&session->saver, output, &hooks, err))
+	if (saver_start(&session->saver, output, &(struct save_request){ 0 }, &hooks, err))
 		return -1;
 	emulator->migration_start_ns = monotonic_ns();
 	emulator->migration_done_bytes = 0;

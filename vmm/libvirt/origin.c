@@ -4,7 +4,6 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 #include <sys/signalfd.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -63,9 +62,8 @@ static int copy_rest(int from_fd, int to_fd, uint64_t offset, struct error *err)
 /* The copy takes the place of the descriptor, so that its readers need know nothing. */
 static int swap_for_copy(struct origin *origin, struct error *err)
 {
-	int copy_fd = memfd_create("thaw-image", MFD_CLOEXEC);
-	int result = copy_fd < 0 ? fail_errno(err, "cannot make a file in memory") :
-				   copy_rest(origin->fd, copy_fd, origin->offset, err);
+	int copy_fd = scratch_file(false, err);
+	int result = copy_fd < 0 ? -1 : copy_rest(origin->fd, copy_fd, origin->offset, err);
 	int old_fd = result ? -1 : fcntl(origin->fd, F_DUPFD_CLOEXEC, 0);
 
 	if (!result && dup3(copy_fd, origin->fd, O_CLOEXEC) < 0)

@@ -74,7 +74,11 @@ static int take_message(struct qmp_client *client, json_object *message, json_ob
 		return fail(err, EREMOTEIO, "%s",
 			    json_get_text(value, "desc") ?: "the command failed");
 	value = json_object_object_get(message, "data");
-	if (event && !strcmp(event, "THAW_SNAPSHOT_PROGRESS") &&
+	if (event && !strcmp(event, "THAW_MIGRATION_PROGRESS") && client->on_phase)
+		client->on_phase(client, json_get_text(value, "phase") ?: "");
+	if (event &&
+	    (!strcmp(event, "THAW_SNAPSHOT_PROGRESS") ||
+	     !strcmp(event, "THAW_MIGRATION_PROGRESS")) &&
 	    progress_report(&client->progress, json_get_count(value, "done"),
 			    json_get_count(value, "total"), err))
 		return -1;

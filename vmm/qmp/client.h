@@ -6,7 +6,9 @@
 struct qmp_client {
 	struct qmp_stream stream;
 	const char *path;
-	struct progress progress; /* optional: hears of THAW_SNAPSHOT_PROGRESS */
+	struct progress progress; /* optional: hears of the events that report it */
+	void (*on_phase)(struct qmp_client *client, const char *phase); /* likewise */
+	bool interrupted; /* for that hook's own use */
 };
 
 int qmp_connect(struct qmp_client *client, const char *path, struct error *err);

@@ -23,10 +23,12 @@ static void report_balloon(struct control *control)
 
 void control_update(struct control *control)
 {
-	bool stopped = control->machine->holds;
+	bool stopped;
 
+	control_update_migration(control);
 	if (!control->server || control->machine->ending)
 		return;
+	stopped = control->machine->holds;
 	if (stopped != control->stopped)
 		qmp_event(control->server, stopped ? "STOP" : "RESUME", NULL);
 	control->stopped = stopped;
@@ -41,6 +43,7 @@ static void query_status(void *context, struct qmp_request *request, json_object
 
 	json_add_text(status, "status",
 		      holds & (HOLD_END | HOLD_HALT) ? "shutdown" :
+		      holds & HOLD_MIGRATED	     ? "postmigrate" :
 		      holds & HOLD_SAVE		     ? "save-vm" :
 		      holds			     ? "paused" :
 						       "running");
@@ -73,6 +76,10 @@ static void cont(void *context, struct qmp_request *request, json_object *argume
 {
 	struct control *control = context;
 
+	if (control->machine->holds & HOLD_MIGRATED) {
+		qmp_fail(request, "the guest has moved to another host, and must not run here too");
+		return;
+	}
 	machine_release(control->machine, HOLD_USER);
 	control_update(control);
 	qmp_return(request, NULL);
@@ -147,7 +154,7 @@ static void on_save_progress(void *context, uint64_t done, uint64_t total)
 	qmp_event(control->server, "THAW_SNAPSHOT_PROGRESS", data);
 }
 
-static void on_save_finished(void *context, const struct snapshot_totals *totals,
+static void on_save_finished(void *context, const struct save_result *saved,
 			     const struct error *err)
 {
 	struct control *control = context;
@@ -159,29 +166,46 @@ static void on_save_finished(void *context, const struct snapshot_totals *totals
 		return;
 	}
 	result = json_object_new_object();
-	json_add_count(result, "file_bytes", totals->file_bytes);
-	json_add_count(result, "data_pages", totals->data_pages);
-	json_add_count(result, "bad_pages", totals->bad_pages);
+	json_add_count(result, "file_bytes", saved->totals.file_bytes);
+	json_add_count(result, "data_pages", saved->totals.data_pages);
+	json_add_count(result, "bad_pages", saved->totals.bad_pages);
+	json_add_fraction(result, "pause_ms", saved->pause_ns, NS_PER_MS);
 	qmp_return(control->saving, result);
 }
 
-static int start_snapshot(struct control *control, const char *path, struct error *err)
+int control_check_idle(const struct control *control, struct error *err)
 {
-	struct saver_hooks hooks = { on_save_progress, on_save_finished, control };
-	struct output *output;
-
-	if (!path)
-		return fail(err, EINVAL, "thaw-snapshot needs a string as its \"path\"");
 	if (control->saver->busy)
 		return fail(err, EBUSY,
 			    "another snapshot is being written; try again when it is done");
+	if (control->departure.phase)
+		return fail(err, EBUSY,
+			    "the guest is being migrated; try again at its destination");
+	return 0;
+}
+
+/* The arguments last until the command has been answered. */
+static int start_snapshot(struct control *control, json_object *arguments, struct error *err)
+{
+	struct saver_hooks hooks = { on_save_progress, on_save_finished, control };
+	struct save_request request = { json_get_text(arguments, "path"),
+					.parent = json_get_text(arguments, "parent") };
+	struct output *output;
+
+	if (!request.path)
+		return fail(err, EINVAL, "thaw-snapshot needs a string as its \"path\"");
+	if (json_get_flag(arguments, "diff", &request.diff, err) ||
+	    json_get_flag(arguments, "live", &request.live, err) ||
+	    control_check_idle(control, err))
+		return -1;
 	/* A pipe could block this thread, and /dev/stdout would mean ours and not the client's. */
-	if (output_is_stream(path))
+	if (output_is_stream(request.path))
 		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot",
-			    path);
-	output = virtio_bus_check_spared(control->machine, path, err) ? NULL :
-									output_create(path, err);
-	return output ? saver_start(control->saver, output, &hooks, err) : -1;
+			    request.path);
+	output = virtio_bus_check_spared(control->machine, request.path, err) ?
+			 NULL :
+			 output_create(request.path, err);
+	return output ? saver_start(control->saver, output, &request, &hooks, err) : -1;
 }
 
 static void snapshot(void *context, struct qmp_request *request, json_object *arguments)
@@ -189,7 +213,7 @@ static void snapshot(void *context, struct qmp_request *request, json_object *ar
 	struct control *control = context;
 	struct error err;
 
-	if (start_snapshot(control, json_get_text(arguments, "path"), &err))
+	if (start_snapshot(control, arguments, &err))
 		qmp_fail(request, "%s", err.message);
 	else
 		control->saving = request;
@@ -203,8 +227,11 @@ static const struct qmp_command commands[] = {
 	{ "quit", .run = quit },
 	{ "stop", .run = stop },
 	{ "system_powerdown", .run = powerdown },
+	{ "thaw-migrate", control_migrate,
+	  QMP_ARGUMENTS("address", "key", "plain", "precopy", "outage-limit") },
+	{ "thaw-migrate-cancel", .run = control_cancel_migration },
 	{ "thaw-query-stats", .run = query_stats },
-	{ "thaw-snapshot", snapshot, QMP_ARGUMENTS("path") },
+	{ "thaw-snapshot", snapshot, QMP_ARGUMENTS("path", "diff", "parent", "live") },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },
 };
@@ -224,9 +251,8 @@ int control_open(struct control *control, const char *path, struct loop *loop, s
 void control_report_ending(struct control *control, enum ending ending)
 {
 	static const char *const reasons[] = {
-		[ENDING_POWER_OFF] = "guest-shutdown",
-		[ENDING_REBOOT] = "guest-reset",
-		[ENDING_QUIT] = "host-signal",
+		[ENDING_POWER_OFF] = "guest-shutdown", [ENDING_REBOOT] = "guest-reset",
+		[ENDING_QUIT] = "host-signal",	       [ENDING_MIGRATED] = "host-signal",
 		[ENDING_FAILURE] = "host-error",
 	};
 	json_object *data = json_object_new_object();

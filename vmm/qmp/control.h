@@ -1,6 +1,7 @@
 /* The control socket of a machine: its commands and its events. docs/qmp.md describes them. */
 #pragma once
 
+#include "vmm/migration/departure.h"
 #include "vmm/qmp/server.h"
 #include "vmm/saver.h"
 #include "vmm/socket.h"
@@ -15,8 +16,12 @@ struct control {
 	struct listener listener;
 	struct qmp_server *server;
 	struct qmp_request *saving; /* the command that the saver is working for */
-	bool stopped;		    /* as the clients were last told */
-	bool quit;		    /* one of them asked for the end */
+	struct departure departure;
+	struct qmp_request *migrating; /* likewise for that */
+	enum departure_phase phase;    /* as the clients were last told */
+	uint64_t progress;	       /* likewise */
+	bool stopped;		       /* as the clients were last told */
+	bool quit;		       /* one of them asked for the end */
 	bool ending_reported;
 	uint64_t balloon_bytes; /* as they were last told; 0 at first */
 };
@@ -35,3 +40,12 @@ void control_report_ending(struct control *control, enum ending ending);
 
 /* Reports the ending, if the machine ran and that has not been done. */
 void control_close(struct control *control);
+
+/* The rest is between control.c and migrate.c. */
+
+/* Fails while the guest is being saved or moved. */
+int control_check_idle(const struct control *control, struct error *err);
+
+void control_migrate(void *context, struct qmp_request *request, json_object *arguments);
+void control_cancel_migration(void *context, struct qmp_request *request, json_object *arguments);
+void control_update_migration(struct control *control);

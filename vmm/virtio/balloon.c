@@ -66,6 +66,9 @@ static int balloon_serve(struct virtio *virtio, struct error *err)
 	struct request *request = &virtio->request;
 	int result = 0;
 
+	/* What is free now may have been in use at the instant of a live snapshot. */
+	if (virtio->machine->ram->frozen)
+		return 0;
 	for (unsigned int queue = 0; !result && queue <= QUEUE_REPORT; queue++) {
 		while ((result = virtio_peek(virtio, queue, err)) > 0) {
 			while (queue == QUEUE_INFLATE &&
@@ -102,17 +105,21 @@ static struct virtio *find_and_lock(struct machine *machine, struct error *err)
 int balloon_set_target(struct machine *machine, uint64_t size_bytes, struct error *err)
 {
 	uint64_t ram_bytes = machine->ram->memory.size_bytes;
-	struct virtio *virtio;
+	struct virtio *virtio = find_and_lock(machine, err);
+	bool saving = machine->holds &
+		      (HOLD_SAVE | HOLD_MIGRATED); /* a save takes the lock later, if at all */
 
-	if (machine->holds & HOLD_SAVE)
-		return fail(err, EBUSY, "the guest is being saved; try again when that is done");
-	virtio = find_and_lock(machine, err);
 	if (!virtio)
 		return -1;
-	config_of(virtio)->num_pages = (ram_bytes - MIN(size_bytes, ram_bytes)) / PAGE_BYTES;
-	virtio_config_changed(virtio);
+	if (!saving) {
+		config_of(virtio)->num_pages =
+			(ram_bytes - MIN(size_bytes, ram_bytes)) / PAGE_BYTES;
+		virtio_config_changed(virtio);
+	}
 	pthread_mutex_unlock(&virtio->lock);
-	return 0;
+	return saving ? fail(err, EBUSY,
+			     "the guest is being saved or moved; try again when that is done") :
+			0;
 }
 
 int balloon_get_actual(struct machine *machine, uint64_t *size_bytes, struct error *err)

@@ -149,9 +149,21 @@ static int block_open(struct virtio *virtio, const struct virtio_origin *origin,
 	return block->piece ? 0 : -1;
 }
 
-static int block_save(struct virtio *virtio, struct snapshot_spec *spec, struct error *err)
+static int block_before_save(struct virtio *virtio, const struct progress *progress,
+			     struct error *err)
 {
-	return disk_save(&to_block(virtio)->disk, spec, virtio->slot, err);
+	return disk_before_save(&to_block(virtio)->disk, progress, err);
+}
+
+static int block_save(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
+		      struct error *err)
+{
+	return disk_save(&to_block(virtio)->disk, kind, spec, virtio->slot, err);
+}
+
+static int block_after_save(struct virtio *virtio, struct error *err)
+{
+	return disk_after_save(&to_block(virtio)->disk, err);
 }
 
 static int block_check_spared(struct virtio *virtio, const char *path, struct error *err)
@@ -174,7 +186,9 @@ const struct virtio_type block_type = {
 		    FEATURE(VIRTIO_BLK_F_FLUSH),
 	.open = block_open,
 	.serve = block_serve,
+	.before_save = block_before_save,
 	.save = block_save,
+	.after_save = block_after_save,
 	.check_spared = block_check_spared,
 	.close = block_close,
 };

@@ -143,7 +143,35 @@ void virtio_bus_kick(struct machine *machine)
 		virtio_kick(machine->virtio[slot]);
 }
 
-int virtio_bus_save(struct machine *machine, struct snapshot_spec *spec, struct error *err)
+int virtio_bus_before_save(struct machine *machine, const struct progress *progress,
+			   struct error *err)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		if (virtio->type->before_save && virtio->type->before_save(virtio, progress, err))
+			return -1;
+	}
+	return 0;
+}
+
+void virtio_bus_after_save(struct machine *machine)
+{
+	struct error err;
+
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		pthread_mutex_lock(&virtio->lock);
+		if (virtio->type->after_save && virtio->type->after_save(virtio, &err))
+			machine_end(machine, ENDING_FAILURE, &err);
+		pthread_mutex_unlock(&virtio->lock);
+		virtio_kick(virtio);
+	}
+}
+
+int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
+		    struct error *err)
 {
 	int result = 0;
 
@@ -154,7 +182,7 @@ int virtio_bus_save(struct machine *machine, struct snapshot_spec *spec, struct 
 		result = state_put(&spec->machine, "virtio", slot, &virtio->state,
 				   sizeof(virtio->state), err);
 		if (!result && virtio->type->save)
-			result = virtio->type->save(virtio, spec, err);
+			result = virtio->type->save(virtio, kind, spec, err);
 		pthread_mutex_unlock(&virtio->lock);
 	}
 	return result;

@@ -10,7 +10,13 @@ int virtio_bus_open(struct machine *machine, struct virtio_origin origin, struct
 /* Starts their threads. Nothing that the guest asks for before then is lost. */
 int virtio_bus_start(struct machine *machine, struct error *err);
 void virtio_bus_kick(struct machine *machine);
-int virtio_bus_save(struct machine *machine, struct snapshot_spec *spec, struct error *err);
+int virtio_bus_before_save(struct machine *machine, const struct progress *progress,
+			   struct error *err);
+int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
+		    struct error *err);
+
+/* Ends the machine if a device cannot go on. */
+void virtio_bus_after_save(struct machine *machine);
 void virtio_bus_close(struct machine *machine);
 
 /* Fails if writing to a path, which may be NULL, would replace a disk. */

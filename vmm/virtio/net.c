@@ -168,7 +168,8 @@ static int net_open(struct virtio *virtio, const struct virtio_origin *origin, s
 	return net->fd < 0 ? -1 : 0;
 }
 
-static int net_save(struct virtio *virtio, struct snapshot_spec *spec, struct error *err)
+static int net_save(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
+		    struct error *err)
 {
 	return state_put(&spec->machine, "net", virtio->slot, to_net(virtio)->tap, TAP_NAME_BYTES,
 			 err);

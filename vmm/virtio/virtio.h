@@ -81,8 +81,14 @@ struct virtio_type {
 	/* Does what can be done without waiting. A failure stops the device until it is reset. */
 	int (*serve)(struct virtio *virtio, struct error *err);
 	void (*reset)(struct virtio *virtio);
+	/* Does what it can of a save while the guest still runs. Takes no lock. */
+	int (*before_save)(struct virtio *virtio, const struct progress *progress,
+			   struct error *err);
 	/* Adds its own records and annexes. */
-	int (*save)(struct virtio *virtio, struct snapshot_spec *spec, struct error *err);
+	int (*save)(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
+		    struct error *err);
+	/* The save is over, or never began, and the guest is to go on here. */
+	int (*after_save)(struct virtio *virtio, struct error *err);
 	/* Fails if writing to a path would replace a file that it uses. Takes no lock. */
 	int (*check_spared)(struct virtio *virtio, const char *path, struct error *err);
 	/* Called even if open() failed. */

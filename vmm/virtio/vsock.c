@@ -328,7 +328,8 @@ static int vsock_open(struct virtio *virtio, const struct virtio_origin *origin,
 	return path ? listener_open(&vsock->listener, path, SOCKET_PRIVATE, err) : 0;
 }
 
-static int vsock_save(struct virtio *virtio, struct snapshot_spec *spec, struct error *err)
+static int vsock_save(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
+		      struct error *err)
 {
 	const struct vsock *vsock = to_vsock(virtio);
 	struct vsock_record record = { vsock->ports_used, vsock->news || vsock->reset_count };

@@ -101,6 +101,7 @@ commands:
 	.quad	'W', poke32
 	.quad	'f', fill		/* ADDRESS BYTES SEED: each word is SEED plus its page's address */
 	.quad	's', sum		/* ADDRESS BYTES: adds up the first word of each page */
+	.quad	'c', churn		/* ADDRESS BYTES: see below */
 	.quad	'm', read_msr		/* INDEX */
 	.quad	'M', write_msr		/* INDEX VALUE */
 	.quad	'X', set_registers	/* VALUE: puts it in three kinds of register */
@@ -137,6 +138,30 @@ sum:	xor	%eax, %eax
 	add	$4096, %rdi
 	sub	$4096, %rsi
 	ja	1b
+	ret
+
+/*
+ * Prints "c". Then, round after round until a byte comes, adds one to the first word of each page, which
+ * starts as zero. Answers the number of rounds, or 0 if a page is not as the last round left it.
+ */
+churn:	print	'c'
+	xor	%r9d, %r9d
+1:	xor	%ecx, %ecx
+2:	cmp	%r9, (%rdi, %rcx)
+	jne	3f
+	incq	(%rdi, %rcx)
+	add	$4096, %rcx
+	cmp	%rsi, %rcx
+	jb	2b
+	inc	%r9
+	mov	$SERIAL + 5, %dx
+	in	%dx, %al
+	test	$1, %al
+	jz	1b
+	jmp	4f
+3:	xor	%r9d, %r9d
+4:	call	get_char
+	mov	%r9, %rax
 	ret
 
 read_msr:

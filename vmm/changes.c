@@ -1,0 +1,81 @@
+#include "vmm/changes.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "restore/watch.h"
+#include "vmm/machine.h"
+#include "vmm/x86/platform.h"
+
+void baseline_set(struct baseline *baseline, const char *path, const uint8_t *ram_id)
+{
+	free(baseline->path);
+	baseline->path = realpath(path, NULL) ?: strdup(path);
+	memcpy(baseline->ram_id, ram_id, SNAPSHOT_ID_BYTES);
+}
+
+int changes_check(const struct machine *machine, const char *what, struct error *err)
+{
+	if (!machine->ram->tracking)
+		return fail(
+			err, ENOTSUP,
+			"%s needs writes to be tracked; start the guest with --control, and without --track-writes off",
+			what);
+	return 0;
+}
+
+/* If this fails, writes would go unseen, so there is an end to tracking them. */
+static int turn_to_kvm(struct machine *machine, struct error *err)
+{
+	machine->ram->tracking = TRACKING_KVM;
+	machine->ram->tracked = true;
+	if (!platform_set_memory(machine, err))
+		return 0;
+	machine->ram->tracking = TRACKING_OFF;
+	return -1;
+}
+
+static int collect(struct machine *machine, bool live, struct error *err)
+{
+	struct ram *ram = machine->ram;
+
+	if (!ram->tracked &&
+	    (live || ram->tracking == TRACKING_KVM || watch_start_asynchronous(&ram->memory, err)))
+		return turn_to_kvm(machine, err);
+	ram->tracked = true;
+	return ram->tracking == TRACKING_KVM ?
+		       platform_take_dirty_log(machine, &ram->changed, err) :
+		       watch_take_written(&ram->memory, &ram->changed, err);
+}
+
+/* The memory's one userfaultfd is needed to see writes before they happen, so KVM takes over. */
+static int make_ready_for_live(struct machine *machine, struct error *err)
+{
+	if (machine->ram->tracking != TRACKING_KVM && turn_to_kvm(machine, err))
+		return -1;
+	if (!watch_make_synchronous(&machine->ram->memory, err))
+		return 0;
+	if (err->code == EIO)
+		machine_end(machine, ENDING_FAILURE, err);
+	return -1;
+}
+
+int changes_take(struct machine *machine, struct page_set *taken, bool live, struct error *err)
+{
+	struct ram *ram = machine->ram;
+
+	if (!ram->tracking)
+		return 0;
+	if (collect(machine, live, err)) {
+		ram->tracking = TRACKING_OFF;
+		return -1;
+	}
+	page_set_move(taken, &ram->changed);
+	return live ? make_ready_for_live(machine, err) : 0;
+}
+
+void changes_put_back(struct machine *machine, struct page_set *taken)
+{
+	if (machine->ram->tracked)
+		page_set_move(&machine->ram->changed, taken);
+}

@@ -1,0 +1,40 @@
+#include "vmm/cli/guest.h"
+#include "vmm/cli/transfer.h"
+#include "vmm/migration/arrival.h"
+
+static const char help[] =
+	"Usage: thaw receive ADDRESS [OPTION...] [-- COMMAND...]\n"
+	"\n"
+	"Waits at ADDRESS, which is HOST:PORT or a Unix socket, for 'thaw migrate' to send a guest, and\n"
+	"runs it.\n"
+	"\n" HELP_TRANSFER "  --disk, --net       as for 'thaw restore'\n" HELP_SESSION "\n"
+	"Example:\n"
+	"  thaw receive 0.0.0.0:4444 --key migration.key --control vm.sock\n";
+
+static int run(const struct command *command, int argc, char **argv)
+{
+	struct session_arguments given = { .restoring = true };
+	struct transfer_arguments transfer = { 0 };
+	const struct argument table[] = { TRANSFER_ARGUMENTS(transfer),
+					  SESSION_ARGUMENTS(given),
+					  { 0 } };
+	int status = cli_parse(command, argc, argv, table);
+	struct arrival arrival = { 0 };
+	struct error err;
+
+	if (status == CLI_GO_ON)
+		status = cli_parse_transfer(command, &transfer, &arrival.endpoint,
+					    &arrival.outage_limit_s);
+	if (status == CLI_GO_ON)
+		status = cli_check_session(command, &given,
+					   (const char *[]){ transfer.key, arrival.endpoint.path },
+					   2);
+	if (status != CLI_GO_ON)
+		return status;
+	if (transfer.key && key_read(&arrival.endpoint.key, transfer.key, &err))
+		return report_error(&err);
+	return arrival_run(&arrival, &given.options);
+}
+
+const struct command receive_command = { "receive", "wait for a guest from another host", help,
+					 run };

@@ -1,0 +1,101 @@
+/* The commands and events of a migration. */
+#include "vmm/qmp/control.h"
+
+static int start(struct control *control, json_object *arguments, struct error *err)
+{
+	const char *address = json_get_text(arguments, "address"),
+		   *key = json_get_text(arguments, "key");
+	uint64_t limit_s = json_object_object_get(arguments, "outage-limit") ?
+				   json_get_count(arguments, "outage-limit") :
+				   DEFAULT_OUTAGE_LIMIT_S;
+	struct departure *departure = &control->departure;
+	bool plain;
+
+	if (!address || !limit_s || limit_s > MAX_OUTAGE_LIMIT_S ||
+	    (!key && json_object_object_get(arguments, "key")))
+		return fail(
+			err, EINVAL,
+			"thaw-migrate needs strings as its \"address\" and any \"key\", and seconds as any \"outage-limit\"");
+	if (control_check_idle(control, err) || json_get_flag(arguments, "plain", &plain, err) ||
+	    json_get_flag(arguments, "precopy", &departure->precopy, err) ||
+	    endpoint_parse(&departure->endpoint, address, key, plain, err) ||
+	    (key && key_read(&departure->endpoint.key, key, err)))
+		return -1;
+	departure->machine = control->machine;
+	departure->outage_limit_s = limit_s;
+	return departure_start(departure, err);
+}
+
+void control_migrate(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+	struct error err;
+
+	if (start(control, arguments, &err))
+		qmp_fail(request, "%s", err.message);
+	else
+		control->migrating = request;
+}
+
+/* Should the switch be just now, the departure sees to it that this comes before or not at all. */
+void control_cancel_migration(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+
+	if (control->departure.phase && !departure_cancel(&control->departure, false))
+		qmp_fail(
+			request,
+			"the guest runs at the destination already, and needs the rest of its memory");
+	else
+		qmp_return(request, NULL);
+}
+
+static void answer(struct control *control)
+{
+	const struct departure *departure = &control->departure;
+	const struct sender_tally *tally = &departure->tally;
+	json_object *result;
+
+	if (departure->status) {
+		qmp_fail(control->migrating, "%s", departure->error.message);
+		return;
+	}
+	result = json_object_new_object();
+	json_add_fraction(result, "downtime_ms", departure->downtime_ns, NS_PER_MS);
+	json_add_fraction(result, "total_ms", departure->total_ns, NS_PER_MS);
+	json_add_count(result, "precopied_pages", tally->precopied_pages);
+	json_add_count(result, "stale_pages", tally->stale_pages);
+	json_add_count(result, "streamed_pages", tally->streamed_pages);
+	json_add_count(result, "urgent_pages", tally->urgent_pages);
+	json_add_count(result, "data_pages", tally->data_pages);
+	json_add_count(result, "reconnections", tally->reconnections);
+	qmp_return(control->migrating, result);
+}
+
+void control_update_migration(struct control *control)
+{
+	static const char *const names[] = {
+		[DEPARTURE_SETUP] = "setup",
+		[DEPARTURE_PRECOPY] = "precopy",
+		[DEPARTURE_POSTCOPY] = "postcopy",
+		[DEPARTURE_INTERRUPTED] = "interrupted",
+	};
+	struct departure *departure = &control->departure;
+	enum departure_phase phase = departure->phase;
+	json_object *data;
+
+	if (phase == DEPARTURE_OVER || (phase && control->machine->ending)) {
+		departure_cancel(departure, true);
+		departure_finish(departure);
+		control->phase = DEPARTURE_NONE;
+		answer(control);
+	} else if (phase && (phase != control->phase || departure->done != control->progress)) {
+		control->phase = phase;
+		control->progress = departure->done;
+		data = json_object_new_object();
+		json_add_text(data, "phase", names[phase]);
+		json_add_count(data, "done", control->progress);
+		json_add_count(data, "total", departure->total);
+		qmp_event(control->server, "THAW_MIGRATION_PROGRESS", data);
+	}
+}
