@@ -11,7 +11,7 @@ LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/inc
 LIBRARY_LIBS := -lxxhash -llz4 -lzstd
 LIBS := $(LIBRARY_LIBS) -ljson-c
 
-LIBRARY_SOURCES := $(wildcard snapshot-format/*.c restore/*.c)
+LIBRARY_SOURCES := $(wildcard snapshot-format/*.c snapshot-format/*/*.c restore/*.c)
 SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) $(wildcard restore/*/*.c vmm/*.c vmm/*/*.c)
 
 # A build with sanitizers goes in a folder of its own, and is named for it.
@@ -44,7 +44,8 @@ $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
 
 build/headers-found:
 	@mkdir -p build
-	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h gnutls/gnutls.h) -x c /dev/null \
+	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h \
+		gnutls/gnutls.h curl/curl.h) -x c /dev/null \
 		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
 	@touch $@
 

@@ -34,3 +34,6 @@ $(IMAGES)/shell.cpio: $(IMAGE_TOOLS)
 
 $(IMAGES)/lab-%/initramfs: images/make-lab images/lab-init images/common.sh
 	images/make-lab $*
+
+$(IMAGES)/nginx: images/make-nginx images/common.sh
+	images/make-nginx

@@ -176,6 +176,11 @@ static void will_need_hot_set(struct page_source *source)
 		cache->source->ops->will_need_hot_set(cache->source);
 }
 
+static void abandon(struct page_source *source)
+{
+	page_source_abandon(to_cache(source)->source);
+}
+
 static void destroy(struct page_source *source)
 {
 	struct cache *cache = to_cache(source);
@@ -193,6 +198,7 @@ static const struct page_source_ops cache_ops = {
 	.read = read_window,
 	.close_reader = close_reader,
 	.will_need_hot_set = will_need_hot_set,
+	.abandon = abandon,
 	.destroy = destroy,
 };
 

@@ -259,6 +259,13 @@ int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, stru
 	return result;
 }
 
+void pager_remap_protected(struct pager_client *client, bool on)
+{
+	pthread_rwlock_wrlock(&client->space.lock);
+	client->space.remaps_protected = on;
+	pthread_rwlock_unlock(&client->space.lock);
+}
+
 int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_page,
 		 struct error *err)
 {

@@ -208,6 +208,8 @@ static void destroy(struct page_source *source)
 		eventfd_write(live->stop_fd, 1);
 		pthread_join(live->thread, NULL);
 	}
+	if (live->memory->client)
+		pager_remap_protected(live->memory->client, false);
 	protect(live, 0, source->page_count, false, &ignored);
 	close_if_open(live->stop_fd);
 	page_source_put(live->capture);
@@ -263,6 +265,8 @@ static int start(struct live *live, enum memory_kind kind, struct capture_spec s
 	if (page_set_init(&live->present, spec.page_count, err) ||
 	    page_set_init(&live->pending, spec.page_count, err))
 		return -1;
+	if (live->memory->client)
+		pager_remap_protected(live->memory->client, true);
 	result = pagemap_open(&pagemap, spec.memory, spec.page_count, err) ?:
 			 pagemap_find_present(&pagemap, &live->present, err);
 	pagemap_close(&pagemap);

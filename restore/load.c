@@ -173,6 +173,14 @@ static int load_windows(struct load *load, const struct job *job, struct error *
 	return result;
 }
 
+static uint64_t neighbourhood(const struct pager_client *client, uint64_t page)
+{
+	unsigned int count =
+		client->config.single_pages || client->failed ? 1 : client->config.fault_pages;
+
+	return count ? mask_below(count) << align_down(page % WINDOW_PAGES, count) : WHOLE_WINDOW;
+}
+
 static int load_on_demand(struct pager_client *client, const struct fault *fault, struct error *err)
 {
 	struct load load = { .client = client, .demanded = true, .missed = true, .needed = true };
@@ -180,7 +188,7 @@ static int load_on_demand(struct pager_client *client, const struct fault *fault
 	struct job job = {
 		.window = page_window(fault->page),
 		.window_count = 1,
-		.mask = client->config.single_pages || client->failed ? bit : WHOLE_WINDOW,
+		.mask = neighbourhood(client, fault->page),
 		.written = fault->write ? bit : 0,
 	};
 
@@ -208,7 +216,7 @@ static void learn_from(struct pager_client *client, const struct fault *fault)
 	pthread_mutex_lock(&client->pager->lock);
 	if (client->config.record) {
 		ledger_trace_page(client->space.ledger, fault->page, fault->write);
-	} else if (!client->config.single_pages && !client->config.no_readahead && !fault->huge &&
+	} else if (!client->config.single_pages && !client->config.fault_pages && !fault->huge &&
 		   (!fault->minor || client->config.shared)) {
 		readahead_note_fault(&client->plan.readahead, page_window(fault->page));
 		pager_requeue(client);

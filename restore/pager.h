@@ -38,8 +38,8 @@ struct pager_hooks {
 /* A forked process gets its parent's, but for the hot set and the fence. */
 struct client_config {
 	enum prefetch prefetch;
-	bool single_pages; /* a fault loads just its own page */
-	bool no_readahead; /* and with this, just its own window */
+	bool single_pages;	  /* a fault loads just its own page */
+	unsigned int fault_pages; /* unless 0, just the aligned group of this many, under 64 */
 	bool shared; /* the source is a cache, and the memory is one private mapping of its file */
 	bool record; /* keep a trace; implies single_pages, and no prefetch */
 	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
@@ -119,3 +119,7 @@ int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_
  */
 int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, struct error *err),
 		    void *context, struct error *err);
+
+/* Whether a shared page that the kernel has reclaimed is write-protected when it is mapped again.
+ */
+void pager_remap_protected(struct pager_client *client, bool on);

@@ -298,6 +298,7 @@ static int fill_without_source(struct space *space, const struct region *region,
 	uint64_t unit_bytes = fault->huge ? HUGE_PAGE_BYTES : PAGE_BYTES, size_bytes = unit_bytes;
 	uint64_t host_addr = align_down(fault->host_addr, unit_bytes);
 	enum uffd_fill how = fault->huge ? UFFD_FILL_COPY : UFFD_FILL_ZERO;
+	struct uffd uffd = space->uffd;
 	struct tally *tally = &space->ledger->tally;
 	int64_t result;
 
@@ -313,9 +314,10 @@ static int fill_without_source(struct space *space, const struct region *region,
 	if (how == UFFD_FILL_POISON && !space_can_poison(space))
 		return 0;
 
-	result = uffd_fill(&space->uffd, how, host_addr, size_bytes, zeros);
+	uffd.protects |= how == UFFD_FILL_CONTINUE && space->remaps_protected;
+	result = uffd_fill(&uffd, how, host_addr, size_bytes, zeros);
 	if (result == -ENOENT)
-		result = uffd_fill(&space->uffd, how, host_addr, unit_bytes, zeros);
+		result = uffd_fill(&uffd, how, host_addr, unit_bytes, zeros);
 	if (result > 0 && how != UFFD_FILL_POISON)
 		*(how == UFFD_FILL_CONTINUE ? &tally->pages_shared : &tally->pages_zeroed) +=
 			result / PAGE_BYTES;

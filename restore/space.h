@@ -18,6 +18,7 @@ struct space {
 	struct uffd uffd;
 	struct page_set loaded, bad, removed; /* the ledger's */
 	bool shared;	       /* the memory is a private mapping of the file of a cache */
+	bool remaps_protected; /* under the lock; see pager_remap_protected() */
 	pthread_rwlock_t lock; /* unused if the userfaultfd has no events */
 };
 

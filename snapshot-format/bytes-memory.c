@@ -36,14 +36,19 @@ static void memory_close(struct byte_source *source)
 
 struct byte_source *bytes_from_memory(const void *memory, size_t size_bytes, struct error *err)
 {
-	static const struct byte_source_ops ops = { memory_read, memory_will_need, memory_in_hole,
-						    memory_close };
+	static const struct byte_source_ops ops = {
+		.read = memory_read,
+		.will_need = memory_will_need,
+		.in_hole = memory_in_hole,
+		.close = memory_close,
+	};
 	struct memory_source *own = allocate(sizeof(*own), err);
 
 	if (!own)
 		return NULL;
 	own->source =
 		(struct byte_source){ .ops = &ops, .name = "the memory", .size_bytes = size_bytes };
+	own->source.location = own->source.name;
 	own->memory = memory;
 	return &own->source;
 }

@@ -8,6 +8,8 @@
 #include <unistd.h>
 
 #include "snapshot-format/codec.h"
+#include "snapshot-format/remote/remote.h"
+#include "snapshot-format/remote/url.h"
 
 /* The kernel cuts each request for read-ahead down to what the device takes at once. */
 #define READ_AHEAD_STEP_BYTES (512 * KIB)
@@ -118,7 +120,7 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 	file->fd = fd;
 	file->file_offset = MIN(file_offset, (uint64_t)size_bytes);
 	file->source.ops = &file_ops;
-	file->source.name = memcpy(file->name, name, name_bytes);
+	file->source.name = file->source.location = memcpy(file->name, name, name_bytes);
 	file->source.size_bytes = size_bytes - file->file_offset;
 	file->source.hole_unit_bytes = status.st_blksize;
 	file->source.key = checksum_of(status.st_dev, status.st_ino, size_bytes, file_offset,
@@ -128,9 +130,12 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 
 struct byte_source *bytes_open(const char *path, struct error *err)
 {
-	/* Without O_NONBLOCK, a named pipe would hang here before it could be refused. */
-	int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+	int fd;
 
+	if (url_is_remote(path))
+		return remote_open(path, err);
+	/* Without O_NONBLOCK, a named pipe would hang here before it could be refused. */
+	fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
 	if (fd < 0) {
 		error_set_errno(err, "cannot open %s", path);
 		return NULL;

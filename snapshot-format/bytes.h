@@ -10,23 +10,29 @@ struct byte_source;
 struct byte_source_ops {
 	int (*read)(struct byte_source *source, void *data, size_t size_bytes, uint64_t offset,
 		    struct error *err);
+	/* Optional: for bytes that have failed a check, and may not if they are fetched anew. */
+	int (*read_again)(struct byte_source *source, void *data, size_t size_bytes,
+			  uint64_t offset, struct error *err);
 	/* A hint that the range will be read soon. */
 	void (*will_need)(struct byte_source *source, uint64_t offset, uint64_t size_bytes);
 	/* For raw images: whether an offset is in a hole, and where that hole or data ends. */
 	bool (*in_hole)(struct byte_source *source, uint64_t offset, uint64_t *end);
+	/* Optional: makes reads that would wait fail, from now on. */
+	void (*abandon)(struct byte_source *source);
 	void (*close)(struct byte_source *source);
 };
 
 struct byte_source {
 	const struct byte_source_ops *ops;
-	const char *name; /* for messages */
+	const char *name;     /* for messages */
+	const char *location; /* to open it again by; may hold secrets */
 	uint64_t size_bytes;
 	uint64_t key; /* which file this is, and of when; none of its bytes decides it */
 	uint64_t hole_unit_bytes; /* the smallest hole that it can have */
 	atomic_uint more_users;	  /* besides the one that opened it */
 };
 
-/* Opens a regular file or a block device. */
+/* Opens a regular file, a block device or a URL. */
 struct byte_source *bytes_open(const char *path, struct error *err);
 
 /* The part of a file from file_offset to its end. Takes over fd, even on failure. */
@@ -45,6 +51,21 @@ static inline int bytes_read(struct byte_source *source, void *data, size_t size
 			     uint64_t offset, struct error *err)
 {
 	return source->ops->read(source, data, size_bytes, offset, err);
+}
+
+/* Returns 1 if it has read them anew, and 0 if that would be no use. */
+static inline int bytes_read_again(struct byte_source *source, void *data, size_t size_bytes,
+				   uint64_t offset, struct error *err)
+{
+	return source->ops->read_again ?
+		       source->ops->read_again(source, data, size_bytes, offset, err) :
+		       0;
+}
+
+static inline void bytes_abandon(struct byte_source *source)
+{
+	if (source->ops->abandon)
+		source->ops->abandon(source);
 }
 
 static inline void bytes_close(struct byte_source *source)

@@ -7,8 +7,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
+#include "snapshot-format/remote/url.h"
 #include "snapshot-format/snapshot.h"
+
+#define PATH_BYTES (URL_BYTES + 1)
+static_assert(PATH_BYTES > 2 * PATH_MAX, "");
 
 /* The real folder of a file that need not exist, with a slash at its end. */
 static int find_folder(const char *path, char folder[PATH_MAX + 1], struct error *err)
@@ -27,36 +32,59 @@ static int find_folder(const char *path, char folder[PATH_MAX + 1], struct error
 	return 0;
 }
 
-static int parent_path(struct snapshot *child, const struct buffer *link,
-		       char path[2 * PATH_MAX + 1], struct error *err)
+static bool is_beside(const char *url, const char *other)
 {
-	if (link->size_bytes <= SNAPSHOT_ID_BYTES)
-		return fail_damaged(err, child, "the link to its parent");
+	size_t length = strrchr(url, '/') + 1 - url;
+
+	return !strncmp(url, other, length) && !strchr(other + length, '/');
+}
+
+/* A parent that was a URL may have been put beside the diff. There it shares the diff's access. */
+static int parent_path(struct snapshot *child, const struct buffer *link, char path[PATH_BYTES],
+		       struct error *err)
+{
+	const char *own = child->bytes->location, *relative;
+	char stored[PATH_MAX] = "", folder[PATH_MAX + 1];
+
+	if (link->size_bytes > SNAPSHOT_ID_BYTES)
+		memcpy(stored, link->data + SNAPSHOT_ID_BYTES,
+		       link->size_bytes - SNAPSHOT_ID_BYTES);
 	/* It ends up in messages, so it must be fit for a terminal. */
-	for (size_t i = SNAPSHOT_ID_BYTES; i < link->size_bytes; i++) {
-		if (iscntrl(link->data[i]))
-			return fail_damaged(err, child, "the link to its parent");
+	if (!*stored || strlen(stored) != link->size_bytes - SNAPSHOT_ID_BYTES ||
+	    !text_is_printable(stored, sizeof(stored)))
+		return fail_damaged(err, child, "the link to its parent");
+	relative = url_is_remote(stored) ? strrchr(stored, '/') + 1 : stored;
+	if (url_is_remote(own)) {
+		if (url_join(own, relative, path, err))
+			return -1;
+	} else {
+		if (find_folder(own, folder, err))
+			return -1;
+		snprintf(path, PATH_BYTES, "%s%s", folder, relative);
 	}
-	if (find_folder(child->bytes->name, path, err))
-		return -1;
-	*(char *)mempcpy(path + strlen(path), link->data + SNAPSHOT_ID_BYTES,
-			 link->size_bytes - SNAPSHOT_ID_BYTES) = '\0';
+	if (relative != stored &&
+	    (url_is_remote(own) ? !is_beside(stored, child->bytes->name) : access(path, F_OK)))
+		stpcpy(path, stored);
 	return 0;
 }
 
 static int open_linked(struct snapshot *child, const struct buffer *link, struct error *err)
 {
-	char path[2 * PATH_MAX + 1];
+	char path[PATH_BYTES], name[PATH_BYTES];
 	struct byte_source *bytes;
 
 	if (parent_path(child, link, path, err))
 		return -1;
+	if (url_is_remote(path))
+		url_name(path, name);
+	else
+		stpcpy(name, path);
 	bytes = bytes_open(path, err);
 	if (!bytes && err->code == ENOENT)
 		return fail(
 			err, ENOENT,
 			"%s is a diff, and its parent %s is missing; put that back, and move the two together",
-			child->bytes->name, path);
+			child->bytes->name, name);
 	child->parent = bytes ? snapshot_open_layer(bytes, child->top, err) : NULL;
 	if (!child->parent)
 		return -1;
@@ -65,7 +93,7 @@ static int open_linked(struct snapshot *child, const struct buffer *link, struct
 		return fail(
 			err, EINVAL,
 			"%s is a diff of another snapshot than %s is now; put the right parent there",
-			child->bytes->name, path);
+			child->bytes->name, name);
 	return 0;
 }
 
@@ -110,6 +138,17 @@ struct snapshot *snapshot_open(const char *path, struct error *err)
 	return bytes ? snapshot_open_bytes(bytes, err) : NULL;
 }
 
+static int link_to_url(const struct snapshot *parent, struct buffer *link, struct error *err)
+{
+	const char *name = parent->bytes->name;
+
+	if (!text_is_printable(name, PATH_MAX))
+		return fail(err, EINVAL,
+			    "the parent's URL is too long, or has a control character; rename it");
+	return buffer_append(link, parent->footer.ram_id, SNAPSHOT_ID_BYTES, err) ?:
+		       buffer_append(link, name, strlen(name), err);
+}
+
 int snapshot_make_link(const struct snapshot *parent, const char *path, struct buffer *link,
 		       struct error *err)
 {
@@ -121,6 +160,8 @@ int snapshot_make_link(const struct snapshot *parent, const char *path, struct b
 		length++;
 	if (length == MAX_CHAIN_LENGTH)
 		return refuse_length(parent->bytes->name, err);
+	if (url_is_remote(parent->bytes->name))
+		return link_to_url(parent, link, err);
 	if (!realpath(parent->bytes->name, target))
 		return fail_errno(err, "cannot find %s", parent->bytes->name);
 	if (find_folder(path, folder, err) ||

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "snapshot-format/layout.h"
+#include "snapshot-format/remote/url.h"
 
 #define WHOLE_MAGIC	"LibvirtQemudSave"
 #define PARTIAL_MAGIC	"LibvirtQemudPart"
@@ -78,6 +79,10 @@ static struct byte_source *find_snapshot(struct byte_source *bytes,
 			err, ENOTSUP,
 			"%s is in a format of libvirt's that this thaw does not know; save with save_image_format = \"raw\"",
 			bytes->name);
+	else if (header->compression && url_is_remote(bytes->name))
+		error_set(err, ENOTSUP,
+			  "%s is compressed as a whole, so it cannot be read in parts; download it",
+			  bytes->name);
 	else if (header->compression)
 		return decompress(bytes->name, offset, compressors[header->compression], err);
 	else

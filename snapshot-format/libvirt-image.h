@@ -3,5 +3,7 @@
 
 #include "snapshot-format/bytes.h"
 
+#define LIBVIRT_MAGIC_START "LibvirtQ"
+
 /* Takes over bytes. Returns the snapshot within, or the same bytes if they are no such file. */
 struct byte_source *libvirt_image_unwrap(struct byte_source *bytes, struct error *err);

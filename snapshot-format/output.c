@@ -13,6 +13,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "snapshot-format/remote/url.h"
+
 #define OUTPUT_MODE	0600
 #define WRITEBACK_BYTES (8 * MIB)
 #define CANCEL_CHECK_MS 100
@@ -133,8 +135,13 @@ static int open_destination(struct output *output)
 
 struct output *output_create(const char *path, struct error *err)
 {
-	struct output *output = allocate(sizeof(*output), err);
+	struct output *output = NULL;
 
+	if (url_is_remote(path))
+		error_set(err, EINVAL,
+			  "thaw does not write to a URL; write a file, and upload that");
+	else
+		output = allocate(sizeof(*output), err);
 	if (!output)
 		return NULL;
 	output->folder_fd = -1;

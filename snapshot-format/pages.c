@@ -86,3 +86,9 @@ void window_pages_drop_zeros(struct window_pages *pages)
 			pages->data &= ~page_bit(i);
 	}
 }
+
+void page_source_abandon(struct page_source *source)
+{
+	if (source && source->ops->abandon)
+		source->ops->abandon(source);
+}

@@ -33,6 +33,8 @@ struct page_source_ops {
 	void (*close_reader)(struct page_reader *reader);
 	/* Optional: starts storage on the hot set. May block. */
 	void (*will_need_hot_set)(struct page_source *source);
+	/* Optional: nobody wants its pages any more, so reads need not wait out an outage. */
+	void (*abandon)(struct page_source *source);
 	/* Optional: names pages that a writer should take next. Once read, they are `absent`. */
 	bool (*next_urgent)(struct page_source *source, uint64_t *window, uint64_t *mask);
 	void (*destroy)(struct page_source *source);
@@ -72,3 +74,6 @@ uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint
 
 /* Takes the pages that hold only zeros out of pages->data. */
 void window_pages_drop_zeros(struct window_pages *pages);
+
+/* The source may be NULL. */
+void page_source_abandon(struct page_source *source);

@@ -74,8 +74,13 @@ static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
 
 	for (const struct disk_block *block = blocks; block <= last; block++) {
 		size_t raw_bytes = mask_count(block->pages) * PAGE_BYTES;
+		int whole =
+			snapshot_check_bytes(reader->index.snapshot, stored, block->stored_bytes,
+					     block->offset, block->checksum, err);
 
-		if (checksum(stored, block->stored_bytes) == block->checksum) {
+		if (whole < 0)
+			return -1;
+		if (whole) {
 			if (block->kind == BLOCK_RAW ||
 			    !codec_decode(&reader->codec, block->kind, stored, block->stored_bytes,
 					  raw, raw_bytes, err))

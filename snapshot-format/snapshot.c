@@ -29,14 +29,28 @@ int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes
 	return 0;
 }
 
+int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
+			 uint64_t sum, struct error *err)
+{
+	int result = checksum(data, size_bytes) == sum;
+
+	if (!result &&
+	    (result = bytes_read_again(snapshot->bytes, data, size_bytes, offset, err)) > 0)
+		return checksum(data, size_bytes) == sum;
+	return result;
+}
+
 static int read_chunk_copy(struct snapshot *snapshot, const struct disk_ref *ref, unsigned int copy,
 			   void *stored, void *raw, struct error *err)
 {
 	uint64_t offset = footer_metadata_offset(&snapshot->footer, copy) + ref->offset;
+	int whole = snapshot_read_bytes(snapshot, stored, ref->stored_bytes, offset, err) ?:
+			    snapshot_check_bytes(snapshot, stored, ref->stored_bytes, offset,
+						 ref->checksum, err);
 
-	if (snapshot_read_bytes(snapshot, stored, ref->stored_bytes, offset, err))
+	if (whole < 0)
 		return -1;
-	if (checksum(stored, ref->stored_bytes) != ref->checksum ||
+	if (!whole ||
 	    codec_decode(NULL, BLOCK_LZ4, stored, ref->stored_bytes, raw, ref->raw_bytes, err))
 		return fail_damaged(err, snapshot, "both copies of its metadata");
 	return 0;
@@ -63,7 +77,7 @@ int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, s
 
 	/* The second copy lies next to the footer, so it is the likelier to be cached. */
 	result = read_chunk_copy(snapshot, ref, 1, stored, out->data, err);
-	if (result) {
+	if (result && err->code != ENODATA) {
 		result = read_chunk_copy(snapshot, ref, 0, stored, out->data, &other);
 		/* It is damage only if both copies could be read. An outage is something else. */
 		if (result && err->code == EBADMSG)
@@ -216,6 +230,13 @@ static void will_need_hot_set(struct page_source *source)
 	}
 }
 
+static void abandon(struct page_source *source)
+{
+	for (struct snapshot *layer = container_of(source, struct snapshot, pages); layer;
+	     layer = layer->parent)
+		bytes_abandon(layer->bytes);
+}
+
 static void destroy(struct page_source *source)
 {
 	struct snapshot *snapshot = container_of(source, struct snapshot, pages);
@@ -230,6 +251,7 @@ static const struct page_source_ops snapshot_ops = {
 	.read = snapshot_reader_read,
 	.close_reader = snapshot_reader_close,
 	.will_need_hot_set = will_need_hot_set,
+	.abandon = abandon,
 	.destroy = destroy,
 };
 
@@ -280,7 +302,8 @@ bool snapshot_is_recognised(struct byte_source *bytes)
 
 	return !read_footer(bytes, &footer, &ignored) ||
 	       (!bytes_read(bytes, magic, sizeof(magic), 0, &ignored) &&
-		!memcmp(magic, HEADER_MAGIC, MAGIC_BYTES));
+		(!memcmp(magic, HEADER_MAGIC, MAGIC_BYTES) ||
+		 !memcmp(magic, LIBVIRT_MAGIC_START, MAGIC_BYTES)));
 }
 
 void snapshot_close(struct snapshot *snapshot)

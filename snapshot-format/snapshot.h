@@ -72,3 +72,8 @@ int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, s
 	     (snapshot)->bytes->name, part)
 
 bool header_is_whole(const struct disk_header *header);
+
+/* Checks bytes that have been read, fetching them anew if they fail and that may help. Returns 1 if
+ * whole. */
+int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
+			 uint64_t sum, struct error *err);

@@ -1,9 +1,12 @@
+import contextlib
 import os
 import subprocess
 import tempfile
 from pathlib import Path
 
 import pytest
+
+from web import Nginx, Proxy
 
 pytest.register_assert_rewrite(
     "clients", "daemons", "harness", "machines", "second_reader", "virtio"
@@ -57,3 +60,34 @@ def share_folder(monkeypatch):
     with tempfile.TemporaryDirectory(dir="/dev/shm") as path:
         monkeypatch.setenv("THAW_SHARE_DIR", path)
         yield path
+
+
+@pytest.fixture(autouse=True)
+def cache_folder(monkeypatch, tmp_path):
+    """Likewise for what is fetched, and keeps the user's keys and proxies out of the tests."""
+    for name in list(os.environ):
+        if name.startswith("AWS_") or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("THAW_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def nginx(tmp_path):
+    """Starts a server whose `root` is an empty folder."""
+    with contextlib.ExitStack() as servers:
+
+        def start(more=""):
+            (tmp_path / "www").mkdir(exist_ok=True)
+            return servers.enter_context(contextlib.closing(Nginx(tmp_path / "www", more)))
+
+        yield start
+
+
+@pytest.fixture
+def proxy(nginx):
+    """In front of such a server."""
+    server = nginx()
+    with contextlib.closing(Proxy(server.port)) as started:
+        started.root = server.root
+        yield started

@@ -4,7 +4,7 @@ UNIT_TESTS := $(patsubst tests/unit/%.c,%,$(wildcard tests/unit/test-*.c))
 THREADED_TESTS := test-format test-library test-pager
 UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 	$(filter-out vmm/cli/main.c,$(SOURCES)) $(filter %/api.c,$(LIBRARY_SOURCES))
-TEST_GUESTS := build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
+TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
 SUITES := test-libvirt test-functions test-moves test-linux test-tiny test-old-kernel test-threads test-unit test-interop
@@ -23,9 +23,12 @@ test: ## set up, then run the suites of docs/development.md
 
 bench: ## set up, then measure the figures of docs/performance.md
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
-		$(GUEST_IMAGES) $(IMAGES)/redis.cpio)
+		$(GUEST_IMAGES) $(IMAGES)/redis.cpio $(IMAGES)/nginx)
 	@images/lab --memory 10G --if-needed unshare --map-root-user --net $(PYTHON) -B tests/bench/vms.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py
+	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
+	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm
+	@$(PYTHON) -B tests/bench/remote.py replay
 	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
 
@@ -83,7 +86,7 @@ test-functions: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions) or lazy-uffd or (one_instant and not share)"'
 
-C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format restore restore/* */include/thaw vmm vmm/* \
+C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* \
 	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))
 SCRIPTS := .ci/run images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*)

@@ -85,6 +85,14 @@ int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strateg
 	return ram_load(ram, &snapshot->pages, strategy, err);
 }
 
+void ram_abandon(struct ram *ram)
+{
+	struct page_source *source = ram->pager ? pager_get_source(ram->pager) : NULL;
+
+	page_source_abandon(source);
+	page_source_put(source);
+}
+
 void ram_free(struct ram *ram)
 {
 	if (!ram->memory.client)

@@ -50,6 +50,8 @@ int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *er
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
 		struct error *err);
 
+/* For when it will not be used again: whatever is waiting for storage gives up. */
+void ram_abandon(struct ram *ram);
 void ram_free(struct ram *ram);
 
 /* Frees the whole pages in a range of the image. They are zero from now on, even if they were bad.

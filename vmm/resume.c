@@ -68,7 +68,7 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 	if (!session->machine || session_open_devices(session, snapshot, saved, err))
 		return -1;
 	if (session->ram.tracking)
-		baseline_set(&session->machine->baseline, snapshot->bytes->name,
+		baseline_set(&session->machine->baseline, snapshot->bytes->location,
 			     snapshot->footer.ram_id);
 	timeline_end_phase(timeline, "create_vm");
 	if (strategy.eager) {

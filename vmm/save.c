@@ -30,7 +30,8 @@ static int link_to_baseline(const struct machine *machine, const struct save_req
 			err, ENOENT,
 			"the guest has no snapshot yet to be a diff of; take a whole one first");
 	parent = snapshot_open(path, err);
-	if (!parent && err->code == ENOENT && !request->parent && access(path, F_OK))
+	if (!parent && err->code == ENOENT && !request->parent && *path == '/' &&
+	    access(path, F_OK))
 		return fail(
 			err, ENOENT,
 			"the guest's last snapshot, %s, is missing; say where it is with --parent, or take a whole one",
@@ -41,7 +42,7 @@ static int link_to_baseline(const struct machine *machine, const struct save_req
 		result = fail(
 			err, EINVAL,
 			"%s is not the guest's last snapshot; name that with --parent, or take a whole one",
-			path);
+			parent->bytes->name);
 	else
 		result = snapshot_check_spared(parent, request->path, err) ?:
 				 snapshot_make_link(parent, request->path, link, err);

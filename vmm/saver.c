@@ -14,7 +14,7 @@ static bool on_progress(void *context, uint64_t done, uint64_t total)
 		saver->has_progress = true;
 		machine_notify(saver->machine);
 	}
-	return !saver->machine->ending;
+	return !saver->machine->ending && !saver->cancelled;
 }
 
 static void *save(void *argument)
@@ -40,10 +40,9 @@ int saver_start(struct saver *saver, struct output *output, const struct save_re
 	saver->request = *request;
 	saver->hooks = *hooks;
 	saver->output = output;
-	saver->has_progress = saver->finished = false;
+	saver->has_progress = saver->finished = saver->cancelled = false;
 	saver->next_report_ns = monotonic_ns() + REPORT_INTERVAL_NS;
 	if (thread_start(&saver->thread, "saving", save, saver, err)) {
-
 		output_close(output);
 		return -1;
 	}
@@ -53,6 +52,7 @@ int saver_start(struct saver *saver, struct output *output, const struct save_re
 
 void saver_cancel(struct saver *saver)
 {
+	saver->cancelled = true;
 	if (saver->busy)
 		output_cancel(saver->output);
 }

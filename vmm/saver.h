@@ -27,7 +27,7 @@ struct saver {
 	uint64_t next_report_ns;
 
 	_Atomic uint64_t done, total;
-	atomic_bool has_progress, finished;
+	atomic_bool has_progress, finished, cancelled;
 };
 
 /* Takes over the output, even on failure. The request's strings must last until the end. */

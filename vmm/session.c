@@ -50,8 +50,7 @@ static void on_pager_failed(void *context, const struct ledger *client, const st
 {
 	struct session *session = context;
 
-	/* Once the guest has run its course, KVM may still be asking for pages that nobody needs.
-	 */
+	/* When the guest has run its course, KVM may still ask for pages that nobody needs. */
 	if (!session->over)
 		session_abandon(session, err);
 }
@@ -193,7 +192,8 @@ static void on_machine_event(struct watch *watch)
 	input_update(&session->input);
 	if (session->on_change)
 		session->on_change(session);
-	if (session->arrived || session->saver.busy || session->control.departure.phase)
+	if (session->arrived || session->saver.busy || session->control.departure.phase ||
+	    (session->snapshot && session->ram.arriving))
 		return;
 	if (session->machine->holds & HOLD_TEXT)
 		arrive(session);
@@ -365,6 +365,8 @@ int session_run(struct session *session)
 void session_close(struct session *session)
 {
 	control_close(&session->control);
+	session->over = true;
+	ram_abandon(&session->ram);
 	machine_destroy(session->machine);
 	ram_free(&session->ram);
 	output_close(session->snapshot);

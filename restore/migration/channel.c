@@ -19,10 +19,17 @@
 /* A page that is waiting in the socket cannot be overtaken, so keep few there. */
 #define QUEUED_BYTES (256 * KIB)
 
+static int patience_ms(const struct channel *channel)
+{
+	if (!channel->deadline_ns)
+		return channel->limit_ms;
+	return (channel->deadline_ns - MIN(monotonic_ns(), channel->deadline_ns)) / NS_PER_MS;
+}
+
 static int wait_for(const struct channel *channel, short events)
 {
 	struct pollfd polled[] = { { channel->fd, events, 0 }, { channel->stop_fd, POLLIN, 0 } };
-	int ready = TEMP_FAILURE_RETRY(poll(polled, ARRAY_SIZE(polled), channel->limit_ms));
+	int ready = TEMP_FAILURE_RETRY(poll(polled, ARRAY_SIZE(polled), patience_ms(channel)));
 
 	if (ready > 0 && polled[0].revents)
 		return 0;
@@ -74,6 +81,7 @@ int channel_open(struct channel *channel, int fd, int stop_fd, const struct key 
 		 struct error *err)
 {
 	*channel = (struct channel){ .fd = fd, .stop_fd = stop_fd, .limit_ms = HANDSHAKE_LIMIT_MS };
+	channel->deadline_ns = server ? monotonic_ns() + HANDSHAKE_LIMIT_MS * NS_PER_MS : 0;
 	tune(fd);
 	channel->payload = sparse_allocate(MAX_PAYLOAD_BYTES + SMALL_BYTES, err);
 	if (channel->payload && key)

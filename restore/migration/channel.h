@@ -10,7 +10,7 @@
 #define MIGRATION_VERSION 1
 #define MAX_PAYLOAD_BYTES WINDOW_BYTES
 
-/* For each step of a handshake. */
+/* The destination allows this for a whole handshake, and the source for each step. */
 #define HANDSHAKE_LIMIT_MS 10000
 
 enum message_type {
@@ -24,8 +24,7 @@ enum message_type {
 	MESSAGE_BYE,
 
 	/* From the destination, on the urgent connection. */
-	MESSAGE_HAVE, /* after a new connection: the masks of the pages that it has, from `window`
-			 on */
+	MESSAGE_HAVE, /* on a new connection: masks of the pages that it has, from `window` on */
 	MESSAGE_ACCEPT,
 	MESSAGE_WANT,  /* `pages` of `window` */
 	MESSAGE_READY, /* to run the guest */
@@ -37,8 +36,8 @@ enum message_type {
 struct message {
 	uint32_t type, size_bytes;
 	uint64_t window;
-	uint64_t pages, data,
-		bad; /* the payload is the data pages; those in neither mask are zero */
+	uint64_t pages;
+	uint64_t data, bad; /* the payload is the data pages; those in neither are zero */
 	uint64_t payload_checksum;
 	uint64_t checksum; /* of the bytes before it */
 };
@@ -60,9 +59,10 @@ static_assert(sizeof(struct hello) == 40, "");
 
 /* One thread may send while another receives. */
 struct channel {
-	int fd;	      /* -1 when it is closed */
-	int stop_fd;  /* once this is readable, every wait fails with ECANCELED */
-	int limit_ms; /* on each wait, or -1 */
+	int fd;		      /* -1 when it is closed */
+	int stop_fd;	      /* once this is readable, every wait fails with ECANCELED */
+	int limit_ms;	      /* on each wait, or -1 */
+	uint64_t deadline_ns; /* takes the place of that, until the peer has greeted us */
 	struct tls *tls;
 	struct buffer unsent;
 	uint8_t *payload; /* of the last message received */
@@ -70,8 +70,7 @@ struct channel {
 	size_t ahead_start, ahead_end;
 };
 
-/* Takes over fd, even on failure. `key` is NULL for no TLS. The channel must then stay where it is.
- */
+/* Takes over fd, even on failure. `key` is NULL for no TLS. The channel must not be moved. */
 int channel_open(struct channel *channel, int fd, int stop_fd, const struct key *key, bool server,
 		 struct error *err);
 void channel_close(struct channel *channel);

@@ -13,8 +13,7 @@
 
 #define NO_DEADLINE UINT64_MAX
 
-/* State that is longer than this has disks' writes in it, and is kept in a file and not in memory.
- */
+/* Longer state has disks' writes in it, and is kept in a file and not in memory. */
 #define SMALL_STATE_BYTES (4 * MIB)
 
 struct receiver {
@@ -30,9 +29,8 @@ struct receiver {
 	/* The leading thread's: first the caller, and after the switch `leader`. */
 	pthread_t leader, urgent;
 	bool has_leader, has_urgent;
-	bool go, paused;
-	struct channel
-		channels[ROLES]; /* the urgent one is opened, closed and sent on under the lock */
+	bool go, paused, announced;
+	struct channel channels[ROLES]; /* the urgent one is sent on under the lock */
 
 	/* The urgent thread's, until it is joined. */
 	bool farewell;
@@ -206,6 +204,7 @@ static int check_hello(struct receiver *receiver, enum role role, bool resuming,
 		return fail(
 			err, EBUSY,
 			"the destination is receiving another guest; give each its own address");
+	channel->deadline_ns = 0;
 	receiver->hello = *hello;
 	if (role && !resuming && hello->attempt) {
 		error_set(err, ESRCH,
@@ -338,7 +337,6 @@ static int take_stale(struct receiver *receiver, const struct message *message, 
 static int take_state_piece(struct receiver *receiver, const struct message *message, int *fd,
 			    uint64_t *size_bytes, struct error *err)
 {
-
 	if (*fd < 0)
 		*fd = scratch_file(message->window > SMALL_STATE_BYTES, err);
 	if (*fd < 0)
@@ -399,6 +397,14 @@ static bool is_final(const struct error *err)
 	       err->code == EIO;
 }
 
+static void announce_if_complete(struct receiver *receiver)
+{
+	if (receiver->announced || !receiver->go || !is_complete(receiver))
+		return;
+	receiver->announced = true;
+	receiver->config.finished(receiver->config.context, NULL);
+}
+
 /* After a failure of the stream. Returns 1 if that was just the source taking its leave. */
 static int recover(struct receiver *receiver, struct error *err)
 {
@@ -406,20 +412,21 @@ static int recover(struct receiver *receiver, struct error *err)
 	uint64_t deadline_ns = monotonic_ns() + config->outage_limit_s * NS_PER_S;
 
 	disconnect(receiver);
-	if (receiver->farewell && receiver->go && is_complete(receiver))
+	announce_if_complete(receiver);
+	if (receiver->farewell && receiver->announced)
 		return 1;
 	if (!is_final(err) && is_final(&receiver->urgent_error))
 		*err = receiver->urgent_error;
 	if (is_final(err))
 		return -1;
-	if (!receiver->go || !is_complete(receiver))
+	if (!receiver->announced)
 		config->link_changed(config->context, err);
 	do {
 		disconnect(receiver);
 		if (accept_both(receiver, true, deadline_ns, err))
 			return -1;
 	} while (send_stock(receiver, err));
-	if (!receiver->go || !is_complete(receiver))
+	if (!receiver->announced)
 		config->link_changed(config->context, NULL);
 	return start_urgent(receiver, err);
 }
@@ -447,18 +454,17 @@ static void *lead(void *argument)
 {
 	struct receiver *receiver = argument;
 	const struct receiver_config *config = &receiver->config;
-	bool announced = false;
 	struct error err;
-	int result = 0;
+	int result;
 
 	pthread_setname_np(pthread_self(), "thaw-receive");
-	for (;; result = advance(receiver, &err)) {
-		if (!announced && (is_complete(receiver) || (result && err.code != ECANCELED)))
-			config->finished(config->context, is_complete(receiver) ? NULL : &err);
-		announced |= is_complete(receiver);
-		if (result)
-			return NULL;
-	}
+	do
+		announce_if_complete(receiver);
+	while (!(result = advance(receiver, &err)));
+	announce_if_complete(receiver);
+	if (result < 0 && !receiver->announced && err.code != ECANCELED)
+		config->finished(config->context, &err);
+	return NULL;
 }
 
 int receiver_take_over(struct receiver *receiver, bool *paused, struct error *err)

@@ -1,7 +1,7 @@
 /*
  * One bitmap says which pages have been sent, and a thread sends only those that it was the first
  * to set. One thread streams through memory. The other answers the destination's faults on a
- * connection of their own, and moves the stream to just after each. After an outage the destination
+ * connection of their own, and moves the stream to each of them. After an outage the destination
  * says which pages it has, and that becomes the bitmap.
  */
 #include "restore/migration/sender.h"
@@ -14,8 +14,11 @@
 /* For a destination that is there and does nothing, while the guest is still ours. */
 #define STALL_LIMIT_MS 60000
 
-#define RETRY_MS  250
-#define NO_WINDOW UINT64_MAX
+#define READ_TRIES	  40
+#define HEAD_START_FAULTS 512
+#define MAX_LULL_MS	  50
+#define RETRY_MS	  250
+#define NO_WINDOW	  UINT64_MAX
 
 /* What a thread sends with. */
 struct lane {
@@ -33,11 +36,14 @@ struct sender {
 	_Atomic uint64_t wanted_window; /* where the stream should go on, or NO_WINDOW */
 	bool changing;			/* the memory may be written while we read it */
 	bool paused;
+	int lull_ms; /* how long a gap between faults ends their head start */
+	atomic_uint faults;
 	struct sender_tally tally;
 
-	/* The urgent thread sets these as it ends. */
+	/* After the switch. Each side sets its own as it ends. */
 	atomic_int urgent_result;
-	struct error urgent_error;
+	int stream_result;
+	struct error stream_error;
 };
 
 static struct channel *channel_of(struct sender *sender, enum role role)
@@ -85,6 +91,21 @@ static int read_from(struct sender *sender, struct page_source *pages, struct er
 	return 0;
 }
 
+/* A new connection would be no cure for a failure here, so one that lasts is final. */
+static int read_pages(struct lane *lane, uint64_t window, uint64_t mask, struct window_pages *pages,
+		      struct error *err)
+{
+	for (int tries = READ_TRIES; page_reader_read(lane->reader, window, mask, pages, err);
+	     tries--) {
+		if (!tries || err->code == ENODATA || err->code == ECANCELED) {
+			err->code = ENODATA;
+			return -1;
+		}
+		poll(NULL, 0, RETRY_MS);
+	}
+	return 0;
+}
+
 /* Sends those pages of mask that nobody has yet, and counts them. */
 static int send_pages(struct sender *sender, struct lane *lane, uint64_t window, uint64_t mask,
 		      _Atomic uint64_t *counter, struct error *err)
@@ -97,7 +118,7 @@ static int send_pages(struct sender *sender, struct lane *lane, uint64_t window,
 				     mask & window_mask(window, 0, sender->config.page_count));
 	if (!message.pages)
 		return 0;
-	if (page_reader_read(lane->reader, window, message.pages, &pages, err))
+	if (read_pages(lane, window, message.pages, &pages, err))
 		return -1;
 	window_pages_drop_zeros(&pages);
 	/* A checksum needs bytes that stay still. */
@@ -153,7 +174,8 @@ static int serve_faults(struct sender *sender, struct message *message, struct e
 			       &sender->tally.urgent_pages, err) ||
 		    channel_flush(&lane->channel, err))
 			break;
-		sender->wanted_window = message->window + 1;
+		sender->faults++;
+		sender->wanted_window = message->window;
 	}
 	return -1;
 }
@@ -265,6 +287,7 @@ static int send_state(struct sender *sender, int fd, struct error *err)
 int sender_stop(struct sender *sender, struct page_source *pages, const struct page_set *changed,
 		int state_fd, struct error *err)
 {
+	uint64_t start_ns = monotonic_ns();
 	struct message message;
 
 	sender->changing = false;
@@ -273,9 +296,10 @@ int sender_stop(struct sender *sender, struct page_source *pages, const struct p
 	if (send_stale(sender, changed, err) || send_state(sender, state_fd, err))
 		return explain(sender, err);
 	/* To load the state is to touch memory. */
-	return serve_faults(sender, &message, err)   ?:
-		       message.type == MESSAGE_READY ? 0 :
-						       fail_protocol(err);
+	if (serve_faults(sender, &message, err))
+		return -1;
+	sender->lull_ms = MIN(howmany(monotonic_ns() - start_ns, NS_PER_MS), MAX_LULL_MS);
+	return message.type == MESSAGE_READY ? 0 : fail_protocol(err);
 }
 
 /* If this is lost, so is the connection, and it is said again on the next. */
@@ -290,44 +314,65 @@ void sender_hand_over(struct sender *sender, bool paused)
 		channel_cut(channel_of(sender, ROLE_URGENT));
 }
 
-static void *serve_to_the_end(void *argument)
+static bool is_final(const struct error *err)
+{
+	return err->code == ECANCELED || err->code == EREMOTEIO || err->code == EPROTO ||
+	       err->code == ENODATA;
+}
+
+/*
+ * A guest that has just been let go does nothing but fault, and the stream would take the link and
+ * the CPUs from that. The time that the stop took is our measure of how fast those are.
+ */
+static void give_faults_a_head_start(struct sender *sender)
+{
+	struct pollfd stop = { sender->config.stop_fd, POLLIN, 0 };
+	unsigned int seen;
+
+	do
+		seen = sender->faults;
+	while (seen < HEAD_START_FAULTS && !poll(&stop, 1, sender->lull_ms) &&
+	       sender->faults != seen);
+}
+
+static void *stream_to_the_end(void *argument)
 {
 	struct sender *sender = argument;
-	struct error *err = &sender->urgent_error;
-	struct message message;
-	int result;
+	struct pollfd word = { channel_of(sender, ROLE_URGENT)->fd, POLLRDHUP, 0 };
 
-	pthread_setname_np(pthread_self(), "thaw-urgent");
-	result = serve_faults(sender, &message, err)  ?:
-			 message.type == MESSAGE_DONE ? 0 :
-							fail_protocol(err);
-	if (!result)
-		channel_send(channel_of(sender, ROLE_URGENT),
-			     (struct message){ .type = MESSAGE_BYE }, NULL, err);
-	sender->urgent_result = result;
-	channel_cut(channel_of(sender, ROLE_STREAM));
+	pthread_setname_np(pthread_self(), "thaw-stream");
+	give_faults_a_head_start(sender);
+	sender->stream_result =
+		stream(sender, &sender->tally.streamed_pages, &sender->stream_error);
+	if (sender->stream_result) {
+		poll(&word, 1, RETRY_MS);
+		shutdown(word.fd, SHUT_RD);
+	}
 	return NULL;
 }
 
 /* Only the destination's word, on the urgent connection, makes this a success. */
 static int send_the_rest(struct sender *sender, struct error *err)
 {
-	struct pollfd word = { channel_of(sender, ROLE_URGENT)->fd, POLLRDHUP, 0 };
+	struct message message;
 	pthread_t thread;
 	int result;
 
 	sender->urgent_result = 0;
-	if (thread_start(&thread, "migration", serve_to_the_end, sender, err))
+	if (thread_start(&thread, "migration", stream_to_the_end, sender, err))
 		return -1;
-	result = stream(sender, &sender->tally.streamed_pages, err);
-	if (result) {
-		poll(&word, 1, RETRY_MS);
-		shutdown(word.fd, SHUT_RD);
-	}
+	result = serve_faults(sender, &message, err);
+	if (!result && message.type != MESSAGE_DONE)
+		result = fail_protocol(err);
+	if (!result)
+		channel_send(channel_of(sender, ROLE_URGENT),
+			     (struct message){ .type = MESSAGE_BYE }, NULL, err);
+	sender->urgent_result = result;
+	channel_cut(channel_of(sender, ROLE_STREAM));
 	pthread_join(thread, NULL);
-	if (sender->urgent_result && (!result || sender->urgent_error.code == EREMOTEIO))
-		*err = sender->urgent_error;
-	return sender->urgent_result;
+	if (result && sender->stream_result && !is_final(err))
+		*err = sender->stream_error;
+	return result;
 }
 
 static int take_stock(struct sender *sender, struct error *err)
@@ -353,12 +398,6 @@ static int take_stock(struct sender *sender, struct error *err)
 		}
 	}
 	return 0;
-}
-
-static bool is_final(const struct error *err)
-{
-	return err->code == ECANCELED || err->code == EREMOTEIO || err->code == EPROTO ||
-	       err->code == ENODATA;
 }
 
 static int reconnect(struct sender *sender, struct error *err)

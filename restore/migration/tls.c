@@ -36,6 +36,7 @@
 	apply(malloc)
 /* clang-format on */
 
+/* NOLINTNEXTLINE(bugprone-macro-parentheses): it declares a member */
 #define DECLARE(name) typeof(&gnutls_##name) name;
 #define LIST(name)    { "gnutls_" #name, &library->name },
 

@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,7 @@ class Guest:
 
 
 PYTHON = Guest("python", "search lamp", "report 7")
+CHAIN, FLAT, FAR = (replace(PYTHON, name=name) for name in ("chain", "flat", "far"))
 REDIS = Guest(
     "redis",
     """eval "for i=1,500 do redis.call('get','item:'..i*97) end return 1" 0""",
@@ -52,7 +53,7 @@ class Run:
 
 
 def show(figure: str, value: str) -> None:
-    print(f"{figure:<68}{value}", flush=True)
+    print(f"{figure:<71} {value}", flush=True)
 
 
 def show_ratio(figure: str, ours: float, theirs: float, unit: str = "ms") -> None:

@@ -17,8 +17,6 @@ COMMAND: list[Any] = [
     "microvm,accel=kvm,pit=off,pic=off,rtc=off",
     "-cpu",
     "host",
-    "-m",
-    "1G",
     "-nodefaults",
     "-no-user-config",
     "-display",
@@ -54,12 +52,11 @@ def converse(process: "subprocess.Popen[bytes]", request: str, ending: bytes) ->
         printed += more
 
 
-class Qemu:
-    def __init__(self, *arguments: object, fds: tuple[int, ...] = ()) -> None:
-        self.socket, theirs = socket.socketpair()
-        monitor = ["-chardev", f"socket,id=qmp,fd={theirs.fileno()}", "-mon", "qmp,mode=control"]
-        self.process = start([*COMMAND, *monitor, *arguments], theirs.fileno(), *fds)
-        theirs.close()
+class Monitor:
+    """A QMP client."""
+
+    def __init__(self, connection: socket.socket, process: "subprocess.Popen[bytes]") -> None:
+        self.socket, self.process = connection, process
         self.replies = self.socket.makefile()
         self.call("qmp_capabilities")
 
@@ -73,6 +70,15 @@ class Qemu:
         message = json.dumps({"execute": command, "arguments": arguments})
         socket.send_fds(self.socket, [message.encode()], fds)
         return self.wait_for("return", "error")["return"]
+
+
+class Qemu(Monitor):
+    def __init__(self, *arguments: object, memory: str = "1G", fds: tuple[int, ...] = ()) -> None:
+        ours, theirs = socket.socketpair()
+        monitor = ["-chardev", f"socket,id=qmp,fd={theirs.fileno()}", "-mon", "qmp,mode=control"]
+        process = start([*COMMAND, "-m", memory, *monitor, *arguments], theirs.fileno(), *fds)
+        theirs.close()
+        super().__init__(ours, process)
 
 
 def save(path: Path, request: str) -> None:

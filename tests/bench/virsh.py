@@ -1,6 +1,7 @@
 """`make bench`: how long `virsh restore` takes, for a small guest and a large one."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,13 +12,12 @@ from statistics import median
 from guest import PYTHON, TIME_LABEL, add_hot_set, boot, fill, show_ratio, thaw
 
 ROUNDS = 7
+VIRSH = str(shutil.which("virsh"))
 
 
 def virsh(*arguments: object) -> float:
     began = time.monotonic()
-    subprocess.run(
-        ["virsh", "--quiet", *map(str, arguments)], check=True, stdout=subprocess.DEVNULL
-    )
+    subprocess.run([VIRSH, "--quiet", *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
     return (time.monotonic() - began) * 1000
 
 
@@ -41,11 +41,12 @@ def main(folder: Path) -> None:
 
 
 def run_as_a_user() -> None:
-    """With a session daemon of its own. It ends with this process, the first of its namespace."""
+    """With a session daemon of its own. That ends with this process, and its namespace."""
     with tempfile.TemporaryDirectory() as scratch:
         os.environ.update(
             HOME=scratch, XDG_RUNTIME_DIR=scratch, LIBVIRT_DEFAULT_URI="qemu:///session"
         )
+        os.environ["PATH"] = scratch  # with no QEMU, which libvirt would take long to probe
         for name in "XDG_CONFIG_HOME", "XDG_CACHE_HOME":
             os.environ.pop(name, None)
         settings = Path(scratch, ".config/libvirt/qemu.conf")
@@ -55,8 +56,9 @@ def run_as_a_user() -> None:
 
 
 if __name__ == "__main__":
-    if os.getpid() == 1:
+    if sys.argv[1:] == ["inside"]:
         run_as_a_user()
     else:
         apart = ["--map-user=1", "--map-group=1", "--net", "--pid", "--mount-proc", "--kill-child"]
-        os.execvp("unshare", ["unshare", *apart, sys.executable, "-B", __file__])
+        reaper = ["bash", "-c", '"$@"; exit', "-"]  # libvirt would wait for zombies to go
+        os.execvp("unshare", ["unshare", *apart, *reaper, sys.executable, "-B", __file__, "inside"])

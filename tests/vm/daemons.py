@@ -20,7 +20,8 @@ mkdir etc var bin
 cp /etc/ld.so.cache etc
 printf '%s:x:%s:%s::%s:/bin/sh\\n' root 0 0 / libvirt-qemu {EMULATOR_USER} {EMULATOR_USER} / \\
     user {USER} {USER} "$PWD/home" >etc/passwd
-printf '%s:x:%s:%s\\n' root 0 '' libvirt-qemu {EMULATOR_USER} '' user {USER} user,libvirt-qemu >etc/group
+printf '%s:x:%s:%s\\n' root 0 '' libvirt-qemu {EMULATOR_USER} '' \\
+    user {USER} user,libvirt-qemu >etc/group
 echo 0123456789abcdef0123456789abcdef >etc/machine-id
 mkdir -p etc/libvirt var/lock var/tmp var/lib/libvirt var/log/libvirt var/cache/libvirt
 chmod 1777 var/lock var/tmp

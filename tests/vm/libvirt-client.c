@@ -25,13 +25,24 @@ static int state_of(virDomainPtr domain)
 	return state;
 }
 
+/* libvirt 9.0's client can lose a wake-up when two threads share a connection. */
+static virDomainPtr connect_to(const char *uri, const char *name)
+{
+	virConnectPtr connection;
+	virDomainPtr domain;
+
+	check((connection = virConnectOpen(uri)));
+	check((domain = virDomainLookupByName(connection, name)));
+	return domain;
+}
+
 static void *save_to_fifo(void *domain)
 {
 	return virDomainSave(domain, FIFO) ? NULL : domain;
 }
 
 /* Nothing is read until the job has been aborted, so the save cannot finish first. */
-static void cancel_a_save(virDomainPtr domain)
+static void cancel_a_save(virDomainPtr domain, virDomainPtr for_the_saver)
 {
 	virDomainJobInfo job = { 0 };
 	char data[65536];
@@ -40,7 +51,7 @@ static void cancel_a_save(virDomainPtr domain)
 	int fd;
 
 	check(!mkfifo(FIFO, 0666) && (fd = open(FIFO, O_RDONLY | O_NONBLOCK)) >= 0);
-	check(!pthread_create(&saver, NULL, save_to_fifo, domain));
+	check(!pthread_create(&saver, NULL, save_to_fifo, for_the_saver));
 	while (!job.memTotal) {
 		check(!virDomainGetJobInfo(domain, &job) && pthread_tryjoin_np(saver, NULL));
 		usleep(10000);
@@ -55,12 +66,14 @@ static void cancel_a_save(virDomainPtr domain)
 
 int main(int argc, char **argv)
 {
-	virConnectPtr connection = argc == 4 ? virConnectOpen(argv[1]) : NULL;
-	virDomainPtr domain = connection ? virDomainLookupByName(connection, argv[2]) : NULL;
+	virConnectPtr connection;
+	virDomainPtr domain;
 
 	alarm(150);
-	check(domain);
-	cancel_a_save(domain);
+	check(argc == 4);
+	domain = connect_to(argv[1], argv[2]);
+	connection = virDomainGetConnect(domain);
+	cancel_a_save(domain, connect_to(argv[1], argv[2]));
 	check(!virDomainSave(domain, argv[3]));
 	check(!virDomainRestoreFlags(connection, argv[3], NULL, VIR_DOMAIN_SAVE_PAUSED));
 	check(state_of(domain) == VIR_DOMAIN_PAUSED);

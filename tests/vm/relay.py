@@ -8,8 +8,9 @@ import threading
 class Relay:
     """Passes on `allowance` bytes of the stream, and then nothing until it is given more."""
 
-    def __init__(self, path, allowance=2**60, damage_at=None):
+    def __init__(self, path, allowance=2**60, damage_at=None, cut_at=None):
         self.path, self.allowance, self.damage_at = path, allowance, damage_at
+        self.cut_at = cut_at
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self.listener.getsockname()[1]}"
         self.changed = threading.Condition()
@@ -29,6 +30,9 @@ class Relay:
     def carry(self, source, destination, is_stream):
         with contextlib.suppress(OSError):
             while data := bytearray(source.recv(65536)):
+                if self.cut_at and data.startswith(self.cut_at):
+                    self.sockets[1].shutdown(socket.SHUT_WR)  # so that no last word gets through
+                    break
                 self.seen += data[: max(2**24 - len(self.seen), 0)]
                 if is_stream:
                     with self.changed:

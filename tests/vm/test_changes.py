@@ -45,9 +45,10 @@ def test_a_diff_has_the_writes_of_vcpus_kvm_and_devices_and_what_was_freed(
         machine = start("restore", "base", "--track-writes", tracking, *[how][: how == "--share"])
         rng.machine = balloon.machine = machine
 
+    wanted = tracking if HAS_ASYNCHRONOUS_PROTECTION else "kvm"
     for round in range(2):
         spot = DATA + round * 8 * MIB
-        machine.ask("s", spot, 2 * MIB)  # reads do not count
+        machine.ask("s", spot, 2 * MIB)  # only KVM may count reads
         machine.ask("w", spot + 4096, 5)
         machine.ask("w", spot + 3 * MIB, 6)  # not loaded until now
         machine.ask("w", 56 * MIB + round * 4 * MIB, 7)  # never touched until now
@@ -58,8 +59,8 @@ def test_a_diff_has_the_writes_of_vcpus_kvm_and_devices_and_what_was_freed(
         balloon.wait()
         assert machine.ask("r", spot + MIB) == 0
         facts = check_diff(machine, f"diff{round}")
-        assert 5 <= facts["data_pages"] < 32 and facts["zero_pages"] >= 512
-    wanted = tracking if HAS_ASYNCHRONOUS_PROTECTION else "kvm"
+        assert 5 <= facts["data_pages"] < (32 if wanted == "uffd" else 600)
+        assert facts["zero_pages"] >= 512
     assert machine.stats()["write_tracking"] == wanted
 
 

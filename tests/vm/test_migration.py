@@ -18,6 +18,7 @@ SEED = 0x7465726365735F5F
 SUM = sum(SEED + at for at in range(DATA, DATA + SIZE, 4096)) % 2**64
 SECRET = (SEED + DATA).to_bytes(8, "little") * 4
 LAST = DATA + SIZE - 4096
+READY = (11).to_bytes(8, "little")  # how that message starts
 
 
 @pytest.fixture
@@ -75,8 +76,8 @@ def test_a_guest_runs_before_its_pages_come_and_none_is_sent_twice(source, start
     migration = Migration(old, relay.address, "--plain")
 
     wait_until(relay.is_holding)
-    assert new.ask("r", LAST) == SEED + LAST and new.ask("x") == 15
     assert new.ask("r", 14000 * 4096) == ("machine check", 14000 * 4096)
+    assert new.ask("r", LAST) == SEED + LAST and new.ask("x") == 15
     disk.machine = new
     assert disk.request(Disk.STORE, 0, LAST - MIB, 512) == 0
     assert Path("disk").read_bytes()[:8] == (SEED + LAST - MIB).to_bytes(8, "little")
@@ -160,6 +161,36 @@ def test_a_failure_before_the_switch_leaves_the_guest_at_the_source(source, dest
     thaw("snapshot", old.control, "-o", "diff", "--diff")
     assert Snapshot(Path("diff")).ram()[60 * MIB] == 9
     assert "in use by another guest" in refused("restore", "base")
+
+
+def test_a_destination_that_is_cut_off_with_the_disk_s_lock_does_not_stop_the_source(
+    source, destination
+):
+    Path("disk").write_bytes(bytes(MIB))
+    old = source("--disk", "disk")
+    disk = Disk(old)
+    old.save("base")
+    new, relay = destination(), Relay("in.sock", cut_at=READY)
+    assert "stays at the source" in Migration(old, relay.address, "--plain").result(1)
+    new.wait_until_said("for the source to come back")
+    assert disk.request(Disk.STORE, 0, LAST, 512) == 0
+    new.process.kill()
+    new.finish(-9)
+    assert disk.request(Disk.STORE, 1, LAST, 512) == 0
+    assert "in use by another guest" in refused("restore", "base")
+
+
+def test_a_snapshot_that_falls_due_while_memory_arrives_waits_for_it(source, destination):
+    old, new = source(), destination("--snapshot", "due", "--snapshot-on", f"{SEED + LAST:016x}")
+    relay = Relay("in.sock", allowance=MIB)
+    migration = Migration(old, relay.address, "--plain")
+    wait_until(relay.is_holding)
+    new.order("r", LAST)
+    wait_until(lambda: state(new) == "paused")
+    relay.release()
+    migration.result()
+    new.finish()
+    assert Snapshot(Path("due")).ram()[DATA : DATA + 32] == SECRET
 
 
 def test_a_page_that_is_damaged_on_its_way_is_sent_again(source, destination):

@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "snapshot-format/remote/url.h"
+
 int cli_with_control(const char *path,
 		     int (*talk)(struct qmp_client *client, const void *context, struct error *err),
 		     const void *context)
@@ -22,10 +24,11 @@ int cli_with_control(const char *path,
 
 int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err)
 {
-	char *folder = *path == '/' ? NULL : get_current_dir_name(), *absolute = NULL;
+	bool relative = *path != '/' && !url_is_remote(path);
+	char *folder = relative ? get_current_dir_name() : NULL, *absolute = NULL;
 	int result = 0;
 
-	if (*path != '/' && (!folder || asprintf(&absolute, "%s/%s", folder, path) < 0)) {
+	if (relative && (!folder || asprintf(&absolute, "%s/%s", folder, path) < 0)) {
 		result = fail_errno(err, "cannot find the current folder");
 	} else {
 		json_add_text(arguments, key, absolute ?: path);

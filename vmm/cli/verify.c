@@ -71,6 +71,8 @@ static int run(const struct command *command, int argc, char **argv)
 
 	if (status != CLI_GO_ON)
 		return status;
+	/* It is the server's copy that is in question, and not ours. */
+	setenv("THAW_CACHE_LIMIT", "0", true);
 	snapshot = snapshot_open(path, &err);
 	status = snapshot ? EXIT_SUCCESS : report_error(&err);
 	for (struct snapshot *layer = snapshot; layer; layer = layer->parent)

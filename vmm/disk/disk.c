@@ -10,7 +10,7 @@
 #define NO_ANNEX UINT32_MAX
 
 #define RELOCK_MS    50
-#define RELOCK_TRIES 200
+#define RELOCK_TRIES 20
 
 /* Stored as the "disk" record. */
 struct disk_record {
@@ -72,7 +72,7 @@ static int check_image(struct disk_image *image, const struct disk_options *opti
 			    "; name the image as it was with --disk",
 			    path, image->size_bytes, record->size_bytes);
 	if (image_has_stamp(image, &record->fingerprint.stamp)) {
-		/* A migration does not stop to take the digest of a disk that is being written. */
+		/* identify() may have left the digest out. */
 		if (memcmp(record->fingerprint.digest, (uint8_t[SNAPSHOT_ID_BYTES]){ 0 },
 			   SNAPSHOT_ID_BYTES) != 0)
 			image->known = record->fingerprint;
@@ -146,8 +146,17 @@ void disk_close(struct disk *disk)
 	image_close(&disk->image);
 }
 
+static bool take_back(struct disk *disk)
+{
+	struct error ignored;
+
+	disk->lent = disk->lent && image_lock(&disk->image, F_WRLCK, &ignored);
+	return !disk->lent;
+}
+
 int disk_read(struct disk *disk, void *data, size_t size_bytes, uint64_t offset, struct error *err)
 {
+	take_back(disk);
 	return disk->overlay ? overlay_read(disk->overlay, data, size_bytes, offset, err) :
 			       bytes_read(disk->image.bytes, data, size_bytes, offset, err);
 }
@@ -157,6 +166,7 @@ int disk_write(struct disk *disk, const void *data, size_t size_bytes, uint64_t 
 {
 	if (disk->overlay)
 		return overlay_write(disk->overlay, data, size_bytes, offset, err);
+	take_back(disk);
 	disk->image.known.stamp = (struct stamp){ 0 };
 	if (!write_all_at(disk->image.fd, data, size_bytes, offset))
 		return fail_errno(err, "cannot write to %s", disk->image.bytes->name);
@@ -204,7 +214,7 @@ static int freeze(struct disk *disk, struct error *err)
 	return 0;
 }
 
-int disk_after_save(struct disk *disk, struct error *err)
+void disk_after_save(struct disk *disk)
 {
 	struct error ignored;
 
@@ -216,13 +226,30 @@ int disk_after_save(struct disk *disk, struct error *err)
 		overlay_destroy(disk->frozen);
 	}
 	disk->frozen = NULL;
-	/* A destination that has just failed may take a moment to let go. */
-	for (int tries = RELOCK_TRIES; disk->lent && image_lock(&disk->image, F_WRLCK, err);
-	     poll(NULL, 0, RELOCK_MS)) {
-		if (!--tries)
-			return -1;
+	/*
+	 * A destination that has failed lets go in a moment. One that is cut off keeps the lock,
+	 * but may never write. So the guest goes on, and each of its requests tries again.
+	 */
+	for (int tries = RELOCK_TRIES; tries && !take_back(disk); tries--)
+		poll(NULL, 0, RELOCK_MS);
+}
+
+/* Only a guest that is stopped for the whole save waits for a digest. */
+static int identify(struct disk *disk, enum save_kind kind, const struct progress *progress,
+		    struct fingerprint *fingerprint, struct error *err)
+{
+	struct disk_image *image = &disk->image;
+
+	if (disk->mode == DISK_WRITABLE && kind != SAVE_STILL &&
+	    !image_has_stamp(image, &image->known.stamp)) {
+		*fingerprint = (struct fingerprint){ .stamp = image_settled_stamp(image) };
+		return 0;
 	}
-	disk->lent = false;
+	/* A block device has no stamp to show that disk_before_save() has just read it. */
+	if ((disk->mode == DISK_WRITABLE || image_stamp(image).loose) &&
+	    image_fingerprint(image, progress, err))
+		return -1;
+	*fingerprint = image->known;
 	return 0;
 }
 
@@ -238,13 +265,13 @@ int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec
 	    (disk->overlay && save_writes(disk, spec, slot, &record.annex, err)) ||
 	    (kind == SAVE_LIVE && record.annex != NO_ANNEX && freeze(disk, err)))
 		return -1;
-	disk->lent = kind == SAVE_TO_MIGRATE && disk->mode == DISK_WRITABLE;
-	if (disk->lent ? image_lock(&disk->image, F_UNLCK, err) :
-			 image_fingerprint(&disk->image, &spec->progress, err))
+	if (identify(disk, kind, &spec->progress, &record.fingerprint, err))
 		return -1;
-	record.fingerprint = disk->lent ?
-				     (struct fingerprint){ .stamp = image_stamp(&disk->image) } :
-				     disk->image.known;
+	if (kind == SAVE_TO_MIGRATE && disk->mode == DISK_WRITABLE) {
+		if (image_lock(&disk->image, F_UNLCK, err))
+			return -1;
+		disk->lent = true;
+	}
 	/* A name that is not fit to print is left out, and a restore then asks for it. */
 	if (text_is_printable(disk->image.bytes->name, sizeof(record.path)))
 		snprintf(record.path, sizeof(record.path), "%s", disk->image.bytes->name);

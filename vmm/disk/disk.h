@@ -35,4 +35,4 @@ int disk_before_save(struct disk *disk, const struct progress *progress, struct 
 /* An annex that this adds is borrowed from the disk, until disk_after_save(). */
 int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec, unsigned int slot,
 	      struct error *err);
-int disk_after_save(struct disk *disk, struct error *err);
+void disk_after_save(struct disk *disk);

@@ -101,6 +101,14 @@ static void wait_for_next_tick(const struct disk_image *image)
 		poll(NULL, 0, howmany(tick_ns - age_ns, NS_PER_MS));
 }
 
+struct stamp image_settled_stamp(const struct disk_image *image)
+{
+	struct stamp stamp = image_stamp(image);
+
+	wait_for_next_tick(image);
+	return stamp;
+}
+
 /* Zeros are left out, so it does not matter which of them are holes. */
 static int add_piece(struct disk_image *image, struct identity *identity, uint8_t *piece,
 		     uint64_t offset, struct error *err)
@@ -141,7 +149,7 @@ static int digest(struct disk_image *image, uint8_t *piece, const struct progres
 
 int image_fingerprint(struct disk_image *image, const struct progress *progress, struct error *err)
 {
-	struct stamp stamp = image_stamp(image);
+	struct stamp stamp;
 	uint8_t *piece;
 	int result;
 
@@ -150,7 +158,7 @@ int image_fingerprint(struct disk_image *image, const struct progress *progress,
 	piece = allocate(WINDOW_BYTES, err);
 	if (!piece)
 		return -1;
-	wait_for_next_tick(image);
+	stamp = image_settled_stamp(image);
 	result = digest(image, piece, progress, err);
 	image->known.stamp = result ? (struct stamp){ 0 } : stamp;
 	free(piece);

@@ -35,6 +35,9 @@ int image_lock(const struct disk_image *image, short type, struct error *err);
 
 struct stamp image_stamp(const struct disk_image *image);
 
+/* The same, but returns only once any further write is sure to change it. */
+struct stamp image_settled_stamp(const struct disk_image *image);
+
 /* Whether an earlier stamp shows that the image has not changed. */
 bool image_has_stamp(const struct disk_image *image, const struct stamp *stamp);
 

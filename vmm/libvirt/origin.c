@@ -59,19 +59,19 @@ static int copy_rest(int from_fd, int to_fd, uint64_t offset, struct error *err)
 	return got ? -1 : 0;
 }
 
-/* The copy takes the place of the descriptor, so that its readers need know nothing. */
+/*
+ * The copy takes the place of the descriptor, so that its readers need know nothing. The lease ends
+ * with the last reference to the open file, which is after any read that is under way.
+ */
 static int swap_for_copy(struct origin *origin, struct error *err)
 {
 	int copy_fd = scratch_file(false, err);
 	int result = copy_fd < 0 ? -1 : copy_rest(origin->fd, copy_fd, origin->offset, err);
-	int old_fd = result ? -1 : fcntl(origin->fd, F_DUPFD_CLOEXEC, 0);
 
 	if (!result && dup3(copy_fd, origin->fd, O_CLOEXEC) < 0)
 		result = fail_errno(err, "cannot switch to a copy of the saved image");
 	origin->safe = !result;
-	if (origin->safe)
-		fcntl(old_fd, F_SETLEASE, F_UNLCK);
-	close_if_open(old_fd);
+
 	close_if_open(copy_fd);
 	return result;
 }

@@ -1,6 +1,9 @@
 /* The machine is created before the source stops the guest, which leaves only its state to load. */
 #include "vmm/migration/arrival.h"
 
+/* More makes each fault longer, and fewer makes more of them. This gave the least downtime. */
+#define FAULT_PAGES 16
+
 static void on_refused(void *context, const struct error *err)
 {
 	report("turned a connection away: %s", err->message);
@@ -28,6 +31,7 @@ static void on_finished(void *context, const struct error *err)
 		session_abandon(&arrival->session, err ?: &failure);
 	}
 	ram->arriving = false;
+	machine_notify(arrival->session.machine);
 }
 
 static void on_end(struct session *session)
@@ -37,9 +41,9 @@ static void on_end(struct session *session)
 
 static int create_machine(struct arrival *arrival, struct saved_machine *offer, struct error *err)
 {
-	struct strategy strategy = {
-		.discards = true, .client = { .prefetch = PREFETCH_NONE, .no_readahead = true }
-	};
+	struct strategy strategy = { .discards = true,
+				     .client = { .prefetch = PREFETCH_NONE,
+						 .fault_pages = FAULT_PAGES } };
 	struct page_source *pages = receiver_pages(arrival->receiver);
 	struct session *session = &arrival->session;
 

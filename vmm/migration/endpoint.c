@@ -1,5 +1,6 @@
 #include "vmm/migration/endpoint.h"
 
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <stdio.h>
 #include <string.h>
@@ -111,9 +112,11 @@ int endpoint_connect(const struct endpoint *endpoint, int stop_fd, struct error 
 	return fd;
 }
 
+/* Handshakes go one at a time, so whoever connects and says nothing is left to the kernel. */
 static bool listen_on(int fd, const struct addrinfo *address, int stop_fd)
 {
-	return !setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){ 1 }, sizeof(int)) &&
+	return !setsockopt(fd, IPPROTO_TCP, TCP_DEFER_ACCEPT, &(int){ INT_MAX }, sizeof(int)) &&
+	       !setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){ 1 }, sizeof(int)) &&
 	       !bind(fd, address->ai_addr, address->ai_addrlen) && !listen(fd, SOMAXCONN);
 }
 

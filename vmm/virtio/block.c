@@ -161,9 +161,9 @@ static int block_save(struct virtio *virtio, enum save_kind kind, struct snapsho
 	return disk_save(&to_block(virtio)->disk, kind, spec, virtio->slot, err);
 }
 
-static int block_after_save(struct virtio *virtio, struct error *err)
+static void block_after_save(struct virtio *virtio)
 {
-	return disk_after_save(&to_block(virtio)->disk, err);
+	disk_after_save(&to_block(virtio)->disk);
 }
 
 static int block_check_spared(struct virtio *virtio, const char *path, struct error *err)

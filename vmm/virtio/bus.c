@@ -157,14 +157,12 @@ int virtio_bus_before_save(struct machine *machine, const struct progress *progr
 
 void virtio_bus_after_save(struct machine *machine)
 {
-	struct error err;
-
 	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
 		struct virtio *virtio = machine->virtio[slot];
 
 		pthread_mutex_lock(&virtio->lock);
-		if (virtio->type->after_save && virtio->type->after_save(virtio, &err))
-			machine_end(machine, ENDING_FAILURE, &err);
+		if (virtio->type->after_save)
+			virtio->type->after_save(virtio);
 		pthread_mutex_unlock(&virtio->lock);
 		virtio_kick(virtio);
 	}

@@ -88,7 +88,7 @@ struct virtio_type {
 	int (*save)(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
 		    struct error *err);
 	/* The save is over, or never began, and the guest is to go on here. */
-	int (*after_save)(struct virtio *virtio, struct error *err);
+	void (*after_save)(struct virtio *virtio);
 	/* Fails if writing to a path would replace a file that it uses. Takes no lock. */
 	int (*check_spared)(struct virtio *virtio, const char *path, struct error *err);
 	/* Called even if open() failed. */
