@@ -44,7 +44,7 @@ static int parent_path(struct snapshot *child, const struct buffer *link, char p
 		       struct error *err)
 {
 	const char *own = child->bytes->location, *relative;
-	char stored[PATH_MAX] = "", folder[PATH_MAX + 1];
+	char stored[PATH_MAX] = "", name[PATH_MAX], folder[PATH_MAX + 1];
 
 	if (link->size_bytes > SNAPSHOT_ID_BYTES)
 		memcpy(stored, link->data + SNAPSHOT_ID_BYTES,
@@ -53,7 +53,9 @@ static int parent_path(struct snapshot *child, const struct buffer *link, char p
 	if (!*stored || strlen(stored) != link->size_bytes - SNAPSHOT_ID_BYTES ||
 	    !text_is_printable(stored, sizeof(stored)))
 		return fail_damaged(err, child, "the link to its parent");
-	relative = url_is_remote(stored) ? strrchr(stored, '/') + 1 : stored;
+	relative = url_is_remote(stored) ? name : stored;
+	if (relative == name)
+		url_file_name(stored, name);
 	if (url_is_remote(own)) {
 		if (url_join(own, relative, path, err))
 			return -1;

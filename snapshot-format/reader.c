@@ -19,6 +19,7 @@ struct reader {
 	uint64_t decoded; /* the pages of that window that are in `raw` */
 	uint8_t *raw;	  /* a window's worth of pages */
 	uint8_t *stored;  /* as much again, for the bytes that they come from */
+	uint8_t *joined;  /* and again, for pages of several snapshots of a chain */
 };
 
 struct page_reader *snapshot_reader_open(struct page_source *source, struct error *err)
@@ -28,12 +29,13 @@ struct page_reader *snapshot_reader_open(struct page_source *source, struct erro
 	if (!reader)
 		return NULL;
 	reader->index.snapshot = container_of(source, struct snapshot, pages);
-	reader->raw = sparse_allocate(2 * WINDOW_BYTES, err);
+	reader->raw = sparse_allocate(3 * WINDOW_BYTES, err);
 	if (!reader->raw) {
 		free(reader);
 		return NULL;
 	}
 	reader->stored = reader->raw + WINDOW_BYTES;
+	reader->joined = reader->stored + WINDOW_BYTES;
 	return &reader->base;
 }
 
@@ -44,7 +46,7 @@ void snapshot_reader_close(struct page_reader *base)
 	page_reader_close(reader->parent);
 	index_free(&reader->index);
 	codec_free(&reader->codec);
-	sparse_free(reader->raw, 2 * WINDOW_BYTES);
+	sparse_free(reader->raw, 3 * WINDOW_BYTES);
 	free(reader);
 }
 
@@ -94,24 +96,12 @@ static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
 	return 0;
 }
 
-static int read_parent(struct reader *reader, uint64_t window, uint64_t want,
-		       struct window_pages *pages, struct error *err)
+/* Fills in the pages that this snapshot holds itself, and takes them out of *rest. */
+static int read_layer(struct reader *reader, uint64_t window, uint64_t *rest,
+		      struct window_pages *pages, struct error *err)
 {
-	struct snapshot *parent = reader->index.snapshot->parent;
-
-	if (!parent || !want)
-		return 0;
-	reader->parent = reader->parent ?: page_reader_open(&parent->pages, err);
-	return reader->parent ? parent->pages.ops->read(reader->parent, window, want, pages, err) :
-				-1;
-}
-
-int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t want,
-			 struct window_pages *pages, struct error *err)
-{
-	struct reader *reader = container_of(base, struct reader, base);
 	uint8_t *raw = reader->raw;
-	uint64_t inherited = want;
+	uint64_t want = *rest;
 	struct block_list list;
 	size_t fetched = 0;
 
@@ -119,7 +109,7 @@ int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t wan
 		return -1;
 	if (list.damaged) {
 		pages->damaged |= want;
-		inherited = 0;
+		*rest = 0;
 	}
 	if (reader->window != window) {
 		reader->window = window;
@@ -130,7 +120,7 @@ int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t wan
 		const struct disk_block *block = &list.blocks[i];
 		uint64_t needed = want & ~reader->decoded;
 
-		inherited &= ~block->pages;
+		*rest &= ~block->pages;
 		if (block->kind == BLOCK_BAD)
 			pages->bad |= block->pages & want;
 		if (!block->stored_bytes)
@@ -148,5 +138,38 @@ int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t wan
 		raw += mask_count(block->pages) * PAGE_BYTES;
 	}
 	pages->bad |= pages->damaged;
-	return read_parent(reader, window, inherited, pages, err);
+	return 0;
+}
+
+/* To copy neighbours side by side costs less than a system call for each. */
+static void join_runs(struct reader *reader, struct window_pages *pages)
+{
+	for_each_run(run, pages->data) {
+		if (window_pages_first_run(pages, run) == run)
+			continue;
+		window_pages_copy(pages, run, reader->joined + mask_first(run) * PAGE_BYTES);
+		for_each_bit(i, run)
+			pages->bytes[i] = reader->joined + i * PAGE_BYTES;
+	}
+}
+
+int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t want,
+			 struct window_pages *pages, struct error *err)
+{
+	struct reader *top = container_of(base, struct reader, base), *layer = top;
+
+	while (!read_layer(layer, window, &want, pages, err)) {
+		struct snapshot *parent = layer->index.snapshot->parent;
+
+		if (!parent || !want) {
+			if (layer != top)
+				join_runs(top, pages);
+			return 0;
+		}
+		layer->parent = layer->parent ?: page_reader_open(&parent->pages, err);
+		if (!layer->parent)
+			break;
+		layer = container_of(layer->parent, struct reader, base);
+	}
+	return -1;
 }

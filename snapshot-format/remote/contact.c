@@ -47,12 +47,13 @@ static int fetch_both_ends(struct object *object, struct sample edges[2], struct
 	return result;
 }
 
-/* The name is in it so that no object can pass for one elsewhere. */
+/* The name keeps an object from passing for one elsewhere. A raw image's query may be its name. */
 static uint64_t pin(struct object *object, const struct sample *end, uint64_t name_key)
 {
 	object_pin(object, end);
-	return checksum_of(name_key, object->size_bytes, object->seal,
-			   object->sealed ? 0 : object->tag);
+	return checksum_of(
+		name_key, object->size_bytes, object->seal, object->sealed ? 0 : object->tag,
+		object->sealed ? 0 : checksum(object->http.url, strlen(object->http.url)));
 }
 
 int first_contact(struct object *object, struct store *store, uint64_t *key, struct sample edges[2],
@@ -74,6 +75,11 @@ int first_contact(struct object *object, struct store *store, uint64_t *key, str
 	if (fetch_both_ends(object, edges, err))
 		return -1;
 	*key = pin(object, &edges[1], name_key);
+	if (!object->sealed && !object->tag)
+		return fail(
+			err, ENOTSUP,
+			"%s is not a whole snapshot, and has no ETag to tell if it changes; download it",
+			object->http.name);
 	store_put(store, name_key, LAST_SEEN, key, sizeof(*key));
 	return 0;
 }

@@ -11,9 +11,10 @@
 #include "snapshot-format/remote/curl.h"
 #include "snapshot-format/version.h"
 
-#define SILENCE_LIMIT_S 5L
-#define MAX_REDIRECTS	5L
-#define BUFFER_BYTES	(256L * 1024)
+#define SILENCE_LIMIT_S	   5L
+#define FIRST_BYTE_LIMIT_S 20
+#define MAX_REDIRECTS	   5L
+#define BUFFER_BYTES	   (256L * 1024)
 
 /* That of a request with no body. S3 wants it said, and older releases of libcurl do not. */
 #define EMPTY_SHA256 "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
@@ -37,7 +38,7 @@ struct attempt {
 	CURL *handle;
 	struct curl_slist *headers;
 	bool begun, failed;
-	uint64_t end_offset;
+	uint64_t start_ns, end_offset;
 	struct error *err;
 	char complaint[CURL_ERROR_SIZE];
 	char body[1024]; /* the start of that of an error */
@@ -108,8 +109,9 @@ static int begin(struct attempt *attempt, struct error *err)
 		first = request->offset == FROM_THE_END ?
 				numbers[2] - MIN(request->size_bytes, numbers[2]) :
 				request->offset;
-		tag = header(attempt, "ETag") ?: header(attempt, "Last-Modified") ?: "";
-		request->version = (struct version){ numbers[2], checksum(tag, strlen(tag)) };
+		tag = header(attempt, "ETag") ?: header(attempt, "Last-Modified");
+		request->version =
+			(struct version){ numbers[2], tag ? checksum(tag, strlen(tag)) : 0 };
 		request->next_offset = first;
 		attempt->end_offset = MIN(first + request->size_bytes, numbers[2]);
 		if (numbers[0] == first && numbers[1] < attempt->end_offset)
@@ -153,9 +155,14 @@ static size_t on_body(const char *data, size_t one, size_t size_bytes, void *con
 	return size_bytes;
 }
 
+/* libcurl swallows the body of a redirect, which may never end. */
 static int on_progress(void *context, curl_off_t a, curl_off_t b, curl_off_t c, curl_off_t d)
 {
-	return ((struct attempt *)context)->http->abandoned;
+	const struct attempt *attempt = context;
+
+	return attempt->http->abandoned ||
+	       (!attempt->begun &&
+		monotonic_ns() - attempt->start_ns > FIRST_BYTE_LIMIT_S * NS_PER_S);
 }
 
 static int add_header(struct attempt *attempt, const char *name, const char *value,
@@ -289,6 +296,8 @@ static int explain_failure(const struct attempt *attempt, CURLcode code, struct 
 
 	switch (code) {
 	case CURLE_ABORTED_BY_CALLBACK:
+		if (!attempt->http->abandoned)
+			return fail(err, EAGAIN, "no data came");
 		return fail(err, ECANCELED, "reading %s was cancelled", name);
 	case CURLE_PEER_FAILED_VERIFICATION:
 	case CURLE_SSL_CACERT_BADFILE:
@@ -332,8 +341,7 @@ static int conclude(struct attempt *attempt, CURLcode code, struct error *err)
 	return 0;
 }
 
-/* A redirect is followed once, and remembered until it fails: it may have been good only for a
- * time. */
+/* Where a redirect led is remembered until it fails, since it may have been good for a time. */
 static void note_detour(const struct attempt *attempt, bool worked)
 {
 	struct http *http = attempt->http;
@@ -352,7 +360,9 @@ static void note_detour(const struct attempt *attempt, bool worked)
 
 int http_get(struct http *http, struct range_request *request, struct error *err)
 {
-	struct attempt attempt = { .http = http, .request = request, .err = err };
+	struct attempt attempt = {
+		.http = http, .request = request, .start_ns = monotonic_ns(), .err = err
+	};
 	char detour[URL_BYTES];
 	int result;
 

@@ -122,7 +122,10 @@ void object_pin(struct object *object, const struct sample *end)
 				 MAGIC_BYTES);
 }
 
-/* A tag alone may change because the same bytes were uploaded again, or come from another node. */
+/*
+ * A tag alone may change because the same bytes were uploaded again, or come from another node.
+ * From then on a snapshot is guarded by its checksums, and whatever fails one brings us back here.
+ */
 int object_confirm(struct object *object, struct error *err)
 {
 	struct sample end = { 0 };
@@ -135,8 +138,8 @@ int object_confirm(struct object *object, struct error *err)
 			err, ESTALE,
 			"%s was replaced while it was in use; give each snapshot a name of its own",
 			object->http.name);
-	if (!result)
-		object->tag = end.version.tag;
+	if (!result && object->sealed)
+		object->tags_vary = true;
 	buffer_free(&end.bytes);
 	return result;
 }
@@ -155,7 +158,7 @@ static int take_fetched(struct range_request *request, const void *data, size_t 
 	struct fetching *fetching = container_of(request, struct fetching, request);
 
 	if (request->version.size_bytes != fetching->object->size_bytes ||
-	    request->version.tag != fetching->object->tag)
+	    (request->version.tag != fetching->object->tag && !fetching->object->tags_vary))
 		return fail(err, ESTALE, "the server keeps changing its ETag");
 	fetching->take(fetching->context, data, size_bytes);
 	fetching->done_bytes += size_bytes;

@@ -14,7 +14,8 @@ struct object {
 	/* Set by object_pin(). */
 	uint64_t size_bytes;
 	uint64_t seal; /* a checksum of its last SEAL_BYTES */
-	_Atomic uint64_t tag;
+	uint64_t tag;  /* 0 if the server gives none */
+	atomic_bool tags_vary;
 	bool sealed; /* it does end as a snapshot, so the seal tells it from any other */
 };
 

@@ -42,11 +42,22 @@ static const char *find_query(const char *location)
 	return location + strcspn(location, url_is_s3(location) ? "" : "?#");
 }
 
+/* A password with a bare / ? or # in it looks like a port that is no number. */
+static const char *skip_credentials(const char *host)
+{
+	size_t length = strcspn(host, "/?#"), name_length = strcspn(host, ":");
+	const char *at = memrchr(host, '@', length);
+
+	if (!at && *host != '[' && name_length < length &&
+	    name_length + 1 + strspn(host + name_length + 1, "0123456789") != length)
+		at = strrchr(host, '@');
+	return at ? at + 1 : host;
+}
+
 void url_name(const char *location, char *out)
 {
-	const char *host = find_host(location), *end = find_query(location);
-	const char *at = memrchr(host, '@', MIN(strcspn(host, "/"), (size_t)(end - host)));
-	const char *rest = at ? at + 1 : host;
+	const char *host = find_host(location), *rest = skip_credentials(host);
+	const char *end = rest + strcspn(rest, url_is_s3(location) ? "" : "?#");
 
 	snprintf(out, URL_BYTES, "%.*s%.*s", (int)(host - location), location, (int)(end - rest),
 		 rest);
@@ -104,6 +115,20 @@ int url_join(const char *location, const char *path, char *out, struct error *er
 	return finish(&text, err);
 }
 
+void url_file_name(const char *location, char *out)
+{
+	for (const char *c = strrchr(location, '/') + 1; *c; c++) {
+		bool escape = !url_is_s3(location) && *c == '%' && isxdigit((unsigned char)c[1]) &&
+			      isxdigit((unsigned char)c[2]);
+		int byte = escape ? (int)strtoul((char[]){ c[1], c[2], 0 }, NULL, 16) : 0;
+
+		escape = escape && byte != '/' && !iscntrl(byte);
+		*out++ = (char)(escape ? byte : *c);
+		c += escape ? 2 : 0;
+	}
+	*out = '\0';
+}
+
 const char *either_variable(const char *first, const char *second)
 {
 	const char *value = getenv(first);
@@ -124,6 +149,10 @@ static int locate_object(const char *location, struct text *text, struct error *
 	/* A certificate for *.s3 does not cover a name with a dot. */
 	bool in_host = !endpoint && bucket + strspn(bucket, HOST_CHARACTERS) == key;
 
+	if (strcspn(bucket, "@") < (size_t)(key - bucket) || skip_credentials(bucket) != bucket)
+		return fail(
+			err, EINVAL,
+			"an s3:// URL takes no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY");
 	if (key == bucket || !*key || !key[1])
 		return fail(err, EINVAL, "%s names no object; write s3://BUCKET/KEY", location);
 	if (s3_region()[strspn(s3_region(), HOST_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZ_")])

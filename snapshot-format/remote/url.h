@@ -20,3 +20,6 @@ int url_for_http(const char *location, char *out, struct error *err);
 /* The first of two environment variables that is set and not empty, or NULL. */
 const char *either_variable(const char *first, const char *second);
 const char *s3_region(void);
+
+/* The last part of a URL that has no query, unescaped as far as a name of a file can be. */
+void url_file_name(const char *location, char *out);

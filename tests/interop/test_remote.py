@@ -72,10 +72,11 @@ def test_the_hot_set_comes_in_a_few_reads_and_a_second_server_fetches_no_pages(
 ):
     for second in False, True:
         proxy.requests, proxy.body_bytes = [], 0
-        server, guest = serve(url), client().connect()
+        server, guest = serve(f"{url}?token=hush"), client().connect()
         assert guest.wrong_pages(0, 2048) == guest.wrong_pages(4000, 1) == 0
         guest.leave()
         server.stop()
+        assert "hush" not in server.log()
         assert (
             (len(proxy.requests), proxy.body_bytes) == (1, 256)
             if second
@@ -191,6 +192,7 @@ def test_each_refusal_has_its_own_message_and_none_shows_a_secret(nginx, noise):
         (f"{base}/absent", "there is no"),
         (f"{base}/text", "not a thaw snapshot"),
         (f"{base}/empty", "is empty"),
+        (server.url.replace("//", "//user:hush/hush@") + "/a", "check the URL"),
         (f"http://user:hush@127.0.0.1:{free_port()}/a", "cannot reach"),
     ]:
         complaint = refused("inspect", f"{location}?Signature=hush")
@@ -198,6 +200,8 @@ def test_each_refusal_has_its_own_message_and_none_shows_a_secret(nginx, noise):
             words in complaint and "hush" not in complaint and location.split("@")[1] in complaint
         )
     assert "s3://BUCKET/KEY" in refused("inspect", "s3://bucket")
+    complaint = refused("inspect", "s3://id:hush/hush@bucket/key")
+    assert "takes no credentials" in complaint and "hush" not in complaint
 
 
 def test_certificates_are_verified_and_a_redirect_takes_no_password_along(
@@ -223,6 +227,16 @@ def test_certificates_are_verified_and_a_redirect_takes_no_password_along(
     assert exports(plain.url.replace("//", "//user:hush@") + "/up", raw)
     assert "Basic" in plain.log.read_text() and "Basic" not in secure.log.read_text()
     assert plain.log.read_text().count("/up") <= 2
+
+
+def test_raw_images_that_differ_only_in_their_query_and_middle_are_kept_apart(nginx):
+    server = nginx("location = /raw { try_files /$arg_id =404; }")
+    for name in "a", "b":
+        image = server.root / name
+        image.write_bytes(name.encode() * MIB + bytes(MIB))
+        os.utime(image, (0, 1000))
+        thaw("import", f"{server.url}/raw?id={name}", "-o", name)
+        assert exports(name, image)
 
 
 def make_diff(parent, path, raw):

@@ -44,9 +44,10 @@ static int mark_bad_pages(const struct request *request, uint64_t page_count, st
 		uint64_t first, last;
 
 		if (!parse_range(request->bad_pages.items[i], &first, &last) || last >= page_count)
-			return fail(err, ERANGE,
-				    "--bad-page %s is out of range; %s has pages 0 to %" PRIu64,
-				    request->bad_pages.items[i], request->path, page_count - 1);
+			return fail(
+				err, ERANGE,
+				"--bad-page %s is out of range; the snapshot has pages 0 to %" PRIu64,
+				request->bad_pages.items[i], page_count - 1);
 		page_set_add_range(bad, first, last + 1);
 	}
 	return 0;

@@ -147,17 +147,17 @@ static int open_source(struct service *service, struct page_source **source, str
 
 static int serve(struct service *service, struct server_config config, struct error *err)
 {
+	bool opened = !open_source(service, &config.source, err);
 	int result = -1;
 
 	server_block_signals();
-	if (!open_source(service, &config.source, err) &&
-	    !page_set_init(&service->traced, config.source->page_count, err) &&
+	if (opened && !page_set_init(&service->traced, config.source->page_count, err) &&
 	    !listener_open(&service->listener, service->socket, service->mode, err)) {
 		config.hot = &service->hot;
 		config.listen_fd = service->listener.fd;
 		config.hooks = (struct server_hooks){ report, stop_listening, on_client_ended,
 						      write_reports, service };
-		report("serving %s on %s", service->path, service->socket);
+		report("serving %s on %s", config.source->name, service->socket);
 		result = server_run(&config, err);
 		listener_unlink(&service->listener);
 		close(service->listener.fd);

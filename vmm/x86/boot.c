@@ -90,9 +90,9 @@ static int load_initrd(struct boot *boot, const char *path, struct error *err)
 	needed_bytes = align_up(boot->kernel_end_gpa, PAGE_BYTES) + initrd->size_bytes;
 	if (needed_bytes > boot->initrd_limit_gpa) {
 		result = fail(err, EFBIG, "%s is more than this kernel can take; use a smaller one",
-			      path);
+			      initrd->name);
 	} else if (needed_bytes > limit) {
-		result = refuse_size(path, needed_bytes, err);
+		result = refuse_size(initrd->name, needed_bytes, err);
 	} else {
 		boot->initrd_gpa = align_down(limit - initrd->size_bytes, PAGE_BYTES);
 		result = bytes_read(initrd, boot->ram->memory.host + boot->initrd_gpa,
