@@ -1,0 +1,29 @@
+"""Snapshots that a release wrote, in a folder for each format version. They are never made anew."""
+
+import hashlib
+from pathlib import Path
+
+import pytest
+
+from harness import inspect, thaw
+
+STORED = Path(__file__).resolve().parent / "stored"
+
+
+@pytest.mark.parametrize(
+    "name, ram_sha256, bad_pages, hot_pages, machine",
+    [
+        ("1/plain", "0f96a8c2f54e432d", 0, 0, None),
+        ("1/compressed", "02bea6f4ecdb5a5b", 0, 2, None),
+        ("1/bad-pages", "68f0e5d9d49aa399", 2, 2, None),
+        ("1/diff", "5531f8c62fc86d3b", 0, 2, None),
+        ("1/machine", "c5d5fb000c9b5f25", 0, 0, {"vcpus": 1, "tsc_khz": 2095998}),
+    ],
+)
+def test_a_snapshot_of_a_release_opens_whole(name, ram_sha256, bad_pages, hot_pages, machine):
+    path = STORED / f"{name}.thaw"
+    thaw("verify", path)
+    ram, facts = thaw("export", path, "--salvage", "-o", "-").stdout, inspect(path)
+    assert hashlib.sha256(ram).hexdigest().startswith(ram_sha256)
+    assert (facts["bad_pages"], facts["hot_pages"]) == (bad_pages, hot_pages)
+    assert facts["machine"] == machine
