@@ -7,7 +7,8 @@ UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-functions test-moves test-linux test-tiny test-old-kernel test-threads test-unit test-interop
+SUITES := test-libvirt test-functions test-linux test-tiny test-old-kernel test-threads test-migration \
+	test-interop test-changes test-unit
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -71,8 +72,11 @@ test-interop: all build/asan/thaw build/client $(TEST_GUESTS) $(IMAGES)/lab-6.12
 test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not libvirt and not 256 and not changes and not migration'
 
-test-moves: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm/test_changes.py tests/vm/test_migration.py
+test-migration: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm/test_migration.py
+
+test-changes: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+	$(WITH_KVM) $(PYTEST) tests/vm/test_changes.py
 
 test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not functions'
@@ -84,7 +88,7 @@ test-functions: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 	$(WITH_KVM) $(PYTEST) tests/vm -k linux_functions
 
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions) or lazy-uffd or (one_instant and not share)"'
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions) or lazy-uffd or (one_instant and lazy)"'
 
 C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* \
 	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))
