@@ -7,8 +7,9 @@ UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-functions test-linux test-tiny test-old-kernel test-threads test-migration \
-	test-interop test-changes test-unit
+SUITES := test-libvirt test-functions test-linux test-tiny test-migration test-interop test-changes test-unit
+# With these too, two cores without KVM would need nearly all of the 20 minutes of CI.
+MORE_SUITES := test-old-kernel test-threads
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -17,10 +18,13 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test bench lint lint-format lint-scripts lint-python $(SUITES)
+.PHONY: test test-all $(MORE_SUITES) bench lint lint-format lint-scripts lint-python $(SUITES)
 
 test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
+
+test-all: ## the same, and also the suites for Linux 6.1 and for ThreadSanitizer
+	@$(call set_up,build images lab test,--output-sync=target --keep-going $(MORE_SUITES) $(SUITES))
 
 bench: ## set up, then measure the figures of docs/performance.md
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
