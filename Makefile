@@ -35,17 +35,25 @@ $(1)/obj/%.o: %.c Makefile | build/headers-found
 	@mkdir -p $$(@D)
 	$$(CC) $$(LANGUAGE) $$(WARNINGS) $$(CPPFLAGS) $$(CFLAGS) $$(FLAGS_$(1)) -pthread -MMD -MP -c $$< -o $$@
 
-$(1)/thaw: $$(SOURCES:%.c=$(1)/obj/%.o)
+$(1)/obj/filters.o: build/compile-filters
+	@mkdir -p $$(@D)
+	$$< $$(CFLAGS) $$(FLAGS_$(1)) >$$(@:.o=.c)
+	$$(CC) $$(LANGUAGE) $$(CPPFLAGS) $$(CFLAGS) $$(FLAGS_$(1)) -c $$(@:.o=.c) -o $$@
+
+$(1)/thaw: $$(SOURCES:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 	$$(call link,$(1))
 endef
 link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
 $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
 -include $(wildcard $(foreach name,$(VARIANTS),$(name)/obj/*/*.d $(name)/obj/*/*/*.d))
 
+build/compile-filters: $(wildcard vmm/sandbox/policy/* vmm/sandbox/*.h) vmm/kvm.h restore/compat.h | build/headers-found
+	$(CC) $(LANGUAGE) $(WARNINGS) $(CPPFLAGS) $(filter %.c,$^) -lseccomp -o $@
+
 build/headers-found:
 	@mkdir -p build
 	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h \
-		gnutls/gnutls.h curl/curl.h) -x c /dev/null \
+		gnutls/gnutls.h curl/curl.h seccomp.h) -x c /dev/null \
 		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
 	@touch $@
 

@@ -36,6 +36,11 @@ static int run_filter(const char *program, int from_fd, int to_fd, const char *n
 	posix_spawn_file_actions_adddup2(&actions, to_fd, STDOUT_FILENO);
 	status = posix_spawnp(&pid, program, &actions, NULL, words, environ);
 	posix_spawn_file_actions_destroy(&actions);
+	if (status == EPERM)
+		return fail(
+			err, EPERM,
+			"%s is compressed with %s, which a VM may not run; write it again with 'thaw pack'",
+			name, program);
 	if (status)
 		return fail(err, status,
 			    "%s is compressed with %s, which cannot be run; install it", name,

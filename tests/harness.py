@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import time
 from pathlib import Path
@@ -11,6 +12,9 @@ THAW = TOP / os.environ.get("THAW_BUILD", "build") / "thaw"
 IMAGES = TOP / "build/images"
 MONITOR = TOP / "build/guests/monitor"
 TIME_LIMIT = int(os.environ.get("THAW_TIME_LIMIT", 180))
+
+# What must not be in the log of any thaw, even one whose status nobody sees.
+MISHAP = re.compile("Sanitizer|forbidden by the seccomp filter")
 
 # Sanitizers exit with 1 by default, which would pass for one of thaw's own failures.
 for sanitizer in ("ASAN", "UBSAN", "TSAN"):

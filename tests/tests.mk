@@ -38,7 +38,7 @@ bench: ## set up, then measure the figures of docs/performance.md
 	@$(PYTHON) -B tests/bench/serve.py
 
 define unit_test
-$(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o)
+$(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 	$$(call link,$(1)) -lcmocka
 endef
 $(foreach name,$(VARIANTS),$(eval $(call unit_test,$(name))))
@@ -94,7 +94,7 @@ test-functions: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions) or lazy-uffd or (one_instant and lazy)"'
 
-C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* \
+C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* vmm/*/* \
 	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))
 SCRIPTS := .ci/run images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*)

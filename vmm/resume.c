@@ -57,7 +57,6 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 {
 	struct timeline *timeline = &session->timeline;
 
-	timeline_end_phase(timeline, "open");
 	session_set_pager_hooks(session, &strategy.client.hooks);
 	strategy.discards |= virtio_bus_count_saved(&saved->state, &balloon_type);
 	if (ram_restore(&session->ram, snapshot, &strategy, err))
@@ -90,8 +89,14 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 int session_resume(struct session *session, struct snapshot *snapshot, struct strategy strategy,
 		   struct error *err)
 {
-	struct saved_machine *saved = saved_machine_read(snapshot, err);
-	int result = saved ? resume(session, snapshot, saved, strategy, err) : -1;
+	struct saved_machine *saved;
+	int result;
+
+	timeline_end_phase(&session->timeline, "open");
+	if (session_confine(session, err))
+		return -1;
+	saved = saved_machine_read(snapshot, err);
+	result = saved ? resume(session, snapshot, saved, strategy, err) : -1;
 
 	saved_machine_free(saved);
 	return result;

@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "vmm/agent/protocol.h"
+#include "vmm/sandbox/sandbox.h"
 #include "vmm/terminal.h"
 #include "vmm/virtio/bus.h"
 #include "vmm/virtio/vsock.h"
@@ -270,6 +271,14 @@ int session_open(struct session *session, const struct session_options *options,
 	return options->control ?
 		       control_open(&session->control, options->control, &session->loop, err) :
 		       0;
+}
+
+int session_confine(struct session *session, struct error *err)
+{
+	if (!session->options.no_seccomp && sandbox_enter(&machine_filter, err))
+		return -1;
+	timeline_end_phase(&session->timeline, "confine");
+	return 0;
 }
 
 static int write_trace(struct session *session, struct error *err)

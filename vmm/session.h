@@ -20,6 +20,7 @@ struct session_options {
 	unsigned int wait_s; /* for the agent, if there is a command */
 	struct device_options devices;
 	bool diff; /* of `snapshot` */
+	bool no_seccomp;
 	enum tracking tracking;
 };
 
@@ -56,6 +57,10 @@ struct session {
  * Call session_close() afterwards, even if this fails.
  */
 int session_open(struct session *session, const struct session_options *options, struct error *err);
+
+/* Call once, before anything that a stranger sent is given to KVM. No program can be run after it.
+ */
+int session_confine(struct session *session, struct error *err);
 
 /* Runs the machine until it ends. Reports what goes wrong, and returns the exit status. */
 int session_run(struct session *session);

@@ -18,7 +18,7 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 	struct virtio_origin origin = { .options = config->devices };
 	uint32_t entry_gpa;
 
-	if (ram_create(&session->ram, ram_bytes, huge, err) ||
+	if (session_confine(session, err) || ram_create(&session->ram, ram_bytes, huge, err) ||
 	    boot_load(&session->ram, config, &entry_gpa, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "load_kernel");

@@ -23,13 +23,16 @@ bool terminal_make_raw(void)
 	/* Those that kill, and that neither the main loop nor the vCPUs handle. */
 	static const int fatal[] = { SIGABRT, SIGALRM, SIGFPE,	SIGILL, SIGQUIT,
 				     SIGSYS,  SIGTRAP, SIGUSR2, SIGXCPU };
+	struct sigaction action;
 	struct termios raw;
 
 	if (tcgetattr(STDIN_FILENO, &original))
 		return false;
 	changed = true;
-	for (size_t i = 0; i < ARRAY_SIZE(fatal); i++)
-		signal(fatal[i], terminal_restore_and_die);
+	for (size_t i = 0; i < ARRAY_SIZE(fatal); i++) {
+		if (!sigaction(fatal[i], NULL, &action) && action.sa_handler == SIG_DFL)
+			signal(fatal[i], terminal_restore_and_die);
+	}
 	raw = original;
 	cfmakeraw(&raw);
 	raw.c_oflag = original.c_oflag; /* our own messages still need their line ends */

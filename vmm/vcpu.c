@@ -138,7 +138,7 @@ static int handle_exit(struct vcpu *vcpu, struct error *err)
 	case KVM_EXIT_SHUTDOWN:
 		return fail(
 			err, EIO,
-			"the guest crashed with a triple fault on vCPU %u; 'earlyprintk=ttyS0' on its command line may show why",
+			"the guest crashed with a triple fault on vCPU %u; 'thaw doctor', or 'earlyprintk=ttyS0' on its command line, may show why",
 			vcpu->index);
 	case KVM_EXIT_FAIL_ENTRY:
 		return fail(
@@ -148,7 +148,7 @@ static int handle_exit(struct vcpu *vcpu, struct error *err)
 	case KVM_EXIT_INTERNAL_ERROR:
 		return fail(
 			err, EIO,
-			"KVM cannot go on with vCPU %u (internal error %u); the guest may have jumped outside its RAM",
+			"KVM cannot go on with vCPU %u (internal error %u); the guest may have jumped outside its RAM, unless 'thaw doctor' finds fault with the host",
 			vcpu->index, run->internal.suberror);
 	default:
 		return fail(err, EIO, "vCPU %u stopped for an unexpected reason, KVM exit %u",

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from clients import Client, Server
-from harness import thaw
+from harness import MISHAP, thaw
 from second_reader import PAGE
 
 
@@ -57,7 +57,7 @@ def serve(folder, groups):
 
     yield start
     log = folder / "server.log"
-    assert not log.exists() or "Sanitizer" not in log.read_text(), log.read_text()
+    assert not log.exists() or not MISHAP.search(log.read_text()), log.read_text()
 
 
 @pytest.fixture

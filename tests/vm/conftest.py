@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from harness import MONITOR, THAW
+from harness import MISHAP, MONITOR, THAW
 from machines import Machine
 
 
@@ -27,7 +27,7 @@ def start(folder):
     for machine in machines:
         with machine.process:
             machine.process.kill()
-        assert "Sanitizer" not in machine.errors.read_text(), machine.story()
+        assert not MISHAP.search(machine.errors.read_text()), machine.story()
 
 
 @pytest.fixture

@@ -73,3 +73,6 @@ int cli_parse_prefetch(const struct command *command, const char *text, bool eag
 #define HELP_COMPRESS                                                                        \
 	"  --compress CODEC   none, lz4, zstd, or auto (the default): lz4 for the hot set\n" \
 	"                     and zstd for the rest\n"
+
+#define HELP_NO_SECCOMP \
+	"  --no-seccomp        do without the filter on system calls, to find a fault in it\n"

@@ -19,6 +19,7 @@ struct session_arguments {
 	{ "console", .text = &(given).options.console },         \
 	{ "control", .text = &(given).options.control },         \
 	{ "exit-on", .text = &(given).options.exit_on },         \
+	{ "no-seccomp", .flag = &(given).options.no_seccomp },   \
 	{ "snapshot", .text = &(given).options.snapshot },       \
 	{ "snapshot-on", .text = &(given).options.snapshot_on }, \
 	{ "stats", .text = &(given).options.stats },             \
@@ -31,7 +32,7 @@ struct session_arguments {
 	"  --vsock SOCKET      listen for connections to the guest's vsock ports\n"                    \
 	"  --control SOCKET    listen for 'thaw exec', 'thaw snapshot' and other QMP clients\n"        \
 	"  --console FILE      add the console's output to FILE, and not to standard output\n"         \
-	"  --exit-on TEXT      exit once the console prints TEXT\n"                                    \
+	"  --exit-on TEXT      exit once the console prints TEXT\n" HELP_NO_SECCOMP                    \
 	"  --snapshot OUT      save the guest and exit, once COMMAND has succeeded\n"                  \
 	"  --snapshot-on TEXT  or else once the console prints TEXT\n"                                 \
 	"  --stats FILE        write statistics as JSON at the end\n"                                  \

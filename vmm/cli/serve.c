@@ -5,6 +5,7 @@
 #include "restore/server/server.h"
 #include "snapshot-format/raw.h"
 #include "vmm/cli/cli.h"
+#include "vmm/sandbox/sandbox.h"
 #include "vmm/socket.h"
 #include "vmm/stats.h"
 
@@ -21,14 +22,14 @@ static const char help[] =
 	"  --cache SIZE        how much of SNAPSHOT to keep checked and ready (default 1G)\n"
 	"  --raw               SNAPSHOT is a raw memory file, whatever it looks like\n"
 	"  --record TRACE      write the pages that clients touch, for 'thaw pack --trace'\n"
-	"  --stats FILE        write statistics as JSON, each time that a client ends\n"
+	"  --stats FILE        write statistics as JSON, each time that a client ends\n" HELP_NO_SECCOMP
 	"\n"
 	"Example:\n"
 	"  thaw serve memory.thaw --socket /run/thaw/uffd.sock\n";
 
 struct service {
 	const char *path, *socket, *record, *stats;
-	bool raw;
+	bool raw, no_seccomp;
 	mode_t mode;
 	struct listener listener;
 	struct hot_set hot;
@@ -157,8 +158,10 @@ static int serve(struct service *service, struct server_config config, struct er
 		config.listen_fd = service->listener.fd;
 		config.hooks = (struct server_hooks){ report, stop_listening, on_client_ended,
 						      write_reports, service };
-		report("serving %s on %s", config.source->name, service->socket);
-		result = server_run(&config, err);
+		if (service->no_seccomp || !sandbox_enter(&server_filter, err)) {
+			report("serving %s on %s", config.source->name, service->socket);
+			result = server_run(&config, err);
+		}
 		listener_unlink(&service->listener);
 		close(service->listener.fd);
 	}
@@ -189,6 +192,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "prefetch", .text = &prefetch },
 		{ "cache", .text = &cache },
 		{ "raw", .flag = &service.raw },
+		{ "no-seccomp", .flag = &service.no_seccomp },
 		{ "record", .text = &service.record },
 		{ "stats", .text = &service.stats },
 		{ 0 },

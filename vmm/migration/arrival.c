@@ -47,7 +47,7 @@ static int create_machine(struct arrival *arrival, struct saved_machine *offer, 
 	struct page_source *pages = receiver_pages(arrival->receiver);
 	struct session *session = &arrival->session;
 
-	session->timeline.start_ns = monotonic_ns();
+	session->timeline = (struct timeline){ .start_ns = monotonic_ns() };
 	session_set_pager_hooks(session, &strategy.client.hooks);
 	session->ram.arriving = true;
 	if (saved_machine_parse(offer, pages, err) ||
@@ -92,7 +92,7 @@ static int receive(struct arrival *arrival, struct error *err)
 	bool paused;
 
 	if (endpoint_listen(&arrival->endpoint, &arrival->listener, err) ||
-	    !(saved = allocate(sizeof(*saved), err)))
+	    session_confine(&arrival->session, err) || !(saved = allocate(sizeof(*saved), err)))
 		return -1;
 	config.listen_fd = arrival->listener.fd;
 	report("waiting for a guest on %s", arrival->endpoint.address);
