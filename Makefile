@@ -18,7 +18,8 @@ SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) $(wildcard restore/*/*.c vmm
 FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z,relro,-z,now
 FLAGS_build/asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 FLAGS_build/tsan := -O1 -fsanitize=thread
-VARIANTS := build build/asan build/tsan
+FLAGS_build/fuzz := $(FLAGS_build/asan) -fsanitize=fuzzer-no-link
+VARIANTS := build build/asan build/tsan build/fuzz
 
 .DELETE_ON_ERROR:
 .SECONDARY:
@@ -59,6 +60,7 @@ build/headers-found:
 
 include images/images.mk
 include tests/tests.mk
+include tests/fuzz/fuzz.mk
 
 install: build/thaw install-library ## copy thaw and libthaw to PREFIX, under DESTDIR
 	install -D -m 755 build/thaw "$(DESTDIR)$(PREFIX)/bin/thaw"
@@ -67,4 +69,4 @@ clean: ## remove build/, with the downloaded images
 	rm -rf build
 
 help: ## print this list
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile images/images.mk tests/tests.mk | expand -t 12
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(filter-out %.d,$(MAKEFILE_LIST)) | expand -t 12

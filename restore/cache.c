@@ -5,6 +5,7 @@
  */
 #include "restore/cache.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -16,6 +17,7 @@ struct window_state {
 	_Atomic uint64_t data, bad, damaged;
 	_Atomic uint64_t known; /* set last */
 };
+static_assert(sizeof(struct window_state) == 32, "");
 
 #define STATES_PER_PAGE (PAGE_BYTES / sizeof(struct window_state))
 
@@ -61,7 +63,8 @@ static void close_reader(struct page_reader *base)
 	free(reader);
 }
 
-/* Writing, and not storing through the mapping, makes a lack of memory an error and not a signal.
+/*
+ * Writing, and not storing through the mapping, makes a lack of memory an error and not a signal.
  */
 static bool keep(struct cache *cache, uint64_t window, uint64_t want,
 		 const struct window_pages *pages)
@@ -235,40 +238,4 @@ struct page_source *cache_open(struct page_source *source, struct cache_file *fi
 	madvise(cache->image, cache->mapped_bytes, MADV_DONTDUMP);
 	cache->table = (struct window_state *)(cache->image + image_bytes);
 	return &cache->pages;
-}
-
-struct anonymous_file {
-	struct cache_file file;
-	uint64_t limit_bytes;
-};
-
-static bool reserve_anonymous(struct cache_file *file, uint64_t size_bytes)
-{
-	struct stat status;
-
-	return !fstat(file->fd, &status) &&
-	       status.st_blocks * 512 + size_bytes <=
-		       container_of(file, struct anonymous_file, file)->limit_bytes;
-}
-
-static void close_anonymous(struct cache_file *file)
-{
-	close_if_open(file->fd);
-	free(container_of(file, struct anonymous_file, file));
-}
-
-struct cache_file *cache_file_anonymous(uint64_t limit_bytes, struct error *err)
-{
-	struct anonymous_file *own = allocate(sizeof(*own), err);
-
-	if (!own)
-		return NULL;
-	own->file = (struct cache_file){ memfd_create("thaw-cache", MFD_CLOEXEC), reserve_anonymous,
-					 close_anonymous, false };
-	own->limit_bytes = limit_bytes;
-	if (own->file.fd >= 0)
-		return &own->file;
-	error_set_errno(err, "cannot make the page cache");
-	free(own);
-	return NULL;
 }

@@ -12,10 +12,8 @@ struct cache_file {
 	bool mapped_by_clients; /* so that we seldom read it ourselves */
 };
 
-/* Takes over the file, even on failure. It starts with the RAM image, and is new or of this source.
+/*
+ * Takes over the file, even on failure. It starts with the RAM image, and is new or of this source.
  */
 struct page_source *cache_open(struct page_source *source, struct cache_file *file,
 			       struct error *err);
-
-/* A file with no name, for up to limit_bytes of pages, that forked processes share. */
-struct cache_file *cache_file_anonymous(uint64_t limit_bytes, struct error *err);

@@ -122,6 +122,7 @@ struct page_source *capture_open(const struct capture_spec *spec, struct error *
 		return NULL;
 	}
 	capture->spec = *spec;
+	capture->pagemap.huge = spec->huge;
 	page_source_get(spec->backing);
 	page_source_init(&capture->pages, &capture_ops, "guest memory", spec->page_count);
 	return &capture->pages;

@@ -5,8 +5,9 @@
 #include "snapshot-format/trace.h"
 
 struct capture_spec {
-	const uint8_t *memory; /* private and anonymous */
+	const uint8_t *memory; /* a private mapping */
 	uint64_t page_count;
+	bool huge;		     /* of hugetlbfs */
 	struct page_source *backing; /* what the absent pages hold; NULL if they are zero */
 	const struct page_set *bad;  /* the pages that must not be touched */
 

@@ -1,5 +1,7 @@
-/* Applies the events of a userfaultfd to a ledger, in steps that may each be the last before a
- * kill. */
+/*
+ * Applies the events of a userfaultfd to a ledger, in steps that may each be the last before a
+ * kill.
+ */
 #include <string.h>
 
 #include "restore/ledger.h"
@@ -144,7 +146,8 @@ static int apply_remap(struct ledger *ledger, const struct uffd_msg *event, stru
 	return 0;
 }
 
-/* Drafts the layout after an unmapping, from `start`, of the old address of a move or of its tail.
+/*
+ * Drafts the layout after an unmapping, from `start`, of the old address of a move or of its tail.
  */
 static int end_move(struct ledger *ledger, size_t i, uint64_t start, struct error *err)
 {
@@ -221,8 +224,10 @@ int ledger_settle(struct ledger *ledger, struct ledger_store *store, struct ledg
 			result |= apply_remap(ledger, message, err);
 			break;
 		case UFFD_EVENT_FORK:
-			/* If this fails, the child's descriptor stays open: it waits, and reads no
-			 * zeros. */
+			/*
+			 * If this fails, the child's descriptor stays open: it waits, and reads no
+			 * zeros.
+			 */
 			child = apply_fork(ledger, (int)message->arg.fork.ufd, store, err);
 			result |= child ? 0 : -1;
 			break;

@@ -78,7 +78,8 @@ void pager_return_loader(struct pager *pager, struct loader *loader);
 /* Starts or stops epoll's reports of a client's userfaultfd. */
 int pager_watch(struct pager_client *client, int operation);
 
-/* With the lock: puts a client at the back of the queue if it has a job, and takes it out if not.
+/*
+ * With the lock: puts a client at the back of the queue if it has a job, and takes it out if not.
  */
 void pager_requeue(struct pager_client *client);
 

@@ -79,7 +79,8 @@ struct ledger_store {
 	/* Returns ledger_bytes() of memory that is zero, or that an unpublished call returned. */
 	struct ledger *(*create)(struct ledger_store *store, int uffd, const struct ledger *parent,
 				 struct error *err);
-	/* The ledger of a forked process is complete, and its event is out of the parent's inbox.
+	/*
+	 * The ledger of a forked process is complete, and its event is out of the parent's inbox.
 	 */
 	void (*publish)(struct ledger_store *store, struct ledger *ledger);
 	void (*release)(struct ledger_store *store, struct ledger *ledger);

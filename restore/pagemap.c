@@ -7,6 +7,7 @@
 
 #include <fcntl.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include "restore/compat.h"
@@ -21,13 +22,26 @@
 int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_count,
 		 struct error *err)
 {
-	*pagemap = (struct pagemap){ open(PAGEMAP, O_RDONLY | O_CLOEXEC), memory, page_count };
+	*pagemap =
+		(struct pagemap){ open(PAGEMAP, O_RDONLY | O_CLOEXEC), memory, page_count, false };
 	return pagemap->fd < 0 ? fail_errno(err, "cannot open " PAGEMAP ", which saving needs") : 0;
 }
 
 void pagemap_close(struct pagemap *pagemap)
 {
 	close_if_open(pagemap->fd);
+}
+
+/* The page map shows nothing for a huge page that the kernel is just moving. */
+static int read_huge(const uint8_t *memory, size_t count, uint64_t *masks, struct error *err)
+{
+	unsigned char resident[PAGEMAP_BATCH_WINDOWS * WINDOW_PAGES];
+
+	if (mincore((void *)memory, count * PAGE_BYTES, resident))
+		return fail_errno(err, "cannot find the huge pages that are present");
+	for (size_t i = 0; i < count; i++)
+		masks[page_window(i)] |= resident[i] & 1 ? page_bit(i) : 0;
+	return 0;
 }
 
 int pagemap_read(const struct pagemap *pagemap, uint64_t window,
@@ -38,9 +52,11 @@ int pagemap_read(const struct pagemap *pagemap, uint64_t window,
 	uint64_t index = (uintptr_t)pagemap->memory / PAGE_BYTES + first;
 	ssize_t size_bytes = count * sizeof(*entries);
 
+	memset(masks, 0, PAGEMAP_BATCH_WINDOWS * sizeof(*masks));
+	if (pagemap->huge)
+		return read_huge(pagemap->memory + first * PAGE_BYTES, count, masks, err);
 	if (pread(pagemap->fd, entries, size_bytes, index * sizeof(*entries)) != size_bytes)
 		return fail_errno(err, "cannot read " PAGEMAP);
-	memset(masks, 0, PAGEMAP_BATCH_WINDOWS * sizeof(*masks));
 	for (size_t i = 0; i < count; i++)
 		masks[page_window(i)] |=
 			entries[i] & (ENTRY_PRESENT | ENTRY_SWAPPED) ? page_bit(i) : 0;

@@ -10,13 +10,15 @@ struct pagemap {
 	int fd;
 	const uint8_t *memory;
 	uint64_t page_count;
+	bool huge; /* hugetlbfs; the owner may set this after opening */
 };
 
 int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_count,
 		 struct error *err);
 void pagemap_close(struct pagemap *pagemap);
 
-/* Gives the masks of the pages that are present or in swap, for a batch of windows from this one.
+/*
+ * Gives the masks of the pages that are present or in swap, for a batch of windows from this one.
  */
 int pagemap_read(const struct pagemap *pagemap, uint64_t window,
 		 uint64_t masks[PAGEMAP_BATCH_WINDOWS], struct error *err);

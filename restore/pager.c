@@ -235,8 +235,10 @@ static void run_job(struct pager *pager)
 	pager->prefetchers++;
 	pager_unlock_and_recruit(pager);
 	whole = client_run_job(client, &job);
-	/* A guest that is waiting for this CPU would wait a whole time slice. Others keep
-	 * prefetching. */
+	/*
+	 * A guest that is waiting for this CPU would wait a whole time slice. Others keep
+	 * prefetching.
+	 */
 	if (crowded)
 		sched_yield();
 

@@ -120,6 +120,7 @@ int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_
 int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, struct error *err),
 		    void *context, struct error *err);
 
-/* Whether a shared page that the kernel has reclaimed is write-protected when it is mapped again.
+/*
+ * Whether a shared page that the kernel has reclaimed is write-protected when it is mapped again.
  */
 void pager_remap_protected(struct pager_client *client, bool on);

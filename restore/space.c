@@ -4,10 +4,12 @@
 #include <sys/mman.h>
 
 /* Never written. It is not const so that it takes no room in the program's file. */
-static uint8_t zeros[HUGE_PAGE_BYTES];
+static _Alignas(PAGE_BYTES) uint8_t zeros[HUGE_PAGE_BYTES];
 
 void space_init(struct space *space, struct ledger *ledger, bool shared)
 {
+	const struct region_map *map = ledger_map(ledger);
+
 	*space = (struct space){
 		.ledger = ledger,
 		.uffd = { .fd = ledger->uffd, .features = ledger->features },
@@ -18,6 +20,13 @@ void space_init(struct space *space, struct ledger *ledger, bool shared)
 		/* The writer has come for a fault, and faults go first. */
 		.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
+	/* To copy from pages that are not mapped yet, the kernel takes a huge page beyond those
+	 * reserved. */
+	for (const struct region *region = map->regions; region < map->regions + map->count;
+	     region++) {
+		if (region->huge && !madvise(zeros, sizeof(zeros), MADV_POPULATE_READ))
+			break;
+	}
 }
 
 static bool has_events(const struct space *space)
@@ -80,9 +89,9 @@ int space_read(struct space *space, struct ledger_store *store, struct mail *mai
 
 	mail->more = count == INBOX_MESSAGES;
 	/* With no descriptor to spare for a forked child, its event stays in the queue. */
-	if (count < 0)
-		return fail_with(count == -EMFILE ? -EAGAIN : count, "read the userfaultfd", err);
-	return result;
+	if (count == -EMFILE || count == -ENFILE || count == -ENOMEM)
+		count = -EAGAIN;
+	return count < 0 ? fail_with(count, "read the userfaultfd", err) : result;
 }
 
 /* Adjacent pages that are filled in the same way. */
@@ -302,10 +311,13 @@ static int fill_without_source(struct space *space, const struct region *region,
 	struct tally *tally = &space->ledger->tally;
 	int64_t result;
 
-	/* A page of a cache is unmapped when the kernel reclaims it, and has then not been dropped.
+	/*
+	 * A page of a cache is unmapped when the kernel reclaims it, and has then not been dropped.
+	 * A bad one may be in the file all the same, as a part of a huge page.
 	 */
-	if (fault->minor &&
-	    !(space->shared && region && page_set_has(&space->removed, fault->page)))
+	if (fault->minor && !(space->shared && region &&
+			      (page_set_has(&space->removed, fault->page) ||
+			       page_set_has(&space->bad, fault->page))))
 		how = UFFD_FILL_CONTINUE;
 	else if (region && page_set_has(&space->bad, fault->page))
 		how = UFFD_FILL_POISON;
@@ -321,8 +333,10 @@ static int fill_without_source(struct space *space, const struct region *region,
 	if (result > 0 && how != UFFD_FILL_POISON)
 		*(how == UFFD_FILL_CONTINUE ? &tally->pages_shared : &tally->pages_zeroed) +=
 			result / PAGE_BYTES;
-	/* The page, its mapping or its place in the page cache has changed. Faulting again will
-	 * tell. */
+	/*
+	 * The page, its mapping or its place in the page cache has changed. Faulting again will
+	 * tell.
+	 */
 	if (result > 0 || result == -EEXIST || result == -ENOENT ||
 	    (fault->minor && result == -EFAULT))
 		return 0;
@@ -362,13 +376,16 @@ bool space_has_unpoisoned(const struct space *space)
 
 /* The kernel refuses a whole range if the owner has mapped something else over a part of it. */
 /* NOLINTNEXTLINE(misc-no-recursion): halves the range each time */
-static void unregister_range(const struct uffd *uffd, uint64_t host_addr, uint64_t count,
+static bool unregister_range(const struct uffd *uffd, uint64_t host_addr, uint64_t count,
 			     uint64_t unit_bytes)
 {
-	if (!uffd_unregister(uffd, host_addr, count * unit_bytes) || errno != EINVAL || count == 1)
-		return;
-	unregister_range(uffd, host_addr, count / 2, unit_bytes);
-	unregister_range(uffd, host_addr + count / 2 * unit_bytes, count - count / 2, unit_bytes);
+	if (!uffd_unregister(uffd, host_addr, count * unit_bytes))
+		return true;
+	if (errno != EINVAL || count == 1)
+		return errno != ENOMEM;
+	return unregister_range(uffd, host_addr, count / 2, unit_bytes) &&
+	       unregister_range(uffd, host_addr + count / 2 * unit_bytes, count - count / 2,
+				unit_bytes);
 }
 
 int space_unregister(struct space *space, struct error *err)
@@ -380,11 +397,18 @@ int space_unregister(struct space *space, struct error *err)
 	     !result && region < map->regions + map->count; region++) {
 		uint64_t unit = region->huge ? HUGE_PAGE_PAGES : 1;
 
-		unregister_range(&space->uffd, region->host_addr, region->page_count / unit,
-				 unit * PAGE_BYTES);
+		/* ENOMEM is also what the kernel says of an owner that has gone. */
+		if (!unregister_range(&space->uffd, region->host_addr, region->page_count / unit,
+				      unit * PAGE_BYTES) &&
+		    uffd_probe(&space->uffd) != UFFD_OWNER_GONE)
+			result = fail_with(-EAGAIN, "unregister the memory", err);
 	}
-	/* Memory that was being moved or forked just then has got away, and its event is still to
-	 * come. */
+	/* Not every kernel wakes all those who were waiting. */
+	uffd_wake_all(&space->uffd);
+	/*
+	 * Memory that was being moved or forked just then has got away, and its event is still to
+	 * come.
+	 */
 	if (!result && uffd_probe(&space->uffd) == UFFD_OWNER_CHANGING)
 		result = fail_with(-EAGAIN, "unregister the memory", err);
 	let_go(space);

@@ -9,6 +9,8 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "snapshot-format/window.h"
+
 #define DEVICE "/dev/userfaultfd"
 
 /* Never UFFD_USER_MODE_ONLY: anyone may have that kind, but with it KVM_RUN fails with EFAULT. */
@@ -103,7 +105,7 @@ static bool read_features(int fd, uint64_t *features)
 
 int uffd_adopt(struct uffd *uffd, int fd, struct error *err)
 {
-	*uffd = (struct uffd){ .fd = fd, .origin = "its owner" };
+	*uffd = (struct uffd){ .fd = fd };
 	if (!read_features(fd, &uffd->features))
 		return fail(err, EBADF,
 			    "the descriptor is not a userfaultfd, or /proc is not mounted");
@@ -149,14 +151,22 @@ int uffd_register_writes(const struct uffd *uffd, void *memory, uint64_t size_by
 	return register_for(uffd, memory, size_bytes, UFFDIO_REGISTER_MODE_WP, err);
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): halves the range each time */
 int uffd_protect(const struct uffd *uffd, const void *memory, uint64_t size_bytes, bool protect,
 		 struct error *err)
 {
 	struct uffdio_writeprotect request = { .range = { (uintptr_t)memory, size_bytes },
 					       .mode = protect ? UFFDIO_WRITEPROTECT_MODE_WP : 0 };
 
-	/* EAGAIN lasts until the pager has read an event. */
 	while (ioctl(uffd->fd, UFFDIO_WRITEPROTECT, &request)) {
+		uint64_t half_bytes = align_down(size_bytes / 2, PAGE_BYTES);
+
+		/* In Linux 6.1 one call cannot span two mappings, and a fence splits ours. */
+		if (errno == ENOENT && half_bytes)
+			return uffd_protect(uffd, memory, half_bytes, protect, err) ?:
+				       uffd_protect(uffd, (const uint8_t *)memory + half_bytes,
+						    size_bytes - half_bytes, protect, err);
+		/* EAGAIN lasts until the pager has read an event. */
 		if (errno != EAGAIN)
 			return fail_errno(err, "cannot change the write protection of memory");
 		sched_yield();
@@ -178,8 +188,8 @@ static int64_t fill_ioctl(const struct uffd *uffd, unsigned long command, void *
 	return !ioctl(uffd->fd, command, request) || *result > 0 ? *result : -errno;
 }
 
-int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_addr,
-		  uint64_t size_bytes, const void *data)
+static int64_t fill_once(const struct uffd *uffd, enum uffd_fill how, uint64_t host_addr,
+			 uint64_t size_bytes, const void *data)
 {
 	struct uffdio_range range = { host_addr, size_bytes };
 	struct uffdio_zeropage zero = { .range = range, .mode = UFFDIO_ZEROPAGE_MODE_DONTWAKE };
@@ -204,6 +214,25 @@ int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_add
 	default:
 		return fill_ioctl(uffd, UFFDIO_POISON, &poison, &poison.updated);
 	}
+}
+
+/*
+ * An owner that tracks its writes may have left markers on absent pages. They still fault, and only
+ * a copy goes in over them. To lift them costs that owner no more than pages that seem written.
+ */
+int64_t uffd_fill(const struct uffd *uffd, enum uffd_fill how, uint64_t host_addr,
+		  uint64_t size_bytes, const void *data)
+{
+	struct uffdio_writeprotect lift = { { host_addr, size_bytes },
+					    UFFDIO_WRITEPROTECT_MODE_DONTWAKE };
+	int64_t result = fill_once(uffd, how, host_addr, size_bytes, data);
+
+	if (result != -EEXIST || !(uffd->features & UFFD_FEATURE_WP_UNPOPULATED) ||
+	    (how != UFFD_FILL_ZERO && how != UFFD_FILL_POISON))
+		return result;
+	if (ioctl(uffd->fd, UFFDIO_WRITEPROTECT, &lift) && errno == EAGAIN)
+		return -EAGAIN;
+	return fill_once(uffd, how, host_addr, size_bytes, data);
 }
 
 void uffd_wake(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes)

@@ -15,7 +15,7 @@
 struct uffd {
 	int fd;		    /* non-blocking */
 	uint64_t features;  /* UFFD_FEATURE_* that are in force */
-	const char *origin; /* how it was obtained, for people to read */
+	const char *origin; /* how uffd_open() got it, for people to read */
 	bool protects;	    /* it installs pages write-protected, where the kernel can */
 };
 

@@ -15,8 +15,10 @@ static inline bool watch_is_asynchronous(const struct lazy_memory *memory)
 /* For memory with no pager. Fails with ENOTSUP before Linux 6.7. */
 int watch_start_asynchronous(struct lazy_memory *memory, struct error *err);
 
-/* Adds the pages that were written since the last call, or installed unprotected. Not those
- * dropped. */
+/*
+ * Adds the pages that were written since the last call, or installed unprotected. Not those
+ * dropped.
+ */
 int watch_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err);
 
 /*

@@ -125,22 +125,31 @@ int thaw_snapshot_read(struct thaw_snapshot *snapshot, void *buffer, uint64_t fi
 	return api_result(result, &err, error);
 }
 
-int thaw_snapshot_verify(struct thaw_snapshot *snapshot, struct thaw_error *error)
+static int verify_part(struct snapshot *part, struct error *err)
 {
 	struct survey survey;
-	struct error err;
-	int result = 0;
+	struct hot_set hot;
+	int result = snapshot_read_hot_set(part, &hot, err) ?:
+			     survey_everything(part, NULL, &survey, err);
 
-	if (!snapshot->file)
-		result = fail(&err, ENOTSUP, "%s is a raw image, which has no checksums",
-			      snapshot->pages->name);
-	for (struct snapshot *layer = snapshot->file; layer && !result; layer = layer->parent) {
-		result = survey_everything(layer, NULL, &survey, &err);
-		if (!result && (survey.damaged.page_count || survey.flaw))
-			result = fail_damaged(
-				&err, layer, survey.damaged.page_count ? "its pages" : survey.flaw);
-		survey_free(&survey);
-	}
+	hot_set_free(&hot);
+	if (result)
+		return -1;
+	if (survey.damaged.page_count || survey.flaw)
+		result = fail_damaged(err, part,
+				      survey.damaged.page_count ? "its pages" : survey.flaw);
+	survey_free(&survey);
+	return result;
+}
+
+int thaw_snapshot_verify(struct thaw_snapshot *snapshot, struct thaw_error *error)
+{
+	struct error err;
+	int result = snapshot->file ?
+			     survey_each_part(snapshot->file, verify_part, &err) :
+			     fail(&err, ENOTSUP, "%s is a raw image, which has no checksums",
+				  snapshot->pages->name);
+
 	return api_result(result, &err, error);
 }
 

@@ -19,16 +19,6 @@ static int memory_read(struct byte_source *source, void *data, size_t size_bytes
 	return 0;
 }
 
-static void memory_will_need(struct byte_source *source, uint64_t offset, uint64_t size_bytes)
-{
-}
-
-static bool memory_in_hole(struct byte_source *source, uint64_t offset, uint64_t *end)
-{
-	*end = source->size_bytes;
-	return false;
-}
-
 static void memory_close(struct byte_source *source)
 {
 	free(container_of(source, struct memory_source, source));
@@ -38,8 +28,6 @@ struct byte_source *bytes_from_memory(const void *memory, size_t size_bytes, str
 {
 	static const struct byte_source_ops ops = {
 		.read = memory_read,
-		.will_need = memory_will_need,
-		.in_hole = memory_in_hole,
 		.close = memory_close,
 	};
 	struct memory_source *own = allocate(sizeof(*own), err);

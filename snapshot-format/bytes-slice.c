@@ -40,7 +40,7 @@ static void slice_will_need(struct byte_source *source, uint64_t offset, uint64_
 {
 	struct slice *slice = to_slice(source);
 
-	slice->whole->ops->will_need(slice->whole, slice->offset + offset, size_bytes);
+	bytes_will_need(slice->whole, slice->offset + offset, size_bytes);
 }
 
 static void slice_close(struct byte_source *source)
@@ -70,8 +70,7 @@ struct byte_source *bytes_slice(struct byte_source *whole, uint64_t offset, uint
 	slice->source.size_bytes = size_bytes;
 	slice->source.location = whole->location;
 	slice->source.key = checksum_of(whole->key, offset);
-	slice->whole = whole;
+	slice->whole = bytes_share(whole);
 	slice->offset = offset;
-	whole->more_users++;
 	return &slice->source;
 }

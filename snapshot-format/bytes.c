@@ -10,6 +10,7 @@
 #include "snapshot-format/codec.h"
 #include "snapshot-format/remote/remote.h"
 #include "snapshot-format/remote/url.h"
+#include "snapshot-format/spare.h"
 
 /* The kernel cuts each request for read-ahead down to what the device takes at once. */
 #define READ_AHEAD_STEP_BYTES (512 * KIB)
@@ -140,5 +141,6 @@ struct byte_source *bytes_open(const char *path, struct error *err)
 		error_set_errno(err, "cannot open %s", path);
 		return NULL;
 	}
+	mark_as_being_read(fd);
 	return bytes_from_fd(fd, 0, path, err);
 }

@@ -13,9 +13,10 @@ struct byte_source_ops {
 	/* Optional: for bytes that have failed a check, and may not if they are fetched anew. */
 	int (*read_again)(struct byte_source *source, void *data, size_t size_bytes,
 			  uint64_t offset, struct error *err);
-	/* A hint that the range will be read soon. */
+	/* Optional: a hint that the range will be read soon. */
 	void (*will_need)(struct byte_source *source, uint64_t offset, uint64_t size_bytes);
-	/* For raw images: whether an offset is in a hole, and where that hole or data ends. */
+	/* Optional, for raw images: whether an offset is in a hole, and where that hole or data
+	 * ends. */
 	bool (*in_hole)(struct byte_source *source, uint64_t offset, uint64_t *end);
 	/* Optional: makes reads that would wait fail, from now on. */
 	void (*abandon)(struct byte_source *source);
@@ -62,10 +63,29 @@ static inline int bytes_read_again(struct byte_source *source, void *data, size_
 		       0;
 }
 
+static inline void bytes_will_need(struct byte_source *source, uint64_t offset, uint64_t size_bytes)
+{
+	if (source->ops->will_need)
+		source->ops->will_need(source, offset, size_bytes);
+}
+
+static inline bool bytes_in_hole(struct byte_source *source, uint64_t offset, uint64_t *end)
+{
+	*end = source->size_bytes;
+	return source->ops->in_hole && source->ops->in_hole(source, offset, end);
+}
+
 static inline void bytes_abandon(struct byte_source *source)
 {
 	if (source->ops->abandon)
 		source->ops->abandon(source);
+}
+
+/* For one more user, who closes it too. */
+static inline struct byte_source *bytes_share(struct byte_source *source)
+{
+	source->more_users++;
+	return source;
 }
 
 static inline void bytes_close(struct byte_source *source)

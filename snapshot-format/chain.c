@@ -9,6 +9,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "snapshot-format/libvirt-image.h"
 #include "snapshot-format/remote/url.h"
 #include "snapshot-format/snapshot.h"
 
@@ -70,6 +71,23 @@ static int parent_path(struct snapshot *child, const struct buffer *link, char p
 	return 0;
 }
 
+/* The start of a file is looked at only if its end is not that of a plain snapshot. */
+static struct snapshot *open_file(struct byte_source *bytes, struct snapshot *top,
+				  struct error *err)
+{
+	struct snapshot *snapshot = snapshot_open_layer(bytes_share(bytes), top, err);
+
+	if (snapshot || err->code != EINVAL) {
+		bytes_close(bytes);
+		return snapshot;
+	}
+	bytes = libvirt_image_unwrap(bytes, err);
+	snapshot = bytes ? snapshot_open_layer(bytes, top, err) : NULL;
+	if (snapshot)
+		snapshot->wrapped = true;
+	return snapshot;
+}
+
 static int open_linked(struct snapshot *child, const struct buffer *link, struct error *err)
 {
 	char path[PATH_BYTES], name[PATH_BYTES];
@@ -87,7 +105,7 @@ static int open_linked(struct snapshot *child, const struct buffer *link, struct
 			err, ENOENT,
 			"%s is a diff, and its parent %s is missing; put that back, and move the two together",
 			child->bytes->name, name);
-	child->parent = bytes ? snapshot_open_layer(bytes, child->top, err) : NULL;
+	child->parent = bytes ? open_file(bytes, child->top, err) : NULL;
 	if (!child->parent)
 		return -1;
 	if (memcmp(child->parent->footer.ram_id, link->data, SNAPSHOT_ID_BYTES) != 0 ||
@@ -119,7 +137,7 @@ static int refuse_length(const char *name, struct error *err)
 
 struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err)
 {
-	struct snapshot *top = snapshot_open_layer(bytes, NULL, err), *layer = top;
+	struct snapshot *top = open_file(bytes, NULL, err), *layer = top;
 
 	for (unsigned int length = 1; layer && layer->footer.required_features & FEATURE_PARENT;
 	     length++) {

@@ -5,7 +5,8 @@
 #include <xxhash.h>
 #include <zstd.h>
 
-/* Run-time dispatch is an option of xxHash's. Debian has it in the shared library, not the static.
+/*
+ * Run-time dispatch is an option of xxHash's. Debian has it in the shared library, not the static.
  */
 __attribute__((weak)) XXH64_hash_t XXH3_64bits_dispatch(const void *data, size_t size_bytes);
 

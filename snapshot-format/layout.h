@@ -88,7 +88,8 @@ static_assert(sizeof(struct disk_section) == 32, "");
 
 #define MAX_ANNEXES 8
 
-/* Pages that are not RAM, such as what a guest wrote to a disk, as a snapshot within the snapshot.
+/*
+ * Pages that are not RAM, such as what a guest wrote to a disk, as a snapshot within the snapshot.
  */
 struct disk_annex {
 	uint64_t offset; /* from the start of the snapshot */

@@ -1,9 +1,7 @@
 #include "snapshot-format/libvirt-image.h"
 
 #include <fcntl.h>
-#include <spawn.h>
 #include <string.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "snapshot-format/layout.h"
@@ -12,6 +10,10 @@
 #define WHOLE_MAGIC	"LibvirtQemudSave"
 #define PARTIAL_MAGIC	"LibvirtQemudPart"
 #define LIBVIRT_VERSION 2
+
+/* A snapshot is compressed already, so what grows more than this is meant to fill the disk. */
+#define MAX_RATIO		 100
+#define MIN_UNPACKED_LIMIT_BYTES (256 * MIB)
 
 struct libvirt_header {
 	char magic[16];
@@ -23,49 +25,39 @@ static_assert(sizeof(struct libvirt_header) == 92, "");
 /* libvirt pipes the snapshot through one of these programs. */
 static const char *const compressors[] = { NULL, "gzip", "bzip2", "xz", "lzop", "zstd" };
 
-static int run_filter(const char *program, int from_fd, int to_fd, const char *name,
-		      struct error *err)
+static int unpack(const struct byte_source *bytes, const char *program, int from_fd, int to_fd,
+		  struct error *err)
 {
 	char *const words[] = { (char *)program, "-dcq", NULL };
-	posix_spawn_file_actions_t actions;
-	int status;
-	pid_t pid;
 
-	posix_spawn_file_actions_init(&actions);
-	posix_spawn_file_actions_adddup2(&actions, from_fd, STDIN_FILENO);
-	posix_spawn_file_actions_adddup2(&actions, to_fd, STDOUT_FILENO);
-	status = posix_spawnp(&pid, program, &actions, NULL, words, environ);
-	posix_spawn_file_actions_destroy(&actions);
-	if (status == EPERM)
+	if (!run_filter(words, from_fd, to_fd,
+			MIN_UNPACKED_LIMIT_BYTES + MAX_RATIO * bytes->size_bytes, err))
+		return 0;
+	if (err->code == EIO)
 		return fail(
-			err, EPERM,
-			"%s is compressed with %s, which a VM may not run; write it again with 'thaw pack'",
-			name, program);
-	if (status)
-		return fail(err, status,
-			    "%s is compressed with %s, which cannot be run; install it", name,
-			    program);
-	if (TEMP_FAILURE_RETRY(waitpid(pid, &status, 0)) < 0 || status)
-		return fail(err, EBADMSG,
-			    "%s cannot unpack %s; check that it is whole, and that TMPDIR has room",
-			    program, name);
-	return 0;
+			err, EBADMSG,
+			"%s cannot unpack %s; check that it is whole, that TMPDIR has room, and that it does not grow over %d times",
+			program, bytes->name, MAX_RATIO);
+	return fail(err, err->code, "%s is compressed with %s, which cannot be run; %s",
+		    bytes->name, program,
+		    err->code == EPERM ? "for a running VM, write it again with 'thaw pack'" :
+					 "install it");
 }
 
-static struct byte_source *decompress(const char *path, uint64_t offset, const char *program,
-				      struct error *err)
+static struct byte_source *decompress(const struct byte_source *bytes, uint64_t offset,
+				      const char *program, struct error *err)
 {
-	int from_fd = open(path, O_RDONLY | O_CLOEXEC), to_fd = -1;
+	int from_fd = open(bytes->name, O_RDONLY | O_CLOEXEC), to_fd = -1;
 
 	if (from_fd < 0 || lseek(from_fd, offset, SEEK_SET) < 0) {
-		error_set_errno(err, "cannot unpack %s", path);
+		error_set_errno(err, "cannot unpack %s", bytes->name);
 	} else if ((to_fd = temporary_file(err)) >= 0 &&
-		   run_filter(program, from_fd, to_fd, path, err)) {
+		   unpack(bytes, program, from_fd, to_fd, err)) {
 		close(to_fd);
 		to_fd = -1;
 	}
 	close_if_open(from_fd);
-	return to_fd < 0 ? NULL : bytes_from_fd(to_fd, 0, path, err);
+	return to_fd < 0 ? NULL : bytes_from_fd(to_fd, 0, bytes->name, err);
 }
 
 static struct byte_source *find_snapshot(struct byte_source *bytes,
@@ -89,7 +81,7 @@ static struct byte_source *find_snapshot(struct byte_source *bytes,
 			  "%s is compressed as a whole, so it cannot be read in parts; download it",
 			  bytes->name);
 	else if (header->compression)
-		return decompress(bytes->name, offset, compressors[header->compression], err);
+		return decompress(bytes, offset, compressors[header->compression], err);
 	else
 		return bytes_slice(bytes, offset, bytes->size_bytes - offset, bytes->name, err);
 	return NULL;

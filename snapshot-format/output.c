@@ -30,6 +30,11 @@ struct output {
 	atomic_bool cancelled;
 };
 
+static bool is_direct(const struct output *output)
+{
+	return output->folder_fd < 0;
+}
+
 static int write_failed(const struct output *output, struct error *err)
 {
 	return fail_errno(err, "cannot write %s", output->path);
@@ -44,7 +49,7 @@ static void choose_temporary_name(struct output *output)
 	snprintf(output->temporary, sizeof(output->temporary), ".thaw-%016" PRIx64 ".tmp", salt);
 }
 
-/* Opens the folder that the file goes in. A symbolic link is followed, not replaced. */
+/* Opens the folder that the file goes in. A symbolic link to a file is followed, not replaced. */
 static int open_folder(struct output *output)
 {
 	char real[PATH_MAX], folder[PATH_MAX];
@@ -55,61 +60,9 @@ static int open_folder(struct output *output)
 	return output->folder_fd < 0 ? -1 : 0;
 }
 
-/* Such a name may lead to a regular file, but it means the stream, wherever that has got to. */
-static int named_descriptor(const char *path)
-{
-	static const char folder[] = "/dev/fd/";
-	uint64_t fd;
-
-	if (!strcmp(path, "/dev/stdout") || !strcmp(path, "-"))
-		return STDOUT_FILENO;
-	if (!strcmp(path, "/dev/stderr"))
-		return STDERR_FILENO;
-	if (!strncmp(path, folder, strlen(folder)) && parse_number(path + strlen(folder), &fd))
-		return MIN(fd, INT_MAX);
-	return -1;
-}
-
-bool output_is_stream(const char *path)
-{
-	struct stat status;
-
-	return named_descriptor(path) >= 0 || (!stat(path, &status) && !S_ISREG(status.st_mode));
-}
-
-/* Looks at a file, or else at the folder that it would be made in, and returns its name there. */
-static const char *locate(const char *path, struct stat *status)
-{
-	char folder[PATH_MAX];
-	const char *leaf = split_path(path, folder);
-
-	if (!stat(path, status))
-		return "";
-	return stat(folder, status) ? NULL : leaf;
-}
-
-static bool same_file(const char *a, const char *b)
-{
-	struct stat first, second;
-	const char *first_leaf = locate(a, &first), *second_leaf = locate(b, &second);
-
-	return first_leaf && second_leaf && first.st_dev == second.st_dev &&
-	       first.st_ino == second.st_ino && !strcmp(first_leaf, second_leaf);
-}
-
-int output_check_spares(const char *path, const char *other, struct error *err)
-{
-	if (path && other && !output_is_stream(path) && same_file(path, other))
-		return fail(
-			err, EINVAL,
-			"writing %s would replace %s, which is in use here too; choose another name",
-			path, other);
-	return 0;
-}
-
 static int open_destination(struct output *output)
 {
-	int named = named_descriptor(output->path);
+	int named = output_descriptor(output->path);
 
 	if (named >= 0)
 		return fcntl(named, F_DUPFD_CLOEXEC, 0);
@@ -149,10 +102,12 @@ struct output *output_create(const char *path, struct error *err)
 	output->fd = output->path ? open_destination(output) : -1;
 	if (output->fd < 0) {
 		error_set_errno(err, "cannot create %s", path);
-		output_close(output);
-		return NULL;
+	} else if (!(is_direct(output) ? output_check_unused(output->fd, path, err) :
+					 output_check_replaceable(path, err))) {
+		return output;
 	}
-	return output;
+	output_close(output);
+	return NULL;
 }
 
 struct output *output_from_fd(int fd, const char *name, struct error *err)
@@ -173,11 +128,6 @@ struct output *output_from_fd(int fd, const char *name, struct error *err)
 void output_cancel(struct output *output)
 {
 	output->cancelled = true;
-}
-
-static bool is_direct(const struct output *output)
-{
-	return output->folder_fd < 0;
 }
 
 /* Lets the disk work while we do, so that the final sync has little left to wait for. */
@@ -281,7 +231,10 @@ int output_commit(struct output *output, struct error *err)
 	    renameat(output->folder_fd, output->temporary, output->folder_fd, output->leaf))
 		return write_failed(output, err);
 	*output->temporary = '\0';
-	return sync_fd(output->folder_fd) ? write_failed(output, err) : 0;
+	if (sync_fd(output->folder_fd))
+		return fail_errno(err, "%s is written, but a crash may yet bring the old one back",
+				  output->path);
+	return 0;
 }
 
 void output_close(struct output *output)

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "snapshot-format/util.h"
+#include "snapshot-format/spare.h"
 
 struct output;
 
@@ -17,12 +17,6 @@ struct output *output_from_fd(int fd, const char *name, struct error *err);
 
 /* Makes every write fail, even one that is waiting for a reader. Any thread may call this. */
 void output_cancel(struct output *output);
-
-/* Whether a destination would be written to directly. */
-bool output_is_stream(const char *path);
-
-/* Fails if writing to path would replace another file. Either may be NULL. */
-int output_check_spares(const char *path, const char *other, struct error *err);
 
 /* Appends. */
 int output_write(struct output *output, const void *data, size_t size_bytes, struct error *err);

@@ -43,6 +43,9 @@ static int limit_fast_pages(struct snapshot_spec *spec, struct snapshot *file, s
 int pack_prepare(struct snapshot_spec *spec, struct snapshot *file, const char *output,
 		 const char *const *trace_paths, size_t trace_count, struct error *err)
 {
+	bool in_place; /* is allowed, since the old file is renamed away and nothing of it is lost
+			*/
+
 	if (trace_count && build_hot_set(spec, output, trace_paths, trace_count, err))
 		return -1;
 	if (!file)
@@ -50,7 +53,9 @@ int pack_prepare(struct snapshot_spec *spec, struct snapshot *file, const char *
 
 	/* The RAM is the same, so the diffs of this snapshot are diffs of the new one too. */
 	spec->ram_id = file->footer.ram_id;
-	if (snapshot_check_spared(file->parent, output, err) || limit_fast_pages(spec, file, err) ||
+	in_place = !file->wrapped && !(output && output_is_stream(output));
+	if (snapshot_check_spared(in_place ? file->parent : file, output, err) ||
+	    limit_fast_pages(spec, file, err) ||
 	    (!trace_count && snapshot_read_hot_set(file, &spec->hot, err)))
 		return -1;
 	for (; spec->annex_count < file->annex_count; spec->annex_count++) {

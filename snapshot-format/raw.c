@@ -37,7 +37,7 @@ static uint64_t find_holes(struct raw_reader *reader, struct byte_source *bytes,
 		uint64_t page = window * WINDOW_PAGES + mask_first(want), covered;
 
 		if (page < reader->first_page || page >= reader->end_page) {
-			reader->in_hole = bytes->ops->in_hole(bytes, page * PAGE_BYTES, &end) &&
+			reader->in_hole = bytes_in_hole(bytes, page * PAGE_BYTES, &end) &&
 					  end / PAGE_BYTES > page;
 			reader->first_page = page;
 			reader->end_page =

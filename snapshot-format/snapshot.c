@@ -224,9 +224,9 @@ static void will_need_hot_set(struct page_source *source)
 		uint64_t tail_bytes = MIN(footer->metadata_bytes, METADATA_READ_AHEAD_BYTES);
 		struct byte_source *bytes = layer->bytes;
 
-		bytes->ops->will_need(bytes, footer_metadata_offset(footer, COPIES) - tail_bytes,
-				      tail_bytes);
-		bytes->ops->will_need(bytes, sizeof(struct disk_header), footer->hot_bytes);
+		bytes_will_need(bytes, footer_metadata_offset(footer, COPIES) - tail_bytes,
+				tail_bytes);
+		bytes_will_need(bytes, sizeof(struct disk_header), footer->hot_bytes);
 	}
 }
 
@@ -255,17 +255,6 @@ static const struct page_source_ops snapshot_ops = {
 	.destroy = destroy,
 };
 
-/* The start of the file is looked at only if its end is not that of a plain snapshot. */
-static int find_footer(struct snapshot *snapshot, struct error *err)
-{
-	if (!read_footer(snapshot->bytes, &snapshot->footer, err))
-		return 0;
-	if (err->code != EINVAL)
-		return -1;
-	snapshot->bytes = libvirt_image_unwrap(snapshot->bytes, err);
-	return snapshot->bytes ? read_footer(snapshot->bytes, &snapshot->footer, err) : -1;
-}
-
 struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot *top,
 				     struct error *err)
 {
@@ -277,9 +266,8 @@ struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot 
 	}
 	snapshot->bytes = bytes;
 	snapshot->top = top ?: snapshot;
-	if (find_footer(snapshot, err) || check_footer(snapshot, err))
+	if (read_footer(bytes, &snapshot->footer, err) || check_footer(snapshot, err))
 		goto fail;
-	bytes = snapshot->bytes;
 	page_source_init(&snapshot->pages, &snapshot_ops, bytes->name, snapshot->footer.page_count);
 	snapshot->top->pages.key =
 		checksum_of(snapshot->top->pages.key, bytes->key, snapshot->footer.checksum);
@@ -292,6 +280,18 @@ fail:
 	bytes_close(snapshot->bytes);
 	free(snapshot);
 	return NULL;
+}
+
+struct snapshot *snapshot_open_alone(struct byte_source *bytes, struct error *err)
+{
+	struct snapshot *snapshot = snapshot_open_layer(bytes, NULL, err);
+
+	if (snapshot && snapshot->footer.required_features & FEATURE_PARENT) {
+		(void)fail_damaged(err, snapshot, "its footer");
+		snapshot_close(snapshot);
+		return NULL;
+	}
+	return snapshot;
 }
 
 bool snapshot_is_recognised(struct byte_source *bytes)

@@ -13,6 +13,7 @@ struct snapshot {
 	struct disk_ref sections[SECTION_TYPES];
 	struct disk_annex annexes[MAX_ANNEXES];
 	unsigned int annex_count;
+	bool wrapped;		 /* in an image of libvirt's */
 	struct snapshot *parent; /* owned; NULL unless this is a diff */
 	struct snapshot *top;	 /* the one that was opened, which counts what the chain reads */
 };
@@ -20,9 +21,14 @@ struct snapshot {
 /* Opens its ancestors too, if it is a diff. */
 struct snapshot *snapshot_open(const char *path, struct error *err);
 
-/* Takes over bytes, even on failure. A parent is looked for beside the file that they are named
- * for. */
+/*
+ * Takes over bytes, even on failure. A parent is looked for beside the file that they are named
+ * for.
+ */
 struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err);
+
+/* The same for one that may be neither a diff nor inside libvirt's image, so no file is opened. */
+struct snapshot *snapshot_open_alone(struct byte_source *bytes, struct error *err);
 
 /* Whether a file starts or ends as a snapshot does, be it whole or not. */
 bool snapshot_is_recognised(struct byte_source *bytes);
@@ -43,6 +49,12 @@ int snapshot_read_hot_set(struct snapshot *snapshot, struct hot_set *hot, struct
 static inline bool snapshot_has_machine(const struct snapshot *snapshot)
 {
 	return snapshot->sections[SECTION_MACHINE].stored_bytes;
+}
+
+/* What a diff knows its parent by. */
+static inline const uint8_t *snapshot_ram_id(const struct snapshot *snapshot)
+{
+	return snapshot->footer.ram_id;
 }
 
 /* Gives the VMM's own bytes, or none if the snapshot holds only RAM. */
@@ -73,7 +85,9 @@ int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, s
 
 bool header_is_whole(const struct disk_header *header);
 
-/* Checks bytes that have been read, fetching them anew if they fail and that may help. Returns 1 if
- * whole. */
+/*
+ * Checks bytes that have been read, fetching them anew if they fail and that may help. Returns 1 if
+ * whole.
+ */
 int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
 			 uint64_t sum, struct error *err);

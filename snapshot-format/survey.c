@@ -17,7 +17,8 @@ static int add_pages(struct page_list *list, uint64_t window, uint64_t mask, str
 			       1;
 		if (last && last->first + last->count == range.first)
 			last->count += range.count;
-		else if (buffer_append(&list->ranges, &range, sizeof(range), err))
+		else if (list->ranges.size_bytes < MAX_LISTED_RANGES * sizeof(range) &&
+			 buffer_append(&list->ranges, &range, sizeof(range), err))
 			return -1;
 		list->page_count += range.count;
 	}
@@ -149,6 +150,23 @@ int survey_everything(struct snapshot *snapshot, const struct progress *progress
 		survey->flaw = "bytes that no checksum covers";
 	}
 	page_reader_close(reader);
+	return result;
+}
+
+int survey_each_part(struct snapshot *snapshot,
+		     int (*look)(struct snapshot *part, struct error *err), struct error *err)
+{
+	int result = 0;
+
+	for (; snapshot && !result; snapshot = snapshot->parent) {
+		result = look(snapshot, err);
+		for (unsigned int i = 0; !result && i < snapshot->annex_count; i++) {
+			struct snapshot *annex = snapshot_open_annex(snapshot, i, err);
+
+			result = annex ? look(annex, err) : -1;
+			snapshot_close(annex);
+		}
+	}
 	return result;
 }
 

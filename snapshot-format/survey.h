@@ -8,7 +8,9 @@ struct page_range {
 	uint64_t count;
 };
 
-/* Some pages, as ascending ranges. */
+#define MAX_LISTED_RANGES 65536
+
+/* Some pages, and the first of their ranges in ascending order. */
 struct page_list {
 	struct buffer ranges; /* of struct page_range */
 	uint64_t page_count;
@@ -28,6 +30,10 @@ int survey_index(struct snapshot *snapshot, struct survey *survey, struct error 
 /* Reads and checks every byte. Damage goes in the survey, and is not a failure. */
 int survey_everything(struct snapshot *snapshot, const struct progress *progress,
 		      struct survey *survey, struct error *err);
+
+/* Has each file of a chain looked at, and each of its annexes, until that fails. */
+int survey_each_part(struct snapshot *snapshot,
+		     int (*look)(struct snapshot *part, struct error *err), struct error *err);
 
 void survey_free(struct survey *survey);
 

@@ -4,11 +4,13 @@
 #include <stdio.h>
 #include <string.h>
 #include <strings.h>
+#include <sys/stat.h>
 
 #include "snapshot-format/window.h"
 
 #define MAX_LINE_BYTES 4096
 #define MAX_LINES      (2 * MAX_TRACE_ENTRIES)
+#define MAX_FILE_BYTES (4 * GIB)
 
 enum encoding {
 	ENCODING_UTF8,
@@ -21,7 +23,8 @@ struct text_file {
 	const char *path;
 	enum encoding encoding;
 	bool after_cr;
-	uint64_t line_number;
+	uint64_t line_number, read_bytes, entry_count;
+	struct page_set touched, written;
 	char line[MAX_LINE_BYTES + 1];
 };
 
@@ -68,6 +71,14 @@ static int next_character(struct text_file *text)
 	return unit < 0x80 ? unit : '?';
 }
 
+static int refuse_length(const char *path, struct error *err)
+{
+	return fail(err, E2BIG,
+		    "%s is too long: a trace has at most %" PRIu64
+		    " entries, twice as many lines, and 4 GiB; record a shorter run",
+		    path, MAX_TRACE_ENTRIES);
+}
+
 /* Returns 1 with a line that ended in LF, CRLF, CR or the end of the file; 0 if there is none. */
 static int read_line(struct text_file *text, struct error *err)
 {
@@ -78,19 +89,35 @@ static int read_line(struct text_file *text, struct error *err)
 		c = next_character(text);
 	text->line_number++;
 	for (; c != EOF && c != '\n' && c != '\r'; c = next_character(text)) {
-		if (!c || length == MAX_LINE_BYTES || text->line_number > MAX_LINES)
-			return fail(
-				err, EINVAL,
-				"%s is not a trace: line %" PRIu64
-				" is binary or past the size limits; make one with 'thaw restore --record'",
-				text->path, text->line_number);
+		if (!c || length == MAX_LINE_BYTES)
+			return fail(err, EINVAL,
+				    "%s is not a trace: line %" PRIu64
+				    " is binary or too long; make one with 'thaw restore --record'",
+				    text->path, text->line_number);
 		text->line[length++] = (char)c;
 	}
 	if (ferror(text->file))
 		return fail_errno(err, "cannot read %s", text->path);
+	text->read_bytes += length;
+	if (text->line_number > MAX_LINES || text->read_bytes > MAX_FILE_BYTES)
+		return refuse_length(text->path, err);
 	text->line[length] = '\0';
 	text->after_cr = c == '\r';
 	return length || c != EOF;
+}
+
+/* An entry that says nothing new is not kept, so a trace takes no more memory than its pages need.
+ */
+static int add_entry(struct text_file *text, struct trace *trace, uint64_t page, bool written,
+		     struct error *err)
+{
+	uint64_t news =
+		page_set_add(&text->touched, page_window(page), page_bit(page)) |
+		page_set_add(&text->written, page_window(page), written ? page_bit(page) : 0);
+
+	if (++text->entry_count > MAX_TRACE_ENTRIES)
+		return refuse_length(text->path, err);
+	return news ? trace_append(trace, page, written, err) : 0;
 }
 
 static int parse_line(struct text_file *text, uint64_t page_count, struct trace *trace,
@@ -119,7 +146,26 @@ static int parse_line(struct text_file *text, uint64_t page_count, struct trace 
 			    "%s, line %" PRIu64 ": page %" PRIu64 " is past the last page, %" PRIu64
 			    "; use a trace that was recorded from this snapshot",
 			    text->path, text->line_number, page, page_count - 1);
-	return trace_append(trace, page, !strcasecmp(access, "w"), err);
+	return add_entry(text, trace, page, !strcasecmp(access, "w"), err);
+}
+
+static int read_lines(struct text_file *text, uint64_t page_count, struct trace *trace,
+		      struct error *err)
+{
+	struct stat status;
+	int result;
+
+	if (!fstat(fileno(text->file), &status) && (uint64_t)status.st_size > MAX_FILE_BYTES)
+		return refuse_length(text->path, err);
+	if (page_set_init(&text->touched, page_count, err) ||
+	    page_set_init(&text->written, page_count, err))
+		return -1;
+	detect_encoding(text);
+	while ((result = read_line(text, err)) > 0) {
+		if (parse_line(text, page_count, trace, err))
+			return -1;
+	}
+	return result;
 }
 
 int trace_read(struct trace *trace, const char *path, uint64_t page_count, struct error *err)
@@ -130,12 +176,9 @@ int trace_read(struct trace *trace, const char *path, uint64_t page_count, struc
 	*trace = (struct trace){ 0 };
 	if (!text.file)
 		return fail_errno(err, "cannot open %s", path);
-	detect_encoding(&text);
-	while ((result = read_line(&text, err)) > 0) {
-		result = parse_line(&text, page_count, trace, err);
-		if (result)
-			break;
-	}
+	result = read_lines(&text, page_count, trace, err);
+	page_set_free(&text.touched);
+	page_set_free(&text.written);
 	fclose(text.file);
 	if (!result && !trace_length(trace))
 		result = fail(err, EINVAL,

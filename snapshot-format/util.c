@@ -1,17 +1,12 @@
 #include "snapshot-format/util.h"
 
-#include <ctype.h>
-#include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <strings.h>
 #include <sys/mman.h>
 #include <sys/random.h>
 #include <time.h>
-#include <unistd.h>
 
 void *allocate(size_t size_bytes, struct error *err)
 {
@@ -93,95 +88,6 @@ void buffer_free(struct buffer *buffer)
 {
 	free(buffer->data);
 	*buffer = (struct buffer){ 0 };
-}
-
-bool parse_number(const char *text, uint64_t *value)
-{
-	bool hex = !strncasecmp(text, "0x", 2);
-	const char *digits = hex ? text + 2 : text;
-
-	/* strtoull() would also take spaces and a sign. */
-	if (!*digits || digits[strspn(digits, hex ? "0123456789abcdefABCDEF" : "0123456789")])
-		return false;
-	errno = 0;
-	*value = strtoull(digits, NULL, hex ? 16 : 10);
-	return !errno;
-}
-
-bool parse_size(const char *text, uint64_t *size_bytes)
-{
-	static const char units[] = "kmgt";
-	const char *unit;
-	char *end;
-	double value = strtod(text, &end);
-
-	/* strtod() would also take a sign, an exponent, "inf" and more. */
-	if (end == text || end != text + strspn(text, "0123456789."))
-		return false;
-	end += strspn(end, " ");
-	unit = *end ? strchr(units, tolower((unsigned char)*end)) : NULL;
-	if (unit)
-		value *= (double)(KIB << (10 * (unit - units)));
-	end += unit != NULL;
-	if (*end && strcasecmp(end, "b") != 0 && strcasecmp(end, "ib") != 0)
-		return false;
-	*size_bytes = value < 0x1p62 ? (uint64_t)value : UINT64_C(1) << 62;
-	return true;
-}
-
-bool text_is_printable(const char *text, size_t room_bytes)
-{
-	for (size_t i = 0; i < room_bytes; i++) {
-		if (iscntrl((unsigned char)text[i]))
-			return !text[i];
-	}
-	return false;
-}
-
-const char *split_path(const char *path, char folder[PATH_MAX])
-{
-	const char *slash = strrchr(path, '/'), *leaf = slash ? slash + 1 : path;
-
-	snprintf(folder, PATH_MAX, "%.*s.", (int)(leaf - path), path);
-	return leaf;
-}
-
-void close_if_open(int fd)
-{
-	if (fd >= 0)
-		close(fd);
-}
-
-int temporary_file(struct error *err)
-{
-	const char *folder = getenv("TMPDIR") ?: "/var/tmp"; /* /tmp is often RAM */
-	int fd = open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
-
-	return fd < 0 ?
-		       fail_errno(err,
-				  "cannot make a temporary file in %s, the folder that TMPDIR sets",
-				  folder) :
-		       fd;
-}
-
-int scratch_file(bool large, struct error *err)
-{
-	int fd = large ? temporary_file(err) : memfd_create("thaw", MFD_CLOEXEC);
-
-	return fd < 0 && !large ? fail_errno(err, "cannot make a file in memory") : fd;
-}
-
-bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset)
-{
-	for (size_t done = 0; done < size_bytes;) {
-		ssize_t written = TEMP_FAILURE_RETRY(
-			pwrite(fd, (const char *)data + done, size_bytes - done, offset + done));
-
-		if (written < 0)
-			return false;
-		done += written;
-	}
-	return true;
 }
 
 int random_fill(void *data, size_t size_bytes, struct error *err)

@@ -9,6 +9,8 @@
 #include <sys/param.h>
 
 #include "snapshot-format/error.h"
+#include "snapshot-format/file.h"
+#include "snapshot-format/text.h"
 
 #define KIB (UINT64_C(1) << 10)
 #define MIB (UINT64_C(1) << 20)
@@ -59,29 +61,6 @@ int buffer_append(struct buffer *buffer, const void *data, size_t size_bytes, st
 /* Drops bytes from the front. */
 void buffer_consume(struct buffer *buffer, size_t size_bytes);
 void buffer_free(struct buffer *buffer);
-
-/* Parses all of text as a decimal number, or as a hexadecimal one after "0x". */
-bool parse_number(const char *text, uint64_t *value);
-
-/* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
-bool parse_size(const char *text, uint64_t *size_bytes);
-
-/* Whether untrusted bytes hold a string that ends in time, and is fit for a terminal. */
-bool text_is_printable(const char *text, size_t room_bytes);
-
-/* Names the folder that a path is in, and returns the rest of the path. */
-const char *split_path(const char *path, char folder[PATH_MAX]);
-
-void close_if_open(int fd);
-
-/* A file with no name, in TMPDIR or else /var/tmp. */
-int temporary_file(struct error *err);
-
-/* The same if it may grow large, and otherwise one in memory. */
-int scratch_file(bool large, struct error *err);
-
-/* Sets errno if it returns false. */
-bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset);
 
 /* Bytes that are fit for keys. */
 int random_fill(void *data, size_t size_bytes, struct error *err);

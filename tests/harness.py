@@ -10,6 +10,7 @@ from pathlib import Path
 TOP = Path(__file__).resolve().parents[1]
 THAW = TOP / os.environ.get("THAW_BUILD", "build") / "thaw"
 IMAGES = TOP / "build/images"
+FIXTURES = TOP / "tests/fixtures"
 MONITOR = TOP / "build/guests/monitor"
 TIME_LIMIT = int(os.environ.get("THAW_TIME_LIMIT", 180))
 

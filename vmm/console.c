@@ -5,6 +5,8 @@
 #include <termios.h>
 #include <unistd.h>
 
+#include "vmm/report.h"
+
 #define READER_PATIENCE_MS 100
 
 void console_init(struct console *console, int fd, const char *text)
@@ -79,6 +81,16 @@ static bool wait_for_room(const struct console *console, int timeout_ms)
 	return poll(&room, 1, timeout_ms) > 0;
 }
 
+/* After a failed write. A log that is full is no reason to stop the guest. */
+static bool may_drop(struct console *console)
+{
+	if (console->fd == STDOUT_FILENO || (errno != ENOSPC && errno != EDQUOT && errno != EFBIG))
+		return false;
+	if (!console->dropped)
+		report("cannot write the guest's console (%m); it is dropped until there is room");
+	return console->dropped = true;
+}
+
 static int write_queued(struct console *console, int timeout_ms, struct error *err)
 {
 	ssize_t written_bytes = 0;
@@ -91,10 +103,11 @@ static int write_queued(struct console *console, int timeout_ms, struct error *e
 		written_bytes = write(console->fd, piece, size_bytes);
 		if (written_bytes < 0 && errno == EINTR)
 			break;
+		if (written_bytes < 0 && may_drop(console))
+			written_bytes = size_bytes;
 		if (written_bytes < 0 && errno != EAGAIN)
 			return fail_errno(err, "cannot write the guest's console");
 		written_bytes = MAX(written_bytes, 0);
-		/* A full disk is no reason to stop the guest. */
 		if (console->log_fd >= 0 && write(console->log_fd, piece, written_bytes) < 0)
 			continue;
 	}

@@ -23,6 +23,7 @@ struct console {
 	size_t text_bytes;	      /* 0 when not watching */
 
 	pthread_mutex_t write_lock; /* taken first; keeps the bytes in order */
+	bool dropped;		    /* under that: for lack of room */
 };
 
 /*

@@ -93,7 +93,8 @@ void machine_destroy(struct machine *machine);
 void machine_hold(struct machine *machine, enum hold reason);
 void machine_release(struct machine *machine, enum hold reason);
 
-/* Under a hold: returns once every vCPU is between instructions, and each device between requests.
+/*
+ * Under a hold: returns once every vCPU is between instructions, and each device between requests.
  */
 void machine_wait_parked(struct machine *machine);
 

@@ -8,6 +8,9 @@
 #include "vmm/virtio/vsock.h"
 #include "vmm/x86/kvm-state.h"
 
+/* Some kernels scale a far lower rate down to 0, and then loop for ever in KVM_RUN. */
+#define MIN_TSC_KHZ 1000
+
 int machine_store_model(const struct machine *machine, struct buffer *state, struct error *err)
 {
 	const struct cpuid *cpuid = &machine->cpuid;
@@ -46,7 +49,8 @@ int saved_machine_parse(struct saved_machine *saved, const struct page_source *r
 		return -1;
 	model = state_get(&saved->state, "machine", 0, sizeof(*model), err);
 	if (!model || !model->vcpu_count || model->vcpu_count > MAX_VCPUS ||
-	    ram_bytes < MIN_RAM_BYTES || ram_bytes > MAX_RAM_BYTES || ram_bytes % MIB)
+	    ram_bytes < MIN_RAM_BYTES || ram_bytes > MAX_RAM_BYTES || ram_bytes % MIB ||
+	    (model->tsc_khz && model->tsc_khz < MIN_TSC_KHZ))
 		return fail_state(err, "machine");
 	entries = state_get_array(&saved->state, "cpuid", 0, sizeof(*entries), MAX_CPUID_ENTRIES,
 				  &count, err);
@@ -55,7 +59,7 @@ int saved_machine_parse(struct saved_machine *saved, const struct page_source *r
 	saved->model = *model;
 	saved->cpuid.count = count;
 	memcpy(saved->cpuid.entries, entries, count * sizeof(*entries));
-	return 0;
+	return cpuid_is_plain(&saved->cpuid) ? 0 : fail_state(err, "cpuid");
 }
 
 struct saved_machine *saved_machine_read(struct snapshot *snapshot, struct error *err)

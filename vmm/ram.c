@@ -30,7 +30,6 @@ static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t si
 
 int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err)
 {
-
 	if (map_without_pager(ram, huge ? MEMORY_HUGE : MEMORY_PRIVATE, size_bytes, -1, err))
 		return -1;
 	madvise(ram->memory.host, size_bytes, MADV_HUGEPAGE);
@@ -116,8 +115,10 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 		return;
 	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,
 		   unit_bytes);
-	/* In a mapping of a file the protection outlasts its page, and is in the way of a zero
-	 * page. */
+	/*
+	 * In a mapping of a file the protection outlasts its page, and is in the way of a zero
+	 * page.
+	 */
 	if (ram->kind == MEMORY_SHARED && watch_is_asynchronous(&ram->memory))
 		uffd_protect(&ram->memory.uffd, ram->memory.host + start, end - start, false,
 			     &(struct error){ 0 });
@@ -146,6 +147,7 @@ static struct capture_spec describe(struct ram *ram)
 	return (struct capture_spec){
 		.memory = ram->memory.host,
 		.page_count = ram->memory.size_bytes / PAGE_BYTES,
+		.huge = ram->kind == MEMORY_HUGE,
 		.backing = ram->pager ? pager_get_source(ram->pager) : NULL,
 		.bad = &ram->bad,
 		.removed = &ram->removed,

@@ -43,9 +43,10 @@ int session_open_devices(struct session *session, struct snapshot *snapshot,
 
 	if (virtio_bus_open(session->machine, origin, err))
 		return -1;
-	/* The snapshot may have named disks that the command line did not. */
+	/* The snapshot may have named disks and parents that the command line did not. */
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
-		if (virtio_bus_check_spared(session->machine, outputs[i], err))
+		if (virtio_bus_check_spared(session->machine, outputs[i], err) ||
+		    snapshot_check_spared(snapshot->parent, outputs[i], err))
 			return -1;
 	}
 	return 0;
@@ -68,7 +69,7 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 		return -1;
 	if (session->ram.tracking)
 		baseline_set(&session->machine->baseline, snapshot->bytes->location,
-			     snapshot->footer.ram_id);
+			     snapshot_ram_id(snapshot));
 	timeline_end_phase(timeline, "create_vm");
 	if (strategy.eager) {
 		if (pager_wait_until_loaded(session->ram.memory.client, err))

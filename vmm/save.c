@@ -38,7 +38,7 @@ static int link_to_baseline(const struct machine *machine, const struct save_req
 			path);
 	if (!parent)
 		return -1;
-	if (memcmp(parent->footer.ram_id, machine->baseline.ram_id, SNAPSHOT_ID_BYTES) != 0)
+	if (memcmp(snapshot_ram_id(parent), machine->baseline.ram_id, SNAPSHOT_ID_BYTES) != 0)
 		result = fail(
 			err, EINVAL,
 			"%s is not the guest's last snapshot; name that with --parent, or take a whole one",
@@ -47,6 +47,19 @@ static int link_to_baseline(const struct machine *machine, const struct save_req
 		result = snapshot_check_spared(parent, request->path, err) ?:
 				 snapshot_make_link(parent, request->path, link, err);
 	snapshot_close(parent);
+	return result;
+}
+
+/* A whole snapshot may replace the guest's last one, but not a file that this is a diff of. */
+static int spare_ancestors(const struct machine *machine, const char *path, struct error *err)
+{
+	struct snapshot *last = NULL;
+	int result;
+
+	if (path && machine->baseline.path && !access(path, F_OK))
+		last = snapshot_open(machine->baseline.path, err);
+	result = last ? snapshot_check_spared(last->parent, path, err) : 0;
+	snapshot_close(last);
 	return result;
 }
 
@@ -61,7 +74,14 @@ static int prepare(struct machine *machine, const struct save_request *request,
 		return fail(
 			err, ENOTSUP,
 			"a live snapshot protects 4 KiB pages; leave out --live, or start the guest without --huge-pages");
-	if (request->diff && link_to_baseline(machine, request, &spec->parent_link, err))
+	/* The flag that it needs came with no feature bit, a little before this one. */
+	if (request->live && machine->ram->kind == MEMORY_SHARED &&
+	    !(machine->ram->memory.uffd.features & UFFD_FEATURE_POISON))
+		return fail(
+			err, ENOTSUP,
+			"a live snapshot of a guest with --share takes Linux 6.6; leave out --live");
+	if (request->diff ? link_to_baseline(machine, request, &spec->parent_link, err) :
+			    spare_ancestors(machine, request->path, err))
 		return -1;
 	if (machine->ram->learner && learner_make_hot_set(machine->ram->learner, &spec->hot, err))
 		return -1;

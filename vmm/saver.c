@@ -1,19 +1,10 @@
 #include "vmm/saver.h"
 
-#define REPORT_INTERVAL_NS (250 * NS_PER_MS)
-
 static bool on_progress(void *context, uint64_t done, uint64_t total)
 {
 	struct saver *saver = context;
-	uint64_t now_ns = monotonic_ns();
 
-	if (now_ns >= saver->next_report_ns) {
-		saver->next_report_ns = now_ns + REPORT_INTERVAL_NS;
-		saver->total = total;
-		saver->done = done;
-		saver->has_progress = true;
-		machine_notify(saver->machine);
-	}
+	gauge_set(&saver->gauge, saver->machine, done, total);
 	return !saver->machine->ending && !saver->cancelled;
 }
 
@@ -32,16 +23,11 @@ static void *save(void *argument)
 int saver_start(struct saver *saver, struct output *output, const struct save_request *request,
 		const struct saver_hooks *hooks, struct error *err)
 {
-	if (saver->busy) {
-		output_close(output);
-		return fail(err, EBUSY,
-			    "another snapshot is being written; try again when it is done");
-	}
 	saver->request = *request;
 	saver->hooks = *hooks;
 	saver->output = output;
-	saver->has_progress = saver->finished = saver->cancelled = false;
-	saver->next_report_ns = monotonic_ns() + REPORT_INTERVAL_NS;
+	saver->finished = saver->cancelled = false;
+	gauge_reset(&saver->gauge);
 	if (thread_start(&saver->thread, "saving", save, saver, err)) {
 		output_close(output);
 		return -1;
@@ -70,7 +56,7 @@ void saver_update(struct saver *saver)
 		saver->busy = false;
 		hooks->finished(hooks->context, &saver->result,
 				saver->status ? &saver->error : NULL);
-	} else if (atomic_exchange(&saver->has_progress, false)) {
-		hooks->progress(hooks->context, saver->done, saver->total);
+	} else if (atomic_exchange(&saver->gauge.changed, false)) {
+		hooks->progress(hooks->context, saver->gauge.done, saver->gauge.total);
 	}
 }

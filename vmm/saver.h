@@ -1,6 +1,7 @@
 /* Saves the machine on a thread of its own, so that the main loop goes on. One save at a time. */
 #pragma once
 
+#include "vmm/gauge.h"
 #include "vmm/save.h"
 
 /* These are called on the main thread. `err` is NULL for success. */
@@ -24,13 +25,13 @@ struct saver {
 	struct save_result result;
 	struct error error;
 	int status;
-	uint64_t next_report_ns;
 
-	_Atomic uint64_t done, total;
-	atomic_bool has_progress, finished, cancelled;
+	struct gauge gauge;
+	atomic_bool finished, cancelled;
 };
 
-/* Takes over the output, even on failure. The request's strings must last until the end. */
+/* It must not be busy. Takes over the output, even on failure, and borrows the request's strings.
+ */
 int saver_start(struct saver *saver, struct output *output, const struct save_request *request,
 		const struct saver_hooks *hooks, struct error *err);
 

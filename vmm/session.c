@@ -245,11 +245,15 @@ static int open_console(struct session *session, struct error *err)
 {
 	const struct session_options *options = &session->options;
 	const char *path = options->console ?: options->command ? "/dev/null" : NULL;
-	int fd = path ? open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NOCTTY, 0600) :
-			STDOUT_FILENO;
+	int named = path ? output_descriptor(path) : STDOUT_FILENO;
+	int fd = named >= 0 ?
+			 named :
+			 open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NOCTTY, 0600);
 
 	console_init(&session->console, fd, options->snapshot_on ?: options->exit_on);
-	return fd < 0 ? fail_errno(err, "cannot open %s", path) : 0;
+	if (fd < 0)
+		return fail_errno(err, "cannot open %s", path);
+	return options->console ? output_check_unused(fd, path, err) : 0;
 }
 
 int session_open(struct session *session, const struct session_options *options, struct error *err)

@@ -58,7 +58,8 @@ struct session {
  */
 int session_open(struct session *session, const struct session_options *options, struct error *err);
 
-/* Call once, before anything that a stranger sent is given to KVM. No program can be run after it.
+/*
+ * Call once, before anything that a stranger sent is given to KVM. No program can be run after it.
  */
 int session_confine(struct session *session, struct error *err);
 

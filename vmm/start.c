@@ -3,6 +3,7 @@
 #include "vmm/session.h"
 #include "vmm/virtio/bus.h"
 #include "vmm/x86/kvm-state.h"
+#include "vmm/x86/msr.h"
 #include "vmm/x86/platform.h"
 
 static int point_at_kernel(struct machine *machine, uint32_t entry_gpa, struct error *err)
@@ -30,11 +31,38 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 	return 0;
 }
 
-/* KVM cannot reset a vCPU. It can make a new one, whose state is what a reset would give. */
-static int copy_fresh_state(struct machine *machine, uint32_t entry_gpa, struct error *err)
+/* No ioctl ends a vCPU's wait for a page, but an INIT does. It also stops KVM writing to RAM. */
+static int send_init(const struct machine *machine, struct error *err)
+{
+	struct kvm_vcpu_events events = { .flags = KVM_VCPUEVENT_VALID_SMM, .smi.latched_init = 1 };
+	struct kvm_mp_state state; /* to read it is to take the INIT */
+
+	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
+		if (kvm_call(machine->vcpus[i].fd, KVM_SET_VCPU_EVENTS, &events, err) ||
+		    kvm_call(machine->vcpus[i].fd, KVM_GET_MP_STATE, &state, err))
+			return -1;
+	}
+	return 0;
+}
+
+/* This register may have come from another host, and cannot change once a vCPU has run. */
+static struct machine *create_like(const struct machine *machine, struct error *err)
 {
 	struct machine *fresh = machine_create(machine->ram, machine->console, &machine->model,
 					       &machine->cpuid, err);
+	uint64_t value;
+
+	for (unsigned int i = 0; fresh && i < machine->model.vcpu_count; i++) {
+		if (msr_read(&machine->vcpus[i], MSR_CPU_FLAWS, &value))
+			msr_write(&fresh->vcpus[i], MSR_CPU_FLAWS, value);
+	}
+	return fresh;
+}
+
+/* KVM cannot reset a vCPU. It can make a new one, whose state is what a reset would give. */
+static int copy_fresh_state(struct machine *machine, uint32_t entry_gpa, struct error *err)
+{
+	struct machine *fresh = create_like(machine, err);
 	struct buffer bytes = { 0 };
 	struct saved_state state;
 	int result = !fresh || point_at_kernel(fresh, entry_gpa, err) ||
@@ -57,7 +85,8 @@ int session_reset(struct session *session, const struct boot_config *config, str
 	machine_wait_parked(machine);
 	devices_reset(machine);
 	machine_woke(machine, WAKING_ALL);
-	if (ram_clear(&session->ram, err) || boot_load(&session->ram, config, &entry_gpa, err) ||
+	if (send_init(machine, err) || ram_clear(&session->ram, err) ||
+	    boot_load(&session->ram, config, &entry_gpa, err) ||
 	    copy_fresh_state(machine, entry_gpa, err))
 		return -1;
 	machine->halt = ENDING_NONE;

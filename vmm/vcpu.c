@@ -178,8 +178,11 @@ static int run_once(struct vcpu *vcpu, struct error *err)
 		return handle_exit(vcpu, err);
 	case EINTR:
 		return machine->holds != 0;
-	case EAGAIN: /* it has been sent INIT or SIPI */
-		return 0;
+	case EAGAIN: /* it has been sent INIT or SIPI, which the first never waits for */
+		return vcpu->index ?
+			       0 :
+			       fail(err, EAGAIN,
+				    "KVM cannot start a thread of its own; raise ulimit -u, or the cgroup's pids.max");
 	case EFAULT:
 		return handle_efault(vcpu, epoch, err);
 	default:

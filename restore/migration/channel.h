@@ -10,6 +10,9 @@
 #define MIGRATION_VERSION 1
 #define MAX_PAYLOAD_BYTES WINDOW_BYTES
 
+/* Most of it is what the guest wrote to copy-on-write disks. */
+#define MAX_STATE_BYTES (64 * GIB)
+
 /* The destination allows this for a whole handshake, and the source for each step. */
 #define HANDSHAKE_LIMIT_MS 10000
 

@@ -4,14 +4,11 @@
  */
 #include "restore/migration/receiver.h"
 
-#include <poll.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/eventfd.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
-#define NO_DEADLINE UINT64_MAX
+#include "restore/migration/gate.h"
 
 /* Longer state has disks' writes in it, and is kept in a file and not in memory. */
 #define SMALL_STATE_BYTES (4 * MIB)
@@ -21,8 +18,6 @@ struct receiver {
 	struct page_source pages;
 	struct receiver_config config;
 	struct pager_client *client;
-	struct hello hello;
-	int stop_fd;
 	struct page_set received;
 	_Atomic uint64_t received_pages;
 
@@ -30,6 +25,7 @@ struct receiver {
 	pthread_t leader, urgent;
 	bool has_leader, has_urgent;
 	bool go, paused, announced;
+	struct gate gate;
 	struct channel channels[ROLES]; /* the urgent one is sent on under the lock */
 
 	/* The urgent thread's, until it is joined. */
@@ -167,7 +163,7 @@ static int start_urgent(struct receiver *receiver, struct error *err)
 {
 	for (enum role role = 0; role < ROLES; role++)
 		receiver->channels[role].limit_ms = -1;
-	set_epoch(receiver, receiver->hello.attempt + 1);
+	set_epoch(receiver, receiver->gate.hello.attempt + 1);
 	receiver->has_urgent =
 		!thread_start(&receiver->urgent, "migration", take_urgent, receiver, err);
 	return receiver->has_urgent ? 0 : -1;
@@ -185,95 +181,12 @@ static void disconnect(struct receiver *receiver)
 		channel_close(&receiver->channels[role]);
 }
 
-/* Reads the greeting of a connection that should have this role. */
-static int check_hello(struct receiver *receiver, enum role role, bool resuming, struct error *err)
-{
-	struct channel *channel = &receiver->channels[role];
-	const struct hello *hello = (void *)channel->payload;
-	struct message message;
-
-	if (channel_expect(channel, MESSAGE_HELLO, &message, err))
-		return -1;
-	if (message.size_bytes < sizeof(*hello) ||
-	    memcmp(hello->magic, MIGRATION_MAGIC, sizeof(hello->magic)) != 0 ||
-	    hello->version != MIGRATION_VERSION || hello->role != role)
-		return fail_protocol(err);
-	if ((resuming || role) && (memcmp(hello->id, receiver->hello.id, sizeof(hello->id)) != 0 ||
-				   (role ? hello->attempt != receiver->hello.attempt :
-					   hello->attempt <= receiver->hello.attempt)))
-		return fail(
-			err, EBUSY,
-			"the destination is receiving another guest; give each its own address");
-	channel->deadline_ns = 0;
-	receiver->hello = *hello;
-	if (role && !resuming && hello->attempt) {
-		error_set(err, ESRCH,
-			  "the destination has been started anew, and no longer has the guest");
-		channel_send_error(channel, err);
-		return -1;
-	}
-	return 0;
-}
-
-static int accept_one(struct receiver *receiver, uint64_t deadline_ns, struct error *err)
-{
-	struct pollfd polled[] = { { receiver->config.listen_fd, POLLIN, 0 },
-				   { receiver->stop_fd, POLLIN, 0 } };
-	int fd = -1;
-
-	while (fd < 0) {
-		uint64_t now_ns = monotonic_ns();
-
-		if (now_ns >= deadline_ns)
-			return fail(
-				err, ETIMEDOUT,
-				"the source has been out of reach for %u seconds, the --outage-limit",
-				receiver->config.outage_limit_s);
-		poll(polled, ARRAY_SIZE(polled),
-		     howmany(MIN(deadline_ns - now_ns, NS_PER_S), NS_PER_MS));
-		if (polled[1].revents)
-			return fail(err, ECANCELED, "the migration was cancelled");
-		fd = accept4(polled->fd, NULL, NULL, SOCK_CLOEXEC);
-	}
-	return fd;
-}
-
-/* Whoever has no business here is turned away, and learns nothing. */
-static int accept_both(struct receiver *receiver, bool resuming, uint64_t deadline_ns,
-		       struct error *err)
-{
-	const struct receiver_config *config = &receiver->config;
-
-	for (enum role role = 0; role < ROLES;) {
-		int fd = accept_one(
-			receiver,
-			role ? MIN(deadline_ns, monotonic_ns() + HANDSHAKE_LIMIT_MS * NS_PER_MS) :
-			       deadline_ns,
-			err);
-
-		if (fd < 0 && !role)
-			return -1;
-		if (fd >= 0 &&
-		    !channel_open(&receiver->channels[role], fd, receiver->stop_fd, config->key,
-				  true, err) &&
-		    !check_hello(receiver, role, resuming, err)) {
-			role++;
-			continue;
-		}
-		if (fd >= 0 && !resuming)
-			config->refused(config->context, err);
-		disconnect(receiver);
-		role = 0;
-	}
-	return 0;
-}
-
 static int take_offer(struct receiver *receiver, struct buffer *offer, struct error *err)
 {
 	struct channel *channel = &receiver->channels[ROLE_STREAM];
 	struct message message;
 
-	if (accept_both(receiver, false, NO_DEADLINE, err) ||
+	if (gate_admit(&receiver->gate, receiver->channels, false, 0, err) ||
 	    channel_expect(channel, MESSAGE_OFFER, &message, err))
 		return -1;
 	if (!message.window || message.window > MAX_PAGES || !message.size_bytes)
@@ -292,13 +205,14 @@ struct receiver *receiver_open(const struct receiver_config *config, struct buff
 		return NULL;
 	page_source_init(&receiver->pages, &receiver_ops, "the source", 0);
 	receiver->config = *config;
+	receiver->gate.config = &receiver->config;
 	receiver->channels[ROLE_STREAM].fd = receiver->channels[ROLE_URGENT].fd = -1;
 	pthread_mutex_init(&receiver->lock, NULL);
 	pthread_cond_init(&receiver->changed, NULL);
 	receiver->impatient = true; /* until the switch, the source can simply keep the guest */
-	receiver->stop_fd = eventfd(0, EFD_CLOEXEC);
-	if (!(receiver->stop_fd < 0 ? fail_errno(err, "cannot create an eventfd") :
-				      take_offer(receiver, offer, err)))
+	receiver->gate.stop_fd = eventfd(0, EFD_CLOEXEC);
+	if (!(receiver->gate.stop_fd < 0 ? fail_errno(err, "cannot create an eventfd") :
+					   take_offer(receiver, offer, err)))
 		return receiver;
 	receiver_close(receiver, err);
 	return NULL;
@@ -337,6 +251,10 @@ static int take_stale(struct receiver *receiver, const struct message *message, 
 static int take_state_piece(struct receiver *receiver, const struct message *message, int *fd,
 			    uint64_t *size_bytes, struct error *err)
 {
+	if (message->window > MAX_STATE_BYTES)
+		return fail(
+			err, EFBIG,
+			"the machine's state is over 64 GiB, with the writes to its disks; move it as a snapshot");
 	if (*fd < 0)
 		*fd = scratch_file(message->window > SMALL_STATE_BYTES, err);
 	if (*fd < 0)
@@ -409,7 +327,7 @@ static void announce_if_complete(struct receiver *receiver)
 static int recover(struct receiver *receiver, struct error *err)
 {
 	const struct receiver_config *config = &receiver->config;
-	uint64_t deadline_ns = monotonic_ns() + config->outage_limit_s * NS_PER_S;
+	uint64_t lost_ns = monotonic_ns();
 
 	disconnect(receiver);
 	announce_if_complete(receiver);
@@ -423,7 +341,7 @@ static int recover(struct receiver *receiver, struct error *err)
 		config->link_changed(config->context, err);
 	do {
 		disconnect(receiver);
-		if (accept_both(receiver, true, deadline_ns, err))
+		if (gate_admit(&receiver->gate, receiver->channels, true, lost_ns, err))
 			return -1;
 	} while (send_stock(receiver, err));
 	if (!receiver->announced)
@@ -502,10 +420,10 @@ void receiver_close(struct receiver *receiver, const struct error *reason)
 	receiver->ended = true;
 	pthread_mutex_unlock(&receiver->lock);
 	pthread_cond_broadcast(&receiver->changed);
-	eventfd_write(receiver->stop_fd, 1);
+	eventfd_write(receiver->gate.stop_fd, 1);
 	if (receiver->has_leader)
 		pthread_join(receiver->leader, NULL);
 	disconnect(receiver);
-	close_if_open(receiver->stop_fd);
+	close_if_open(receiver->gate.stop_fd);
 	page_source_put(&receiver->pages);
 }

@@ -14,7 +14,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "restore/cache.h"
+#include "restore/server/cache-file.h"
 #include "restore/server/door.h"
 #include "restore/server/worker.h"
 
@@ -41,7 +41,8 @@ struct supervisor {
 	struct pollfd entries[ENTRY_DOOR + DOOR_POLL_ENTRIES];
 };
 
-/* As fork(), but for CLONE_FILES. With one thread, there is no lock that the C library must mend.
+/*
+ * As fork(), but for CLONE_FILES. With one thread, there is no lock that the C library must mend.
  */
 static int start_worker(struct supervisor *supervisor, struct error *err)
 {

@@ -204,8 +204,10 @@ void worker_run(const struct server_config *config, struct page_source *source, 
 	worker.pager = recover(&worker, &err) ? NULL : pager_create(source, config->hot, &err);
 	if (!worker.pager)
 		goto fail;
-	/* Clients that fork must not take the descriptors that the door, or the next worker, will
-	 * need. */
+	/*
+	 * Clients that fork must not take the descriptors that the door, or the next worker, will
+	 * need.
+	 */
 	getrlimit(RLIMIT_NOFILE, &limit);
 	limit.rlim_cur -= MIN(RESERVED_DESCRIPTORS, limit.rlim_cur / 4);
 	setrlimit(RLIMIT_NOFILE, &limit);

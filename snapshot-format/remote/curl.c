@@ -40,7 +40,7 @@ static int load(struct error *err)
 		SYMBOL(slist_append), SYMBOL(slist_free_all), { 0 },
 	};
 
-	if (dynamic_load("libcurl.so.4", "libcurl4, of version 7.85 or later", symbols, err))
+	if (dynamic_load("libcurl.so.4", "libcurl4, of version 7.87 or later", symbols, err))
 		return -1;
 	return shared.curl.global_init(CURL_GLOBAL_DEFAULT) ?
 		       fail(err, EIO, "libcurl cannot start; check its TLS library") :
@@ -81,6 +81,8 @@ CURL *curl_borrow(struct error *err)
 void curl_return(CURL *handle)
 {
 	shared.curl.easy_reset(handle);
+	/* To clean it up would otherwise change the whole process's action for SIGPIPE. */
+	shared.curl.easy_setopt(handle, CURLOPT_NOSIGNAL, 1L);
 	lock();
 	if (shared.idle_count < MAX_IDLE)
 		shared.idle[shared.idle_count++] = handle;

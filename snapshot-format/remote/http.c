@@ -38,6 +38,7 @@ struct attempt {
 	CURL *handle;
 	struct curl_slist *headers;
 	bool begun, failed;
+	bool cut; /* by us, which not every libcurl reports in the same way */
 	uint64_t start_ns, end_offset;
 	struct error *err;
 	char complaint[CURL_ERROR_SIZE];
@@ -79,6 +80,14 @@ static long status_of(const struct attempt *attempt)
 
 	attempt->http->curl->easy_getinfo(attempt->handle, CURLINFO_RESPONSE_CODE, &status);
 	return status;
+}
+
+static bool was_sent(const struct attempt *attempt)
+{
+	long size_bytes = 0;
+
+	attempt->http->curl->easy_getinfo(attempt->handle, CURLINFO_REQUEST_SIZE, &size_bytes);
+	return size_bytes;
 }
 
 /* Reads "bytes FIRST-LAST/SIZE". */
@@ -141,18 +150,20 @@ static size_t on_body(const char *data, size_t one, size_t size_bytes, void *con
 {
 	struct attempt *attempt = context;
 	long status = status_of(attempt);
+	size_t kept_bytes;
 
 	if (status == HTTP_PARTIAL) {
 		attempt->failed = take(attempt, data, size_bytes, attempt->err);
 		return attempt->failed ? 0 : size_bytes;
 	}
 	/* This cuts the rest off, which may be the whole object. */
-	size_bytes = status == HTTP_OK ?
+	kept_bytes = status == HTTP_OK ?
 			     0 :
 			     MIN(size_bytes, sizeof(attempt->body) - 1 - attempt->body_bytes);
-	memcpy(attempt->body + attempt->body_bytes, data, size_bytes);
-	attempt->body_bytes += size_bytes;
-	return size_bytes;
+	memcpy(attempt->body + attempt->body_bytes, data, kept_bytes);
+	attempt->body_bytes += kept_bytes;
+	attempt->cut = kept_bytes < size_bytes;
+	return kept_bytes;
 }
 
 /* libcurl swallows the body of a redirect, which may never end. */
@@ -182,9 +193,8 @@ static int add_header(struct attempt *attempt, const char *name, const char *val
 /* With no keys the request is anonymous, as for a public bucket. */
 static int sign(struct attempt *attempt, struct error *err)
 {
-	const char *id = either_variable("AWS_ACCESS_KEY_ID", ""),
-		   *secret = either_variable("AWS_SECRET_ACCESS_KEY", "");
-	const char *token = either_variable("AWS_SESSION_TOKEN", "");
+	const char *id = variable("AWS_ACCESS_KEY_ID"), *secret = variable("AWS_SECRET_ACCESS_KEY");
+	const char *token = variable("AWS_SESSION_TOKEN");
 	char scope[128];
 
 	if (!id != !secret)
@@ -208,9 +218,9 @@ static int sign(struct attempt *attempt, struct error *err)
 
 static int configure(struct attempt *attempt, const char *url, struct error *err)
 {
-	const char *authorities =
-		(attempt->http->s3 ? either_variable("AWS_CA_BUNDLE", "") : NULL) ?:
-			either_variable("SSL_CERT_FILE", "CURL_CA_BUNDLE");
+	const char *authorities = (attempt->http->s3 ? variable("AWS_CA_BUNDLE") : NULL) ?:
+					  variable("SSL_CERT_FILE")			 ?:
+					  variable("CURL_CA_BUNDLE");
 	const struct range_request *request = attempt->request;
 	char range[48];
 
@@ -219,13 +229,19 @@ static int configure(struct attempt *attempt, const char *url, struct error *err
 	else
 		sprintf(range, "%" PRIu64 "-%" PRIu64, request->offset,
 			request->offset + request->size_bytes - 1);
-	/* A redirect may neither leave TLS nor take the headers of S3 anywhere. */
+	/*
+	 * A redirect may neither leave the TLS that was asked for, nor take the headers of S3
+	 * anywhere.
+	 */
 	if (set(attempt, REDIR_PROTOCOLS_STR,
 		strncasecmp(url, "https:", strlen("https:")) != 0 ? "http,https" : "https") ||
 	    set(attempt, URL, url) || set(attempt, RANGE, range) ||
 	    (authorities && set(attempt, CAINFO, authorities)))
 		return fail(err, ENOTSUP,
-			    "this libcurl lacks options that thaw needs; use 7.85 or later");
+			    "this libcurl lacks options that thaw needs; use 7.87 or later");
+	/* Or else the system's authorities would count too. NULL may mean the default. */
+	if (authorities)
+		set(attempt, CAPATH, "/dev/null");
 	set(attempt, FOLLOWLOCATION, (long)!attempt->http->s3);
 	set(attempt, MAXREDIRS, MAX_REDIRECTS);
 	set(attempt, PATH_AS_IS, (long)attempt->http->s3);
@@ -318,6 +334,8 @@ static int explain_failure(const struct attempt *attempt, CURLcode code, struct 
 	case CURLE_COULDNT_CONNECT:
 	case CURLE_SSL_CONNECT_ERROR:
 		return fail(err, EHOSTUNREACH, "%s", why);
+	case CURLE_OPERATION_TIMEDOUT:
+		return fail(err, was_sent(attempt) ? EAGAIN : EHOSTUNREACH, "%s", why);
 	default:
 		return fail(err, EAGAIN, "%s", why);
 	}
@@ -332,7 +350,7 @@ static int conclude(struct attempt *attempt, CURLcode code, struct error *err)
 	attempt->request->retry_after_s = MIN(MAX(retry_after_s, 0), INT_MAX);
 	if (attempt->failed)
 		return -1;
-	if (code && (code != CURLE_WRITE_ERROR || status == HTTP_PARTIAL))
+	if (code && !attempt->cut)
 		return explain_failure(attempt, code, err);
 	if (status != HTTP_PARTIAL)
 		return explain_status(attempt, status, err);
@@ -351,7 +369,9 @@ static void note_detour(const struct attempt *attempt, bool worked)
 	http->curl->easy_getinfo(attempt->handle, CURLINFO_REDIRECT_COUNT, &redirects);
 	http->curl->easy_getinfo(attempt->handle, CURLINFO_EFFECTIVE_URL, &url);
 	pthread_mutex_lock(&http->lock);
-	if (!worked)
+	/* libcurl takes a password along within one server, and leaves it out of this URL. */
+	http->redirects_matter |= *http->detour && status_of(attempt) == HTTP_UNAUTHORIZED;
+	if (!worked || http->redirects_matter)
 		*http->detour = '\0';
 	else if (redirects && url && strlen(url) < URL_BYTES)
 		stpcpy(http->detour, url);
@@ -379,7 +399,8 @@ int http_get(struct http *http, struct range_request *request, struct error *err
 	note_detour(&attempt, !result);
 	curl_return(attempt.handle);
 	http->curl->slist_free_all(attempt.headers);
-	if (result && *detour && (err->code == EACCES || err->code == ENOENT))
+	if (result && *detour &&
+	    (err->code == EACCES || err->code == ENOENT || err->code == EPROTO))
 		err->code = EAGAIN;
 	return result;
 }

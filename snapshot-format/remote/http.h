@@ -19,8 +19,10 @@ struct http {
 	bool s3;
 	atomic_bool abandoned; /* requests fail with ECANCELED, even those under way */
 
+	/* Under the lock. */
 	pthread_mutex_t lock;
-	char detour[URL_BYTES]; /* under the lock: where it last redirected to, or empty */
+	char detour[URL_BYTES]; /* where it last redirected to, or empty */
+	bool redirects_matter;	/* so none is skipped */
 };
 
 #define FROM_THE_END UINT64_MAX
@@ -40,6 +42,8 @@ struct range_request {
 int http_open(struct http *http, const char *location, struct error *err);
 void http_close(struct http *http);
 
-/* Fails with EAGAIN if another try may work, and with EHOSTUNREACH if it may but there was no
- * server. */
+/*
+ * Fails with EAGAIN if another try may work, and with EHOSTUNREACH if it may but there was no
+ * server.
+ */
 int http_get(struct http *http, struct range_request *request, struct error *err);

@@ -24,7 +24,7 @@ struct retry {
 
 int object_open(struct object *object, const char *location, struct error *err)
 {
-	const char *text = either_variable("THAW_RETRY_LIMIT", "");
+	const char *text = variable("THAW_RETRY_LIMIT");
 	uint64_t patience_s = DEFAULT_PATIENCE_S;
 
 	if (text && (!parse_number(text, &patience_s) || patience_s > MAX_PATIENCE_S))

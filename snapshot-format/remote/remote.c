@@ -361,12 +361,6 @@ static int remote_read_again(struct byte_source *source, void *data, size_t size
 		       1;
 }
 
-static bool remote_in_hole(struct byte_source *source, uint64_t offset, uint64_t *end)
-{
-	*end = source->size_bytes;
-	return false;
-}
-
 static void remote_abandon(struct byte_source *source)
 {
 	struct remote *remote = to_remote(source);
@@ -398,7 +392,6 @@ static const struct byte_source_ops remote_ops = {
 	.read = remote_read,
 	.read_again = remote_read_again,
 	.will_need = remote_will_need,
-	.in_hole = remote_in_hole,
 	.abandon = remote_abandon,
 	.close = remote_close,
 };

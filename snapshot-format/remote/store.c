@@ -16,7 +16,6 @@
 #include <unistd.h>
 
 #include "snapshot-format/codec.h"
-#include "snapshot-format/remote/url.h"
 
 #define MAX_WAYS	     16
 #define DEFAULT_LIMIT_BYTES  (10 * GIB)
@@ -29,6 +28,7 @@ struct entry {
 	uint64_t checksum;
 	uint64_t used_s; /* 0 for a place that is free */
 };
+static_assert(sizeof(struct entry) == 32, "");
 
 static uint64_t set_bytes(const struct store *store)
 {
@@ -52,9 +52,8 @@ static void make_folders(char *path)
 /* It holds guests' memory, and is believed, so it has to be ours alone. */
 static int open_file(struct store *store)
 {
-	const char *folder = either_variable("THAW_CACHE_DIR", ""),
-		   *caches = either_variable("XDG_CACHE_HOME", "");
-	const char *base = folder ?: caches ?: either_variable("HOME", "");
+	const char *folder = variable("THAW_CACHE_DIR"), *caches = variable("XDG_CACHE_HOME");
+	const char *base = folder ?: caches ?: variable("HOME");
 	struct stat status;
 	int fd;
 
@@ -79,7 +78,7 @@ static int open_file(struct store *store)
 
 int store_open(struct store *store, struct error *err)
 {
-	const char *limit = either_variable("THAW_CACHE_LIMIT", "");
+	const char *limit = variable("THAW_CACHE_LIMIT");
 	uint64_t limit_bytes = DEFAULT_LIMIT_BYTES;
 
 	store->fd = -1;
@@ -92,7 +91,7 @@ int store_open(struct store *store, struct error *err)
 	store->fd = store->ways ? open_file(store) : -1;
 	if (store->fd >= 0)
 		return 0;
-	if (store->ways && either_variable("THAW_CACHE_DIR", ""))
+	if (store->ways && variable("THAW_CACHE_DIR"))
 		return fail_errno(
 			err, "cannot use %s, in THAW_CACHE_DIR, as a cache of this user's alone",
 			store->path);

@@ -129,22 +129,14 @@ void url_file_name(const char *location, char *out)
 	*out = '\0';
 }
 
-const char *either_variable(const char *first, const char *second)
-{
-	const char *value = getenv(first);
-
-	value = value && *value ? value : getenv(second);
-	return value && *value ? value : NULL;
-}
-
 const char *s3_region(void)
 {
-	return either_variable("AWS_REGION", "AWS_DEFAULT_REGION") ?: "us-east-1";
+	return variable("AWS_REGION") ?: variable("AWS_DEFAULT_REGION") ?: "us-east-1";
 }
 
 static int locate_object(const char *location, struct text *text, struct error *err)
 {
-	const char *endpoint = either_variable("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL");
+	const char *endpoint = variable("AWS_ENDPOINT_URL_S3") ?: variable("AWS_ENDPOINT_URL");
 	const char *bucket = location + strlen(S3_SCHEME), *key = bucket + strcspn(bucket, "/");
 	/* A certificate for *.s3 does not cover a name with a dot. */
 	bool in_host = !endpoint && bucket + strspn(bucket, HOST_CHARACTERS) == key;

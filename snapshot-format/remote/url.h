@@ -17,8 +17,6 @@ int url_join(const char *location, const char *path, char *out, struct error *er
 /* What to ask for over HTTP. For s3:// that depends on the environment. */
 int url_for_http(const char *location, char *out, struct error *err);
 
-/* The first of two environment variables that is set and not empty, or NULL. */
-const char *either_variable(const char *first, const char *second);
 const char *s3_region(void);
 
 /* The last part of a URL that has no query, unescaped as far as a name of a file can be. */

@@ -175,7 +175,8 @@ static void sizes_in_a_footer_are_not_believed(void **state)
 	}
 }
 
-/* Writes "b": two pages of stored bytes, and an index with good checksums that lists these blocks.
+/*
+ * Writes "b": two pages of stored bytes, and an index with good checksums that lists these blocks.
  */
 static struct snapshot *forge(const struct sample *sample, struct disk_block *blocks, size_t count,
 			      struct hot_set hot)

@@ -30,8 +30,10 @@ struct agent_header {
 	uint32_t type;
 	uint32_t size_bytes; /* of the payload that follows */
 };
+_Static_assert(sizeof(struct agent_header) == 8, "");
 
 struct agent_wake {
 	uint64_t realtime_ns;
 	uint8_t seed[32];
 };
+_Static_assert(sizeof(struct agent_wake) == 40, "");

@@ -48,8 +48,6 @@ enum metric {
 	METRICS,
 };
 
-extern const char *const metric_names[METRICS];
-
 struct sample {
 	double values[METRICS];
 	uint64_t digest; /* of the pages that a replay touched */

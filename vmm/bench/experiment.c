@@ -43,11 +43,9 @@ static int write_raw(struct snapshot *snapshot, char path[32], struct error *err
 	split_path(snapshot->bytes->name, folder);
 	fd = open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
 	if (fd < 0)
-		fd = open("/var/tmp", O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
+		fd = temporary_file(err);
 	if (fd < 0)
-		fd = open("/tmp", O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
-	if (fd < 0)
-		return fail_errno(err, "cannot make the raw image that mmap needs");
+		return -1;
 	snprintf(path, 32, "/dev/fd/%d", fd);
 	output = output_create(path, err);
 	if (!output || raw_write(output, &snapshot->pages, false, NULL, &bad_pages, err) ||
@@ -89,7 +87,8 @@ static int run_trials(struct results *results, struct error *err)
 	return result;
 }
 
-/* Keeping the times costs time, so this is a trial of its own: of `default`, or else of the first.
+/*
+ * Keeping the times costs time, so this is a trial of its own: of `default`, or else of the first.
  */
 static int plot_timeline(const struct experiment *experiment, const char *path, struct error *err)
 {

@@ -1,14 +1,14 @@
 /* Plots, through gnuplot. No text of the user's goes in its script: it draws to standard output. */
 #include <inttypes.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <string.h>
 #include <strings.h>
 #include <sys/mman.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "vmm/bench/bench.h"
+
+#define MAX_PICTURE_BYTES GIB
 
 static FILE *begin_script(const char *path, struct error *err)
 {
@@ -33,22 +33,14 @@ static FILE *begin_script(const char *path, struct error *err)
 
 static int run_gnuplot(int script_fd, int picture_fd, struct error *err)
 {
-	posix_spawn_file_actions_t actions;
-	int code, status = 0;
-	pid_t pid;
-
-	posix_spawn_file_actions_init(&actions);
-	posix_spawn_file_actions_adddup2(&actions, script_fd, STDIN_FILENO);
-	posix_spawn_file_actions_adddup2(&actions, picture_fd, STDOUT_FILENO);
-	code = posix_spawnp(&pid, "gnuplot", &actions, NULL, (char *[]){ "gnuplot", NULL },
-			    environ);
-	posix_spawn_file_actions_destroy(&actions);
-	if (code)
-		return fail(
-			err, code,
+	if (!run_filter((char *[]){ "gnuplot", NULL }, script_fd, picture_fd, MAX_PICTURE_BYTES,
+			err))
+		return 0;
+	if (err->code == ENOENT)
+		error_set(
+			err, ENOENT,
 			"plots need gnuplot; install it, as with 'sudo apt-get install gnuplot-nox'");
-	waitpid(pid, &status, 0);
-	return status ? fail(err, EIO, "gnuplot failed; its own message is above") : 0;
+	return -1;
 }
 
 /* Closes the script. With no output, the picture is thrown away. */

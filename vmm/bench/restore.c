@@ -168,6 +168,9 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 	struct session *session = &subject.session;
 	int result;
 
+	/* Each run must find the disks as the first did. */
+	for (size_t i = 0; i < MAX_DISKS; i++)
+		options.devices.disks[i].mode = DISK_UNWRITTEN;
 	strategy.raw = experiment->raw;
 	strategy.client.hooks.installed = arrivals ? on_installed : NULL;
 	if (experiment->exit_on && redirect_console(experiment->request, err))

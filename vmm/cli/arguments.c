@@ -1,11 +1,10 @@
-/* Parses command lines, and the values in them. */
+/* Parses command lines. */
 #include <ctype.h>
 #include <getopt.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <strings.h>
 
 #include "vmm/cli/cli.h"
 
@@ -147,67 +146,4 @@ int cli_parse(const struct command *command, int argc, char **argv, const struct
 	if (status == CLI_GO_ON)
 		status = store_remaining(command, table, argv + optind);
 	return status == CLI_GO_ON ? check_required(command, table) : status;
-}
-
-int cli_parse_choice(const char *text, const char *const *choices)
-{
-	for (int i = 0; choices[i]; i++) {
-		if (!strcasecmp(text, choices[i]))
-			return i;
-	}
-	return -1;
-}
-
-int cli_parse_compression(const struct command *command, const char *text,
-			  enum compression *compression)
-{
-	static const char *const names[] = {
-		[COMPRESSION_AUTO] = "auto",
-		[COMPRESSION_NONE] = "none",
-		[COMPRESSION_LZ4] = "lz4",
-		[COMPRESSION_ZSTD] = "zstd",
-		NULL,
-	};
-	int choice = text ? cli_parse_choice(text, names) : COMPRESSION_AUTO;
-
-	if (choice < 0)
-		return cli_usage_error(command,
-				       "--compress takes none, lz4, zstd or auto, not '%s'", text);
-	*compression = choice;
-	return CLI_GO_ON;
-}
-
-int cli_parse_prefetch(const struct command *command, const char *text, bool eager, bool record,
-		       enum prefetch *prefetch)
-{
-	static const char *const names[] = {
-		[PREFETCH_HOT] = "hot", [PREFETCH_ALL] = "all", [PREFETCH_NONE] = "none", NULL
-	};
-	int implied = eager ? PREFETCH_ALL : record ? PREFETCH_NONE : PREFETCH_HOT;
-	int choice = text ? cli_parse_choice(text, names) : implied;
-
-	if (choice < 0)
-		return cli_usage_error(command, "--prefetch takes hot, all or none, not '%s'",
-				       text);
-	if (record && choice != PREFETCH_NONE)
-		return cli_usage_error(
-			command,
-			"--record must see every first touch, so it cannot go with prefetching or --eager");
-	if (eager && choice != PREFETCH_ALL)
-		return cli_usage_error(command,
-				       "--eager loads everything, so leave out --prefetch");
-	*prefetch = choice;
-	return CLI_GO_ON;
-}
-
-int cli_parse_count(const struct command *command, const char *option, const char *text,
-		    unsigned int limit, unsigned int *count)
-{
-	uint64_t value;
-
-	if (!parse_number(text, &value) || !value || value > limit)
-		return cli_usage_error(command, "--%s takes a number from 1 to %u, not '%s'",
-				       option, limit, text);
-	*count = value;
-	return CLI_GO_ON;
 }

@@ -89,6 +89,11 @@ static int check_spared(const char *output, const struct device_options *devices
 			 devices->disks[i].path);
 		if (output_check_spares(output, path, err))
 			return -1;
+		for (size_t n = 0; devices->disks[i].mode <= DISK_WRITABLE && n < input_count;
+		     n++) {
+			if (output_check_spares(path, inputs[n], err))
+				return -1;
+		}
 	}
 	return 0;
 }

@@ -31,7 +31,7 @@ static int check_diff(struct byte_source *diff, const struct snapshot *parent, s
 			err, ENOTSUP,
 			"%s is on a file system whose holes are larger than a page, so unchanged pages would pass for zeros; have the diff written to ext4, XFS or tmpfs",
 			diff->name);
-	if (!diff->ops->in_hole(diff, 0, &end) && end == diff->size_bytes)
+	if (!bytes_in_hole(diff, 0, &end) && end == diff->size_bytes)
 		report("%s has no holes, so every page of it counts as changed; if it was copied, its holes may have been filled with zeros",
 		       diff->name);
 	return 0;

@@ -96,7 +96,8 @@ static void write_reports(void *context, uint64_t bytes_read, unsigned int resta
 	struct output *output;
 	struct error err;
 
-	if (service->record) {
+	/* With nothing to tell, an older trace is better kept. */
+	if (service->record && (trace_length(&service->trace) || access(service->record, F_OK))) {
 		output = output_create(service->record, &err);
 		if (!output || trace_write(&service->trace, output, &err))
 			note_failure(service, &err);

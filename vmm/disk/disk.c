@@ -80,17 +80,17 @@ static int check_image(struct disk_image *image, const struct disk_options *opti
 	}
 	if (options->may_differ)
 		return 0;
+	if (!options->path)
+		return fail(
+			err, EPERM,
+			"%s has changed since the snapshot, or is not the snapshot's own disk; confirm it with --disk PATH, or accept it as it is with --disk PATH,changed",
+			path);
 	if (image_fingerprint(image, NULL, err))
 		return -1;
 	if (memcmp(image->known.digest, record->fingerprint.digest, SNAPSHOT_ID_BYTES) != 0)
 		return fail(
 			err, ESTALE,
 			"%s has changed since the snapshot, and the guest could corrupt it; give a copy of it as it was with --disk, or accept it with --disk PATH,changed",
-			path);
-	if (!options->path)
-		return fail(
-			err, EPERM,
-			"%s has the right contents, but is not known to be the snapshot's own disk; confirm it with --disk",
 			path);
 	return 0;
 }

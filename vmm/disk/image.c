@@ -25,7 +25,7 @@ int image_lock(const struct disk_image *image, short type, struct error *err)
 		return fail_errno(err, "cannot lock %s", image->bytes->name);
 	return fail(
 		err, EBUSY,
-		"%s is in use by another guest, and one that writes to it must be the only one; give each of them --disk PATH,cow or a copy of its own",
+		"%s is in use by another guest or thaw, and one that writes to it must be the only one; give each of them --disk PATH,cow or a copy of its own",
 		image->bytes->name);
 }
 
@@ -134,7 +134,7 @@ static int digest(struct disk_image *image, uint8_t *piece, const struct progres
 	if (!identity)
 		return -1;
 	for (uint64_t offset = 0, end; !result && offset < image->size_bytes;) {
-		if (bytes->ops->in_hole(bytes, offset, &end) && end >= offset + WINDOW_BYTES) {
+		if (bytes_in_hole(bytes, offset, &end) && end >= offset + WINDOW_BYTES) {
 			offset = align_down(end, WINDOW_BYTES);
 			continue;
 		}

@@ -221,7 +221,7 @@ static int write_within_page(struct overlay *overlay, const uint8_t *data, size_
 	if (overlay_read(overlay, page, MIN(PAGE_BYTES, overlay->image->size_bytes - start), start,
 			 err))
 		return -1;
-	memcpy(page + offset - start, data, size_bytes);
+	memcpy(page + (offset - start), data, size_bytes);
 	return write_pages(overlay, page, start / PAGE_BYTES, 1, err);
 }
 

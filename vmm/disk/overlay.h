@@ -4,6 +4,8 @@
  */
 #pragma once
 
+#include <assert.h>
+
 #include "snapshot-format/pages.h"
 #include "vmm/disk/image.h"
 
@@ -11,6 +13,7 @@
 struct overlay_window {
 	uint64_t window, pages;
 };
+static_assert(sizeof(struct overlay_window) == 16, "");
 
 struct overlay;
 

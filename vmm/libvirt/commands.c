@@ -141,7 +141,8 @@ const struct qmp_command emulator_commands[] = {
 	{ "migrate_cancel", .run = migration_cancel },
 	{ "migrate-incoming", migration_incoming, QMP_ARGUMENTS("uri", "exit-on-error") },
 	{ "query-migrate", .run = migration_query },
-	/* For a save libvirt lifts the limit on speed, of which we have none, and asks for events.
+	/*
+	 * For a save libvirt lifts the limit on speed, of which we have none, and asks for events.
 	 */
 	{ "migrate-set-parameters", accept_as_is, QMP_ARGUMENTS("max-bandwidth") },
 	{ "migrate-set-capabilities", accept_as_is, QMP_ARGUMENTS("capabilities") },

@@ -1,4 +1,5 @@
-/* thaw as the <emulator> of a libvirt domain: a session, with the QMP commands that libvirt adds.
+/*
+ * thaw as the <emulator> of a libvirt domain: a session, with the QMP commands that libvirt adds.
  */
 #pragma once
 

@@ -133,8 +133,7 @@ struct snapshot *origin_open(struct origin *origin, int fd, const char *name, st
 	origin->bytes = bytes_from_fd(fd, origin->offset, name, err);
 	if (!origin->bytes)
 		return NULL;
-	origin->bytes->more_users++;
-	return snapshot_open_bytes(origin->bytes, err);
+	return snapshot_open_bytes(bytes_share(origin->bytes), err);
 }
 
 void origin_close(struct origin *origin)

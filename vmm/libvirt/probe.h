@@ -3,6 +3,7 @@
 
 #include "vmm/libvirt/domain.h"
 
-/* Returns the exit status. The process that was started returns as soon as its child is listening.
+/*
+ * Returns the exit status. The process that was started returns as soon as its child is listening.
  */
 int probe_run(const struct domain *domain);

@@ -65,7 +65,7 @@ static int load_state(struct arrival *arrival, struct saved_machine *saved, stru
 	int fd = receiver_take_state(arrival->receiver, session->ram.memory.client, err);
 	struct byte_source *bytes =
 		fd < 0 ? NULL : bytes_from_fd(fd, 0, "the machine's state", err);
-	struct snapshot *state = bytes ? snapshot_open_layer(bytes, NULL, err) : NULL;
+	struct snapshot *state = bytes ? snapshot_open_alone(bytes, err) : NULL;
 	int result = -1;
 
 	timeline_end_phase(&session->timeline, "receive");

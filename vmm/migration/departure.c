@@ -10,9 +10,8 @@
 #include "vmm/save.h"
 #include "vmm/virtio/bus.h"
 
-#define REPORT_INTERVAL_NS (250 * NS_PER_MS)
-
-/* Pages that changed before the pre-copy began, and since. The guest needs both back if it stays.
+/*
+ * Pages that changed before the pre-copy began, and since. The guest needs both back if it stays.
  */
 struct changes {
 	struct page_set before, since;
@@ -45,14 +44,8 @@ static void on_link_changed(void *context, const struct error *err)
 static bool on_progress(void *context, uint64_t done, uint64_t total)
 {
 	struct departure *departure = context;
-	uint64_t now_ns = monotonic_ns();
 
-	if (now_ns >= departure->next_report_ns) {
-		departure->next_report_ns = now_ns + REPORT_INTERVAL_NS;
-		departure->total = total;
-		departure->done = done;
-		machine_notify(departure->machine);
-	}
+	gauge_set(&departure->gauge, departure->machine, done, total);
 	return !departure->machine->ending;
 }
 
@@ -221,7 +214,7 @@ int departure_start(struct departure *departure, struct error *err)
 	departure->stop_fd = eventfd(0, EFD_CLOEXEC);
 	if (departure->stop_fd < 0)
 		return fail_errno(err, "cannot create an eventfd");
-	departure->done = departure->total = 0;
+	gauge_reset(&departure->gauge);
 	departure->decided = departure->cancelled = false;
 	departure->phase = DEPARTURE_SETUP;
 	if (!thread_start(&departure->thread, "migration", depart, departure, err))

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "restore/migration/sender.h"
-#include "vmm/machine.h"
+#include "vmm/gauge.h"
 #include "vmm/migration/endpoint.h"
 
 enum departure_phase {
@@ -23,14 +23,14 @@ struct departure {
 	unsigned int outage_limit_s;
 
 	_Atomic enum departure_phase phase;
-	_Atomic uint64_t done, total;
+	struct gauge gauge;
 	atomic_bool decided; /* by whichever comes first: the switch, or a cancellation */
 
 	/* The thread's, until the phase is DEPARTURE_OVER. */
 	int status;
 	struct error error;
 	struct sender_tally tally;
-	uint64_t downtime_ns, total_ns, next_report_ns;
+	uint64_t downtime_ns, total_ns;
 
 	pthread_t thread;
 	bool cancelled;

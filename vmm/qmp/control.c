@@ -2,7 +2,6 @@
 
 #include "vmm/devices/device.h"
 #include "vmm/virtio/balloon.h"
-#include "vmm/virtio/bus.h"
 #include "vmm/virtio/vsock.h"
 
 static void report_balloon(struct control *control)
@@ -144,35 +143,6 @@ static void attach(void *context, struct qmp_request *request, json_object *argu
 		qmp_conclude(request, vsock_attach(control->machine, fd, false, &err), &err);
 }
 
-static void on_save_progress(void *context, uint64_t done, uint64_t total)
-{
-	const struct control *control = context;
-	json_object *data = json_object_new_object();
-
-	json_add_count(data, "done", done);
-	json_add_count(data, "total", total);
-	qmp_event(control->server, "THAW_SNAPSHOT_PROGRESS", data);
-}
-
-static void on_save_finished(void *context, const struct save_result *saved,
-			     const struct error *err)
-{
-	struct control *control = context;
-	json_object *result;
-
-	control_update(control);
-	if (err) {
-		qmp_fail(control->saving, "%s", err->message);
-		return;
-	}
-	result = json_object_new_object();
-	json_add_count(result, "file_bytes", saved->totals.file_bytes);
-	json_add_count(result, "data_pages", saved->totals.data_pages);
-	json_add_count(result, "bad_pages", saved->totals.bad_pages);
-	json_add_fraction(result, "pause_ms", saved->pause_ns, NS_PER_MS);
-	qmp_return(control->saving, result);
-}
-
 int control_check_idle(const struct control *control, struct error *err)
 {
 	if (control->saver->busy)
@@ -182,41 +152,6 @@ int control_check_idle(const struct control *control, struct error *err)
 		return fail(err, EBUSY,
 			    "the guest is being migrated; try again at its destination");
 	return 0;
-}
-
-/* The arguments last until the command has been answered. */
-static int start_snapshot(struct control *control, json_object *arguments, struct error *err)
-{
-	struct saver_hooks hooks = { on_save_progress, on_save_finished, control };
-	struct save_request request = { json_get_text(arguments, "path"),
-					.parent = json_get_text(arguments, "parent") };
-	struct output *output;
-
-	if (!request.path)
-		return fail(err, EINVAL, "thaw-snapshot needs a string as its \"path\"");
-	if (json_get_flag(arguments, "diff", &request.diff, err) ||
-	    json_get_flag(arguments, "live", &request.live, err) ||
-	    control_check_idle(control, err))
-		return -1;
-	/* A pipe could block this thread, and /dev/stdout would mean ours and not the client's. */
-	if (output_is_stream(request.path))
-		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot",
-			    request.path);
-	output = virtio_bus_check_spared(control->machine, request.path, err) ?
-			 NULL :
-			 output_create(request.path, err);
-	return output ? saver_start(control->saver, output, &request, &hooks, err) : -1;
-}
-
-static void snapshot(void *context, struct qmp_request *request, json_object *arguments)
-{
-	struct control *control = context;
-	struct error err;
-
-	if (start_snapshot(control, arguments, &err))
-		qmp_fail(request, "%s", err.message);
-	else
-		control->saving = request;
 }
 
 static const struct qmp_command commands[] = {
@@ -231,7 +166,7 @@ static const struct qmp_command commands[] = {
 	  QMP_ARGUMENTS("address", "key", "plain", "precopy", "outage-limit") },
 	{ "thaw-migrate-cancel", .run = control_cancel_migration },
 	{ "thaw-query-stats", .run = query_stats },
-	{ "thaw-snapshot", snapshot, QMP_ARGUMENTS("path", "diff", "parent", "live") },
+	{ "thaw-snapshot", control_snapshot, QMP_ARGUMENTS("path", "diff", "parent", "live") },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },
 };

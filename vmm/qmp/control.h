@@ -19,7 +19,6 @@ struct control {
 	struct departure departure;
 	struct qmp_request *migrating; /* likewise for that */
 	enum departure_phase phase;    /* as the clients were last told */
-	uint64_t progress;	       /* likewise */
 	bool stopped;		       /* as the clients were last told */
 	bool quit;		       /* one of them asked for the end */
 	bool ending_reported;
@@ -41,11 +40,12 @@ void control_report_ending(struct control *control, enum ending ending);
 /* Reports the ending, if the machine ran and that has not been done. */
 void control_close(struct control *control);
 
-/* The rest is between control.c and migrate.c. */
+/* The rest is between control.c, save.c and migrate.c. */
 
 /* Fails while the guest is being saved or moved. */
 int control_check_idle(const struct control *control, struct error *err);
 
+void control_snapshot(void *context, struct qmp_request *request, json_object *arguments);
 void control_migrate(void *context, struct qmp_request *request, json_object *arguments);
 void control_cancel_migration(void *context, struct qmp_request *request, json_object *arguments);
 void control_update_migration(struct control *control);

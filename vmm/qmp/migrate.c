@@ -16,6 +16,9 @@ static int start(struct control *control, json_object *arguments, struct error *
 		return fail(
 			err, EINVAL,
 			"thaw-migrate needs strings as its \"address\" and any \"key\", and seconds as any \"outage-limit\"");
+	/* A pipe could block this thread. */
+	if (key && output_is_stream(key))
+		return fail(err, EINVAL, "%s is not a regular file; put the key in one", key);
 	if (control_check_idle(control, err) || json_get_flag(arguments, "plain", &plain, err) ||
 	    json_get_flag(arguments, "precopy", &departure->precopy, err) ||
 	    endpoint_parse(&departure->endpoint, address, key, plain, err) ||
@@ -89,13 +92,13 @@ void control_update_migration(struct control *control)
 		departure_finish(departure);
 		control->phase = DEPARTURE_NONE;
 		answer(control);
-	} else if (phase && (phase != control->phase || departure->done != control->progress)) {
+	} else if (phase &&
+		   (atomic_exchange(&departure->gauge.changed, false) || phase != control->phase)) {
 		control->phase = phase;
-		control->progress = departure->done;
 		data = json_object_new_object();
 		json_add_text(data, "phase", names[phase]);
-		json_add_count(data, "done", control->progress);
-		json_add_count(data, "total", departure->total);
+		json_add_count(data, "done", departure->gauge.done);
+		json_add_count(data, "total", departure->gauge.total);
 		qmp_event(control->server, "THAW_MIGRATION_PROGRESS", data);
 	}
 }

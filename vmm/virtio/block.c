@@ -115,7 +115,7 @@ static int block_serve(struct virtio *virtio, struct error *err)
 			return 0;
 		status = result;
 		/* Only the bytes from the start up to a gap may be counted as written. */
-		if (writable->left_bytes > 1)
+		if (writable->left_bytes > 1 || (status != VIRTIO_BLK_S_OK && size_bytes > 1))
 			size_bytes = 0;
 		while (writable->left_bytes > 1)
 			buffers_take(writable, writable->left_bytes - 1);

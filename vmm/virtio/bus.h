@@ -1,4 +1,5 @@
-/* The virtio devices of a machine, as a whole. Each has a slot, which gives it a page and a line.
+/*
+ * The virtio devices of a machine, as a whole. Each has a slot, which gives it a page and a line.
  */
 #pragma once
 
@@ -15,7 +16,6 @@ int virtio_bus_before_save(struct machine *machine, const struct progress *progr
 int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
 		    struct error *err);
 
-/* Ends the machine if a device cannot go on. */
 void virtio_bus_after_save(struct machine *machine);
 void virtio_bus_close(struct machine *machine);
 

@@ -41,6 +41,11 @@ static struct net *to_net(struct virtio *virtio)
 /* A network may lose a frame, and the tap checks all of the header. */
 static void send_packet(struct net *net, size_t size_bytes)
 {
+	struct virtio_net_hdr_v1 *header = &net->packet.header;
+
+	/* This one is only a hint, which a device may not rely on. */
+	if (header->hdr_len < ETH_HLEN || sizeof(*header) + header->hdr_len > size_bytes)
+		header->hdr_len = 0;
 	if (write(net->fd, &net->packet, size_bytes) < 0)
 		return;
 }

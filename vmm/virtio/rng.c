@@ -10,9 +10,13 @@ static int rng_serve(struct virtio *virtio, struct error *err)
 	while ((result = virtio_peek(virtio, 0, err)) > 0) {
 		size_t size_bytes = MIN(buffers->left_bytes, sizeof(bytes));
 
-		if (random_fill(bytes, size_bytes, err) ||
-		    virtio_finish(virtio, 0,
-				  buffers_write(buffers, bytes, size_bytes) ? size_bytes : 0, err))
+		if (random_fill(bytes, size_bytes, err))
+			return -1;
+		/* A request may not be handed back empty. */
+		if (!size_bytes || !buffers_write(buffers, bytes, size_bytes))
+			return fail(err, EPROTO,
+				    "the guest gave it a buffer that is empty or in a bad page");
+		if (virtio_finish(virtio, 0, size_bytes, err))
 			return -1;
 	}
 	return result;

@@ -82,7 +82,7 @@ void virtio_complain(struct virtio *virtio, const char *consequence, const struc
 	virtio->complained = true;
 }
 
-static void take_turn(struct virtio *virtio)
+void virtio_take_turn(struct virtio *virtio)
 {
 	struct error err;
 
@@ -111,7 +111,7 @@ static void *work(void *argument)
 	pthread_setname_np(pthread_self(), "thaw-virtio");
 	*kick = (struct pollfd){ .fd = virtio->kick_fd, .events = POLLIN };
 	while (machine_unpark(virtio->machine)) {
-		take_turn(virtio);
+		virtio_take_turn(virtio);
 		machine_park(virtio->machine);
 		if (poll(kick, 1 + virtio->polled_count, virtio->unfinished ? 0 : -1) > 0 &&
 		    kick->revents)

@@ -103,6 +103,9 @@ struct virtio *virtio_open(const struct virtio_type *type, struct machine *machi
 			   struct error *err);
 int virtio_start(struct virtio *virtio, struct error *err);
 
+/* For its thread: does what can be done now. */
+void virtio_take_turn(struct virtio *virtio);
+
 /* The machine must have ended. */
 void virtio_close(struct virtio *virtio);
 

@@ -56,7 +56,8 @@ void link_receive(struct link *link, const struct virtio_vsock_hdr *header,
 
 bool link_has_packet(const struct link *link);
 
-/* Makes the next packet for the guest, with up to room_bytes of payload, if there is one after all.
+/*
+ * Makes the next packet for the guest, with up to room_bytes of payload, if there is one after all.
  */
 bool link_make_packet(struct link *link, struct virtio_vsock_hdr *header, void *payload,
 		      size_t room_bytes);

@@ -35,6 +35,12 @@ struct vsock_record {
 	uint32_t ports_used;
 	uint32_t was_connected;
 };
+static_assert(sizeof(struct vsock_record) == 8, "");
+
+struct reset {
+	uint64_t cid; /* that the guest had addressed */
+	uint32_t host_port, guest_port;
+};
 
 struct vsock {
 	struct virtio virtio;
@@ -44,11 +50,10 @@ struct vsock {
 	enum news news;		 /* of the reset */
 	uint16_t events_offered; /* when it was sent */
 
-	/* The guest is not listened to while it is owed MAX_LINKS, and each link adds one at most.
+	/*
+	 * The guest is not listened to while it is owed MAX_LINKS, and each link adds one at most.
 	 */
-	struct {
-		uint32_t host_port, guest_port;
-	} resets[2 * MAX_LINKS];
+	struct reset resets[2 * MAX_LINKS];
 	size_t reset_count;
 
 	struct {
@@ -71,12 +76,10 @@ static struct link **free_place(struct vsock *vsock)
 	return NULL;
 }
 
-static void owe_reset(struct vsock *vsock, uint32_t host_port, uint32_t guest_port)
+static void owe_reset(struct vsock *vsock, struct reset reset)
 {
-	if (vsock->reset_count < ARRAY_SIZE(vsock->resets)) {
-		vsock->resets[vsock->reset_count].host_port = host_port;
-		vsock->resets[vsock->reset_count++].guest_port = guest_port;
-	}
+	if (vsock->reset_count < ARRAY_SIZE(vsock->resets))
+		vsock->resets[vsock->reset_count++] = reset;
 }
 
 static void reap(struct vsock *vsock)
@@ -89,7 +92,8 @@ static void reap(struct vsock *vsock)
 		if (!link || (link->phase < LINK_BROKEN && (running || link->phase != LINK_ASKING)))
 			continue;
 		if (link->phase == LINK_BROKEN)
-			owe_reset(vsock, link->host_port, link->guest_port);
+			owe_reset(vsock,
+				  (struct reset){ HOST_CID, link->host_port, link->guest_port });
 		link_free(link);
 		vsock->links[i] = NULL;
 	}
@@ -129,11 +133,11 @@ static bool connect_to_host(struct vsock *vsock, const struct virtio_vsock_hdr *
 static void route(struct vsock *vsock, const struct virtio_vsock_hdr *header,
 		  struct buffers *payload)
 {
-	bool stream = header->type == VIRTIO_VSOCK_TYPE_STREAM;
+	bool ours = header->type == VIRTIO_VSOCK_TYPE_STREAM && header->dst_cid == HOST_CID;
 
-	if (header->src_cid != GUEST_CID || header->dst_cid != HOST_CID)
+	if (header->src_cid != GUEST_CID)
 		return;
-	for (size_t i = 0; stream && i < MAX_LINKS; i++) {
+	for (size_t i = 0; ours && i < MAX_LINKS; i++) {
 		struct link *link = vsock->links[i];
 
 		if (link && (link->phase == LINK_ASKING || link->phase == LINK_OPEN) &&
@@ -142,10 +146,11 @@ static void route(struct vsock *vsock, const struct virtio_vsock_hdr *header,
 			return;
 		}
 	}
-	if (stream && header->op == VIRTIO_VSOCK_OP_REQUEST && connect_to_host(vsock, header))
+	if (ours && header->op == VIRTIO_VSOCK_OP_REQUEST && connect_to_host(vsock, header))
 		return;
 	if (header->op != VIRTIO_VSOCK_OP_RST)
-		owe_reset(vsock, header->dst_port, header->src_port);
+		owe_reset(vsock,
+			  (struct reset){ header->dst_cid, header->dst_port, header->src_port });
 }
 
 static int take_packets(struct vsock *vsock, struct error *err)
@@ -193,7 +198,7 @@ static int give_packet(struct vsock *vsock, struct link *link, struct error *err
 			.op = VIRTIO_VSOCK_OP_RST
 		};
 	}
-	header->src_cid = HOST_CID;
+	header->src_cid = link ? HOST_CID : vsock->resets[vsock->reset_count].cid;
 	header->dst_cid = GUEST_CID;
 	header->type = VIRTIO_VSOCK_TYPE_STREAM;
 	size_bytes = sizeof(*header) + header->len;

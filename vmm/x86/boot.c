@@ -1,6 +1,7 @@
 /*
  * Both formats are entered the same way: in flat 32-bit protected mode, with a register that
- * points to a description of the machine. bzImage wants that in ESI, and PVH in EBX.
+ * points to a description of the machine. bzImage wants that in ESI, and PVH in EBX. The
+ * protocol of the first says that EBX is zero, but Linux sets it before it reads it.
  */
 #include "vmm/x86/boot.h"
 

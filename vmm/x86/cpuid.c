@@ -11,6 +11,7 @@
 #define LEAF_TILES	    0x1d
 #define LEAF_TILE_MATH	    0x1e
 #define LEAF_TOPOLOGY_2	    0x1f
+#define LEAF_KVM_FEATURES   0x40000001
 #define LEAF_AMD_FEATURES   0x80000001
 #define LEAF_POWER_AND_RAS  0x80000007
 #define LEAF_SIZES	    0x80000008
@@ -21,6 +22,7 @@
 #define LEAF_AMD_COUNTERS   0x80000022
 
 #define VENDOR_INTEL_EBX 0x756e6547 /* "Genu" */
+#define HYPER_V_EAX	 0x31237648 /* "Hv#1" */
 #define TOPOLOGY_LEVELS	 3
 
 struct kvm_cpuid_entry2 cpuid_get(const struct cpuid *cpuid, uint32_t leaf, uint32_t subleaf)
@@ -33,6 +35,17 @@ struct kvm_cpuid_entry2 cpuid_get(const struct cpuid *cpuid, uint32_t leaf, uint
 			return *entry;
 	}
 	return (struct kvm_cpuid_entry2){ 0 };
+}
+
+/* KVM ignores the index of this leaf, so cpuid_get() might look at another entry than it does. */
+bool cpuid_is_plain(const struct cpuid *cpuid)
+{
+	for (uint32_t i = 0; i < cpuid->count; i++) {
+		if (cpuid->entries[i].function == LEAF_KVM_FEATURES &&
+		    cpuid->entries[i].eax == HYPER_V_EAX)
+			return false;
+	}
+	return true;
 }
 
 /*
@@ -59,7 +72,9 @@ static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 		}
 		return true;
 	case LEAF_XSAVE:
-		if (entry->index == 1) {
+		if (!entry->index) {
+			entry->eax &= ~XSAVE_TILES;
+		} else if (entry->index == 1) {
 			entry->eax &= ~BIT(4);	     /* xfd, which is for amx */
 			entry->ecx = entry->edx = 0; /* supervisor state */
 		}
@@ -70,7 +85,8 @@ static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 	case LEAF_POWER_AND_RAS:
 		/* Without overflow recovery and SUCCOR, an AMD guest panics at any bad page. */
 		entry->ebx = intel ? 0 : BIT(0) | BIT(1);
-		/* No invariant TSC, so the guest keeps time by kvm-clock, which can change hosts.
+		/*
+		 * No invariant TSC, so the guest keeps time by kvm-clock, which can change hosts.
 		 */
 		entry->edx = 0;
 		return true;

@@ -3,6 +3,9 @@
 
 #include "vmm/kvm.h"
 
+/* The state of AMX, in leaf 0xd. Before 6.4 KVM offers a half of it, which no guest can use. */
+#define XSAVE_TILES (UINT32_C(3) << 17)
+
 #define MAX_CPUID_ENTRIES 256
 
 /* Laid out as struct kvm_cpuid2. */
@@ -22,3 +25,6 @@ struct kvm_cpuid_entry2 cpuid_get(const struct cpuid *cpuid, uint32_t leaf, uint
 
 /* Fails, naming what is missing, unless a guest that was given `saved` can run on `host`. */
 int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, struct error *err);
+
+/* Whether a table that came from elsewhere asks for KVM's own interface, and not for Hyper-V's. */
+bool cpuid_is_plain(const struct cpuid *cpuid);

@@ -96,6 +96,8 @@ int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, st
 	for (const struct feature_word *word = words; word < words + ARRAY_SIZE(words); word++) {
 		uint32_t lacking = read_word(saved, word) & ~read_word(host, word);
 
+		if (word->leaf == 0xd && !word->subleaf)
+			lacking &= ~XSAVE_TILES;
 		for (; lacking; lacking &= lacking - 1)
 			append_name(missing, sizeof(missing), word, __builtin_ctz(lacking));
 	}

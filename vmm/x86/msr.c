@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "vmm/machine.h"
+#include "vmm/report.h"
 #include "vmm/x86/mce.h"
 
 #define MAX_MSRS     1024
@@ -20,6 +21,7 @@ struct msr_batch {
 
 /* KVM emulates these, and leaves them out of its list of what to save. */
 static const struct msr_range unlisted[] = {
+	{ 0x122, 1 },		 /* TSX_CTRL, before 6.4 */
 	{ 0x200, 16 },		 /* variable MTRRs */
 	{ 0x250, 1 },		 /* fixed MTRRs */
 	{ 0x258, 2 },		 /* */
@@ -30,6 +32,7 @@ static const struct msr_range unlisted[] = {
 
 /* KVM lists these, and they belong to features that cpuid.c does not offer. */
 static const struct msr_range unused[] = {
+	{ 0x9e, 1 },	       /* system management mode */
 	{ 0xc1, 8 },	       /* counters */
 	{ 0x186, 8 },	       /* their events */
 	{ 0x309, 4 },	       /* fixed counters */
@@ -136,12 +139,49 @@ int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err)
  * in step. Older kernels count the 0 of a new vCPU as written, and so would ignore the TSC of a
  * guest that was saved in its first second. Write one that is far from both.
  */
-static void unsettle_tsc(const struct vcpu *vcpu, const struct kvm_msr_entry *entries, size_t count)
+static void unsettle_tsc(const struct vcpu *vcpu, uint64_t wanted)
 {
-	for (size_t i = 0; i < count; i++) {
-		if (entries[i].index == MSR_TSC)
-			msr_write(vcpu, MSR_TSC, entries[i].data + (UINT64_C(1) << 40));
+	msr_write(vcpu, MSR_TSC, wanted + (UINT64_C(1) << 40));
+}
+
+/*
+ * To load a vCPU is to touch its memory, so the first one's TSC may be more than that second ahead
+ * by now. The others take theirs from it.
+ */
+static void follow_first_tsc(const struct vcpu *vcpu, struct kvm_msr_entry *entry)
+{
+	uint64_t now;
+
+	if (msr_read(&vcpu->machine->vcpus[0], MSR_TSC, &now))
+		entry->data = now;
+}
+
+/* KVM takes any value. This cannot be a refusal, since newer kernels know of more flaws. */
+static void warn_of_flaws(const struct vcpu *vcpu, uint64_t saved)
+{
+	const uint64_t not_immunities = 0x8000c;
+	uint64_t here;
+
+	if (msr_read(vcpu, MSR_CPU_FLAWS, &here) && saved & ~here & ~not_immunities)
+		report("the guest believes that its CPU is free of flaws that this one may have, and may not guard against them; take the snapshot on a host like this one");
+}
+
+/* Returns how many are left. A snapshot may not turn on what no guest is offered. */
+static size_t prepare_entries(const struct vcpu *vcpu, struct kvm_msr_entry *entries, size_t count)
+{
+	size_t kept = 0;
+
+	for (struct kvm_msr_entry *entry = entries; entry < entries + count; entry++) {
+		if (entry->index == MSR_TSC && vcpu->index)
+			follow_first_tsc(vcpu, entry);
+		else if (entry->index == MSR_TSC)
+			unsettle_tsc(vcpu, entry->data);
+		else if (entry->index == MSR_CPU_FLAWS && !vcpu->index)
+			warn_of_flaws(vcpu, entry->data);
+		if (!is_unused(entry->index))
+			entries[kept++] = *entry;
 	}
+	return kept;
 }
 
 int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err)
@@ -152,8 +192,7 @@ int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *
 
 	if (!entries)
 		return -1;
-	if (!vcpu->index)
-		unsettle_tsc(vcpu, entries, count);
+	count = prepare_entries(vcpu, entries, count);
 	while ((done += transfer(vcpu, KVM_SET_MSRS, entries + done, count - done)) < count) {
 		const struct kvm_msr_entry *refused = &entries[done++];
 		uint64_t value;

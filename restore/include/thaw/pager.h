@@ -30,8 +30,10 @@ enum thaw_memory {
 struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memory memory,
 				  struct thaw_error *error);
 
-/* Takes NULL. Its clients must have been freed. It first finishes loading processes that they
- * forked. */
+/*
+ * Takes NULL. Its clients must have been freed. It first finishes loading processes that they
+ * forked.
+ */
 void thaw_pager_free(struct thaw_pager *pager);
 
 /*

@@ -61,7 +61,8 @@ enum thaw_compression {
 int thaw_snapshot_write(const char *path, const void *memory, uint64_t page_count,
 			enum thaw_compression compression, struct thaw_error *error);
 
-/* Writes a snapshot again, with a hot set from some trace files, or with its own if there are none.
+/*
+ * Writes a snapshot again, with a hot set from some trace files, or with its own if there are none.
  */
 int thaw_snapshot_pack(struct thaw_snapshot *snapshot, const char *path, const char *const *traces,
 		       size_t trace_count, enum thaw_compression compression,

@@ -1,4 +1,5 @@
-/* Each thread has a slice of the pages and a model of them, so the threads race only in the server.
+/*
+ * Each thread has a slice of the pages and a model of them, so the threads race only in the server.
  */
 #include <inttypes.h>
 #include <pthread.h>

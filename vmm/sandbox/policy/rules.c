@@ -58,7 +58,8 @@ const struct rule common_rules[] = {
 
 	/* The pager. */
 	IOCTL(UFFDIO_CONTINUE), IOCTL(UFFDIO_COPY), IOCTL(UFFDIO_POISON),
-	IOCTL(UFFDIO_UNREGISTER), IOCTL(UFFDIO_WAKE), IOCTL(UFFDIO_ZEROPAGE),
+	IOCTL(UFFDIO_UNREGISTER), IOCTL(UFFDIO_WAKE), IOCTL(UFFDIO_WRITEPROTECT),
+	IOCTL(UFFDIO_ZEROPAGE),
 
 	/* What glibc, the resolver, libcurl and GnuTLS ask besides. */
 	CALL(getpid), CALL(gettid), CALL(getuid), CALL(geteuid), CALL(getgid), CALL(getegid),
@@ -78,7 +79,7 @@ const struct rule machine_rules[] = {
 
 	/* Its own memory. */
 	CALL(userfaultfd), IOCTL(USERFAULTFD_IOC_NEW), IOCTL(UFFDIO_API),
-	IOCTL(UFFDIO_REGISTER), IOCTL(UFFDIO_WRITEPROTECT), IOCTL(PAGEMAP_SCAN),
+	IOCTL(UFFDIO_REGISTER), IOCTL(PAGEMAP_SCAN), CALL(mincore),
 
 	/* The terminal, and taps. */
 	CALL(getpgrp), IOCTL(TCFLSH), IOCTL(TCSETS), IOCTL(TCSETS2), IOCTL(TIOCGPGRP),

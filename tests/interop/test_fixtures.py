@@ -1,13 +1,10 @@
 """Snapshots that a release wrote, in a folder for each format version. They are never made anew."""
 
 import hashlib
-from pathlib import Path
 
 import pytest
 
-from harness import inspect, thaw
-
-STORED = Path(__file__).resolve().parent / "stored"
+from harness import FIXTURES, inspect, thaw
 
 
 @pytest.mark.parametrize(
@@ -21,7 +18,7 @@ STORED = Path(__file__).resolve().parent / "stored"
     ],
 )
 def test_a_snapshot_of_a_release_opens_whole(name, ram_sha256, bad_pages, hot_pages, machine):
-    path = STORED / f"{name}.thaw"
+    path = FIXTURES / f"{name}.thaw"
     thaw("verify", path)
     ram, facts = thaw("export", path, "--salvage", "-o", "-").stdout, inspect(path)
     assert hashlib.sha256(ram).hexdigest().startswith(ram_sha256)

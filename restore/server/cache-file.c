@@ -1,0 +1,41 @@
+#include "restore/server/cache-file.h"
+
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+
+struct anonymous_file {
+	struct cache_file file;
+	uint64_t limit_bytes;
+};
+
+static bool reserve_anonymous(struct cache_file *file, uint64_t size_bytes)
+{
+	struct stat status;
+
+	return !fstat(file->fd, &status) &&
+	       status.st_blocks * 512 + size_bytes <=
+		       container_of(file, struct anonymous_file, file)->limit_bytes;
+}
+
+static void close_anonymous(struct cache_file *file)
+{
+	close_if_open(file->fd);
+	free(container_of(file, struct anonymous_file, file));
+}
+
+struct cache_file *cache_file_anonymous(uint64_t limit_bytes, struct error *err)
+{
+	struct anonymous_file *own = allocate(sizeof(*own), err);
+
+	if (!own)
+		return NULL;
+	own->file = (struct cache_file){ memfd_create("thaw-cache", MFD_CLOEXEC), reserve_anonymous,
+					 close_anonymous, false };
+	own->limit_bytes = limit_bytes;
+	if (own->file.fd >= 0)
+		return &own->file;
+	error_set_errno(err, "cannot make the page cache");
+	free(own);
+	return NULL;
+}

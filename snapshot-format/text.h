@@ -1,0 +1,18 @@
+/* Reads what people type, and what strangers send. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* Parses all of text as a decimal number, or as a hexadecimal one after "0x". */
+bool parse_number(const char *text, uint64_t *value);
+
+/* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
+bool parse_size(const char *text, uint64_t *size_bytes);
+
+/* Whether untrusted bytes hold a string that ends in time, and is fit for a terminal. */
+bool text_is_printable(const char *text, size_t room_bytes);
+
+/* From the environment. One that is empty counts as not set. */
+const char *variable(const char *name);

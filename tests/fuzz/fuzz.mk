@@ -1,0 +1,41 @@
+# The libFuzzer targets.
+
+FUZZERS := $(patsubst tests/fuzz/fuzz-%.c,%,$(wildcard tests/fuzz/fuzz-*.c))
+FUZZ_SECONDS ?= 600
+
+# What each gets in `make test`: a few seconds' worth.
+RUNS_migration := 3000
+RUNS_snapshot := 3000
+DEFAULT_RUNS := 30000
+
+.PHONY: fuzz test-fuzz
+
+fuzz: ## set up, then run each fuzzer for FUZZ_SECONDS; or one, as in fuzz-qmp
+	@$(call set_up,build images lab test,--output-sync=target --keep-going $(FUZZERS:%=fuzz-%))
+
+test-fuzz: $(FUZZERS:%=test-fuzz-%)
+
+build/fuzz/%: private CC := clang
+
+build/fuzz/libthaw.a: $(patsubst %.c,build/fuzz/obj/%.o,$(filter-out vmm/bench/% vmm/cli/% vmm/libvirt/%,$(SOURCES)))
+	rm -f $@ && $(AR) rcs $@ $^
+
+build/fuzz/fuzz-snapshot: build/fuzz/obj/tests/fuzz/reseal.o
+build/fuzz/fuzz-%: build/fuzz/obj/tests/fuzz/fuzz-%.o build/fuzz/obj/tests/fuzz/fuzz.o build/fuzz/libthaw.a
+	$(call link,build/fuzz) build/fuzz/libthaw.a $(LIBS) -fsanitize=fuzzer
+
+build/fuzz/seeds/made: tests/fuzz/seeds.py $(wildcard tests/fuzz/found/* tests/fixtures/*/*) \
+		build/guests/monitor $(IMAGES)/vmlinux
+	$(PYTHON) $< $(@D) && touch $@
+
+# run_fuzzer CORPUS,OPTIONS. What it finds goes in build/fuzz, and belongs in tests/fuzz/found once mended.
+run_fuzzer = mkdir -p $(1) && $(WITH_UFFD) $< -max_len=32768 -timeout=60 -close_fd_mask=2 \
+	-artifact_prefix=build/fuzz/$*- $(2) $(1) build/fuzz/seeds/$* 2>$(1).log \
+	&& echo "$@: $$(grep -w DONE $(1).log)" || { tail -n 60 $(1).log; exit 1; }
+
+fuzz-%: build/fuzz/fuzz-% build/fuzz/seeds/made build/thaw
+	$(call run_fuzzer,build/fuzz/corpus/$*,-max_total_time=$(FUZZ_SECONDS) -use_value_profile=1)
+
+test-fuzz-%: build/fuzz/fuzz-% build/fuzz/seeds/made build/thaw
+	rm -rf build/fuzz/short/$*
+	$(call run_fuzzer,build/fuzz/short/$*,-seed=1 -runs=$(or $(RUNS_$*),$(DEFAULT_RUNS)))

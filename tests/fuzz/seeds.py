@@ -1,0 +1,122 @@
+"""Usage: seeds.py FOLDER. Writes the inputs that each fuzzer starts from, in a folder for each."""
+
+import json
+import shutil
+import struct
+import sys
+from pathlib import Path
+
+TOP = Path(__file__).resolve().parents[2]
+
+
+def traces() -> list[bytes]:
+    text = "\ufeff# a comment\r\n7 r\n0x40\tW # another\r\n100000 w"
+    return [text.encode(encoding) for encoding in ("utf-8", "utf-16-le", "utf-16-be")]
+
+
+def kernels() -> list[bytes]:
+    """The real bzImage is cut down to one sector of set-up and one of kernel."""
+    with (TOP / "build/images/bzImage").open("rb") as file:
+        bzimage = bytearray(file.read(1536))
+    struct.pack_into("<B2xI", bzimage, 0x1F1, 1, 32)
+    struct.pack_into("<I", bzimage, 0x260, 2**20)
+    return [bytes(bzimage), (TOP / "build/guests/monitor").read_bytes()]
+
+
+def handshakes() -> list[bytes]:
+    regions = [
+        {"base_host_virt_addr": 2**32, "size": 2**22, "offset": 0, "page_size": 2**21},
+        {"base_host_virt_addr": 2**30, "size": 8192, "offset": 2**22, "page_size_kib": 4096},
+    ]
+    return [json.dumps(regions).encode()]
+
+
+def conversations() -> list[bytes]:
+    commands = {
+        "query-commands": {},
+        "query-version": {},
+        "query-tpm-types": {},
+        "balloon": {"value": 1},
+        "thaw-snapshot": {"path": "a"},
+        "thaw-migrate": {"address": "tcp:[::1]:4444", "plain": True},
+    }
+    first = {"execute": "qmp_capabilities", "arguments": {"enable": []}}
+    return [
+        (json.dumps(first) + json.dumps({"execute": name, "arguments": given, "id": [1]})).encode()
+        for name, given in commands.items()
+    ]
+
+
+def snapshots() -> list[bytes]:
+    files = [path.read_bytes() for path in sorted(TOP.glob("tests/fixtures/*/*.thaw"))]
+    return [*files, b"LibvirtQemudSave" + struct.pack("<I72x", 2) + files[0]]
+
+
+def migrations() -> list[bytes]:
+    """As put_next() reads them: a type and a connection, a window, pages, and a payload."""
+
+    def message(kind: int, urgent: int, window: int, pages: int, payload: bytes = b"") -> bytes:
+        return bytes([kind << 2 | urgent, window, pages, len(payload)]) + payload
+
+    def pages(urgent: int, window: int, mask: int, data: int, bad: int) -> bytes:
+        return message(3, urgent, window, mask) + bytes([data, bad])
+
+    stale = message(4, 0, 0, 0, struct.pack("<QQ", 0, 1))
+    state = message(5, 0, 2, 0, b"ab") + message(5, 0, 2, 0)
+    begun = message(2, 0, 66, 0, b"x") + pages(0, 0, 3, 1, 2) + stale + state + message(6, 0, 0, 0)
+    rest = pages(1, 0, 1, 1, 0) + pages(0, 1, 3, 2, 0)
+    last = bytes([3 << 2, 0, 0xFF]) + struct.pack("<Q", 2**64 - 4) + bytes(3)
+    ready = message(9, 1, 0, 0) + message(10, 1, 1, 64) + message(11, 1, 0, 0)
+    stock = message(8, 1, 0, 0, struct.pack("<3Q", 1, 0, 3))
+    return [
+        b"\0" + begun + last + rest + message(7, 1, 0, 0),
+        b"\0" + begun + rest + b"\0" + message(6, 0, 0, 0) + last,
+        b"\2" + bytes(80) + begun,
+        b"\3" + ready + message(12, 1, 0, 0),
+        b"\1" + ready + b"\0" + stock + message(12, 1, 0, 0),
+    ]
+
+
+def drivers() -> list[bytes]:
+    """As fuzz-virtqueue.c reads them: a device, features to leave out, and then steps."""
+
+    def offer(queue: int, *buffers: tuple[int, int, int]) -> bytes:
+        links = [struct.pack("<BBBH", flags, place, 253, size) for flags, place, size in buffers]
+        return bytes([1, queue]) + b"".join(links) + b"\0"
+
+    def disk(kind: int, flags: int) -> bytes:
+        header = struct.pack("<BHBI4xQ", 2, 3 * 4096, 16, kind, 7)
+        return header + offer(0, (1, 0, 16), (flags, 1, 1024), (2, 9, 1))
+
+    def packet(operation: int, size: int) -> bytes:
+        return bytes([3, 0, 52, 0, operation, size, 0, 200, 0]) + offer(1, (0, 0, 44 + size))
+
+    room = offer(0, (2, 8, 200))
+    return [
+        b"\0\0" + disk(1, 1) + disk(0, 3) + disk(4, 1) + disk(8, 3),
+        b"\1\0" + offer(1, (0, 0, 100)) + room,
+        b"\2\0\6\7\x0dCONNECT 52\nhi" + room + packet(2, 0) + packet(5, 9) + 2 * room,
+        b"\3\0" + room,
+        b"\4\0" + offer(0, (0, 0, 8)) + offer(2, (2, 16, 8192)),
+    ]
+
+
+SEEDS = {
+    "handshake": handshakes,
+    "kernel": kernels,
+    "migration": migrations,
+    "qmp": conversations,
+    "snapshot": snapshots,
+    "trace": traces,
+    "virtqueue": drivers,
+}
+
+if __name__ == "__main__":
+    for target, make in SEEDS.items():
+        folder = Path(sys.argv[1], target)
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        for number, seed in enumerate(make()):
+            (folder / str(number)).write_bytes(seed)
+        for path in TOP.glob(f"tests/fuzz/found/{target}-*"):
+            shutil.copy(path, folder)

@@ -1,0 +1,78 @@
+#include "vmm/libvirt/definition.h"
+
+#include <stdio.h>
+
+#include "vmm/disk/disk.h"
+#include "vmm/persist.h"
+#include "vmm/virtio/bus.h"
+
+/* The checks are a restore's, since libvirt will hand over whatever file the XML names. */
+static int take_disk(struct definition *definition, unsigned int number, struct saved_state *saved,
+		     unsigned int slot, struct snapshot *snapshot, struct error *err)
+{
+	struct disk_options *options = &definition->devices.disks[number];
+	struct disk disk = { 0 };
+	int result = disk_restore(&disk, options, saved, slot, snapshot, err);
+
+	if (!result) {
+		options->path = definition->paths[number];
+		options->path_bytes =
+			snprintf(definition->paths[number], PATH_MAX, "%s", disk.image.bytes->name);
+		options->mode = disk.mode == DISK_WRITABLE ? DISK_WRITABLE : DISK_UNWRITTEN;
+	}
+	disk_close(&disk);
+	return result;
+}
+
+static int take_net(struct definition *definition, unsigned int number, struct saved_state *saved,
+		    unsigned int slot, struct error *err)
+{
+	struct net_options *options = &definition->devices.nets[number];
+	const char *name = state_get(saved, "net", slot, TAP_NAME_BYTES, err);
+
+	if (!name || !text_is_printable(name, TAP_NAME_BYTES))
+		return fail_state(err, "net");
+	memcpy(options->mac, virtio_bus_saved(saved, slot)->config, MAC_BYTES);
+	if (!options->tap) {
+		options->tap = memcpy(definition->taps[number], name, TAP_NAME_BYTES);
+		options->tap_bytes = strlen(name);
+	}
+	return 0;
+}
+
+static int take_devices(struct definition *definition, struct saved_state *saved,
+			struct snapshot *snapshot, struct error *err)
+{
+	struct device_options *devices = &definition->devices;
+	const struct virtio_state *state;
+
+	if (virtio_bus_check_bindings(devices, saved, err))
+		return -1;
+	devices->disk_count = devices->net_count = 0;
+	devices->without[STANDARD_BALLOON] = !virtio_bus_count_saved(saved, &balloon_type);
+	devices->without[STANDARD_RNG] = !virtio_bus_count_saved(saved, &rng_type);
+	for (unsigned int slot = 0; (state = virtio_bus_saved(saved, slot)); slot++) {
+		if ((state->device_id == VIRTIO_ID_BLOCK &&
+		     take_disk(definition, devices->disk_count++, saved, slot, snapshot, err)) ||
+		    (state->device_id == VIRTIO_ID_NET &&
+		     take_net(definition, devices->net_count++, saved, slot, err)))
+			return -1;
+	}
+	return 0;
+}
+
+int definition_from_snapshot(struct definition *definition, struct error *err)
+{
+	struct snapshot *snapshot = snapshot_open(definition->boot.kernel, err);
+	struct saved_machine *saved = snapshot ? saved_machine_read(snapshot, err) : NULL;
+	int result = saved ? take_devices(definition, &saved->state, snapshot, err) : -1;
+
+	if (!result) {
+		definition->from_snapshot = true;
+		definition->ram_bytes = snapshot->pages.page_count * PAGE_BYTES;
+		definition->boot.vcpu_count = saved->model.vcpu_count;
+	}
+	saved_machine_free(saved);
+	snapshot_close(snapshot);
+	return result;
+}
