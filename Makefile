@@ -24,7 +24,7 @@ VARIANTS := build build/asan build/tsan build/fuzz
 .DELETE_ON_ERROR:
 .SECONDARY:
 .DEFAULT_GOAL := all
-.PHONY: all help install clean
+.PHONY: all help clean
 
 all: build/thaw ## build build/thaw and libthaw; installs nothing
 
@@ -59,11 +59,9 @@ build/headers-found:
 	@touch $@
 
 include images/images.mk
+include vmm/package/package.mk
 include tests/tests.mk
 include tests/fuzz/fuzz.mk
-
-install: build/thaw install-library ## copy thaw and libthaw to PREFIX, under DESTDIR
-	install -D -m 755 build/thaw "$(DESTDIR)$(PREFIX)/bin/thaw"
 
 clean: ## remove build/, with the downloaded images
 	rm -rf build

@@ -3,13 +3,28 @@
 
 set -euo pipefail
 
-top=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-# shellcheck disable=SC2034 # read by the scripts that source this file
-images=$top/build/images
+here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+top=${here%/*}
+
+# Once installed, these scripts have the agent beside them, and keep the kernel in the user's cache.
+if [ -e "$here/thaw-agent" ]; then
+	agent=$here/thaw-agent images=${THAW_IMAGES:-${XDG_CACHE_HOME:-$HOME/.cache}/thaw/images}
+else
+	agent=$top/build/thaw-agent images=$top/build/images
+fi
 
 die() {
 	echo "${0##*/}: $*" >&2
 	exit 1
+}
+
+# as_called: passes a help text through, with the names that it has once it is installed.
+as_called() {
+	if [ -e "$here/thaw-agent" ] || [ -n "${THAW_AS_INSTALLED-}" ]; then
+		sed 's|build/images|~/.cache/thaw/images|g; s|images/make-|thaw-make-|g'
+	else
+		cat
+	fi
 }
 
 # Makes $scratch, a folder that goes away with the script.
@@ -82,14 +97,18 @@ add_agent() {
 	local root=$1
 	shift
 	mkdir "$root/.thaw"
-	cp "$top/build/thaw-agent" "$root/init"
+	cp "$agent" "$root/init"
 	cp -R "$images/modules" "$root/.thaw"
 	[ $# = 0 ] || printf '%s\0' "$@" >"$root/.thaw/command"
 }
 
 # Builds what add_agent takes.
 make_agent() {
-	MAKEFLAGS='' make -s -C "$top" build/thaw-agent build/images/modules </dev/null >&2
+	if [ ! -e "$here/thaw-agent" ]; then
+		MAKEFLAGS='' make -s -C "$top" build/thaw-agent build/images/modules </dev/null >&2
+	elif [ ! -e "$images/vmlinux" ]; then
+		"$here/make-kernel"
+	fi
 }
 
 # busybox_root ROOT: starts a root file system that has a shell and the usual commands.
@@ -109,6 +128,10 @@ busybox_root() {
 pack_initramfs() {
 	mkdir -p "$(dirname "$2")"
 	(cd "$1" && find . -print0 | LC_ALL=C sort -z |
-		cpio --quiet --null --create --format=newc "${@:3}") >"$2.new"
-	mv "$2.new" "$2"
+		cpio --quiet --null --create --format=newc "${@:3}") >"$2.$$.part" || {
+		rm -f -- "$2.$$.part"
+		die "cannot write $2; check its folder, and that there is room"
+	}
+	sync -- "$2.$$.part"
+	mv -- "$2.$$.part" "$2"
 }

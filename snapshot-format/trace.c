@@ -10,7 +10,7 @@
 
 #define MAX_LINE_BYTES 4096
 #define MAX_LINES      (2 * MAX_TRACE_ENTRIES)
-#define MAX_FILE_BYTES (4 * GIB)
+#define MAX_FILE_BYTES GIB
 
 enum encoding {
 	ENCODING_UTF8,
@@ -75,7 +75,7 @@ static int refuse_length(const char *path, struct error *err)
 {
 	return fail(err, E2BIG,
 		    "%s is too long: a trace has at most %" PRIu64
-		    " entries, twice as many lines, and 4 GiB; record a shorter run",
+		    " entries, twice as many lines, and 1 GiB; record a shorter run",
 		    path, MAX_TRACE_ENTRIES);
 }
 

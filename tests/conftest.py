@@ -9,7 +9,7 @@ import pytest
 from web import Nginx, Proxy
 
 pytest.register_assert_rewrite(
-    "clients", "daemons", "harness", "machines", "second_reader", "virtio"
+    "accidents", "clients", "daemons", "harness", "machines", "second_reader", "virtio"
 )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[1]
 THAW = TOP / os.environ.get("THAW_BUILD", "build") / "thaw"
+PLAIN_THAW = TOP / "build/thaw"  # sanitizers work neither under strace nor under a cap on memory
 IMAGES = TOP / "build/images"
 FIXTURES = TOP / "tests/fixtures"
 MONITOR = TOP / "build/guests/monitor"
@@ -31,9 +32,9 @@ def wait_until(condition):
     return value
 
 
-def thaw(*arguments, status=0, input=b"", **options):
+def thaw(*arguments, status=0, input=b"", program=THAW, **options):
     done = subprocess.run(
-        [THAW, *map(str, arguments)],
+        [program, *map(str, arguments)],
         input=input,
         capture_output=True,
         timeout=TIME_LIMIT,
@@ -52,3 +53,21 @@ def refused(*arguments, status=1, **options):
 
 def inspect(snapshot):
     return json.loads(thaw("inspect", snapshot, "--json").stdout)
+
+
+def confinement(pid):
+    """The seccomp mode and no_new_privs, as a set over the threads of a process."""
+    found = set()
+    for path in Path(f"/proc/{pid}/task").glob("*/status"):
+        fields = dict(re.findall(r"(\w+):\t(.*)", path.read_text()))
+        found.add((int(fields["Seccomp"]), int(fields["NoNewPrivs"])))
+    return found
+
+
+def caps(memory=2**28, file_size=400 * 2**20):
+    """Goes before a command that tries a limit. Memory counts all that is mapped."""
+    return ["prlimit", f"--as={memory}", f"--fsize={file_size}", "--cpu=30", "--core=0"]
+
+
+def refused_under_caps(*arguments, **options):
+    return refused(*caps()[1:], PLAIN_THAW, *arguments, program=caps()[0], **options)

@@ -32,6 +32,13 @@ def pages_of(window, mask):
     return [window * 64 + bit for bit in range(64) if mask >> bit & 1]
 
 
+def pack_records(records):
+    return b"".join(
+        RECORD.pack(name.encode(), instance, len(payload)) + payload + bytes(-len(payload) % 8)
+        for (name, instance), payload in records.items()
+    )
+
+
 class Snapshot:
     def __init__(self, path, data=None):
         self.data = data or path.read_bytes()
@@ -111,6 +118,9 @@ class Snapshot:
 
     def write_with_records(self, path, records):
         """Writes a copy that has other machine state, and good checksums."""
+        self.write_with_sections(path, {}, pack_records(records))
+
+    def write_with_sections(self, path, references, state=None):
         metadata = bytearray(self.metadata)
 
         def add_chunk(raw):
@@ -118,11 +128,9 @@ class Snapshot:
             metadata.extend(stored)
             return REFERENCE.pack(offset, xxhash.xxh3_64_intdigest(stored), len(stored), len(raw))
 
-        state = b"".join(
-            RECORD.pack(name.encode(), instance, len(payload)) + payload + bytes(-len(payload) % 8)
-            for (name, instance), payload in records.items()
-        )
-        sections = {**self.sections, MACHINE: add_chunk(state)}
+        sections = {**self.sections, **references}
+        if state:
+            sections[MACHINE] = add_chunk(state)
         table = add_chunk(b"".join(struct.pack("<I4x24s", *item) for item in sections.items()))
         body = self.data[: -256 - 2 * len(self.metadata)] + metadata * 2
         footer = FOOTER.pack(

@@ -1,15 +1,15 @@
 # Tests, benchmarks and lint.
 
-UNIT_TESTS := $(patsubst tests/unit/%.c,%,$(wildcard tests/unit/test-*.c))
+UNIT_TESTS := $(filter-out test-sandbox,$(patsubst tests/unit/%.c,%,$(wildcard tests/unit/test-*.c)))
 THREADED_TESTS := test-format test-library test-pager
 UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 	$(filter-out vmm/cli/main.c,$(SOURCES)) $(filter %/api.c,$(LIBRARY_SOURCES))
+LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-functions test-linux test-tiny test-migration test-interop test-changes test-unit
-# With these too, two cores without KVM would need nearly all of the 20 minutes of CI.
-MORE_SUITES := test-old-kernel test-threads
+SUITES := test-libvirt test-functions test-linux test-tiny test-interop test-changes test-migration \
+	test-old-kernel test-threads test-damage test-unit test-fuzz
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -18,13 +18,13 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test test-all $(MORE_SUITES) bench lint lint-format lint-scripts lint-python $(SUITES)
+.PHONY: test soak soak-pager soak-linux bench lint lint-format lint-scripts lint-python $(SUITES)
 
 test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
-test-all: ## the same, and also the suites for Linux 6.1 and for ThreadSanitizer
-	@$(call set_up,build images lab test,--output-sync=target --keep-going $(MORE_SUITES) $(SUITES))
+soak: ## set up, then restore 1,000 times on the pager and 100 times in Linux
+	@$(call set_up,build images lab test,--output-sync=target --keep-going soak-linux soak-pager)
 
 bench: ## set up, then measure the figures of docs/performance.md
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
@@ -39,6 +39,9 @@ bench: ## set up, then measure the figures of docs/performance.md
 
 define unit_test
 $(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
+	$$(call link,$(1)) -lcmocka
+
+$(1)/soak-%: $(1)/obj/tests/soak/%.o $(1)/obj/tests/soak/sample.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 	$$(call link,$(1)) -lcmocka
 endef
 $(foreach name,$(VARIANTS),$(eval $(call unit_test,$(name))))
@@ -63,42 +66,61 @@ build/guests/probe: tests/vm/guests/probe.c
 $(IMAGES)/probe.cpio: build/guests/probe $(IMAGE_TOOLS)
 	images/make-initramfs $@ $<
 
-test-unit: $(UNIT_TESTS:%=build/asan/%) build/thaw $(IMAGES)/lab-6.12/initramfs
-	$(WITH_UFFD) sh -ec 'for test; do $$test; done' sh $(UNIT_TESTS:%=build/asan/%)
+# A real guest's snapshot, with a hot set.
+build/linux.thaw: $(IMAGES)/vmlinux $(IMAGES)/shell.cpio | $(LAB)
+	$(WITH_KVM) sh -ec 'thaw run --kernel $< --initrd $(word 2,$^) --cmdline quiet --memory 128M --snapshot $@ -- true; \
+		thaw restore $@ --record $@.trace -- true' </dev/null
+	build/thaw pack $@ -o $@ --trace $@.trace
 
-test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+# The filters of a build with sanitizers allow more, so they are tested without.
+test-unit: $(UNIT_TESTS:%=build/asan/%) build/test-sandbox $(LAB)
+	$(WITH_UFFD) sh -ec 'for test; do $$test; done' sh $(UNIT_TESTS:%=build/asan/%) build/test-sandbox
+
+test-damage: build/asan/soak-damage build/linux.thaw
+	$(WITH_UFFD) $^
+
+soak-pager: build/asan/soak-pager build/linux.thaw
+	$(WITH_UFFD) $^
+
+soak-linux: build/asan/thaw $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/soak
+
+test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw $(TEST_GUESTS) $(LAB)
 	$(WITH_UFFD) $(FIXED_LAYOUT) sh -ec 'for test; do $$test; done' sh $(THREADED_TESTS:%=build/tsan/%)
-	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm -k 'pause or strategy or own_file or in_flight or sent_again or own_view'
+	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm \
+		-k 'pause_resume or own_file or in_flight or sent_again or own_view'
 
-test-interop: all build/asan/thaw build/client $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+test-interop: build/asan/thaw build/client $(DEB) $(TEST_GUESTS) $(LAB)
 	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop
 
-test-tiny: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm -k 'not linux and not libvirt and not 256 and not changes and not migration'
+test-tiny: build/asan/thaw $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm \
+		-k 'not (linux or libvirt or 256 or test_changes or test_saving or test_migration)'
 
-test-migration: build/asan/thaw build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+test-migration: build/asan/thaw $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm/test_migration.py
 
-test-changes: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) $(PYTEST) tests/vm/test_changes.py
+test-changes: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm/test_changes.py tests/vm/test_saving.py
 
-test-linux: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
+test-linux: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not functions'
 
-test-libvirt: build/thaw build/libvirt-client $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) $(PYTEST) tests/vm -k libvirt
+test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm/test_libvirt.py
 
-test-functions: build/thaw $(TEST_GUESTS) $(IMAGES)/lab-6.12/initramfs
-	$(WITH_KVM) $(PYTEST) tests/vm -k linux_functions
+test-functions: $(DEB) $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm/test_linux_functions.py
 
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests -k "poison or clocks or bad_page or every_event or (clones and not functions) or lazy-uffd or (one_instant and lazy)"'
+	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests/vm tests/interop/test_serve.py \
+		-k "(poison.py and not linux) or clocks or bad_page or share_pages or lazy-uffd or (one_instant and lazy)"'
 
 C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* vmm/*/* \
 	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))
 SCRIPTS := .ci/run images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
-	images/lab-init $(wildcard images/make-*)
-TYPED_PYTHON := images/guest/python/main tests/bench
+	images/lab-init $(wildcard images/make-*) docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
+TYPED_PYTHON := images/guest/python/main tests/bench tests/fuzz/seeds.py
 
 lint: ## set up, then check format, warnings, scripts and Python
 	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-scripts lint-python \

@@ -1,5 +1,6 @@
 #include "vmm/persist.h"
 
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -48,10 +49,15 @@ int saved_machine_parse(struct saved_machine *saved, const struct page_source *r
 	if (state_parse(&saved->state, &saved->bytes, err))
 		return -1;
 	model = state_get(&saved->state, "machine", 0, sizeof(*model), err);
-	if (!model || !model->vcpu_count || model->vcpu_count > MAX_VCPUS ||
-	    ram_bytes < MIN_RAM_BYTES || ram_bytes > MAX_RAM_BYTES || ram_bytes % MIB ||
-	    (model->tsc_khz && model->tsc_khz < MIN_TSC_KHZ))
+	if (!model || (model->tsc_khz && model->tsc_khz < MIN_TSC_KHZ))
 		return fail_state(err, "machine");
+	if (!model->vcpu_count || model->vcpu_count > MAX_VCPUS || ram_bytes < MIN_RAM_BYTES ||
+	    ram_bytes > MAX_RAM_BYTES || ram_bytes % MIB)
+		return fail(
+			err, EBADMSG,
+			"%s has a guest of %u vCPUs and %" PRIu64
+			" MiB, where one has 1 to %d vCPUs and from 64M to 512G in whole MiB; take the snapshot again",
+			ram->name, model->vcpu_count, ram_bytes / MIB, MAX_VCPUS);
 	entries = state_get_array(&saved->state, "cpuid", 0, sizeof(*entries), MAX_CPUID_ENTRIES,
 				  &count, err);
 	if (!entries)

@@ -10,6 +10,7 @@
 #include "snapshot-format/pack.h"
 #include "snapshot-format/survey.h"
 #include "tests/fuzz/fuzz.h"
+#include "vmm/devices/device.h"
 #include "vmm/persist.h"
 #include "vmm/virtio/bus.h"
 
@@ -71,15 +72,37 @@ static void write_again(struct snapshot *snapshot, uint64_t sum)
 	pack_free(&spec);
 }
 
+/* There is no VM. A disk is always ours, so no path that the input names is opened. */
+static void open_devices(struct snapshot *snapshot, struct saved_machine *saved)
+{
+	struct ram ram = { .memory.size_bytes = snapshot->pages.page_count * PAGE_BYTES };
+	struct machine machine = {
+		.ram = &ram, .vm_fd = -1, .event_fd = -1, .lock = PTHREAD_MUTEX_INITIALIZER
+	};
+	struct device_options options = { 0 };
+
+	for (size_t i = 0; i < MAX_DISKS; i++)
+		options.disks[i] = scratch_disk(MIB);
+	serial_init(&machine.serial);
+	if (!refused(virtio_bus_open(&machine,
+				     (struct virtio_origin){ &options, .saved = &saved->state,
+							     .snapshot = snapshot },
+				     &fuzz_err)))
+		refused(serial_device.load(&machine, &saved->state, &fuzz_err));
+	virtio_bus_close(&machine);
+}
+
 static void read_machine(struct snapshot *snapshot)
 {
-	static const struct device_options no_bindings;
 	struct saved_machine *saved = saved_machine_read(snapshot, &fuzz_err);
 
 	if (refused(!saved))
 		return;
-	refused(virtio_bus_check_bindings(&no_bindings, &saved->state, &fuzz_err));
-	refused(cpuid_check_features(&saved->cpuid, &saved->cpuid, &fuzz_err));
+	refused(cpuid_check_features(&saved->cpuid,
+				     &(struct cpuid){ 1, .entries[0] = saved->cpuid.entries[0] },
+				     &fuzz_err));
+	if (!virtio_bus_count_saved(&saved->state, &net_type))
+		open_devices(snapshot, saved);
 	refused(state_check_all_used(&saved->state, &fuzz_err));
 	saved_machine_free(saved);
 }

@@ -40,28 +40,19 @@ static struct ram ram = { .memory = { .size_bytes = RAM_BYTES, .fence = FENCE_IN
 static struct device_options options;
 static int tap_fd;
 
-static void remove_disk(void)
-{
-	unlink(options.disks[0].path);
-}
-
 /* The tap is down, in a network namespace of our own. */
 int LLVMFuzzerInitialize(int *argc, char ***argv)
 {
 	struct ifreq request = { .ifr_flags = IFF_TAP | IFF_NO_PI | IFF_VNET_HDR };
-	static const uint8_t disk[DISK_BYTES];
-	static char path[] = "/tmp/thaw-fuzz-XXXXXX";
-	int fd = mkstemp(path);
 
-	require(write_all_at(fd, disk, sizeof(disk), 0));
-	options.disks[0] = (struct disk_options){ path, strlen(path), .mode = DISK_COPY_ON_WRITE };
+	options.disks[0] = scratch_disk(DISK_BYTES);
 	require(!unshare(CLONE_NEWNET) || !unshare(CLONE_NEWUSER | CLONE_NEWNET));
 	tap_fd = open("/dev/net/tun", O_RDWR);
 	require(!ioctl(tap_fd, TUNSETIFF, &request));
 	/* On the heap, AddressSanitizer knows where it ends. */
 	ram.memory.host = aligned_alloc(PAGE_BYTES, RAM_BYTES);
 	require(!page_set_init(&ram.bad, RAM_BYTES / PAGE_BYTES, &fuzz_err));
-	return atexit(remove_disk);
+	return 0;
 }
 
 static void set(struct driver *driver, uint64_t offset, uint32_t value)

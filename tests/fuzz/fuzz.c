@@ -64,6 +64,25 @@ const char *file_with(const void *data, size_t size_bytes)
 	return path;
 }
 
+static char disk_path[] = "/tmp/thaw-fuzz-XXXXXX";
+
+static void remove_disk(void)
+{
+	unlink(disk_path);
+}
+
+struct disk_options scratch_disk(uint64_t size_bytes)
+{
+	static int fd;
+
+	if (!fd) {
+		fd = mkstemp(disk_path);
+		require(!ftruncate(fd, size_bytes) && !atexit(remove_disk));
+	}
+	return (struct disk_options){ disk_path, strlen(disk_path), DISK_COPY_ON_WRITE,
+				      .may_differ = true };
+}
+
 int listen_privately(void)
 {
 	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);

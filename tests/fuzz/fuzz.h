@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "snapshot-format/util.h"
+#include "vmm/devices/options.h"
 
 /* libFuzzer calls these. Only the first is required. */
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes);
@@ -41,6 +41,9 @@ uint64_t take_small_number(struct fields *fields);
 
 /* Puts bytes in a file that has no name of its own, and returns a path to it. There is one file. */
 const char *file_with(const void *data, size_t size_bytes);
+
+/* A copy-on-write disk of zeros, of the size that it was first asked for with. */
+struct disk_options scratch_disk(uint64_t size_bytes);
 
 /* A socket that listens at an address of its own, and a new connection to it. */
 int listen_privately(void);

@@ -33,9 +33,9 @@ run_fuzzer = mkdir -p $(1) && $(WITH_UFFD) $< -max_len=32768 -timeout=60 -close_
 	-artifact_prefix=build/fuzz/$*- $(2) $(1) build/fuzz/seeds/$* 2>$(1).log \
 	&& echo "$@: $$(grep -w DONE $(1).log)" || { tail -n 60 $(1).log; exit 1; }
 
-fuzz-%: build/fuzz/fuzz-% build/fuzz/seeds/made build/thaw
+fuzz-%: build/fuzz/fuzz-% build/fuzz/seeds/made $(LAB)
 	$(call run_fuzzer,build/fuzz/corpus/$*,-max_total_time=$(FUZZ_SECONDS) -use_value_profile=1)
 
-test-fuzz-%: build/fuzz/fuzz-% build/fuzz/seeds/made build/thaw
+test-fuzz-%: build/fuzz/fuzz-% build/fuzz/seeds/made $(LAB)
 	rm -rf build/fuzz/short/$*
 	$(call run_fuzzer,build/fuzz/short/$*,-seed=1 -runs=$(or $(RUNS_$*),$(DEFAULT_RUNS)))

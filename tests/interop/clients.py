@@ -7,7 +7,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from harness import THAW, TIME_LIMIT, TOP, wait_until
+from harness import PLAIN_THAW, THAW, TIME_LIMIT, TOP, wait_until
 from second_reader import PAGE
 
 FORK, REMAP, REMOVE, UNMAP = 2, 4, 8, 64
@@ -28,10 +28,12 @@ def children_of(pid):
 
 
 class Server:
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, prefix=()):
+        command = [*prefix, PLAIN_THAW if prefix else THAW, "serve", *map(str, arguments)]
+        Path("stats.json").unlink(missing_ok=True)
         with open("server.log", "wb") as log:
             self.process = subprocess.Popen(
-                [THAW, "serve", *map(str, arguments), "--socket", SOCKET, "--stats", "stats.json"],
+                [*command, "--socket", SOCKET, "--stats", "stats.json"],
                 stderr=log,
                 start_new_session=True,
             )

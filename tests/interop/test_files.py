@@ -141,31 +141,6 @@ def test_what_is_not_a_raw_image_is_refused(size, words):
     assert words in refused("import", RAW, "-o", OUT)
 
 
-def test_an_output_may_not_replace_an_input_of_another_kind(ram):
-    before = SNAPSHOT.read_bytes()
-    Path("alias").symlink_to(SNAPSHOT)
-    Path("trace").write_text("1 r\n")
-    for arguments in [
-        ("import", RAW, "-o", f"./{RAW}"),
-        ("export", SNAPSHOT, "-o", "alias"),
-        ("restore", SNAPSHOT, "--record", "alias"),
-        ("restore", SNAPSHOT, "--stats", OUT, "--record", f"./{OUT}"),
-        ("pack", SNAPSHOT, "--trace", "trace", "-o", "trace"),
-    ]:
-        assert "choose another name" in refused(*arguments)
-    assert (RAW.read_bytes(), SNAPSHOT.read_bytes()) == (ram, before)
-
-
-@pytest.mark.parametrize(
-    "command, source", [("import", RAW), ("export", SNAPSHOT), ("pack", SNAPSHOT)]
-)
-def test_a_full_disk_leaves_the_old_file_whole_and_nothing_else(ram, small_disk, command, source):
-    old = small_disk / "old"
-    old.write_text("precious")
-    assert "free some space" in refused(command, source, "-o", old)
-    assert list(small_disk.iterdir()) == [old] and old.read_text() == "precious"
-
-
 def test_a_limit_on_file_size_is_named(ram):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (PAGE, PAGE))

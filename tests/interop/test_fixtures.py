@@ -15,6 +15,7 @@ from harness import FIXTURES, inspect, thaw
         ("1/bad-pages", "68f0e5d9d49aa399", 2, 2, None),
         ("1/diff", "5531f8c62fc86d3b", 0, 2, None),
         ("1/machine", "c5d5fb000c9b5f25", 0, 0, {"vcpus": 1, "tsc_khz": 2095998}),
+        ("1/devices", "c960482b2e3e121a", 0, 6, {"vcpus": 1, "tsc_khz": 2599998}),
     ],
 )
 def test_a_snapshot_of_a_release_opens_whole(name, ram_sha256, bad_pages, hot_pages, machine):

@@ -1,5 +1,6 @@
 """Snapshots at URLs."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -67,22 +68,33 @@ def test_each_command_reads_a_url_by_ranges_on_a_few_connections(url, proxy, noi
     assert b"curl" not in subprocess.run(["ldd", THAW], capture_output=True, check=True).stdout
 
 
+def cached_bytes(server):
+    for path in Path(f"/proc/{server.process.pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            if "thaw-cache" in os.readlink(path):
+                return path.stat().st_blocks * 512
+    return 0
+
+
 def test_the_hot_set_comes_in_a_few_reads_and_a_second_server_fetches_no_pages(
     url, proxy, serve, client
 ):
-    for second in False, True:
+    # No window is next to an earlier one, so nothing is read ahead by chance.
+    windows = [*range(0, 32, 4), *range(2, 32, 4), 62]
+    fetched = []
+    for _ in range(2):
         proxy.requests, proxy.body_bytes = [], 0
-        server, guest = serve(f"{url}?token=hush"), client().connect()
-        assert guest.wrong_pages(0, 2048) == guest.wrong_pages(4000, 1) == 0
+        server = serve(f"{url}?token=hush", "--prefetch", "hot")
+        guest = client().connect()
+        wait_until(lambda: cached_bytes(server) >= 8 * MIB)
+        assert [guest.wrong_pages(64 * window, 64) for window in windows] == [0] * len(windows)
         guest.leave()
+        server.stats_after(1)  # or else SIGTERM would have it load all of that client
         server.stop()
         assert "hush" not in server.log()
-        assert (
-            (len(proxy.requests), proxy.body_bytes) == (1, 256)
-            if second
-            else len(proxy.requests) <= 12
-        )
-        assert proxy.body_bytes < 13 * MIB
+        fetched.append((len(proxy.requests), proxy.body_bytes))
+    assert fetched[0][0] <= 12 and fetched[0][1] < 13 * MIB
+    assert fetched[1] == (1, 256), proxy.requests
 
 
 def test_a_damaged_cache_entry_is_fetched_again(url, proxy, raw, cache_folder):
@@ -227,6 +239,25 @@ def test_certificates_are_verified_and_a_redirect_takes_no_password_along(
     assert exports(plain.url.replace("//", "//user:hush@") + "/up", raw)
     assert "Basic" in plain.log.read_text() and "Basic" not in secure.log.read_text()
     assert plain.log.read_text().count("/up") <= 2
+
+
+def test_a_redirect_is_followed_again_once_its_target_has_expired_or_wants_the_password(
+    nginx, noise, raw, serve, client
+):
+    server = nginx(
+        "location /signed { if (-f $document_root/expired) { return 400; } try_files /a =404; }"
+        "location /next { if (-f $document_root/expired) { return 302 /a; } return 302 /signed; }"
+        "location /private { return 302 /guarded; }"
+        'location /guarded { if ($http_authorization = "") { return 401; } try_files /a =404; }'
+    )
+    shutil.copy(noise / "a", server.root)
+    serve(f"{server.url}/next", "--prefetch", "none")
+    guest = client().connect()
+    assert guest.wrong_pages(3000, 1) == 0
+    (server.root / "expired").touch()
+    assert guest.wrong_pages(5000, 1) == 0
+    assert exports(server.url.replace("//", "//user:hush@") + "/private", raw)
+    assert 0 < server.log.read_text().count(" 401 ") <= 8
 
 
 def test_raw_images_that_differ_only_in_their_query_and_middle_are_kept_apart(nginx):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from clients import ALL_EVENTS, SOCKET
-from harness import inspect, refused, thaw, wait_until
+from harness import confinement, inspect, refused, thaw, wait_until
 from second_reader import PAGE, damage_page
 
 MADV_REMOVE = 9
@@ -239,3 +239,10 @@ def test_when_the_file_is_lost_clients_are_ended_and_read_no_zeros(serve, snapsh
     guest.order("check", 5000, 1, 5000)
     assert guest.ending() == -signal.SIGKILL
     wait_until(lambda: "cut short" in server.log())
+
+
+def test_both_processes_are_confined_unless_asked(serve, snapshot):
+    server = serve(snapshot)
+    assert confinement(server.worker()) == confinement(server.process.pid) == {(2, 1)}
+    server.stop()
+    assert confinement(serve(snapshot, "--no-seccomp").worker()) == confinement(os.getpid())

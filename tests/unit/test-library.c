@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "restore/share.h"
+#include "snapshot-format/version.h"
 #include "tests/unit/paged.h"
 
 #define PAGE_COUNT 1000
@@ -66,6 +67,33 @@ static void pages_are_read_back_and_damage_is_an_error(void **state)
 	thaw_snapshot_close(snapshot);
 	assert_null(thaw_snapshot_open("missing", &error));
 	assert_int_equal(error.code, ENOENT);
+}
+
+static void a_check_covers_annexes_and_a_raw_image_has_none(void **state)
+{
+	static uint8_t page[PAGE_BYTES];
+	struct page_source *pages = &((struct sample *)*state)->image->pages;
+	struct snapshot_spec spec = { .pages = pages, .annexes = { pages }, .annex_count = 1 };
+	struct snapshot *file;
+	struct thaw_snapshot *snapshot;
+
+	write_snapshot("b", &spec);
+	file = open_snapshot("b");
+	flip_bit("b", file->annexes[0].offset + 100, 0);
+	snapshot_close(file);
+	succeeds(snapshot = thaw_snapshot_open("b", &error));
+	assert_int_equal(thaw_snapshot_verify(snapshot, &error), -1);
+	assert_non_null(strstr(error.message, "annex 0"));
+	thaw_snapshot_close(snapshot);
+
+	write_file("raw", thaw_version(), strlen(thaw_version()));
+	ok(truncate("raw", PAGE_BYTES));
+	succeeds(snapshot = thaw_snapshot_open_raw("raw", &error));
+	succeeds(!thaw_snapshot_read(snapshot, page, 0, 1, &error));
+	assert_string_equal((char *)page, THAW_VERSION);
+	assert_int_equal(thaw_snapshot_verify(snapshot, &error), -1);
+	assert_int_equal(error.code, ENOTSUP);
+	thaw_snapshot_close(snapshot);
 }
 
 static void a_recorded_trace_packs_into_a_hot_set(void **state)
@@ -177,6 +205,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		with_sample(pages_are_read_back_and_damage_is_an_error),
+		with_sample(a_check_covers_annexes_and_a_raw_image_has_none),
 		with_sample(a_recorded_trace_packs_into_a_hot_set),
 		with_sample(a_dropped_page_is_zero_even_if_it_was_never_loaded),
 		with_sample(attached_memory_outlives_its_client_once_loaded),

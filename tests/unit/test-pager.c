@@ -285,6 +285,23 @@ static void once_all_is_loaded_neither_source_nor_pager_is_needed(void **state)
 	image_free(image);
 }
 
+static void zero_pages_go_in_over_the_markers_of_an_owner_that_tracks_writes(void **state)
+{
+	struct image *image = image_create(PAGE_COUNT, 6);
+	struct paged paged = { .page_count = PAGE_COUNT };
+
+	must(paged.memory = sparse_allocate(PAGE_COUNT * PAGE_BYTES, &test_err));
+	ok(uffd_open(&paged.uffd, UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_WP_UNPOPULATED,
+		     &test_err));
+	ok(uffd_register(&paged.uffd, paged.memory, PAGE_COUNT * PAGE_BYTES, &test_err));
+	ok(uffd_protect(&paged.uffd, paged.memory, PAGE_COUNT * PAGE_BYTES, true, &test_err));
+	paged_start(&paged, &image->pages);
+	assert_pages_match(&paged, image, 0, PAGE_COUNT);
+	assert_true(paged_tally(&paged)->pages_zeroed);
+	paged_stop(&paged);
+	image_free(image);
+}
+
 static void an_outage_is_waited_out_and_poisons_nothing(void **state)
 {
 	struct image *image = image_create(PAGE_COUNT, 0);
@@ -394,6 +411,7 @@ int main(void)
 		cmocka_unit_test(bad_and_damaged_pages_are_poisoned_and_their_neighbours_are_not),
 		cmocka_unit_test(without_the_poison_ioctl_a_fence_says_which_page_was_hit),
 		cmocka_unit_test(once_all_is_loaded_neither_source_nor_pager_is_needed),
+		cmocka_unit_test(zero_pages_go_in_over_the_markers_of_an_owner_that_tracks_writes),
 		cmocka_unit_test(an_outage_is_waited_out_and_poisons_nothing),
 		cmocka_unit_test(a_source_that_is_gone_is_reported_once_and_gives_no_zeros),
 		cmocka_unit_test(

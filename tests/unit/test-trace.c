@@ -69,6 +69,16 @@ static void a_bad_trace_is_refused_by_its_line(void **state)
 	assert_error_says("not a trace");
 }
 
+static void an_entry_that_says_nothing_new_takes_no_memory(void **state)
+{
+	struct trace trace;
+
+	ok(parse(&trace, (struct buffer)TEXT("1 r\n1 r\n2 w\n1 w\n1 w\n2 r\n")));
+	assert_int_equal(trace_length(&trace), 3);
+	assert_true(trace_entry(&trace, 2)->page == 1 && trace_entry(&trace, 2)->written);
+	trace_free(&trace);
+}
+
 static void a_written_trace_reads_back(void **state)
 {
 	struct output *output = output_create("t", &test_err);
@@ -76,7 +86,8 @@ static void a_written_trace_reads_back(void **state)
 	uint64_t random = 1;
 
 	for (int i = 0; i < 20000; i++)
-		ok(trace_append(&written, random_below(&random, MAX_PAGES), i % 3, &test_err));
+		ok(trace_append(&written, random_below(&random, MAX_PAGES / 20000) * 20000 + i,
+				i % 3, &test_err));
 	ok(trace_write(&written, output, &test_err));
 	output_close(output);
 	ok(trace_read(&read, "t", MAX_PAGES, &test_err));
@@ -171,6 +182,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(ordinary_spellings_of_a_trace_mean_the_same),
 		cmocka_unit_test(a_bad_trace_is_refused_by_its_line),
+		cmocka_unit_test(an_entry_that_says_nothing_new_takes_no_memory),
 		cmocka_unit_test(a_written_trace_reads_back),
 		cmocka_unit_test(
 			a_hot_set_merges_traces_fills_short_gaps_and_keeps_first_touch_order),

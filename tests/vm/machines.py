@@ -46,12 +46,19 @@ class Console:
 class Machine(Console):
     """A thaw process that has a control socket, with its console on pipes."""
 
-    def __init__(self, name, *arguments, prefix=(), **options):
+    def __init__(self, name, *arguments, prefix=(), program=THAW, **options):
         self.control, self.errors = Path(f"{name}.sock"), Path(f"{name}.errors")
         with self.errors.open("wb") as errors:
             options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, **options}
             self.process = subprocess.Popen(
-                [*prefix, THAW, arguments[0], "--control", self.control, *map(str, arguments[1:])],
+                [
+                    *prefix,
+                    program,
+                    arguments[0],
+                    "--control",
+                    self.control,
+                    *map(str, arguments[1:]),
+                ],
                 stderr=errors,
                 bufsize=0,
                 **options,

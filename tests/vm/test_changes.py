@@ -153,6 +153,9 @@ def test_a_live_snapshot_keeps_bad_pages_and_its_own_view_of_a_disk(monitor, sta
     disk = Disk(machine)
     thaw("pack", machine.save("a"), "-o", "a", "--bad-page", 9000)
     disk.machine = machine = start("restore", "a", "--prefetch", "all")
+    machine.ask("k")
+    assert machine.ask("r", 9000 * 4096) == ("machine check", 9000 * 4096)
+    machine.ask("w", 9001 * 4096, 1)
     for value in 1, 2:
         machine.ask("w", DATA, value)
         assert disk.request(Disk.STORE, 8 * value, DATA, 512) == 0

@@ -104,6 +104,9 @@ def test_a_domain_of_a_user_lives_a_whole_life_and_outlasts_its_daemon(session):
     assert stats["block.0.wr.bytes"] == stats["block.0.capacity"] == str(MIB)
     assert int(stats["vcpu.0.time"]) > 0 and int(stats["net.0.tx.bytes"]) > 2000000
 
+    pid = session.run("pgrep", "-x", "thaw")
+    assert re.search("NoNewPrivs:\t1\nSeccomp:\t2", session.run("cat", f"/proc/{pid}/status"))
+
     session.virsh("suspend", "life")
     session.restart()
     assert state(session, "life") == "paused (user)", session.logs()

@@ -194,15 +194,18 @@ def test_the_last_vsock_data_of_a_guest_reaches_a_slow_reader(guest, start):
 def test_freed_memory_leaves_the_snapshot_and_the_balloon_takes_more(guest, start):
     machine = start("restore", guest)
     assert len(set(machine.run("head -c 64 /dev/hwrng | xxd -p -c 8").split())) == 8
-    machine.run("mount -t tmpfs -o size=90% tmp /tmp; yes | head -c 48000000 >/tmp/big")
+    machine.run("cd /tmp; yes | head -c 1000000 >a; cat $(yes a | head -24) >big")
     full = inspect(machine.save("full"))["data_pages"]
-    machine.stop()
-    machine = start("restore", "full")
     machine.run("rm /tmp/big")
-    wait_until(lambda: inspect(machine.save("freed"))["data_pages"] < full - 32 * 256)
+    resident = machine.stats()["guest_resident_bytes"]
+    wait_until(
+        lambda: time.sleep(0.2) or machine.stats()["guest_resident_bytes"] < resident - 16 * MIB
+    )
+    assert inspect(machine.save("freed"))["data_pages"] < full - 14 * 256
     thaw("balloon", machine.control, "160M")
     wait_until(lambda: thaw("balloon", machine.control).stdout == b"160M\n")
-    clone = start("restore", machine.save("small"))
+    thaw("snapshot", machine.control, "-o", "small", "--diff")
+    clone = start("restore", "small")
     assert clone.run("echo alive") == "alive"
     assert thaw("balloon", clone.control).stdout == b"160M\n"
 
@@ -275,30 +278,53 @@ def exported():
         yield Path(public)
 
 
-def make_guest(*arguments, top=TOP, **options):
-    command = [top / "images/make-guest", *arguments]
-    subprocess.run(command, check=True, stdin=subprocess.DEVNULL, timeout=TIME_LIMIT, **options)
+# Gives a user the two devices, in a mount namespace, and runs a command as that user.
+AS_A_USER = """
+for device in kvm userfaultfd; do
+    mknod -m 600 $device c $(stat -c '0x%t 0x%T' /dev/$device)
+    chown 65534 $device
+    mount --bind $device /dev/$device
+done
+exec setpriv --reuid=65534 --regid=65534 --clear-groups "$@"
+"""
 
 
-def test_a_user_who_is_not_root_makes_a_guest_of_a_tar_file(exported):
-    # That user may not be able to see the checkout, so it gets a copy of what it needs.
-    shutil.copytree(TOP / "images", exported / "images")
-    shutil.copytree(IMAGES / "modules", exported / "build/images/modules")
-    shutil.copy(TOP / "build/thaw-agent", exported / "build")
-    (exported / "Makefile").touch()
-    user = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
-    make_guest("my export.tar.gz", "out.cpio", top=exported, cwd=exported, **user)
-    assert not (exported / "outside").exists()
-    script = 'busybox stat -c "%u %a" "/a secret"'
-    assert (
-        thaw(*boot_arguments(exported / "out.cpio"), "--", "sh", "-c", script).stdout
-        == b"1234 4000\n"
+def test_with_the_package_a_user_makes_a_guest_and_boots_saves_and_restores_it(exported):
+    if os.geteuid():
+        pytest.skip("changing user takes root")
+    subprocess.run(["dpkg-deb", "-x", *TOP.glob("build/thaw_*.deb"), exported / "root"], check=True)
+    shutil.copytree(IMAGES / "modules", exported / ".cache/thaw/images/modules")
+    shutil.copy(IMAGES / "vmlinux", exported / ".cache/thaw/images")
+    script = """
+        thaw-make-guest 'my export.tar.gz' out.cpio
+        thaw run --kernel ~/.cache/thaw/images/vmlinux --initrd out.cpio --memory 128M \\
+            --cmdline quiet --snapshot app.thaw -- sh -c 'echo saved >/note'
+        thaw restore app.thaw -- sh -c 'busybox stat -c "%u %a" "/a secret"; busybox cat /note'
+    """
+    done = subprocess.run(
+        ["unshare", "--mount", "sh", "-ec", AS_A_USER, "-", "sh", "-ec", script],
+        cwd=exported,
+        env={"HOME": exported, "PATH": f"{exported}/root/usr/bin:/usr/bin:/usr/sbin"},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        timeout=TIME_LIMIT,
     )
+    assert (done.returncode, done.stdout) == (0, b"1234 4000\nsaved\n"), done.stderr
+    assert (exported / "app.thaw").stat().st_uid == 65534 and not (exported / "outside").exists()
 
 
 def test_a_folder_becomes_a_root_disk_that_keeps_what_a_command_wrote(exported, start, folder):
     Path("usr/bin/sh").symlink_to("busybox")
-    make_guest("usr", "boot.cpio", "--disk", "root.img", "--size", "32MiB")
+    making = [
+        TOP / "images/make-guest",
+        "usr",
+        "boot.cpio",
+        "--disk",
+        "root.img",
+        "--size",
+        "32MiB",
+    ]
+    subprocess.run(making, check=True, stdin=subprocess.DEVNULL, timeout=TIME_LIMIT)
     arguments = [*boot_arguments(folder / "boot.cpio"), "--disk", "root.img"]
     thaw(*arguments, "--", "sh", "-c", "echo kept >/note")
     machine = start(*arguments)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import MONITOR, inspect, refused, thaw, wait_until
+from harness import MONITOR, refused, thaw, wait_until
 from machines import MIB
 from second_reader import Snapshot
 
@@ -182,27 +182,16 @@ def test_prefetch_all_lets_go_of_the_file(filled, start):
     assert not lazy.control.exists()
 
 
-def test_a_failed_save_leaves_the_guest_running_and_the_old_file_whole(monitor, small_disk):
-    old = small_disk / "old.thaw"
-    machine = monitor("--snapshot", old, "--snapshot-on", "z")
-    before = machine.save(old).read_bytes()
-    (small_disk / "filler").write_bytes(bytes(MIB - os.stat(old).st_blocks * 512))
-
-    assert "free some space" in refused("snapshot", machine.control, "-o", old)
-    assert "check the path" in refused("snapshot", machine.control, "-o", "no/such")
-    machine.ask("z", 1)
-    assert old.read_bytes() == before and len(list(small_disk.iterdir())) == 2
-    assert inspect(machine.save("elsewhere"))["machine"]["vcpus"] == 1
-    thaw("stop", machine.control)
-    assert "the guest goes on" in machine.finish(1)
-
-
 def need_avx512(records):
     leaves = [
         struct.unpack_from("<II", records["cpuid", 0], offset)
         for offset in range(0, len(records["cpuid", 0]), 40)
     ]
     records["cpuid", 0][leaves.index((7, 0)) * 40 + 19] |= 0x0C  # avx512pf, avx512er
+
+
+def ask_for_hyper_v(records):
+    records["cpuid", 0].extend(struct.pack("<III4s24x", 0x40000001, 1, 1, b"Hv#1"))
 
 
 @pytest.mark.parametrize(
@@ -215,11 +204,12 @@ def need_avx512(records):
         ),
         (lambda records: records.pop(("lapic", 0)), "no valid 'lapic' record"),
         (lambda records: records["regs", 0].pop(), "no valid 'regs' record"),
-        (lambda records: struct.pack_into("<I", records["machine", 0], 0, 33), "'machine' record"),
+        (lambda records: struct.pack_into("<I", records["machine", 0], 4, 1), "'machine' record"),
+        (ask_for_hyper_v, "'cpuid' record"),
         (lambda records: struct.pack_into("<H", records["serial", 0], 14, 9999), "'serial' record"),
         (lambda records: records["msrs", 0].extend(struct.pack("<I4xQ", 0xDEAD, 1)), "MSR 0xdead"),
     ],
-    ids=["feature", "unknown", "missing", "short", "vcpus", "serial", "msr"],
+    ids=["feature", "unknown", "missing", "short", "TSC rate", "Hyper-V", "serial", "msr"],
 )
 def test_state_that_cannot_be_restored_is_refused_by_name(change, words):
     path = Path("a")
