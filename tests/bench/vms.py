@@ -116,14 +116,26 @@ def measure_devices(folder: Path) -> None:
     for name, options in machines.items():
         boot(PYTHON, folder / name, "256M", *options)
         add_hot_set(PYTHON, folder / name, folder / name)
+    unconfined = []
     for _ in range(START_ROUNDS):
         for name in machines:
             runs[name].append(restore(folder / name, "?"))
+        unconfined.append(restore(folder / "the standard devices", "?", "--no-seccomp"))
+    show_seccomp(runs["the standard devices"], unconfined)
     for moment, label in ("first_instruction", "first instruction"), ("total", "an answer"):
         times = {name: median(run.milliseconds(moment) for run in runs[name]) for name in runs}
         bare_ms = times.pop("no devices")
         for name, time_ms in times.items():
             show_ratio(f"time to {label}, with {name}, against none", time_ms, bare_ms)
+
+
+def show_seccomp(confined: list[Run], free: list[Run]) -> None:
+    ours, theirs = (
+        median(run.milliseconds("first_instruction") for run in runs) for runs in (confined, free)
+    )
+    show_ratio("time to first instruction, with seccomp against without", ours, theirs)
+    install_ms = median(run.stats["phases_ms"]["confine"] for run in confined)
+    show("installing the filter, of that time", f"{install_ms / ours:.1%} ({install_ms:.2f} ms)")
 
 
 def measure_against_qemu(folder: Path) -> None:

@@ -86,8 +86,8 @@ static void a_live_view_stays_as_it_was_and_a_writer_waits_when_its_buffer_is_fu
 {
 	const uint64_t absent_pages = 16 * MIB / PAGE_BYTES;
 	struct watched *watched = *state;
-	struct capture_spec spec = { watched->memory.host, PAGE_COUNT, &watched->image->pages,
-				     .bad = &watched->bad };
+	struct capture_spec spec = { watched->memory.host, PAGE_COUNT,
+				     .backing = &watched->image->pages, .bad = &watched->bad };
 	struct page_source *live;
 	struct snapshot *snapshot;
 	uint64_t window, mask;

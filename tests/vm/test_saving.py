@@ -133,6 +133,7 @@ def test_no_output_may_replace_another_guest_s_disk_and_an_experiment_writes_to_
     machine.ask("w", DATA, 1)
     disk = Disk(machine)
     disk.begin(Disk.STORE, 0, DATA, 512, kick=False)
+    thaw("pause", machine.control)
     path = machine.save("a")
     machine.stop()
     before = image.stat().st_mtime_ns
