@@ -26,7 +26,7 @@ VARIANTS := build build/asan build/tsan build/fuzz
 .DEFAULT_GOAL := all
 .PHONY: all help clean
 
-all: build/thaw ## build build/thaw and libthaw; installs nothing
+all: build/thaw ## build all that `make install` copies
 
 include restore/libthaw.mk
 all: $(LIBRARIES)

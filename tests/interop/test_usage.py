@@ -27,6 +27,18 @@ def test_every_command_has_help_with_an_example_and_every_option_is_in_the_manua
         assert [option for option in re.findall(r"--[a-z-]+", text) if option not in manual] == []
 
 
+def test_each_link_of_the_manual_leads_to_its_heading_or_its_test():
+    for page in [TOP / "README.md", *TOP.glob("docs/*.md")]:
+        for label, path, anchor in re.findall(
+            r"\[([^]]+)\]\(([^)#]*)#?([^)]*)\)", page.read_text()
+        ):
+            text = (page.parent / path if path else page).read_text(errors="replace")
+            headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+            assert anchor in ["", *anchors], (page, path)
+            assert "/test" not in path or label.replace(" ", "_") + "(" in text, (page, label)
+
+
 @pytest.mark.parametrize(
     "arguments, words",
     [
