@@ -30,6 +30,7 @@ struct byte_source {
 	uint64_t size_bytes;
 	uint64_t key; /* which file this is, and of when; none of its bytes decides it */
 	uint64_t hole_unit_bytes; /* the smallest hole that it can have */
+	bool unpacked;		  /* by another program, into a temporary file */
 	atomic_uint more_users;	  /* besides the one that opened it */
 };
 

@@ -210,3 +210,12 @@ int snapshot_check_spared(const struct snapshot *snapshot, const char *output, s
 	}
 	return 0;
 }
+
+int snapshot_list_files(const struct snapshot *snapshot, struct buffer *spared, struct error *err)
+{
+	for (; snapshot; snapshot = snapshot->parent) {
+		if (spared_add(spared, snapshot->bytes->name, err))
+			return -1;
+	}
+	return 0;
+}

@@ -48,6 +48,7 @@ static struct byte_source *decompress(const struct byte_source *bytes, uint64_t 
 				      const char *program, struct error *err)
 {
 	int from_fd = open(bytes->name, O_RDONLY | O_CLOEXEC), to_fd = -1;
+	struct byte_source *inner;
 
 	if (from_fd < 0 || lseek(from_fd, offset, SEEK_SET) < 0) {
 		error_set_errno(err, "cannot unpack %s", bytes->name);
@@ -57,7 +58,10 @@ static struct byte_source *decompress(const struct byte_source *bytes, uint64_t 
 		to_fd = -1;
 	}
 	close_if_open(from_fd);
-	return to_fd < 0 ? NULL : bytes_from_fd(to_fd, 0, bytes->name, err);
+	inner = to_fd < 0 ? NULL : bytes_from_fd(to_fd, 0, bytes->name, err);
+	if (inner)
+		inner->unpacked = true;
+	return inner;
 }
 
 static struct byte_source *find_snapshot(struct byte_source *bytes,

@@ -36,6 +36,9 @@ bool snapshot_is_recognised(struct byte_source *bytes);
 /* Fails if writing to `output` would replace this snapshot or an ancestor. Either may be NULL. */
 int snapshot_check_spared(const struct snapshot *snapshot, const char *output, struct error *err);
 
+/* Adds the same files to a list for spared_check(). */
+int snapshot_list_files(const struct snapshot *snapshot, struct buffer *spared, struct error *err);
+
 /* Makes the parent section of a diff that is to be written to `path`. */
 int snapshot_make_link(const struct snapshot *parent, const char *path, struct buffer *link,
 		       struct error *err);

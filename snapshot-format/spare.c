@@ -1,8 +1,10 @@
 #include "snapshot-format/spare.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <unistd.h>
 
 /* A disk is locked whole. Readers lock just this byte, so the two can be told apart. */
@@ -77,8 +79,29 @@ int output_check_spares(const char *path, const char *other, struct error *err)
 	return 0;
 }
 
+int spared_add(struct buffer *spared, const char *path, struct error *err)
+{
+	return path ? buffer_append(spared, path, strlen(path) + 1, err) : 0;
+}
+
+int spared_check(const struct buffer *spared, const char *path, struct error *err)
+{
+	const char *names = (const char *)spared->data;
+
+	for (size_t at = 0; at < spared->size_bytes; at += strlen(names + at) + 1) {
+		if (output_check_spares(path, names + at, err))
+			return -1;
+	}
+	return 0;
+}
+
 void mark_as_being_read(int fd)
 {
+	struct statfs system;
+
+	/* NFS drops a file from the page cache whenever it is locked. */
+	if (!fstatfs(fd, &system) && system.f_type == NFS_SUPER_MAGIC)
+		return;
 	fcntl(fd, F_OFD_SETLK, &(struct flock){ F_RDLCK, .l_start = READERS_OFFSET, .l_len = 1 });
 }
 

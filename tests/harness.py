@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[1]
@@ -59,14 +60,16 @@ def confinement(pid):
     """The seccomp mode and no_new_privs, as a set over the threads of a process."""
     found = set()
     for path in Path(f"/proc/{pid}/task").glob("*/status"):
-        fields = dict(re.findall(r"(\w+):\t(.*)", path.read_text()))
-        found.add((int(fields["Seccomp"]), int(fields["NoNewPrivs"])))
+        with suppress(FileNotFoundError, ProcessLookupError):  # the thread has ended
+            fields = dict(re.findall(r"(\w+):\t(.*)", path.read_text()))
+            found.add((int(fields["Seccomp"]), int(fields["NoNewPrivs"])))
     return found
 
 
 def caps(memory=2**28, file_size=400 * 2**20):
     """Goes before a command that tries a limit. Memory counts all that is mapped."""
-    return ["prlimit", f"--as={memory}", f"--fsize={file_size}", "--cpu=30", "--core=0"]
+    cpu_s = TIME_LIMIT // 3
+    return ["prlimit", f"--as={memory}", f"--fsize={file_size}", f"--cpu={cpu_s}", "--core=0"]
 
 
 def refused_under_caps(*arguments, **options):

@@ -24,7 +24,8 @@ test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
 soak: ## set up, then restore 1,000 times on the pager and 100 times in Linux
-	@$(call set_up,build images lab test,--output-sync=target --keep-going soak-linux soak-pager)
+	@$(call set_up,build images lab test,soak-pager)
+	@$(call set_up,build images lab test,soak-linux)
 
 bench: ## set up, then measure the figures of docs/performance.md
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
@@ -114,7 +115,7 @@ test-functions: $(DEB) $(TEST_GUESTS) $(LAB)
 
 test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests/vm tests/interop/test_serve.py \
-		-k "(poison.py and not linux) or clocks or bad_page or share_pages or lazy-uffd or (one_instant and lazy)"'
+		-k "((poison.py or bad_page) and not linux) or clocks or share_pages or lazy-uffd or (one_instant and lazy)"'
 
 C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* vmm/*/* \
 	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))

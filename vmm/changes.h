@@ -9,6 +9,7 @@ struct machine;
 struct baseline {
 	char *path;
 	uint8_t ram_id[SNAPSHOT_ID_BYTES];
+	struct buffer ancestors; /* for spared_check(), if it is a diff that this machine wrote */
 };
 
 /* If the file cannot be found, a diff will have to be told where it is. */

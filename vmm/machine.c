@@ -180,5 +180,7 @@ void machine_destroy(struct machine *machine)
 	close_if_open(machine->kvm_fd);
 	close_if_open(machine->event_fd);
 	free(machine->baseline.path);
+	buffer_free(&machine->baseline.ancestors);
+	buffer_free(&machine->spared);
 	free(machine);
 }

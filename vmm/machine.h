@@ -65,6 +65,7 @@ struct machine {
 	bool lingers; /* it outlasts its guest, to be reset */
 
 	struct baseline baseline; /* belongs to whoever is saving */
+	struct buffer spared;	  /* the files of its session, which no snapshot may replace */
 
 	/* Each has a lock of its own, or is atomic. */
 	struct serial serial;

@@ -49,6 +49,19 @@ int session_open_devices(struct session *session, struct snapshot *snapshot,
 		    snapshot_check_spared(snapshot->parent, outputs[i], err))
 			return -1;
 	}
+	return snapshot_list_files(snapshot->parent, &session->machine->spared, err);
+}
+
+/* A diff opens its parents again as it is saved, and by then no program can be run. */
+static int check_parents(const struct snapshot *snapshot, struct error *err)
+{
+	for (; snapshot; snapshot = snapshot->parent) {
+		if (snapshot->bytes->unpacked)
+			return fail(
+				err, ENOTSUP,
+				"%s is compressed as a whole; leave out --diff, or write it again with 'thaw pack'",
+				snapshot->bytes->name);
+	}
 	return 0;
 }
 
@@ -94,7 +107,8 @@ int session_resume(struct session *session, struct snapshot *snapshot, struct st
 	int result;
 
 	timeline_end_phase(&session->timeline, "open");
-	if (session_confine(session, err))
+	if ((session->options.diff && check_parents(snapshot, err)) ||
+	    session_confine(session, err))
 		return -1;
 	saved = saved_machine_read(snapshot, err);
 	result = saved ? resume(session, snapshot, saved, strategy, err) : -1;

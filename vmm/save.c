@@ -17,7 +17,7 @@ int machine_check_settled(const struct machine *machine, struct error *err)
 }
 
 static int link_to_baseline(const struct machine *machine, const struct save_request *request,
-			    struct buffer *link, struct error *err)
+			    struct buffer *link, struct buffer *ancestors, struct error *err)
 {
 	const char *path = request->parent ?: machine->baseline.path;
 	struct snapshot *parent;
@@ -44,28 +44,15 @@ static int link_to_baseline(const struct machine *machine, const struct save_req
 			"%s is not the guest's last snapshot; name that with --parent, or take a whole one",
 			parent->bytes->name);
 	else
-		result = snapshot_check_spared(parent, request->path, err) ?:
+		result = snapshot_list_files(parent, ancestors, err) ?:
 				 snapshot_make_link(parent, request->path, link, err);
 	snapshot_close(parent);
 	return result;
 }
 
-/* A whole snapshot may replace the guest's last one, but not a file that this is a diff of. */
-static int spare_ancestors(const struct machine *machine, const char *path, struct error *err)
-{
-	struct snapshot *last = NULL;
-	int result;
-
-	if (path && machine->baseline.path && !access(path, F_OK))
-		last = snapshot_open(machine->baseline.path, err);
-	result = last ? snapshot_check_spared(last->parent, path, err) : 0;
-	snapshot_close(last);
-	return result;
-}
-
 /* All that can be done before the guest is stopped. */
 static int prepare(struct machine *machine, const struct save_request *request,
-		   struct snapshot_spec *spec, struct error *err)
+		   struct snapshot_spec *spec, struct buffer *ancestors, struct error *err)
 {
 	if (machine_check_settled(machine, err) ||
 	    (request->live && changes_check(machine, "a live snapshot", err)))
@@ -80,8 +67,13 @@ static int prepare(struct machine *machine, const struct save_request *request,
 		return fail(
 			err, ENOTSUP,
 			"a live snapshot of a guest with --share takes Linux 6.6; leave out --live");
-	if (request->diff ? link_to_baseline(machine, request, &spec->parent_link, err) :
-			    spare_ancestors(machine, request->path, err))
+	if (request->diff && link_to_baseline(machine, request, &spec->parent_link, ancestors, err))
+		return -1;
+	/* A whole snapshot may replace the guest's last one, but not a file that is a parent of it.
+	 */
+	if (spared_check(request->diff ? ancestors : &machine->baseline.ancestors, request->path,
+			 err) ||
+	    spared_check(&machine->spared, request->path, err))
 		return -1;
 	if (machine->ram->learner && learner_make_hot_set(machine->ram->learner, &spec->hot, err))
 		return -1;
@@ -131,19 +123,24 @@ int machine_save(struct machine *machine, struct output *output, const struct sa
 	struct snapshot_spec spec = { .hot = ram->learner ? (struct hot_set){ 0 } : ram->hot,
 				      .salvage = true,
 				      .progress = *progress };
+	struct buffer ancestors = { 0 };
 	struct page_set changed;
 	int status = page_set_init(&changed, ram->memory.size_bytes / PAGE_BYTES, err);
 
 	if (status)
 		return -1;
-	if (prepare(machine, request, &spec, err) ||
+	if (prepare(machine, request, &spec, &ancestors, err) ||
 	    hold_and_write(machine, output, request, &spec, &changed, result, err) ||
 	    output_commit(output, err)) {
 		changes_put_back(machine, &changed);
 		status = -1;
 	} else if (request->path) {
 		baseline_set(&machine->baseline, request->path, result->totals.id);
+		buffer_free(&machine->baseline.ancestors);
+		machine->baseline.ancestors = ancestors;
+		ancestors = (struct buffer){ 0 };
 	}
+	buffer_free(&ancestors);
 	page_set_free(&changed);
 	buffer_free(&spec.machine);
 	buffer_free(&spec.parent_link);

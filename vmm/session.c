@@ -346,12 +346,22 @@ static void run_loop(struct session *session)
 	input_stop(&session->input);
 }
 
+static int spare_outputs(struct session *session, struct error *err)
+{
+	const struct session_options *options = &session->options;
+	struct buffer *spared = &session->machine->spared;
+
+	return spared_add(spared, options->stats, err)		?:
+		       spared_add(spared, options->record, err) ?:
+		       spared_add(spared, options->console, err);
+}
+
 int session_run(struct session *session)
 {
 	struct error err;
 	bool told_to_quit;
 
-	if (watch_signals(session, &err) ||
+	if (spare_outputs(session, &err) || watch_signals(session, &err) ||
 	    input_start(&session->input, session->input_fd, session->machine, &session->loop, &err))
 		return report_error(&err);
 	run_loop(session);

@@ -25,7 +25,9 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 	timeline_end_phase(&session->timeline, "load_kernel");
 	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
 	if (!session->machine || virtio_bus_open(session->machine, origin, err) ||
-	    point_at_kernel(session->machine, entry_gpa, err))
+	    point_at_kernel(session->machine, entry_gpa, err) ||
+	    spared_add(&session->machine->spared, config->kernel, err) ||
+	    spared_add(&session->machine->spared, config->initrd, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "create_vm");
 	return 0;

@@ -3,8 +3,9 @@
 FUZZERS := $(patsubst tests/fuzz/fuzz-%.c,%,$(wildcard tests/fuzz/fuzz-*.c))
 FUZZ_SECONDS ?= 600
 
-# What each gets in `make test`: a few seconds' worth.
-RUNS_migration := 3000
+# What each gets in `make test`: a few seconds' worth. With threads no run is like another, so the
+# one that has them gets only its seeds.
+RUNS_migration := 0
 RUNS_snapshot := 3000
 DEFAULT_RUNS := 30000
 

@@ -85,6 +85,8 @@ neither_job_can_run_programs_or_reach_other_processes_or_the_kernel_at_large(voi
 		{ SYS_ioctl, -1, TIOCSTI },
 		{ SYS_ioctl, -1, KVM_SET_NESTED_STATE },
 		{ SYS_prctl, PR_SET_SECCOMP, 0 },
+		{ SYS_fcntl, -1, F_SETOWN },
+		{ SYS_prlimit64, NOBODY, 0 },
 		{ SYS_getpid | X32_BIT, 0, 0 },
 	};
 

@@ -194,10 +194,11 @@ def test_the_last_vsock_data_of_a_guest_reaches_a_slow_reader(guest, start):
 def test_freed_memory_leaves_the_snapshot_and_the_balloon_takes_more(guest, start):
     machine = start("restore", guest)
     assert len(set(machine.run("head -c 64 /dev/hwrng | xxd -p -c 8").split())) == 8
-    machine.run("cd /tmp; yes | head -c 1000000 >a; cat $(yes a | head -24) >big")
+    machine.run("cd /tmp; yes | head -c 1000000 >a; cat $(yes a | head -48) >big")
     full = inspect(machine.save("full"))["data_pages"]
-    machine.run("rm /tmp/big")
     resident = machine.stats()["guest_resident_bytes"]
+    # Linux reports only large free blocks, and some 20 MiB of those late or never.
+    machine.run("rm /tmp/big")
     wait_until(
         lambda: time.sleep(0.2) or machine.stats()["guest_resident_bytes"] < resident - 16 * MIB
     )

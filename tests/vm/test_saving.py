@@ -1,8 +1,10 @@
 """Whatever happens to a VM that is writing, the old file stays whole, and so do its inputs."""
 
+import gzip
 import json
 import os
 import signal
+import struct
 import subprocess
 from pathlib import Path
 
@@ -122,7 +124,21 @@ def test_no_output_may_harm_a_parent_of_the_guest_s_snapshot(base, start):
     machine.stop()
     for options in ["--stats"], ["--record"], ["--console"], ["--snapshot-on", "=", "--snapshot"]:
         assert "choose another name" in refused("restore", "diff", *options, base)
+    for tracking in "off", "uffd":
+        machine = start("restore", "diff", "--track-writes", tracking, "--stats", "stats")
+        machine.save("whole")
+        for path in base, "stats":
+            assert "choose another name" in refused("snapshot", machine.control, "-o", path)
+        machine.stop()
     assert base.read_bytes() == before
+
+
+def test_a_compressed_image_restores_but_is_refused_as_a_parent_before_the_guest_runs(base):
+    header = b"LibvirtQemudSave" + struct.pack("<4I60x", 2, 0, 0, 1)
+    Path("saved").write_bytes(header + gzip.compress(base.read_bytes()))
+    restore = ["restore", "saved", "--snapshot", "next", "--snapshot-on", "z"]
+    assert "leave out --diff" in refused(*restore, "--diff", input=b"z1 0 0\n")
+    thaw(*restore, input=b"z1 0 0\n")
 
 
 def test_no_output_may_replace_another_guest_s_disk_and_an_experiment_writes_to_none(base, monitor):

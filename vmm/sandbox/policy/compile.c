@@ -2,6 +2,7 @@
  * Runs as thaw is built: has libseccomp compile the rules, and prints the filters as C. To load the
  * library and compile them at each start would take longer than the rest of a restore.
  */
+#include <fnmatch.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -72,7 +73,8 @@ int main(int argc, char **argv)
 	bool sanitized = false;
 
 	for (int i = 1; i < argc; i++)
-		sanitized |= !strncmp(argv[i], "-fsanitize=", strlen("-fsanitize="));
+		sanitized |= !fnmatch("-fsanitize=*address*", argv[i], 0) ||
+			     !fnmatch("-fsanitize=*thread*", argv[i], 0);
 	puts("#include \"vmm/sandbox/sandbox.h\"");
 	return print_filter("machine", machine_rules, sanitized) &&
 			       print_filter("server", server_rules, sanitized) && !fflush(stdout) ?

@@ -1,6 +1,7 @@
 #include "vmm/sandbox/policy/rules.h"
 
 #include <asm/termbits.h>
+#include <fcntl.h>
 #include <linux/if_tun.h>
 #include <linux/sockios.h>
 #include <sched.h>
@@ -16,6 +17,7 @@
 #define CALL(name)		     { .call = SCMP_SYS(name) }
 #define WITH(name, index, wanted)    { SCMP_SYS(name), 0, index, UINT64_MAX, wanted }
 #define IOCTL(request)		     WITH(ioctl, 1, request)
+#define FCNTL(command)		     WITH(fcntl, 1, command)
 #define STATE(name)		     IOCTL(KVM_GET_##name), IOCTL(KVM_SET_##name)
 
 const struct rule common_rules[] = {
@@ -37,8 +39,11 @@ const struct rule common_rules[] = {
 	CALL(ppoll), CALL(timerfd_create), CALL(timerfd_settime), CALL(clock_gettime),
 	CALL(clock_nanosleep), CALL(gettimeofday), CALL(time),
 
-	/* Descriptors. */
-	CALL(close), CALL(fcntl), CALL(pipe2), CALL(lseek), CALL(read), CALL(readv), CALL(pread64),
+	/* Descriptors. Without F_SETOWN, none can be made to signal another process. */
+	FCNTL(F_DUPFD_CLOEXEC), FCNTL(F_GETFD), FCNTL(F_SETFD), FCNTL(F_GETFL), FCNTL(F_SETFL),
+	FCNTL(F_OFD_GETLK), FCNTL(F_OFD_SETLK), FCNTL(F_SETLEASE),
+	FCNTL(F_DUPFD), FCNTL(F_GETLK), FCNTL(F_SETLK), FCNTL(F_SETLKW),
+	CALL(close), CALL(pipe2), CALL(lseek), CALL(read), CALL(readv), CALL(pread64),
 	CALL(preadv2), CALL(write), CALL(writev), CALL(pwrite64), CALL(memfd_create),
 
 	/* Files: snapshots, statistics and caches are opened and written at any time. */
@@ -63,9 +68,10 @@ const struct rule common_rules[] = {
 
 	/* What glibc, the resolver, libcurl and GnuTLS ask besides. */
 	CALL(getpid), CALL(gettid), CALL(getuid), CALL(geteuid), CALL(getgid), CALL(getegid),
-	CALL(getrandom), CALL(getrusage), CALL(prlimit64), CALL(sysinfo), CALL(uname),
+	CALL(getrandom), CALL(getrusage), WITH(prlimit64, 0, 0), CALL(sysinfo), CALL(uname),
 	CALL(sendmmsg), IOCTL(FIONBIO), IOCTL(FIONREAD), IOCTL(TCGETS), IOCTL(TCGETS2),
-	WITH(prctl, 0, PR_CAPBSET_READ),
+	IOCTL(SIOCGIFINDEX), CALL(statfs), WITH(prctl, 0, PR_CAPBSET_READ),
+	WITH(prctl, 0, PR_GET_NAME),
 	{ .call = END_OF_RULES },
 };
 
@@ -83,8 +89,7 @@ const struct rule machine_rules[] = {
 
 	/* The terminal, and taps. */
 	CALL(getpgrp), IOCTL(TCFLSH), IOCTL(TCSETS), IOCTL(TCSETS2), IOCTL(TIOCGPGRP),
-	IOCTL(SIOCGIFINDEX), IOCTL(TUNGETIFF), IOCTL(TUNSETIFF), IOCTL(TUNSETOFFLOAD),
-	IOCTL(TUNSETVNETHDRSZ),
+	IOCTL(TUNGETIFF), IOCTL(TUNSETIFF), IOCTL(TUNSETOFFLOAD), IOCTL(TUNSETVNETHDRSZ),
 
 	/* KVM: making a machine, running it, and its state. */
 	IOCTL(KVM_CHECK_EXTENSION), IOCTL(KVM_CREATE_IRQCHIP), IOCTL(KVM_CREATE_VCPU),
@@ -106,6 +111,7 @@ const struct rule server_rules[] = {
 	WITH(clone, 0, CLONE_FILES | SIGCHLD), WITH(prctl, 0, PR_SET_PDEATHSIG),
 	CALL(getppid), CALL(wait4), CALL(tgkill), CALL(pidfd_open),
 	WITH(kill, 1, SIGKILL), WITH(pidfd_send_signal, 1, SIGKILL),
+	{ SCMP_SYS(bind), .refusal = EACCES }, /* a resolver's plug-in may try to reach D-Bus */
 	{ .call = END_OF_RULES },
 };
 
