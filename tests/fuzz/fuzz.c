@@ -18,16 +18,6 @@ void fuzz_fail(const char *condition, const char *file, int line)
 	abort();
 }
 
-bool refused(bool failed)
-{
-	if (failed) {
-		require(fuzz_err.code && *fuzz_err.message);
-		require(text_is_printable(fuzz_err.message, sizeof(fuzz_err.message)));
-		fuzz_err.code = 0;
-	}
-	return failed;
-}
-
 void take_bytes(struct fields *fields, void *to, size_t size_bytes)
 {
 	size_t there_bytes = MIN(size_bytes, fields->size_bytes);

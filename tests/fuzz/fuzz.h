@@ -23,7 +23,15 @@ extern __thread struct error fuzz_err;
 _Noreturn void fuzz_fail(const char *condition, const char *file, int line);
 
 /* Passes on the result of a call, having checked that a failure came with a message fit to show. */
-bool refused(bool failed);
+static inline bool refused(bool failed)
+{
+	if (failed) {
+		require(fuzz_err.code && *fuzz_err.message);
+		require(text_is_printable(fuzz_err.message, sizeof(fuzz_err.message)));
+		fuzz_err.code = 0;
+	}
+	return failed;
+}
 
 /* Input that is taken a field at a time. Past its end there are zeros. */
 struct fields {

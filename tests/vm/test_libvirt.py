@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 from daemons import USER, Libvirt
-from harness import TOP, inspect, refused, thaw, wait_until
+from harness import TIME_LIMIT, TOP, inspect, refused, thaw, wait_until
 from machines import MIB
 
 DEVICES = 'cgroup_device_acl = ["/dev/null", "/dev/urandom", "/dev/ptmx", "/dev/kvm"{}]'
@@ -81,7 +81,8 @@ class Guest:
         assert sums == self.sums and began - 2 <= int(now) <= time.time() + 1
 
     def check_network(self):
-        self.libvirt.run("curl", "--silent", "--output", "fetched", "10.0.0.2/a")
+        options = ["--silent", "--show-error", "--max-time", TIME_LIMIT - 10]
+        self.libvirt.run("curl", *options, "--output", "fetched", "10.0.0.2/a")
         assert self.libvirt.run("md5sum", "fetched")[:32] == self.sums[:32]
 
 
