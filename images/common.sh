@@ -55,7 +55,7 @@ dependencies() {
 # A release's own series has no number in the name of its meta-package.
 kernel_package() {
 	dependencies "linux-image-$1-$2" "linux-image-$2" | grep -F "linux-image-$1." | tail -n 1 ||
-		die "apt offers no Linux $1 ($2); use Debian 12 with its security updates, and run apt-get update"
+		die "apt offers no Linux $1 ($2); on Debian 12, add the suite bookworm-security to apt's sources, and run apt-get update"
 }
 
 # download PACKAGE...: fetches packages into $scratch/debs, and installs nothing.

@@ -80,8 +80,8 @@ test-unit: $(UNIT_TESTS:%=build/asan/%) build/test-sandbox $(LAB)
 test-damage: build/asan/soak-damage build/linux.thaw
 	$(WITH_UFFD) $^
 
-soak-pager: build/asan/soak-pager build/linux.thaw
-	$(WITH_UFFD) $^
+soak-pager: build/soak-pager build/asan/soak-pager build/linux.thaw
+	$(WITH_UFFD) sh -ec 'for test in build build/asan; do $$test/soak-pager build/linux.thaw; done'
 
 soak-linux: build/asan/thaw $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/soak

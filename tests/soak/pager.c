@@ -2,9 +2,10 @@
  * Usage: pager SNAPSHOT
  *
  * Restores a real snapshot a thousand times in one process, in every way, with two threads that
- * race the pager. LeakSanitizer watches the heap, and this the rest.
+ * race the pager. LeakSanitizer watches the heap in one build, and this the rest.
  */
 #include <dirent.h>
+#include <malloc.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <thaw/pager.h>
@@ -16,6 +17,12 @@
 #define RESTORES       1000
 #define WARM_UP	       40
 #define TOUCHED_BLOCKS 100
+
+#ifdef __SANITIZE_ADDRESS__
+#define SANITIZED true
+#else
+#define SANITIZED false
+#endif
 
 static struct thaw_error error;
 
@@ -103,6 +110,13 @@ static uint64_t mapped_pages(void)
 	return strtoull(line, NULL, 10);
 }
 
+static uint64_t heap_pages(void)
+{
+	struct mallinfo2 heap = mallinfo2();
+
+	return (heap.arena + heap.hblkhd) / PAGE_BYTES;
+}
+
 static void a_thousand_restores_give_no_wrong_byte_and_leave_nothing(void **state)
 {
 	unsigned int descriptors = count_entries("/proc/self/fd"),
@@ -112,12 +126,14 @@ static void a_thousand_restores_give_no_wrong_byte_and_leave_nothing(void **stat
 	for (uint64_t number = 0; number < RESTORES; number++) {
 		alarm(120); /* a fault that nobody serves would wait for ever */
 		restore(number);
-		pages_when_warm = number == WARM_UP ? mapped_pages() : pages_when_warm;
+		pages_when_warm =
+			number == WARM_UP ? mapped_pages() - heap_pages() : pages_when_warm;
 	}
 	assert_int_equal(count_entries("/proc/self/fd"), descriptors);
 	wait_until(count_entries("/proc/self/task") == threads);
-	/* The sanitizer keeps a few pages for each thread that there has been. */
-	assert_in_range(mapped_pages(), 0, pages_when_warm + 16 * RESTORES);
+	/* The sanitizer keeps some pages for each thread that there has been. */
+	if (!SANITIZED)
+		assert_in_range(mapped_pages() - heap_pages(), 0, pages_when_warm);
 }
 
 int main(int argc, char **argv)
@@ -127,6 +143,7 @@ int main(int argc, char **argv)
 	char folder[] = "/dev/shm/thaw-soak-XXXXXX";
 	int failures;
 
+	mallopt(M_ARENA_MAX, 1); /* the others map more than they count */
 	must(mkdtemp(folder) && !setenv("THAW_SHARE_DIR", folder, true));
 	sample_load(argc, argv);
 	failures = cmocka_run_group_tests(tests, NULL, NULL);
