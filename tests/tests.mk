@@ -51,13 +51,13 @@ build/guests/monitor: tests/vm/guests/monitor.S
 	@mkdir -p $(@D)
 	$(CC) -nostdlib -static -no-pie -Wl,-Ttext-segment=0x100000,--build-id=none $< -o $@
 
-build/client: $(wildcard tests/interop/client/*.[ch])
+build/client: $(wildcard tests/interop/client/*.[ch]) | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -g -pthread $(filter %.c,$^) -o $@
 
-build/libvirt-client: tests/vm/libvirt-client.c
+build/libvirt-client: tests/vm/libvirt-client.c | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -pthread $< -lvirt -o $@
 
-build/one-page-handler: tests/bench/one-page-handler.c
+build/one-page-handler: tests/bench/one-page-handler.c | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 $< -o $@
 
 build/guests/probe: tests/vm/guests/probe.c

@@ -9,6 +9,9 @@ RUNS_migration := 0
 RUNS_snapshot := 3000
 DEFAULT_RUNS := 30000
 
+# One makes a tap, in a network namespace of its own.
+WITH_TAP = $(shell [ $* != virtqueue ] || unshare -rn test -w /dev/net/tun || echo images/lab)
+
 .PHONY: fuzz test-fuzz
 
 fuzz: ## set up, then run each fuzzer for FUZZ_SECONDS; or one, as in fuzz-qmp
@@ -30,7 +33,7 @@ build/fuzz/seeds/made: tests/fuzz/seeds.py $(wildcard tests/fuzz/found/* tests/f
 	$(PYTHON) $< $(@D) && touch $@
 
 # run_fuzzer CORPUS,OPTIONS. What it finds goes in build/fuzz, and belongs in tests/fuzz/found once mended.
-run_fuzzer = mkdir -p $(1) && $(WITH_UFFD) $< -max_len=32768 -timeout=60 -close_fd_mask=2 \
+run_fuzzer = mkdir -p $(1) && $(or $(WITH_UFFD),$(WITH_TAP)) $< -max_len=32768 -timeout=60 -close_fd_mask=2 \
 	-artifact_prefix=build/fuzz/$*- $(2) $(1) build/fuzz/seeds/$* 2>$(1).log \
 	&& echo "$@: $$(grep -w DONE $(1).log)" || { tail -n 60 $(1).log; exit 1; }
 

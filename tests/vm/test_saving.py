@@ -126,6 +126,7 @@ def test_no_output_may_harm_a_parent_of_the_guest_s_snapshot(base, start):
         assert "choose another name" in refused("restore", "diff", *options, base)
     for tracking in "off", "uffd":
         machine = start("restore", "diff", "--track-writes", tracking, "--stats", "stats")
+        machine.ask("x")
         machine.save("whole")
         for path in base, "stats":
             assert "choose another name" in refused("snapshot", machine.control, "-o", path)
