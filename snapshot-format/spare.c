@@ -79,18 +79,35 @@ int output_check_spares(const char *path, const char *other, struct error *err)
 	return 0;
 }
 
+static ino_t inode_of(const char *path)
+{
+	struct stat status;
+
+	return stat(path, &status) ? 0 : status.st_ino;
+}
+
+/* An entry is an inode number, or 0 for a file that is yet to be made, and then a name. */
 int spared_add(struct buffer *spared, const char *path, struct error *err)
 {
-	return path ? buffer_append(spared, path, strlen(path) + 1, err) : 0;
+	ino_t inode;
+
+	if (!path)
+		return 0;
+	inode = inode_of(path);
+	return buffer_append(spared, &inode, sizeof(inode), err) ?:
+		       buffer_append(spared, path, strlen(path) + 1, err);
 }
 
 int spared_check(const struct buffer *spared, const char *path, struct error *err)
 {
-	const char *names = (const char *)spared->data;
+	for (size_t at = 0; at < spared->size_bytes;) {
+		const char *name = (const char *)spared->data + at + sizeof(ino_t);
+		ino_t inode;
 
-	for (size_t at = 0; at < spared->size_bytes; at += strlen(names + at) + 1) {
-		if (output_check_spares(path, names + at, err))
+		memcpy(&inode, spared->data + at, sizeof(inode));
+		if ((!inode || inode == inode_of(name)) && output_check_spares(path, name, err))
 			return -1;
+		at += sizeof(inode) + strlen(name) + 1;
 	}
 	return 0;
 }

@@ -12,7 +12,7 @@ bool output_is_stream(const char *path);
 /* Fails if writing to path would replace or change another file. Either may be NULL. */
 int output_check_spares(const char *path, const char *other, struct error *err);
 
-/* The same, for a list of other files: names that each end in a zero byte. NULL is left out. */
+/* The same, for a list of other files. NULL is left out, and so is a file that has since gone. */
 int spared_add(struct buffer *spared, const char *path, struct error *err);
 int spared_check(const struct buffer *spared, const char *path, struct error *err);
 

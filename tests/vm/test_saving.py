@@ -134,6 +134,15 @@ def test_no_output_may_harm_a_parent_of_the_guest_s_snapshot(base, start):
     assert base.read_bytes() == before
 
 
+def test_the_name_of_a_parent_that_was_removed_is_free(monitor):
+    machine = monitor()
+    machine.ask("x")
+    parent = machine.save("parent")
+    thaw("snapshot", machine.control, "-o", "diff", "--diff")
+    parent.unlink()
+    assert inspect(machine.save(parent))["parent"] is None
+
+
 def test_a_compressed_image_restores_but_is_refused_as_a_parent_before_the_guest_runs(base):
     header = b"LibvirtQemudSave" + struct.pack("<4I60x", 2, 0, 0, 1)
     Path("saved").write_bytes(header + gzip.compress(base.read_bytes()))
