@@ -11,8 +11,9 @@ LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/inc
 LIBRARY_LIBS := -lxxhash -llz4 -lzstd
 LIBS := $(LIBRARY_LIBS) -ljson-c
 
-LIBRARY_SOURCES := $(wildcard snapshot-format/*.c snapshot-format/*/*.c restore/*.c)
-SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) $(wildcard restore/*/*.c vmm/*.c vmm/*/*.c)
+LIBRARY_SOURCES := $(wildcard snapshot-format/*.c snapshot-format/*/*.c restore/*.c restore/share/*.c)
+SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) \
+	$(wildcard restore/migration/*.c restore/server/*.c vmm/*.c vmm/*/*.c)
 
 # A build with sanitizers goes in a folder of its own, and is named for it.
 FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z,relro,-z,now

@@ -6,7 +6,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "restore/share.h"
+#include "restore/share/folder.h"
 
 static uint8_t *map_huge(uint64_t size_bytes, struct error *err)
 {

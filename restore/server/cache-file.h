@@ -1,7 +1,7 @@
 /* Where the server keeps its cache. */
 #pragma once
 
-#include "restore/cache.h"
+#include "restore/share/cache.h"
 
 /* A file with no name, for up to limit_bytes of pages, that forked processes share. */
 struct cache_file *cache_file_anonymous(uint64_t limit_bytes, struct error *err);

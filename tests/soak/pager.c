@@ -11,7 +11,7 @@
 #include <thaw/pager.h>
 #include <unistd.h>
 
-#include "restore/share.h"
+#include "restore/share/folder.h"
 #include "tests/soak/sample.h"
 
 #define RESTORES       1000

@@ -6,7 +6,7 @@
 #include <thaw/pager.h>
 #include <unistd.h>
 
-#include "restore/share.h"
+#include "restore/share/folder.h"
 #include "snapshot-format/version.h"
 #include "tests/unit/paged.h"
 

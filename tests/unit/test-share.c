@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #include "restore/memory.h"
-#include "restore/share.h"
+#include "restore/share/folder.h"
 #include "tests/unit/paged.h"
 
 #define PAGE_COUNT 2048

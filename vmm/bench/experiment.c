@@ -8,7 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "restore/share.h"
+#include "restore/share/folder.h"
 #include "snapshot-format/raw.h"
 #include "vmm/report.h"
 

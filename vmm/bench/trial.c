@@ -12,7 +12,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "restore/share.h"
+#include "restore/share/folder.h"
 #include "vmm/bench/bench.h"
 
 #define TIME_LIMIT_S 600

@@ -3,7 +3,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "restore/share.h"
+#include "restore/share/folder.h"
 #include "snapshot-format/remote/store.h"
 #include "vmm/cli/cli.h"
 

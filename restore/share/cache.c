@@ -3,7 +3,7 @@
  * is known of its pages. A page is written first and entered in the table afterwards, and never
  * changes from then on. So readers need no lock, and a writer that is killed leaves nothing wrong.
  */
-#include "restore/cache.h"
+#include "restore/share/cache.h"
 
 #include <assert.h>
 #include <stdlib.h>

@@ -9,7 +9,7 @@
 
 #include <limits.h>
 
-#include "restore/cache.h"
+#include "restore/share/cache.h"
 
 struct cache_file *share_open(const struct page_source *source, struct error *err);
 

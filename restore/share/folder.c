@@ -1,4 +1,4 @@
-#include "restore/share.h"
+#include "restore/share/folder.h"
 
 #include <dirent.h>
 #include <fcntl.h>
