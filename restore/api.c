@@ -9,7 +9,7 @@ struct thaw_pager {
 	struct pager *pager;
 	struct hot_set hot;
 	enum memory_kind kind;
-	int cache_fd;
+	struct share *share;
 	void (*on_failure)(void *context, const struct thaw_error *error);
 	void *context;
 };
@@ -35,8 +35,13 @@ struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memo
 	} else if (pager &&
 		   (!snapshot->file || !snapshot_read_hot_set(snapshot->file, &pager->hot, &err))) {
 		pager->kind = kinds[memory];
-		pager->pager = lazy_memory_pager(snapshot->pages, &pager->hot, pager->kind,
-						 &pager->cache_fd, &err);
+		/* A program may drop pages with madvise(), and must then find zeros. */
+		if (pager->kind == MEMORY_SHARED)
+			pager->share = share_open(snapshot->pages, true, &err);
+		if (pager->share || pager->kind != MEMORY_SHARED)
+			pager->pager =
+				pager_create(pager->share ? &pager->share->pages : snapshot->pages,
+					     &pager->hot, &err);
 	}
 	if (pager && pager->pager)
 		return pager;
@@ -54,6 +59,7 @@ void thaw_pager_free(struct thaw_pager *pager)
 		pager_wait_for_adopted(pager->pager);
 	}
 	pager_destroy(pager->pager);
+	share_put(pager->share);
 	hot_set_free(&pager->hot);
 	free(pager);
 }
@@ -104,7 +110,7 @@ struct thaw_client *thaw_pager_map(struct thaw_pager *pager, enum thaw_mode mode
 	struct client_config config;
 
 	if (!client || configure(pager, mode, &config, &err) ||
-	    lazy_memory_start(&client->memory, pager->pager, pager->kind, pager->cache_fd,
+	    lazy_memory_start(&client->memory, pager->pager, pager->kind, pager->share,
 			      UFFD_FEATURE_EVENT_REMOVE, config, &err)) {
 		thaw_client_free(client);
 		api_result(-1, &err, error);

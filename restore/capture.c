@@ -117,12 +117,11 @@ struct page_source *capture_open(const struct capture_spec *spec, struct error *
 
 	if (!capture)
 		return NULL;
-	if (pagemap_open(&capture->pagemap, spec->memory, spec->page_count, err)) {
+	if (pagemap_open(&capture->pagemap, spec->memory, spec->page_count, spec->kind, err)) {
 		free(capture);
 		return NULL;
 	}
 	capture->spec = *spec;
-	capture->pagemap.huge = spec->huge;
 	page_source_get(spec->backing);
 	page_source_init(&capture->pages, &capture_ops, "guest memory", spec->page_count);
 	return &capture->pages;

@@ -1,13 +1,14 @@
 /* Reads memory of this process that nothing is writing to, without making it load. */
 #pragma once
 
+#include "restore/memory.h"
 #include "snapshot-format/pages.h"
 #include "snapshot-format/trace.h"
 
 struct capture_spec {
 	const uint8_t *memory; /* a private mapping */
 	uint64_t page_count;
-	bool huge;		     /* of hugetlbfs */
+	enum memory_kind kind;
 	struct page_source *backing; /* what the absent pages hold; NULL if they are zero */
 	const struct page_set *bad;  /* the pages that must not be touched */
 

@@ -45,6 +45,16 @@ void client_leave(struct pager_client *client)
 		pthread_cond_broadcast(&client->pager->changed);
 }
 
+void client_note_hot_set(struct pager_client *client)
+{
+	const struct pager_hooks *hooks = &client->config.hooks;
+
+	client->space.ledger->hot_loaded_ns = monotonic_ns();
+	if (hooks->hot_set_loaded)
+		hooks->hot_set_loaded(hooks->context);
+	pthread_cond_broadcast(&client->pager->changed);
+}
+
 static struct pager_client *add_client(struct pager *pager, struct ledger *ledger,
 				       const struct client_config *config, bool adopted,
 				       struct error *err)
@@ -58,12 +68,11 @@ static struct pager_client *add_client(struct pager *pager, struct ledger *ledge
 	client->config = *config;
 	client->config.single_pages |= config->record;
 	client->adopted = adopted;
-	space_init(&client->space, ledger, config->shared);
+	space_init(&client->space, ledger, config->extents);
 	client->space.uffd.protects =
 		config->write_fault_fd && ledger->features & UFFD_FEATURE_WP_ASYNC;
-	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count);
-	/* Mapping a page that is cached costs next to nothing, so there guess widely. */
-	client->plan.readahead.blind |= config->shared;
+	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count, config->extents,
+		  config->unshares);
 	/* An earlier pager may have read faults, and been killed before it answered them. */
 	if (adopted)
 		uffd_wake_all(&client->space.uffd);
@@ -78,6 +87,9 @@ static struct pager_client *add_client(struct pager *pager, struct ledger *ledge
 	}
 	if (pager->loading_everything || (prefetches && config->prefetch == PREFETCH_ALL))
 		plan_add_fill(&client->plan);
+	if (prefetches && pager->hot && pager->hot->batch_count &&
+	    plan_hot_set_is_done(&client->plan))
+		client_note_hot_set(client);
 	if (adopted)
 		pager_count_adopted(pager, 1);
 	LIST_INSERT_HEAD(&pager->clients, client, link);
@@ -166,7 +178,7 @@ int client_finish(struct pager_client *client, struct error *err)
 {
 	const struct pager_hooks *hooks = &client->config.hooks;
 	/* Left to the kernel, a shared space would fill the cache with its zero pages. */
-	bool must_stay = client->config.shared || client->config.write_fault_fd ||
+	bool must_stay = client->config.extents || client->config.write_fault_fd ||
 			 space_has_unpoisoned(&client->space);
 
 	client->filled = true;
@@ -234,7 +246,7 @@ void pager_wait_for_hot_set(struct pager_client *client)
 	struct pager *pager = client->pager;
 
 	pthread_mutex_lock(&pager->lock);
-	while (client->plan.done[JOB_HOT] < client->plan.total[JOB_HOT] && !client->stopped)
+	while (!plan_hot_set_is_done(&client->plan) && !client->stopped)
 		pthread_cond_wait(&pager->changed, &pager->lock);
 	pthread_mutex_unlock(&pager->lock);
 }
@@ -257,13 +269,6 @@ int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, stru
 		result = fail_errno(err, "cannot watch the userfaultfd");
 	pthread_rwlock_unlock(&client->space.lock);
 	return result;
-}
-
-void pager_remap_protected(struct pager_client *client, bool on)
-{
-	pthread_rwlock_wrlock(&client->space.lock);
-	client->space.remaps_protected = on;
-	pthread_rwlock_unlock(&client->space.lock);
 }
 
 int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_page,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <linux/fs.h>
+#include <linux/mman.h>
 #include <linux/userfaultfd.h>
 #include <sys/ioctl.h>
 
@@ -17,10 +18,6 @@ struct uffdio_poison {
 };
 #endif
 
-#ifndef UFFDIO_CONTINUE_MODE_WP /* 6.4 */
-#define UFFDIO_CONTINUE_MODE_WP ((__u64)1 << 1)
-#endif
-
 #ifndef UFFD_FEATURE_WP_UNPOPULATED /* 6.4 */
 #define UFFD_FEATURE_WP_UNPOPULATED (1 << 13)
 #endif
@@ -34,6 +31,7 @@ struct uffdio_poison {
 #define PM_SCAN_WP_MATCHING   (1 << 0)
 #define PM_SCAN_CHECK_WPASYNC (1 << 1)
 #define PAGE_IS_WRITTEN	      (1 << 1)
+#define PAGE_IS_FILE	      (1 << 2)
 #define PAGE_IS_PRESENT	      (1 << 3)
 #define PAGE_IS_SWAPPED	      (1 << 4)
 

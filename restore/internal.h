@@ -12,6 +12,13 @@
 
 #define MAX_PAGER_THREADS 8
 
+/* A fault whose page is in, and whose thread is still asleep. */
+struct answer {
+	uint64_t host_addr, arrival_ns;
+};
+
+#define MAX_HELD_ANSWERS 16
+
 struct pager_client {
 	/* Fixed, or safe for any thread in themselves. */
 	struct pager *pager;
@@ -32,6 +39,8 @@ struct pager_client {
 	bool wants_retry;
 	unsigned int users; /* the threads that are working for it */
 	struct plan plan;
+	struct answer held[MAX_HELD_ANSWERS]; /* until the prefetch has a lead again */
+	size_t held_count;
 	bool finished;	    /* loaded, and its hook has returned */
 	struct error error; /* has a code once the hook has been told */
 };
@@ -42,10 +51,18 @@ struct loader {
 	uint8_t *huge_page;	    /* made on first use */
 };
 
+/* A window that a thread is loading. */
+struct claim {
+	struct pager_client *client;
+	uint64_t window;
+	LIST_ENTRY(claim) link;
+};
+
 struct pager {
 	/* Fixed. */
 	const struct hot_set *hot;
 	uint64_t page_count;
+	uint32_t *batch_numbers; /* for each window, one more than the place of its batch, or 0 */
 	int epoll_fd;
 	int work_fd;  /* edge-triggered: each write wakes one thread */
 	int stop_fd;  /* level-triggered: wakes them all */
@@ -57,6 +74,8 @@ struct pager {
 	/* Under the lock, which is never held while pages are read or installed. */
 	pthread_mutex_t lock;
 	pthread_cond_t changed; /* a client lost its last user, finished, failed or ended */
+	pthread_cond_t unclaimed;
+	LIST_HEAD(, claim) claims;
 	struct page_source *source;
 	uint64_t bytes_read; /* as of when the source was released */
 	struct loader idle_loaders[MAX_PAGER_THREADS];
@@ -74,6 +93,10 @@ struct pager {
 
 int pager_borrow_loader(struct pager *pager, struct loader *loader, struct error *err);
 void pager_return_loader(struct pager *pager, struct loader *loader);
+
+/* Waits until no other thread is loading the window. A thread has one claim at most. */
+void pager_claim(struct pager_client *client, uint64_t window, struct claim *claim);
+void pager_unclaim(struct claim *claim);
 
 /* Starts or stops epoll's reports of a client's userfaultfd. */
 int pager_watch(struct pager_client *client, int operation);
@@ -98,6 +121,9 @@ void pager_retry_soon(struct pager_client *client);
 void client_handle_error(struct pager_client *client, const struct error *err);
 void client_adopt_children(struct pager_client *parent, const struct mail *mail);
 
+/* With the lock: the hot set is in. */
+void client_note_hot_set(struct pager_client *client);
+
 /* Called after the last job of a fill. Fails with EAGAIN if it must be done over. */
 int client_finish(struct pager_client *client, struct error *err);
 
@@ -111,6 +137,9 @@ void client_free(struct pager_client *client);
 
 /* Serves the faults that are waiting. Returns whether there may be more. */
 bool client_serve_faults(struct pager_client *client);
+
+/* With the lock: wakes those who were held back. */
+void client_release_answers(struct pager_client *client);
 
 /* Returns false if some of the job was left undone. */
 bool client_run_job(struct pager_client *client, const struct job *job);

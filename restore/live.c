@@ -208,8 +208,6 @@ static void destroy(struct page_source *source)
 		eventfd_write(live->stop_fd, 1);
 		pthread_join(live->thread, NULL);
 	}
-	if (live->memory->client)
-		pager_remap_protected(live->memory->client, false);
 	protect(live, 0, source->page_count, false, &ignored);
 	close_if_open(live->stop_fd);
 	page_source_put(live->capture);
@@ -231,8 +229,7 @@ static const struct page_source_ops live_ops = {
  * Fewer calls make a shorter pause, so in private memory whole windows go together. In a mapping of
  * a file that would mark the absent pages too, and the pager could not put zero pages there.
  */
-static int protect_pending(struct live *live, const struct capture_spec *spec, bool exactly,
-			   struct error *err)
+static int protect_pending(struct live *live, const struct capture_spec *spec, struct error *err)
 {
 	uint64_t first_page = 0, end_page = 0;
 
@@ -242,7 +239,7 @@ static int protect_pending(struct live *live, const struct capture_spec *spec, b
 			(spec->changed ? page_set_get(spec->changed, window) : WHOLE_WINDOW);
 
 		page_set_add(&live->pending, window, mask);
-		for_each_run(run, mask && !exactly ? WHOLE_WINDOW : mask) {
+		for_each_run(run, mask && spec->kind == MEMORY_PRIVATE ? WHOLE_WINDOW : mask) {
 			uint64_t page = window * WINDOW_PAGES + mask_first(run);
 
 			if (page != end_page) {
@@ -256,8 +253,7 @@ static int protect_pending(struct live *live, const struct capture_spec *spec, b
 	return protect(live, first_page, end_page, true, err);
 }
 
-static int start(struct live *live, enum memory_kind kind, struct capture_spec spec,
-		 struct error *err)
+static int start(struct live *live, struct capture_spec spec, struct error *err)
 {
 	struct pagemap pagemap;
 	int result;
@@ -265,15 +261,13 @@ static int start(struct live *live, enum memory_kind kind, struct capture_spec s
 	if (page_set_init(&live->present, spec.page_count, err) ||
 	    page_set_init(&live->pending, spec.page_count, err))
 		return -1;
-	if (live->memory->client)
-		pager_remap_protected(live->memory->client, true);
-	result = pagemap_open(&pagemap, spec.memory, spec.page_count, err) ?:
+	result = pagemap_open(&pagemap, spec.memory, spec.page_count, spec.kind, err) ?:
 			 pagemap_find_present(&pagemap, &live->present, err);
 	pagemap_close(&pagemap);
 	spec.present = &live->present;
 	if (result || !(live->capture = capture_open(&spec, err)) ||
 	    !(live->copies = sparse_allocate(LIVE_BUFFER_BYTES, err)) ||
-	    protect_pending(live, &spec, kind != MEMORY_PRIVATE, err))
+	    protect_pending(live, &spec, err))
 		return -1;
 	live->stop_fd = eventfd(0, EFD_CLOEXEC);
 	if (live->stop_fd < 0)
@@ -282,8 +276,8 @@ static int start(struct live *live, enum memory_kind kind, struct capture_spec s
 	return live->started ? 0 : -1;
 }
 
-struct page_source *live_open(struct lazy_memory *memory, enum memory_kind kind,
-			      const struct capture_spec *spec, struct error *err)
+struct page_source *live_open(struct lazy_memory *memory, const struct capture_spec *spec,
+			      struct error *err)
 {
 	struct live *live = allocate(sizeof(*live), err);
 
@@ -293,7 +287,7 @@ struct page_source *live_open(struct lazy_memory *memory, enum memory_kind kind,
 	pthread_mutex_init(&live->lock, NULL);
 	live->memory = memory;
 	live->stop_fd = -1;
-	if (!start(live, kind, *spec, err))
+	if (!start(live, *spec, err))
 		return &live->pages;
 	page_source_put(&live->pages);
 	return NULL;

@@ -11,5 +11,5 @@
  * The instant is this call, during which nothing may write. The memory has synchronous write
  * protection, and until the source is gone none of it may be dropped. Each page can be read once.
  */
-struct page_source *live_open(struct lazy_memory *memory, enum memory_kind kind,
-			      const struct capture_spec *spec, struct error *err);
+struct page_source *live_open(struct lazy_memory *memory, const struct capture_spec *spec,
+			      struct error *err);

@@ -5,6 +5,9 @@
  * once its whole neighbourhood is in. That spares the faulter a second fault on the next page, and
  * it means that every fault is counted, even one that a prefetch had already answered.
  *
+ * A toucher that has caught the prefetch would fault on every window. It is left asleep until the
+ * prefetch has a lead again, or for a millisecond.
+ *
  * A fault that cannot be answered yet is not kept. The client is owed a wake-up instead, after
  * which whoever still needs a page faults again.
  */
@@ -33,6 +36,7 @@ struct load {
 	bool needed;	 /* and not just a guess */
 	bool skip_zeros; /* the kernel will supply them */
 	uint64_t installed;
+	uint64_t to_unshare; /* of the last window */
 };
 
 static int read_mail(struct pager_client *client, struct mail *mail, struct error *err)
@@ -99,26 +103,40 @@ static int read_window(struct load *load, uint64_t window, uint64_t want,
 	return 0;
 }
 
+/* Whether faults bring whole windows, so that no page which has been decoded need be left out. */
+static bool loads_windows(const struct pager_client *client)
+{
+	return !client->config.single_pages && !client->config.fault_pages && !client->failed;
+}
+
 static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64_t written,
 		       struct error *err)
 {
-	const struct pager_hooks *hooks = &load->client->config.hooks;
+	struct pager_client *client = load->client;
+	const struct pager_hooks *hooks = &client->config.hooks;
 	struct window_pages pages;
 	uint64_t deadline_ns = 0;
 
 	if (read_window(load, window, mask, &pages, err))
 		return -1;
-	if (load->skip_zeros)
-		mask = pages.data | pages.bad;
-	while (mask && space_install(&load->client->space, window, mask, written, &pages,
-				     &load->installed, err)) {
-		if (!persist(load->client, &deadline_ns, err))
+	/* The reader still has the blocks. To come back for their other pages would cost them
+	 * twice. */
+	if (loads_windows(client) && pages.decoded & ~page_set_get(&client->space.loaded, window)) {
+		mask |= pages.decoded;
+		if (read_window(load, window, mask, &pages, err))
 			return -1;
 	}
-	if (load->client->config.shared && !load->demanded)
-		space_unshare(&load->client->space, window, mask & written & pages.cached);
-	if (load->missed && load->client->config.learner)
-		learner_note(load->client->config.learner, window, mask);
+	if (load->skip_zeros)
+		mask = pages.data | pages.bad;
+	while (mask && space_install(&client->space, window, mask, written, &pages,
+				     &load->installed, err)) {
+		if (!persist(client, &deadline_ns, err))
+			return -1;
+	}
+	load->to_unshare =
+		client->config.extents && !load->demanded ? mask & written & pages.cached : 0;
+	if (load->missed && client->config.learner)
+		learner_note(client->config.learner, window, mask);
 	if (hooks->installed)
 		hooks->installed(hooks->context, window, mask, load->demanded);
 	return 0;
@@ -151,7 +169,31 @@ static int load_huge_page(struct load *load, uint64_t window, struct error *err)
 	return 0;
 }
 
-/* Loads those pages of mask that are missing, in each of some windows. */
+/* Loads those pages of a job's mask that are still missing, once no other thread is at them. */
+static int load_missing(struct load *load, const struct job *job, uint64_t window, bool huge,
+			struct error *err)
+{
+	struct pager_client *client = load->client;
+	bool claims = loads_windows(client);
+	struct claim claim;
+	uint64_t mask;
+	int result = 0;
+
+	if (claims)
+		pager_claim(client, huge ? align_down(window, HUGE_PAGE_WINDOWS) : window, &claim);
+	mask = job->mask & space_missing(&client->space, window, &huge);
+	load->to_unshare = 0;
+	if (mask && huge)
+		result = load_huge_page(load, window, err);
+	else if (mask)
+		result = load_window(load, window, mask, job->written, err);
+	if (claims)
+		pager_unclaim(&claim);
+	/* This may fault, so it comes after the claim. */
+	space_unshare(&client->space, window, load->to_unshare);
+	return result;
+}
+
 static int load_windows(struct load *load, const struct job *job, struct error *err)
 {
 	struct pager_client *client = load->client;
@@ -160,36 +202,50 @@ static int load_windows(struct load *load, const struct job *job, struct error *
 
 	for (uint64_t window = job->window; !result && !client->stopped && window < end; window++) {
 		bool huge;
-		uint64_t mask = job->mask & space_missing(&client->space, window, &huge);
 
-		if (mask && huge) {
-			result = load_huge_page(load, window, err);
+		if (job->mask & space_missing(&client->space, window, &huge))
+			result = load_missing(load, job, window, huge, err);
+		if (huge)
 			window |= HUGE_PAGE_WINDOWS - 1;
-		} else if (mask) {
-			result = load_window(load, window, mask, job->written, err);
-		}
 	}
 	pager_return_loader(client->pager, &load->loader);
 	return result;
 }
 
+/* The batch that was going to bring a page, or NULL. */
+static const struct hot_batch *batch_of(const struct pager_client *client, uint64_t page)
+{
+	uint32_t number = client->pager->batch_numbers[page_window(page)];
+	const struct hot_batch *batch =
+		number && client->plan.batches ? &client->plan.batches[number - 1] : NULL;
+
+	return batch && batch->load & page_bit(page) ? batch : NULL;
+}
+
+/* A hot page is only early. It says nothing of the cold ones near it, which are slow to decode. */
 static uint64_t neighbourhood(const struct pager_client *client, uint64_t page)
 {
+	const struct hot_batch *batch = batch_of(client, page);
 	unsigned int count =
 		client->config.single_pages || client->failed ? 1 : client->config.fault_pages;
 
-	return count ? mask_below(count) << align_down(page % WINDOW_PAGES, count) : WHOLE_WINDOW;
+	if (count)
+		return mask_below(count) << align_down(page % WINDOW_PAGES, count);
+	if (batch)
+		return batch->touched & page_bit(page) ? batch->touched : batch->load;
+	return WHOLE_WINDOW;
 }
 
 static int load_on_demand(struct pager_client *client, const struct fault *fault, struct error *err)
 {
 	struct load load = { .client = client, .demanded = true, .missed = true, .needed = true };
-	uint64_t bit = page_bit(fault->page);
+	const struct hot_batch *batch = batch_of(client, fault->page);
 	struct job job = {
 		.window = page_window(fault->page),
 		.window_count = 1,
 		.mask = neighbourhood(client, fault->page),
-		.written = fault->write ? bit : 0,
+		.written =
+			(fault->write ? page_bit(fault->page) : 0) | (batch ? batch->written : 0),
 	};
 
 	return load_windows(&load, &job, err);
@@ -200,7 +256,7 @@ static int refuse_if_unpoisoned(struct pager_client *client, const struct fault 
 				struct error *err)
 {
 	if (space_can_poison(&client->space) || !fault->mapped ||
-	    (fault->minor && !client->config.shared) ||
+	    (fault->minor && !client->config.extents) ||
 	    !page_set_has(&client->space.bad, fault->page))
 		return 0;
 	if (client->config.fence)
@@ -211,29 +267,57 @@ static int refuse_if_unpoisoned(struct pager_client *client, const struct fault 
 		    fault->page);
 }
 
-static void learn_from(struct pager_client *client, const struct fault *fault)
+static void give_answer(struct pager_client *client, struct answer answer)
 {
+	struct tally *tally = &client->space.ledger->tally;
+
+	tally->demand_faults++;
+	latency_add(&tally->latency, monotonic_ns() - answer.arrival_ns);
+	uffd_wake(&client->space.uffd, answer.host_addr, PAGE_BYTES);
+}
+
+void client_release_answers(struct pager_client *client)
+{
+	while (client->held_count)
+		give_answer(client, client->held[--client->held_count]);
+}
+
+/* Plans for what will be touched next. Returns whether it has held the answer back. */
+static bool learn_from(struct pager_client *client, const struct fault *fault, struct answer answer)
+{
+	const struct hot_batch *batch = batch_of(client, fault->page);
+	bool guesses =
+		loads_windows(client) && !fault->huge && (!fault->minor || client->config.extents);
+	bool held = false;
+
 	pthread_mutex_lock(&client->pager->lock);
 	if (client->config.record) {
 		ledger_trace_page(client->space.ledger, fault->page, fault->write);
-	} else if (!client->config.single_pages && !client->config.fault_pages && !fault->huge &&
-		   (!fault->minor || client->config.shared)) {
+	} else if (guesses && !batch) {
 		readahead_note_fault(&client->plan.readahead, page_window(fault->page));
 		pager_requeue(client);
+	} else if (guesses && batch->touched & page_bit(fault->page) &&
+		   client->held_count < MAX_HELD_ANSWERS &&
+		   plan_note_catch(&client->plan, batch - client->plan.batches)) {
+		client->held[client->held_count++] = answer;
+		held = true;
 	}
 	pager_unlock_and_recruit(client->pager);
+	if (held)
+		pager_retry_soon(client);
+	return held;
 }
 
 static int serve_fault(struct pager_client *client, const struct uffd_msg *message,
 		       uint64_t arrival_ns, struct error *err)
 {
 	uint64_t flags = message->arg.pagefault.flags, deadline_ns = 0;
-	struct tally *tally = &client->space.ledger->tally;
 	struct fault fault = {
 		.host_addr = align_down(message->arg.pagefault.address, PAGE_BYTES),
 		.write = flags & UFFD_PAGEFAULT_FLAG_WRITE,
 		.minor = flags & UFFD_PAGEFAULT_FLAG_MINOR,
 	};
+	struct answer answer;
 
 	/* Should the pipe be full, the writer waits until its page comes up anyway. */
 	if (flags & UFFD_PAGEFAULT_FLAG_WP && client->config.write_fault_fd)
@@ -251,11 +335,9 @@ static int serve_fault(struct pager_client *client, const struct uffd_msg *messa
 	if ((fault.needs_loading && load_on_demand(client, &fault, err)) ||
 	    refuse_if_unpoisoned(client, &fault, err))
 		return -1;
-	if (fault.mapped)
-		learn_from(client, &fault);
-	tally->demand_faults++;
-	latency_add(&tally->latency, monotonic_ns() - arrival_ns);
-	uffd_wake(&client->space.uffd, fault.host_addr, PAGE_BYTES);
+	answer = (struct answer){ fault.host_addr, arrival_ns };
+	if (!fault.mapped || !learn_from(client, &fault, answer))
+		give_answer(client, answer);
 	return 0;
 }
 
@@ -326,6 +408,8 @@ bool client_run_job(struct pager_client *client, const struct job *job)
 		check(client);
 	else if (job->kind == JOB_HINT)
 		hint(client->pager);
+	else if (job->kind == JOB_UNSHARE)
+		space_unshare(&client->space, job->window, job->mask);
 	else
 		return prefetch(client, job);
 	return true;

@@ -2,11 +2,9 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
-#include <linux/mman.h>
+#include <sched.h>
 #include <sys/mman.h>
 #include <unistd.h>
-
-#include "restore/share/folder.h"
 
 static uint8_t *map_huge(uint64_t size_bytes, struct error *err)
 {
@@ -29,85 +27,121 @@ static uint8_t *map_huge(uint64_t size_bytes, struct error *err)
 	return NULL;
 }
 
-/* KVM can map huge pages only if host and guest addresses are aligned alike. */
-static uint8_t *map_aligned(uint64_t size_bytes, int fd, struct error *err)
+static int refuse_mapping(uint64_t size_bytes, struct error *err)
 {
-	uint8_t *start = mmap(NULL, size_bytes + HUGE_PAGE_BYTES, PROT_NONE,
-			      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-	size_t skip_bytes = align_up((uintptr_t)start, HUGE_PAGE_BYTES) - (uintptr_t)start;
-	int flags = MAP_PRIVATE | MAP_FIXED | MAP_NORESERVE | (fd < 0 ? MAP_ANONYMOUS : 0);
+	return fail(
+		err, errno,
+		"cannot map %" PRIu64
+		" MiB of guest RAM; use less, or check ulimit -v and that vm.overcommit_memory is not 2",
+		size_bytes / MIB);
+}
 
-	if (start == MAP_FAILED || mmap(start + skip_bytes, size_bytes, PROT_READ | PROT_WRITE,
-					flags, fd, 0) == MAP_FAILED) {
-		error_set(
-			err, errno,
-			"cannot map %" PRIu64
-			" MiB of guest RAM; use less, or check ulimit -v and that vm.overcommit_memory is not 2",
-			size_bytes / MIB);
-		if (start != MAP_FAILED)
-			munmap(start, size_bytes + HUGE_PAGE_BYTES);
-		return NULL;
-	}
-	if (skip_bytes)
-		munmap(start, skip_bytes);
-	munmap(start + skip_bytes + size_bytes, HUGE_PAGE_BYTES - skip_bytes);
-	return start + skip_bytes;
+static void keep_private(uint8_t *host, uint64_t size_bytes)
+{
+	/* A core dump would hold secrets, and wait for pages that nobody can load. */
+	madvise(host, size_bytes, MADV_DONTDUMP);
+	/* A child would have no pager, and would read zeros. */
+	madvise(host, size_bytes, MADV_DONTFORK);
 }
 
 uint8_t *memory_map(enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err)
 {
-	uint8_t *host = kind == MEMORY_HUGE ?
-				map_huge(size_bytes, err) :
-				map_aligned(size_bytes, kind == MEMORY_PRIVATE ? -1 : fd, err);
+	uint8_t *host;
 
-	if (host) {
-		/* A core dump would hold secrets, and wait for pages that nobody can load. */
-		madvise(host, size_bytes, MADV_DONTDUMP);
-		/* A child would have no pager, and would read zeros. */
-		madvise(host, size_bytes, MADV_DONTFORK);
-	}
+	if (kind == MEMORY_HUGE)
+		host = map_huge(size_bytes, err);
+	else if (!(host = map_aligned(size_bytes, MAP_PRIVATE, kind == MEMORY_PRIVATE ? -1 : fd)))
+		refuse_mapping(size_bytes, err);
+	if (host)
+		keep_private(host, size_bytes);
 	return host;
 }
 
-struct pager *lazy_memory_pager(struct page_source *source, const struct hot_set *hot,
-				enum memory_kind kind, int *fd, struct error *err)
+static uint8_t *extent_host(const struct lazy_memory *memory, const struct extent *extent)
 {
-	struct cache_file *file;
-	struct pager *pager;
+	return memory->host + extent->first_page * PAGE_BYTES;
+}
 
-	*fd = -1;
-	if (kind != MEMORY_SHARED)
-		return pager_create(source, hot, err);
-	file = share_open(source, err);
-	if (!file)
-		return NULL;
-	*fd = file->fd;
-	source = cache_open(source, file, err);
-	pager = source ? pager_create(source, hot, err) : NULL;
-	page_source_put(source);
-	return pager;
+static uint64_t extent_bytes(const struct extent *extent)
+{
+	return (extent->end_page - extent->first_page) * PAGE_BYTES;
+}
+
+/* Maps the cache of the oldest file, and over it whatever comes from elsewhere. */
+static int map_shared(struct lazy_memory *memory, struct error *err)
+{
+	const struct share *share = memory->share;
+	size_t oldest = share->layer_count - 1;
+
+	memory->host =
+		memory_map(MEMORY_SHARED, memory->size_bytes, share->layers[oldest].file->fd, err);
+	if (!memory->host)
+		return -1;
+	for_each_extent(extent, &share->extents) {
+		bool zero = extent->kind == EXTENT_ZERO;
+
+		if (!zero && extent->layer == oldest)
+			continue;
+		if (mmap(extent_host(memory, extent), extent_bytes(extent), PROT_READ | PROT_WRITE,
+			 MAP_PRIVATE | MAP_FIXED | MAP_NORESERVE | (zero ? MAP_ANONYMOUS : 0),
+			 zero ? -1 : share->layers[extent->layer].file->fd,
+			 zero ? 0 : extent->first_page * PAGE_BYTES) == MAP_FAILED)
+			return refuse_mapping(memory->size_bytes, err);
+	}
+	keep_private(memory->host, memory->size_bytes);
+	return 0;
+}
+
+/* To ask for minor or write faults stops the kernel from mapping the pages around a fault. */
+int lazy_memory_register(struct lazy_memory *memory, const struct uffd *uffd, struct error *err)
+{
+	if (!memory->share)
+		return uffd_register(uffd, memory->host, memory->size_bytes, err);
+	for_each_extent(extent, &memory->share->extents) {
+		uint8_t *host = extent_host(memory, extent);
+		uint64_t modes =
+			(extent->kind == EXTENT_DIRECT ? UFFDIO_REGISTER_MODE_MISSING : 0) |
+			(memory->sees_all_writes ? UFFDIO_REGISTER_MODE_WP : 0);
+
+		if (extent->kind == EXTENT_GUARDED) {
+			if (uffd_register(uffd, host, extent_bytes(extent), err))
+				return -1;
+		} else if (modes &&
+			   uffd_register_for(uffd, host, extent_bytes(extent), modes, err)) {
+			return -1;
+		}
+	}
+	return 0;
 }
 
 int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memory_kind kind,
-		      int fd, uint64_t more_features, struct client_config config,
+		      struct share *share, uint64_t more_features, struct client_config config,
 		      struct error *err)
 {
-	uint64_t minor = kind == MEMORY_SHARED ? UFFD_FEATURE_MINOR_SHMEM : 0;
+	uint64_t minor = share ? UFFD_FEATURE_MINOR_SHMEM : 0;
 	struct region region = { .page_count = pager_page_count(pager),
 				 .huge = kind == MEMORY_HUGE };
 
 	*memory = (struct lazy_memory){ .size_bytes = region.page_count * PAGE_BYTES,
+					.kind = kind,
 					.uffd.fd = -1,
-					.fence = FENCE_INITIALIZER };
-	memory->host = memory_map(kind, memory->size_bytes, fd, err);
+					.fence = FENCE_INITIALIZER,
+					.share = share };
+	if (share) {
+		page_source_get(&share->pages);
+		if (map_shared(memory, err))
+			return -1;
+	} else {
+		memory->host = memory_map(kind, memory->size_bytes, -1, err);
+	}
 	if (!memory->host ||
 	    uffd_open(&memory->uffd, UFFD_FEATURE_POISON | minor | more_features, err))
 		return -1;
 	if (minor & ~memory->uffd.features)
 		return fail(
 			err, ENOTSUP,
-			"this kernel's userfaultfd has no minor faults, so pages cannot be shared; do without");
-	if (uffd_register(&memory->uffd, memory->host, memory->size_bytes, err))
+			"this kernel's userfaultfd has no minor faults, so pages cannot be shared; restore with --private");
+	if (lazy_memory_register(memory, &memory->uffd, err))
 		return -1;
 	if (memory->uffd.features & UFFD_FEATURE_PAGEFAULT_FLAG_WP &&
 	    pipe2(memory->write_faults, O_CLOEXEC | O_NONBLOCK))
@@ -115,18 +149,77 @@ int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memo
 	config.write_fault_fd = memory->write_faults[1];
 	region.host_addr = (uintptr_t)memory->host;
 	config.fence = &memory->fence;
-	config.shared = minor;
+	config.extents = share ? &share->extents : NULL;
 	memory->client = pager_attach(pager, &memory->uffd, &region, 1, &config, err);
 	return memory->client ? 0 : -1;
 }
 
+static int drop(uint8_t *host, uint64_t size_bytes, struct error *err)
+{
+	return madvise(host, size_bytes, MADV_DONTNEED) ? fail_errno(err, "cannot free memory") : 0;
+}
+
+/*
+ * In a mapping of a file, write protection outlasts its page and is in the way of a zero page.
+ * Where the kernel maps that file by itself, no fault will ask for zeros, so they go in at once. A
+ * fault on a neighbour may have mapped a page again by then, and the rest is dropped anew.
+ */
+static int discard_in(struct lazy_memory *memory, const struct extent *part, struct error *err)
+{
+	uint8_t *host = extent_host(memory, part), *end = host + extent_bytes(part);
+	bool protects =
+		part->kind == EXTENT_GUARDED ? memory->uffd.protects : memory->sees_all_writes;
+	int64_t result = -EEXIST;
+
+	while (host < end) {
+		if (result == -EEXIST) {
+			if (drop(host, end - host, err) ||
+			    (protects && uffd_protect(&memory->uffd, host, end - host, false, err)))
+				return -1;
+			if (part->kind != EXTENT_DIRECT)
+				return 0;
+		}
+		result =
+			uffd_fill(&memory->uffd, UFFD_FILL_ZERO, (uintptr_t)host, end - host, NULL);
+		if (result > 0) {
+			host += result;
+		} else if (result == -EAGAIN) {
+			sched_yield();
+		} else if (result != -EEXIST) {
+			errno = (int)-result;
+			return fail_errno(err, "cannot put zeros in place of freed memory");
+		}
+	}
+	return 0;
+}
+
+int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_t end_page,
+			struct error *err)
+{
+	if (!memory->share)
+		return drop(memory->host + first_page * PAGE_BYTES,
+			    (end_page - first_page) * PAGE_BYTES, err);
+	while (first_page < end_page) {
+		struct extent part =
+			*extents_find(&memory->share->extents, page_window(first_page));
+
+		part.first_page = first_page;
+		part.end_page = MIN(part.end_page, end_page);
+		if (discard_in(memory, &part, err))
+			return -1;
+		first_page = part.end_page;
+	}
+	return 0;
+}
+
 void lazy_memory_free(struct lazy_memory *memory)
 {
-	if (!memory->host)
-		return;
-	pager_detach(memory->client);
-	munmap(memory->host, memory->size_bytes);
-	uffd_close(&memory->uffd);
+	if (memory->host) {
+		pager_detach(memory->client);
+		munmap(memory->host, memory->size_bytes);
+		uffd_close(&memory->uffd);
+	}
 	for (int i = 0; i < 2 && memory->write_faults[i]; i++)
 		close(memory->write_faults[i]);
+	share_put(memory->share);
 }

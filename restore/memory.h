@@ -2,6 +2,7 @@
 #pragma once
 
 #include "restore/pager.h"
+#include "restore/share/share.h"
 
 enum memory_kind {
 	MEMORY_PRIVATE,
@@ -19,21 +20,30 @@ uint8_t *memory_map(enum memory_kind kind, uint64_t size_bytes, int fd, struct e
 struct lazy_memory {
 	uint8_t *host;
 	uint64_t size_bytes;
+	enum memory_kind kind;
 	struct uffd uffd;
 	struct fence fence;
 	struct pager_client *client;
-	int write_faults[2]; /* a pipe from the pager, if it was given UFFD_WATCH; or else zeros */
+	struct share *share;  /* for MEMORY_SHARED */
+	bool sees_all_writes; /* even where the kernel maps a cache by itself */
+	int write_faults[2];  /* a pipe from the pager, if it was given UFFD_WATCH; or else zeros */
 };
 
 /*
- * Maps the memory of a pager's source, and starts loading it. For MEMORY_SHARED the source is a
- * cache with the file `fd`. Call lazy_memory_free() afterwards, even if this fails.
+ * Maps the memory of a pager's source, and starts loading it. For MEMORY_SHARED that source is
+ * `share`, and otherwise `share` is NULL. Call lazy_memory_free() afterwards, even if this fails.
  */
 int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memory_kind kind,
-		      int fd, uint64_t more_features, struct client_config config,
+		      struct share *share, uint64_t more_features, struct client_config config,
 		      struct error *err);
 void lazy_memory_free(struct lazy_memory *memory);
 
-/* Makes a pager for memory of this kind, and sets *fd to what lazy_memory_start() needs. */
-struct pager *lazy_memory_pager(struct page_source *source, const struct hot_set *hot,
-				enum memory_kind kind, int *fd, struct error *err);
+/* Registers it with a userfaultfd, for the faults that the pager needs and `sees_all_writes`. */
+int lazy_memory_register(struct lazy_memory *memory, const struct uffd *uffd, struct error *err);
+
+/*
+ * Frees pages, which read as zero from then on. Unless its share is guarded, nothing else may drop
+ * pages of shared memory: the kernel would map them again from the cache.
+ */
+int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_t end_page,
+			struct error *err);

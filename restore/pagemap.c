@@ -15,15 +15,16 @@
 #define PAGEMAP	      "/proc/self/pagemap"
 #define ENTRY_PRESENT (UINT64_C(1) << 63)
 #define ENTRY_SWAPPED (UINT64_C(1) << 62)
+#define ENTRY_FILE    (UINT64_C(1) << 61)
 
 /* No more than the kernel buffers, so that it never has to go over a part twice. */
 #define SCAN_REGIONS 512
 
 int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_count,
-		 struct error *err)
+		 enum memory_kind kind, struct error *err)
 {
 	*pagemap =
-		(struct pagemap){ open(PAGEMAP, O_RDONLY | O_CLOEXEC), memory, page_count, false };
+		(struct pagemap){ open(PAGEMAP, O_RDONLY | O_CLOEXEC), memory, page_count, kind };
 	return pagemap->fd < 0 ? fail_errno(err, "cannot open " PAGEMAP ", which saving needs") : 0;
 }
 
@@ -50,16 +51,18 @@ int pagemap_read(const struct pagemap *pagemap, uint64_t window,
 	uint64_t entries[PAGEMAP_BATCH_WINDOWS * WINDOW_PAGES], first = window * WINDOW_PAGES;
 	size_t count = MIN(ARRAY_SIZE(entries), pagemap->page_count - first);
 	uint64_t index = (uintptr_t)pagemap->memory / PAGE_BYTES + first;
+	uint64_t unwanted = pagemap->kind == MEMORY_SHARED ? ENTRY_FILE : 0;
 	ssize_t size_bytes = count * sizeof(*entries);
 
 	memset(masks, 0, PAGEMAP_BATCH_WINDOWS * sizeof(*masks));
-	if (pagemap->huge)
+	if (pagemap->kind == MEMORY_HUGE)
 		return read_huge(pagemap->memory + first * PAGE_BYTES, count, masks, err);
 	if (pread(pagemap->fd, entries, size_bytes, index * sizeof(*entries)) != size_bytes)
 		return fail_errno(err, "cannot read " PAGEMAP);
-	for (size_t i = 0; i < count; i++)
-		masks[page_window(i)] |=
-			entries[i] & (ENTRY_PRESENT | ENTRY_SWAPPED) ? page_bit(i) : 0;
+	for (size_t i = 0; i < count; i++) {
+		if (entries[i] & (ENTRY_PRESENT | ENTRY_SWAPPED) && !(entries[i] & unwanted))
+			masks[page_window(i)] |= page_bit(i);
+	}
 	return 0;
 }
 
@@ -67,6 +70,7 @@ static int scan(const struct pagemap *pagemap, bool written, struct page_set *se
 		struct error *err)
 {
 	uint64_t base = (uintptr_t)pagemap->memory;
+	uint64_t unwanted = pagemap->kind == MEMORY_SHARED ? PAGE_IS_FILE : 0;
 	struct page_region regions[SCAN_REGIONS];
 	struct pm_scan_arg request = {
 		.size = sizeof(request),
@@ -74,7 +78,8 @@ static int scan(const struct pagemap *pagemap, bool written, struct page_set *se
 		.end = base + pagemap->page_count * PAGE_BYTES,
 		.vec = (uintptr_t)regions,
 		.vec_len = ARRAY_SIZE(regions),
-		.category_mask = written ? PAGE_IS_WRITTEN : 0,
+		.category_inverted = unwanted,
+		.category_mask = unwanted | (written ? PAGE_IS_WRITTEN : 0),
 		.category_anyof_mask = PAGE_IS_PRESENT | PAGE_IS_SWAPPED,
 		.return_mask = PAGE_IS_PRESENT,
 	};

@@ -1,7 +1,11 @@
-/* What the page tables of this process say about a range of its memory. */
+/*
+ * What the page tables of this process say about a range of its memory. In MEMORY_SHARED a page
+ * that is the cache's has not been written, and may be unmapped at any time, so it counts as
+ * absent.
+ */
 #pragma once
 
-#include "snapshot-format/window.h"
+#include "restore/memory.h"
 
 /* The most windows that pagemap_read() takes at once. */
 #define PAGEMAP_BATCH_WINDOWS 32
@@ -10,11 +14,11 @@ struct pagemap {
 	int fd;
 	const uint8_t *memory;
 	uint64_t page_count;
-	bool huge; /* hugetlbfs; the owner may set this after opening */
+	enum memory_kind kind;
 };
 
 int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_count,
-		 struct error *err);
+		 enum memory_kind kind, struct error *err);
 void pagemap_close(struct pagemap *pagemap);
 
 /*

@@ -6,8 +6,8 @@
  * first without help from the kernel's scheduler. All but one may prefetch at once, which keeps a
  * thread free for faults however slow storage is. Clients take turns, a job each.
  *
- * A fault and a job may load the same page at once. Neither waits for the other: the kernel takes
- * the first copy, and the second gets EEXIST.
+ * One thread at a time loads a window for a client, so that no block is read or decompressed twice.
+ * Another that wants the same window waits, and then loads whatever is still missing.
  */
 #include <sched.h>
 #include <stdlib.h>
@@ -75,6 +75,39 @@ void pager_return_loader(struct pager *pager, struct loader *loader)
 	pthread_mutex_unlock(&pager->lock);
 	if (!kept)
 		close_loader(loader);
+}
+
+static bool is_claimed(const struct pager *pager, const struct claim *wanted)
+{
+	const struct claim *claim;
+
+	LIST_FOREACH(claim, &pager->claims, link) {
+		if (claim->client == wanted->client && claim->window == wanted->window)
+			return true;
+	}
+	return false;
+}
+
+void pager_claim(struct pager_client *client, uint64_t window, struct claim *claim)
+{
+	struct pager *pager = client->pager;
+
+	*claim = (struct claim){ .client = client, .window = window };
+	pthread_mutex_lock(&pager->lock);
+	while (is_claimed(pager, claim))
+		pthread_cond_wait(&pager->unclaimed, &pager->lock);
+	LIST_INSERT_HEAD(&pager->claims, claim, link);
+	pthread_mutex_unlock(&pager->lock);
+}
+
+void pager_unclaim(struct claim *claim)
+{
+	struct pager *pager = claim->client->pager;
+
+	pthread_mutex_lock(&pager->lock);
+	LIST_REMOVE(claim, link);
+	pthread_mutex_unlock(&pager->lock);
+	pthread_cond_broadcast(&pager->unclaimed);
 }
 
 struct page_source *pager_get_source(struct pager *pager)
@@ -181,6 +214,8 @@ static void on_timer(struct pager *pager, uint64_t id)
 			client->wants_retry = false;
 			plan_add_check(&client->plan);
 			pager_requeue(client);
+			/* Not left to that job, since every thread that prefetches may be stuck. */
+			client_release_answers(client);
 		}
 	}
 }
@@ -223,36 +258,40 @@ static void end_fill(struct pager_client *client)
 	pthread_mutex_lock(&client->pager->lock);
 }
 
-/* Called with the lock, which it drops meanwhile. */
-static void run_job(struct pager *pager)
+/* Called with the lock, which it drops meanwhile. The caller is a user of the client. */
+static void run_job(struct pager_client *client, struct job job, bool yield)
 {
-	struct pager_client *client = TAILQ_FIRST(&pager->queue);
-	struct job job = plan_take_job(&client->plan);
-	bool whole, crowded = pager->prefetchers;
+	struct pager *pager = client->pager;
+	bool whole;
 
 	pager_requeue(client);
-	client->users++;
 	pager->prefetchers++;
 	pager_unlock_and_recruit(pager);
 	whole = client_run_job(client, &job);
-	/*
-	 * A guest that is waiting for this CPU would wait a whole time slice. Others keep
-	 * prefetching.
-	 */
-	if (crowded)
+	if (yield)
 		sched_yield();
 
 	pthread_mutex_lock(&pager->lock);
 	pager->prefetchers--;
 	client->plan.fill_has_gaps |= job.kind == JOB_FILL && !whole;
 	if (plan_job_done(&client->plan, &job) && !client->stopped) {
-		if (job.kind == JOB_HOT) {
-			client->space.ledger->hot_loaded_ns = monotonic_ns();
-			pthread_cond_broadcast(&pager->changed);
-		} else if (job.kind == JOB_FILL) {
+		if (job_is_hot(&job) && plan_hot_set_is_done(&client->plan))
+			client_note_hot_set(client);
+		else if (job.kind == JOB_FILL)
 			end_fill(client);
-		}
 	}
+	if (client->held_count && plan_has_lead(&client->plan))
+		client_release_answers(client);
+}
+
+/* Called with the lock, which it drops meanwhile. */
+static void prefetch_next(struct pager *pager)
+{
+	struct pager_client *client = TAILQ_FIRST(&pager->queue);
+
+	client->users++;
+	/* A guest that is waiting for this CPU would wait a whole time slice. Others go on. */
+	run_job(client, plan_take_job(&client->plan), pager->prefetchers);
 	client_leave(client);
 }
 
@@ -276,10 +315,21 @@ static void *work(void *argument)
 		else if (id != ID_WORK)
 			on_timer(pager, id);
 		else if (can_prefetch(pager))
-			run_job(pager);
+			prefetch_next(pager);
 		more = can_prefetch(pager);
 		pthread_mutex_unlock(&pager->lock);
 	}
+}
+
+static int number_batches(struct pager *pager, struct error *err)
+{
+	pager->batch_numbers =
+		sparse_allocate(window_count(pager->page_count) * sizeof(uint32_t), err);
+	if (!pager->batch_numbers)
+		return -1;
+	for (size_t i = pager->hot ? pager->hot->batch_count : 0; i; i--)
+		pager->batch_numbers[pager->hot->batches[i - 1].window] = i;
+	return 0;
 }
 
 static int start(struct pager *pager, struct error *err)
@@ -311,13 +361,14 @@ struct pager *pager_create(struct page_source *source, const struct hot_set *hot
 		return NULL;
 	pthread_mutex_init(&pager->lock, NULL);
 	pthread_cond_init(&pager->changed, NULL);
+	pthread_cond_init(&pager->unclaimed, NULL);
 	LIST_INIT(&pager->clients);
 	TAILQ_INIT(&pager->queue);
 	pager->source = page_source_get(source);
 	pager->page_count = source->page_count;
 	pager->hot = hot;
 	pager->last_id = ID_CHECK;
-	if (!start(pager, err))
+	if (!start(pager, err) && !number_batches(pager, err))
 		return pager;
 	pager_destroy(pager);
 	return NULL;
@@ -340,5 +391,6 @@ void pager_destroy(struct pager *pager)
 	close_if_open(pager->work_fd);
 	close_if_open(pager->stop_fd);
 	close_if_open(pager->epoll_fd);
+	sparse_free(pager->batch_numbers, window_count(pager->page_count) * sizeof(uint32_t));
 	free(pager);
 }

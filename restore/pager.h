@@ -7,6 +7,7 @@
 #include "restore/fence.h"
 #include "restore/learner.h"
 #include "restore/ledger.h"
+#include "restore/share/extents.h"
 #include "snapshot-format/hot.h"
 #include "snapshot-format/pages.h"
 
@@ -23,6 +24,8 @@ enum prefetch {
 struct pager_hooks {
 	/* Every page has been loaded, and the source is no longer needed for this client. */
 	void (*loaded)(void *context, const struct ledger *client);
+	/* The hot set has been prefetched. Not called if there is none. Must not call the pager. */
+	void (*hot_set_loaded)(void *context);
 	/* Pages failed their check and were poisoned. Called for the first such page only. */
 	void (*damaged)(void *context, const struct ledger *client, uint64_t page);
 	/*
@@ -38,10 +41,11 @@ struct pager_hooks {
 /* A forked process gets its parent's, but for the hot set and the fence. */
 struct client_config {
 	enum prefetch prefetch;
-	bool single_pages;	  /* a fault loads just its own page */
-	unsigned int fault_pages; /* unless 0, just the aligned group of this many, under 64 */
-	bool shared; /* the source is a cache, and the memory is one private mapping of its file */
-	bool record; /* keep a trace; implies single_pages, and no prefetch */
+	bool single_pages;	       /* a fault loads just its own page */
+	unsigned int fault_pages;      /* unless 0, just the aligned group of this many, under 64 */
+	const struct extents *extents; /* if the source is a share, and the memory maps it so */
+	bool unshares; /* where the kernel maps a cache, copy the hot pages that will be written */
+	bool record;   /* keep a trace; implies single_pages, and no prefetch */
 	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
 	struct learner *learner; /* hears of what faults lead to */
 	/*
@@ -119,8 +123,3 @@ int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_
  */
 int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, struct error *err),
 		    void *context, struct error *err);
-
-/*
- * Whether a shared page that the kernel has reclaimed is write-protected when it is mapped again.
- */
-void pager_remap_protected(struct pager_client *client, bool on);

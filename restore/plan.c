@@ -3,16 +3,61 @@
 /* Most windows of a large guest are empty, and not worth a trip through the scheduler each. */
 #define FILL_JOB_WINDOWS 64
 
-void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count)
+/* How far the prefetch gets ahead before a toucher that has caught it is woken. */
+#define LEAD_BATCHES 16
+
+/* What a kind of job has to load for a batch, which may be nothing. */
+static uint64_t pages_for(const struct plan *plan, enum job_kind kind,
+			  const struct hot_batch *batch)
 {
-	*plan = (struct plan){ .readahead.window_count = window_count(page_count) };
-	if (hot && hot->batch_count) {
-		plan->batches = hot->batches;
-		plan->total[JOB_HINT] = 1;
-		plan->total[JOB_HOT] = hot->batch_count;
-	} else {
-		plan->readahead.blind = true;
+	if (extents_bypass_pager(plan->extents, batch->window))
+		return kind == JOB_UNSHARE && plan->unshares ? batch->written : 0;
+	if (kind == JOB_HOT)
+		return batch->touched;
+	if (kind == JOB_NEAR)
+		return batch->load & ~batch->touched;
+	return kind == JOB_REST && plan->extents ? WHOLE_WINDOW : 0;
+}
+
+void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count,
+	       const struct extents *extents, bool unshares)
+{
+	size_t batch_count = hot ? hot->batch_count : 0;
+
+	*plan = (struct plan){
+		.readahead.window_count = window_count(page_count),
+		/* What one clone loads, the next finds in the cache, so there guess widely. */
+		.readahead.blind = !batch_count || extents,
+		.batches = hot ? hot->batches : NULL,
+		.extents = extents,
+		.unshares = unshares,
+	};
+	for (size_t i = 0; i < batch_count; i++) {
+		for (enum job_kind kind = JOB_UNSHARE; kind <= JOB_REST; kind++)
+			plan->total[kind] += pages_for(plan, kind, &hot->batches[i]) != 0;
 	}
+	plan->total[JOB_HINT] = plan->total[JOB_HOT] || plan->total[JOB_NEAR];
+}
+
+bool plan_hot_set_is_done(const struct plan *plan)
+{
+	return plan->done[JOB_UNSHARE] == plan->total[JOB_UNSHARE] &&
+	       plan->done[JOB_HOT] == plan->total[JOB_HOT] &&
+	       plan->done[JOB_NEAR] == plan->total[JOB_NEAR];
+}
+
+bool plan_note_catch(struct plan *plan, size_t batch_number)
+{
+	if (plan->done[JOB_HOT] == plan->total[JOB_HOT] ||
+	    batch_number > plan->next_batch[JOB_HOT] + LEAD_BATCHES)
+		return false;
+	plan->lead_at = MIN(plan->done[JOB_HOT] + LEAD_BATCHES, plan->total[JOB_HOT]);
+	return true;
+}
+
+bool plan_has_lead(const struct plan *plan)
+{
+	return plan->done[JOB_HOT] >= plan->lead_at;
 }
 
 void plan_add_fill(struct plan *plan)
@@ -55,10 +100,18 @@ struct job plan_take_job(struct plan *plan)
 	case JOB_READAHEAD:
 		job.window = readahead_take(&plan->readahead);
 		break;
+	case JOB_UNSHARE:
 	case JOB_HOT:
-		job.window = plan->batches[number].window;
-		job.mask = plan->batches[number].load;
-		job.written = plan->batches[number].written;
+	case JOB_NEAR:
+	case JOB_REST:
+		do {
+			const struct hot_batch *batch =
+				&plan->batches[plan->next_batch[job.kind]++];
+
+			job.window = batch->window;
+			job.mask = pages_for(plan, job.kind, batch);
+			job.written = batch->written;
+		} while (!job.mask);
 		break;
 	case JOB_FILL:
 		job.window = number * FILL_JOB_WINDOWS;

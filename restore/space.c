@@ -3,10 +3,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
-/* Never written. It is not const so that it takes no room in the program's file. */
-static _Alignas(PAGE_BYTES) uint8_t zeros[HUGE_PAGE_BYTES];
-
-void space_init(struct space *space, struct ledger *ledger, bool shared)
+void space_init(struct space *space, struct ledger *ledger, const struct extents *extents)
 {
 	const struct region_map *map = ledger_map(ledger);
 
@@ -16,7 +13,7 @@ void space_init(struct space *space, struct ledger *ledger, bool shared)
 		.loaded = ledger_set(ledger, SET_LOADED),
 		.bad = ledger_set(ledger, SET_BAD),
 		.removed = ledger_set(ledger, SET_REMOVED),
-		.shared = shared,
+		.extents = extents,
 		/* The writer has come for a fault, and faults go first. */
 		.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
@@ -24,7 +21,7 @@ void space_init(struct space *space, struct ledger *ledger, bool shared)
 	 * reserved. */
 	for (const struct region *region = map->regions; region < map->regions + map->count;
 	     region++) {
-		if (region->huge && !madvise(zeros, sizeof(zeros), MADV_POPULATE_READ))
+		if (region->huge && !madvise(zero_block, sizeof(zero_block), MADV_POPULATE_READ))
 			break;
 	}
 }
@@ -144,8 +141,10 @@ static struct run take_run(const struct space *space, uint64_t window, uint64_t 
 			   uint64_t written, const struct window_pages *pages)
 {
 	struct tally *tally = &space->ledger->tally;
-	uint64_t mappable = space->shared ? *mask & pages->cached : 0;
-	struct run run = { .how = UFFD_FILL_COPY, .bytes = zeros, .counter = &tally->pages_zeroed };
+	uint64_t mappable = space->extents ? *mask & pages->cached : 0;
+	struct run run = { .how = UFFD_FILL_COPY,
+			   .bytes = zero_block,
+			   .counter = &tally->pages_zeroed };
 	uint64_t zero = *mask & ~(pages->data | pages->bad), taken;
 	unsigned int first = mask_first(*mask);
 
@@ -220,7 +219,7 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 		.how = bad ? UFFD_FILL_POISON : UFFD_FILL_COPY,
 		.first_page = window * WINDOW_PAGES,
 		.page_count = HUGE_PAGE_PAGES,
-		.bytes = bytes ?: zeros,
+		.bytes = bytes ?: zero_block,
 		.counter = bad	 ? NULL :
 			   bytes ? &tally->pages_copied :
 				   &tally->pages_zeroed,
@@ -274,10 +273,13 @@ int space_forget(struct space *space, uint64_t first_page, uint64_t end_page, st
 
 uint64_t space_missing(struct space *space, uint64_t window, bool *huge)
 {
-	const struct region_map *map = hold_still(space);
+	const struct region_map *map;
 	uint64_t mapped = 0;
 
 	*huge = false;
+	if (extents_bypass_pager(space->extents, window))
+		return 0;
+	map = hold_still(space);
 	for_each_region_in_window(region, map, window) {
 		mapped |= region_mask(region, window);
 		*huge = region->huge;
@@ -290,15 +292,26 @@ uint64_t space_missing(struct space *space, uint64_t window, bool *huge)
 
 /*
  * A loaded page faults if it came in just after the fault, and then this does nothing. Otherwise
- * the owner dropped it, most likely with those after it, and they are zero too until one is there.
+ * its owner dropped it or the kernel unmapped it, most likely with those after it. So they are
+ * filled in the same way, until one is there.
  */
-static uint64_t dropped_pages(const struct space *space, const struct region *region, uint64_t page)
+static uint64_t count_alike(const struct space *space, const struct region *region,
+			    const struct fault *fault)
 {
-	uint64_t window = page_window(page);
-	uint64_t good = page_set_get(&space->loaded, window) & ~page_set_get(&space->bad, window);
+	uint64_t window = page_window(fault->page), removed = page_set_get(&space->removed, window);
+	uint64_t alike = page_set_get(&space->loaded, window) & ~page_set_get(&space->bad, window);
 
-	return mask_count(mask_first_run(good & region_mask(region, window) &
-					 ~mask_below(page % WINDOW_PAGES)));
+	/* In a complete part of a cache, only a window that is all zeros has holes. */
+	if (extents_bypass_pager(space->extents, window))
+		alike = WHOLE_WINDOW;
+	else if (space->extents && removed & page_bit(fault->page))
+		alike &= removed;
+	else if (space->extents && fault->minor)
+		alike &= ~removed;
+	else if (space->extents || fault->minor)
+		return 1;
+	return mask_count(mask_first_run(alike & region_mask(region, window) &
+					 ~mask_below(fault->page % WINDOW_PAGES)));
 }
 
 static int fill_without_source(struct space *space, const struct region *region,
@@ -307,29 +320,28 @@ static int fill_without_source(struct space *space, const struct region *region,
 	uint64_t unit_bytes = fault->huge ? HUGE_PAGE_BYTES : PAGE_BYTES, size_bytes = unit_bytes;
 	uint64_t host_addr = align_down(fault->host_addr, unit_bytes);
 	enum uffd_fill how = fault->huge ? UFFD_FILL_COPY : UFFD_FILL_ZERO;
-	struct uffd uffd = space->uffd;
+	bool shared = space->extents && region;
+	bool bad = region && page_set_has(&space->bad, fault->page);
+	bool removed = region && page_set_has(&space->removed, fault->page);
 	struct tally *tally = &space->ledger->tally;
 	int64_t result;
 
 	/*
-	 * A page of a cache is unmapped when the kernel reclaims it, and has then not been dropped.
-	 * A bad one may be in the file all the same, as a part of a huge page.
+	 * A page of a cache is unmapped when the kernel reclaims it or makes it huge, and has then
+	 * not been dropped. A bad one may be in the file all the same.
 	 */
-	if (fault->minor && !(space->shared && region &&
-			      (page_set_has(&space->removed, fault->page) ||
-			       page_set_has(&space->bad, fault->page))))
+	if (fault->minor && !(shared && (removed || bad)))
 		how = UFFD_FILL_CONTINUE;
-	else if (region && page_set_has(&space->bad, fault->page))
+	else if (bad)
 		how = UFFD_FILL_POISON;
-	else if (region && !fault->huge && !space->shared)
-		size_bytes *= dropped_pages(space, region, fault->page);
 	if (how == UFFD_FILL_POISON && !space_can_poison(space))
 		return 0;
+	if (region && !bad && !fault->huge)
+		size_bytes *= count_alike(space, region, fault);
 
-	uffd.protects |= how == UFFD_FILL_CONTINUE && space->remaps_protected;
-	result = uffd_fill(&uffd, how, host_addr, size_bytes, zeros);
+	result = uffd_fill(&space->uffd, how, host_addr, size_bytes, zero_block);
 	if (result == -ENOENT)
-		result = uffd_fill(&uffd, how, host_addr, unit_bytes, zeros);
+		result = uffd_fill(&space->uffd, how, host_addr, unit_bytes, zero_block);
 	if (result > 0 && how != UFFD_FILL_POISON)
 		*(how == UFFD_FILL_CONTINUE ? &tally->pages_shared : &tally->pages_zeroed) +=
 			result / PAGE_BYTES;
@@ -356,8 +368,10 @@ int space_answer(struct space *space, struct fault *fault, struct error *err)
 		fault->needs_loading =
 			!fault->minor && !huge_page_is_loaded(space, page_window(fault->page));
 	else
-		fault->needs_loading = region && (!fault->minor || space->shared) &&
-				       !page_set_has(&space->loaded, fault->page);
+		fault->needs_loading =
+			region && (!fault->minor || space->extents) &&
+			!page_set_has(&space->loaded, fault->page) &&
+			!extents_bypass_pager(space->extents, page_window(fault->page));
 	if (!result && !fault->needs_loading)
 		result = fill_without_source(space, region, fault, err);
 	let_go(space);

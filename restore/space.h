@@ -11,18 +11,18 @@
 #pragma once
 
 #include "restore/ledger.h"
+#include "restore/share/extents.h"
 #include "snapshot-format/pages.h"
 
 struct space {
 	struct ledger *ledger;
 	struct uffd uffd;
 	struct page_set loaded, bad, removed; /* the ledger's */
-	bool shared;	       /* the memory is a private mapping of the file of a cache */
-	bool remaps_protected; /* under the lock; see pager_remap_protected() */
-	pthread_rwlock_t lock; /* unused if the userfaultfd has no events */
+	const struct extents *extents; /* NULL unless the memory is a private mapping of caches */
+	pthread_rwlock_t lock;	       /* unused if the userfaultfd has no events */
 };
 
-void space_init(struct space *space, struct ledger *ledger, bool shared);
+void space_init(struct space *space, struct ledger *ledger, const struct extents *extents);
 
 static inline bool space_can_poison(const struct space *space)
 {

@@ -123,11 +123,11 @@ void uffd_close(struct uffd *uffd)
 	uffd->fd = -1;
 }
 
-static int register_for(const struct uffd *uffd, void *memory, uint64_t size_bytes, uint64_t mode,
-			struct error *err)
+int uffd_register_for(const struct uffd *uffd, void *memory, uint64_t size_bytes, uint64_t modes,
+		      struct error *err)
 {
 	struct uffdio_register request = { .range = { (uintptr_t)memory, size_bytes },
-					   .mode = mode };
+					   .mode = modes };
 
 	if (ioctl(uffd->fd, UFFDIO_REGISTER, &request))
 		return fail_errno(err, "cannot register memory with userfaultfd");
@@ -136,19 +136,13 @@ static int register_for(const struct uffd *uffd, void *memory, uint64_t size_byt
 
 int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, struct error *err)
 {
-	uint64_t mode = UFFDIO_REGISTER_MODE_MISSING;
+	uint64_t modes = UFFDIO_REGISTER_MODE_MISSING;
 
 	if (uffd->features & UFFD_FEATURE_MINOR_SHMEM)
-		mode |= UFFDIO_REGISTER_MODE_MINOR;
+		modes |= UFFDIO_REGISTER_MODE_MINOR;
 	if (uffd->features & UFFD_FEATURE_PAGEFAULT_FLAG_WP)
-		mode |= UFFDIO_REGISTER_MODE_WP;
-	return register_for(uffd, memory, size_bytes, mode, err);
-}
-
-int uffd_register_writes(const struct uffd *uffd, void *memory, uint64_t size_bytes,
-			 struct error *err)
-{
-	return register_for(uffd, memory, size_bytes, UFFDIO_REGISTER_MODE_WP, err);
+		modes |= UFFDIO_REGISTER_MODE_WP;
+	return uffd_register_for(uffd, memory, size_bytes, modes, err);
 }
 
 /* NOLINTNEXTLINE(misc-no-recursion): halves the range each time */
@@ -194,9 +188,7 @@ static int64_t fill_once(const struct uffd *uffd, enum uffd_fill how, uint64_t h
 	struct uffdio_range range = { host_addr, size_bytes };
 	struct uffdio_zeropage zero = { .range = range, .mode = UFFDIO_ZEROPAGE_MODE_DONTWAKE };
 	struct uffdio_poison poison = { .range = range, .mode = UFFDIO_POISON_MODE_DONTWAKE };
-	struct uffdio_continue map = { .range = range,
-				       .mode = UFFDIO_CONTINUE_MODE_DONTWAKE |
-					       (uffd->protects ? UFFDIO_CONTINUE_MODE_WP : 0) };
+	struct uffdio_continue map = { .range = range, .mode = UFFDIO_CONTINUE_MODE_DONTWAKE };
 	struct uffdio_copy copy = {
 		.dst = host_addr,
 		.src = (uintptr_t)data,

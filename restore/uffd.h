@@ -2,11 +2,7 @@
 #pragma once
 
 #include "restore/compat.h"
-#include "snapshot-format/util.h"
-
-#define HUGE_PAGE_BYTES	  (2 * MIB)
-#define HUGE_PAGE_PAGES	  512
-#define HUGE_PAGE_WINDOWS 8
+#include "restore/mapping.h"
 
 #define UFFD_EVENTS                                                                       \
 	(UFFD_FEATURE_EVENT_FORK | UFFD_FEATURE_EVENT_REMAP | UFFD_FEATURE_EVENT_REMOVE | \
@@ -16,7 +12,7 @@ struct uffd {
 	int fd;		    /* non-blocking */
 	uint64_t features;  /* UFFD_FEATURE_* that are in force */
 	const char *origin; /* how uffd_open() got it, for people to read */
-	bool protects;	    /* it installs pages write-protected, where the kernel can */
+	bool protects;	    /* it installs copies write-protected */
 };
 
 /*
@@ -33,9 +29,9 @@ void uffd_close(struct uffd *uffd);
 int uffd_register(const struct uffd *uffd, void *memory, uint64_t size_bytes, struct error *err);
 int uffd_unregister(const struct uffd *uffd, uint64_t host_addr, uint64_t size_bytes);
 
-/* Asks for write faults alone. */
-int uffd_register_writes(const struct uffd *uffd, void *memory, uint64_t size_bytes,
-			 struct error *err);
+/* Asks for just the faults of some UFFDIO_REGISTER_MODE_*. */
+int uffd_register_for(const struct uffd *uffd, void *memory, uint64_t size_bytes, uint64_t modes,
+		      struct error *err);
 
 /* To lift the protection also wakes whoever is waiting to write. */
 int uffd_protect(const struct uffd *uffd, const void *memory, uint64_t size_bytes, bool protect,

@@ -26,7 +26,8 @@ static int start(struct lazy_memory *memory, uint64_t features, struct error *er
 		return -1;
 	uffd_close(&memory->uffd);
 	memory->uffd = (struct uffd){ .fd = -1 };
-	if (uffd_register_writes(&uffd, memory->host, memory->size_bytes, err)) {
+	if (uffd_register_for(&uffd, memory->host, memory->size_bytes, UFFDIO_REGISTER_MODE_WP,
+			      err)) {
 		uffd_close(&uffd);
 		return -1;
 	}
@@ -36,17 +37,35 @@ static int start(struct lazy_memory *memory, uint64_t features, struct error *er
 
 int watch_start_asynchronous(struct lazy_memory *memory, struct error *err)
 {
-	return start(memory, UFFD_FEATURE_WP_ASYNC, err);
+	if (!memory->share)
+		return start(memory, UFFD_FEATURE_WP_ASYNC, err);
+	memory->sees_all_writes = true;
+	return lazy_memory_register(memory, &memory->uffd, err);
+}
+
+static int ask_page_map(struct lazy_memory *memory,
+			int (*find)(const struct pagemap *, struct page_set *, struct error *),
+			struct page_set *set, struct error *err)
+{
+	struct pagemap pagemap;
+	int result;
+
+	if (pagemap_open(&pagemap, memory->host, memory->size_bytes / PAGE_BYTES, memory->kind,
+			 err))
+		return -1;
+	result = find(&pagemap, set, err);
+	pagemap_close(&pagemap);
+	return result;
 }
 
 int watch_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err)
 {
-	struct pagemap pagemap;
-	int result = pagemap_open(&pagemap, memory->host, memory->size_bytes / PAGE_BYTES, err) ?:
-			     pagemap_take_written(&pagemap, set, err);
+	return ask_page_map(memory, pagemap_take_written, set, err);
+}
 
-	pagemap_close(&pagemap);
-	return result;
+int watch_find_unshared(struct lazy_memory *memory, struct page_set *set, struct error *err)
+{
+	return ask_page_map(memory, pagemap_find_present, set, err);
 }
 
 struct handover {
@@ -67,7 +86,7 @@ static int hand_over(void *context, struct error *err)
 	if (mprotect(memory->host, memory->size_bytes, PROT_NONE) ||
 	    uffd_unregister(&memory->uffd, (uintptr_t)memory->host, memory->size_bytes) ||
 	    dup3(handover->next.fd, memory->uffd.fd, O_CLOEXEC) < 0 ||
-	    uffd_register(&handover->next, memory->host, memory->size_bytes, err) ||
+	    lazy_memory_register(memory, &handover->next, err) ||
 	    mprotect(memory->host, memory->size_bytes, PROT_READ | PROT_WRITE)) {
 		error_set_errno(err, "cannot hand guest memory over to another userfaultfd");
 		err->code = EIO;
@@ -81,11 +100,13 @@ static int hand_over(void *context, struct error *err)
 int watch_make_synchronous(struct lazy_memory *memory, struct error *err)
 {
 	struct handover handover = { .memory = memory };
+	bool had_all = !memory->share || memory->sees_all_writes;
 	int result;
 
+	memory->sees_all_writes = true;
 	if (memory->uffd.features & UFFD_FEATURE_PAGEFAULT_FLAG_WP &&
 	    !watch_is_asynchronous(memory))
-		return 0;
+		return had_all ? 0 : lazy_memory_register(memory, &memory->uffd, err);
 	if (!memory->client)
 		return start(memory, 0, err);
 	if (open_with_all(&handover.next,

@@ -12,7 +12,10 @@ static inline bool watch_is_asynchronous(const struct lazy_memory *memory)
 	return memory->uffd.protects;
 }
 
-/* For memory with no pager. Fails with ENOTSUP before Linux 6.7. */
+/*
+ * For memory with no pager, and for shared memory, where pages that have been written so far are
+ * not protected. Other memory is watched from its start. Fails with ENOTSUP before Linux 6.7.
+ */
 int watch_start_asynchronous(struct lazy_memory *memory, struct error *err);
 
 /*
@@ -20,6 +23,9 @@ int watch_start_asynchronous(struct lazy_memory *memory, struct error *err);
  * dropped.
  */
 int watch_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err);
+
+/* In shared memory: adds the pages that are its own, among which are all that were ever written. */
+int watch_find_unshared(struct lazy_memory *memory, struct page_set *set, struct error *err);
 
 /*
  * There is no way back. No thread of ours may be touching the memory, though the kernel may be.

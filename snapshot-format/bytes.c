@@ -124,8 +124,11 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 	file->source.name = file->source.location = memcpy(file->name, name, name_bytes);
 	file->source.size_bytes = size_bytes - file->file_offset;
 	file->source.hole_unit_bytes = status.st_blksize;
-	file->source.key = checksum_of(status.st_dev, status.st_ino, size_bytes, file_offset,
+	file->source.key = checksum_of(status.st_dev, status.st_ino, size_bytes,
 				       status.st_mtim.tv_sec, status.st_mtim.tv_nsec);
+	/* As for a slice, so that an image from libvirt is known for the file that it is. */
+	if (file_offset)
+		file->source.key = checksum_of(file->source.key, file_offset);
 	return &file->source;
 }
 

@@ -9,6 +9,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "snapshot-format/codec.h"
 #include "snapshot-format/libvirt-image.h"
 #include "snapshot-format/remote/url.h"
 #include "snapshot-format/snapshot.h"
@@ -135,6 +136,16 @@ static int refuse_length(const char *name, struct error *err)
 		    MAX_CHAIN_LENGTH, name);
 }
 
+/* A file gets the same key as a parent that it has when it is opened by itself. */
+static void join_sources(struct snapshot *top)
+{
+	for (struct snapshot *layer = top; layer && layer->parent; layer = layer->parent) {
+		layer->pages.parent = &layer->parent->pages;
+		for (const struct snapshot *older = layer->parent; older; older = older->parent)
+			layer->pages.key = checksum_of(layer->pages.key, older->pages.key);
+	}
+}
+
 struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err)
 {
 	struct snapshot *top = open_file(bytes, NULL, err), *layer = top;
@@ -148,6 +159,7 @@ struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *er
 		}
 		layer = layer->parent;
 	}
+	join_sources(top);
 	return top;
 }
 

@@ -1,6 +1,7 @@
 #include "snapshot-format/codec.h"
 
 #include <lz4.h>
+#include <lz4hc.h>
 #include <string.h>
 #include <xxhash.h>
 #include <zstd.h>
@@ -10,7 +11,8 @@
  */
 __attribute__((weak)) XXH64_hash_t XXH3_64bits_dispatch(const void *data, size_t size_bytes);
 
-#define ZSTD_LEVEL 1
+#define ZSTD_LEVEL	   1
+#define LZ4_THOROUGH_LEVEL 6
 
 /* xxHash picks its vector unit on first use, without a lock. Have it pick before threads exist. */
 __attribute__((constructor)) static void choose_vector_unit(void)
@@ -89,7 +91,10 @@ int codec_encode(struct codec *codec, enum block_kind kind, const void *raw, siz
 	stored = buffer_reserve(out, room_bytes, err);
 	if (!stored)
 		return -1;
-	if (kind == BLOCK_LZ4)
+	if (kind == BLOCK_LZ4 && codec && codec->thorough)
+		size_bytes =
+			LZ4_compress_HC(raw, stored, raw_bytes, room_bytes, LZ4_THOROUGH_LEVEL);
+	else if (kind == BLOCK_LZ4)
 		size_bytes = LZ4_compress_default(raw, stored, raw_bytes, room_bytes);
 	else
 		size_bytes = encode_zstd(codec, raw, raw_bytes, stored, room_bytes);

@@ -18,6 +18,7 @@ void identity_end(struct identity *identity, uint8_t id[SNAPSHOT_ID_BYTES]);
 
 /* One thread's working memory, made on first use. All zeros is a fresh one. */
 struct codec {
+	bool thorough; /* LZ4 takes ten times as long, for less to read and to decode */
 	struct ZSTD_CCtx_s *compressor;
 	struct ZSTD_DCtx_s *decompressor;
 };

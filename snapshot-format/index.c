@@ -140,6 +140,28 @@ int index_find_window(struct index *index, uint64_t window, struct block_list *l
 	return 0;
 }
 
+int index_find_pages(struct snapshot *snapshot, struct page_set *set, struct error *err)
+{
+	struct index index = { .snapshot = snapshot };
+	int result = 0;
+
+	for (uint64_t window = 0; window < set->window_count; window += INDEX_FANOUT) {
+		struct block_list list;
+
+		result = index_find_leaf(&index, window, &list, err);
+		if (result)
+			break;
+		for (size_t i = 0; i < list.count; i++)
+			page_set_add(set, list.blocks[i].window, list.blocks[i].pages);
+		if (list.damaged)
+			page_set_add_range(set, window * WINDOW_PAGES,
+					   MIN((window + INDEX_FANOUT) * WINDOW_PAGES,
+					       snapshot->footer.page_count));
+	}
+	index_free(&index);
+	return result;
+}
+
 void index_free(struct index *index)
 {
 	for (unsigned int level = 0; level <= INDEX_ROOT_LEVEL; level++) {

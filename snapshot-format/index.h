@@ -34,4 +34,7 @@ int index_find_leaf(struct index *index, uint64_t window, struct block_list *lis
 int index_find_window(struct index *index, uint64_t window, struct block_list *list,
 		      struct error *err);
 
+/* Adds every page that a block names, or of which nothing is known. */
+int index_find_pages(struct snapshot *snapshot, struct page_set *set, struct error *err);
+
 void index_free(struct index *index);

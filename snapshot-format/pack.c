@@ -4,8 +4,8 @@
 
 #include "snapshot-format/survey.h"
 
-/* LZ4 takes two thirds more room than zstd, so at most this share of the data gets it. */
-#define FAST_SHARE 3
+/* LZ4 takes half as much room again as zstd, so at most this share of the data gets it. */
+#define FAST_SHARE 2
 
 static int build_hot_set(struct snapshot_spec *spec, const char *output, const char *const *paths,
 			 size_t count, struct error *err)
@@ -46,6 +46,7 @@ int pack_prepare(struct snapshot_spec *spec, struct snapshot *file, const char *
 	bool in_place; /* is allowed, since the old file is renamed away and nothing of it is lost
 			*/
 
+	spec->thorough = true;
 	if (trace_count && build_hot_set(spec, output, trace_paths, trace_count, err))
 		return -1;
 	if (!file)

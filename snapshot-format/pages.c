@@ -9,6 +9,7 @@ void page_source_init(struct page_source *source, const struct page_source_ops *
 	source->name = name;
 	source->page_count = page_count;
 	source->key = 0;
+	source->parent = NULL;
 	atomic_init(&source->references, 1);
 	atomic_init(&source->bytes_read, 0);
 }
@@ -50,6 +51,7 @@ int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
 		     struct window_pages *pages, struct error *err)
 {
 	pages->data = pages->bad = pages->damaged = pages->absent = pages->cached = 0;
+	pages->decoded = 0;
 	want &= window_mask(window, 0, reader->source->page_count);
 	return want ? reader->source->ops->read(reader, window, want, pages, err) : 0;
 }

@@ -16,6 +16,7 @@ struct window_pages {
 	uint64_t damaged; /* the part of `bad` that failed a check, as opposed to being marked */
 	uint64_t cached;  /* the data pages that are in the file of a cache, at their own offsets */
 	uint64_t absent;  /* the "zero" pages that are left out: holes, or unchanged in a diff */
+	uint64_t decoded; /* pages not asked for that came along, and now cost nothing to read */
 	const uint8_t *bytes[WINDOW_PAGES]; /* valid until the reader is next used */
 };
 
@@ -31,6 +32,8 @@ struct page_source_ops {
 	int (*read)(struct page_reader *reader, uint64_t window, uint64_t want,
 		    struct window_pages *pages, struct error *err);
 	void (*close_reader)(struct page_reader *reader);
+	/* For a snapshot: adds the pages that are neither zero by omission nor its parent's. */
+	int (*find_own)(struct page_source *source, struct page_set *set, struct error *err);
 	/* Optional: starts storage on the hot set. May block. */
 	void (*will_need_hot_set)(struct page_source *source);
 	/* Optional: nobody wants its pages any more, so reads need not wait out an outage. */
@@ -45,6 +48,7 @@ struct page_source {
 	const char *name; /* for messages */
 	uint64_t page_count;
 	uint64_t key; /* differs for other pages, even if their maker wanted it not to */
+	struct page_source *parent; /* of a diff, and valid for as long as the diff is */
 	atomic_uint references;
 	_Atomic uint64_t bytes_read; /* from storage, by all readers */
 };

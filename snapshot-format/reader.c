@@ -96,12 +96,15 @@ static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
 	return 0;
 }
 
-/* Fills in the pages that this snapshot holds itself, and takes them out of *rest. */
-static int read_layer(struct reader *reader, uint64_t window, uint64_t *rest,
+/*
+ * Fills in the wanted pages that this snapshot holds itself. *rest has the pages that no newer file
+ * of the chain holds, wanted or not, and loses those that this one does.
+ */
+static int read_layer(struct reader *reader, uint64_t window, uint64_t want, uint64_t *rest,
 		      struct window_pages *pages, struct error *err)
 {
 	uint8_t *raw = reader->raw;
-	uint64_t want = *rest;
+	uint64_t others = *rest & ~want;
 	struct block_list list;
 	size_t fetched = 0;
 
@@ -138,6 +141,7 @@ static int read_layer(struct reader *reader, uint64_t window, uint64_t *rest,
 		raw += mask_count(block->pages) * PAGE_BYTES;
 	}
 	pages->bad |= pages->damaged;
+	pages->decoded |= others & reader->decoded;
 	return 0;
 }
 
@@ -157,11 +161,12 @@ int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t wan
 			 struct window_pages *pages, struct error *err)
 {
 	struct reader *top = container_of(base, struct reader, base), *layer = top;
+	uint64_t rest = WHOLE_WINDOW;
 
-	while (!read_layer(layer, window, &want, pages, err)) {
+	while (!read_layer(layer, window, want & rest, &rest, pages, err)) {
 		struct snapshot *parent = layer->index.snapshot->parent;
 
-		if (!parent || !want) {
+		if (!parent || !(want & rest)) {
 			if (layer != top)
 				join_runs(top, pages);
 			return 0;

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "snapshot-format/codec.h"
+#include "snapshot-format/index.h"
 #include "snapshot-format/libvirt-image.h"
 #include "snapshot-format/reader.h"
 
@@ -216,6 +217,11 @@ static int read_annexes(struct snapshot *snapshot, struct error *err)
 	return 0;
 }
 
+static int find_own(struct page_source *source, struct page_set *set, struct error *err)
+{
+	return index_find_pages(container_of(source, struct snapshot, pages), set, err);
+}
+
 static void will_need_hot_set(struct page_source *source)
 {
 	for (struct snapshot *layer = container_of(source, struct snapshot, pages); layer;
@@ -250,6 +256,7 @@ static const struct page_source_ops snapshot_ops = {
 	.open_reader = snapshot_reader_open,
 	.read = snapshot_reader_read,
 	.close_reader = snapshot_reader_close,
+	.find_own = find_own,
 	.will_need_hot_set = will_need_hot_set,
 	.abandon = abandon,
 	.destroy = destroy,
@@ -269,8 +276,7 @@ struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot 
 	if (read_footer(bytes, &snapshot->footer, err) || check_footer(snapshot, err))
 		goto fail;
 	page_source_init(&snapshot->pages, &snapshot_ops, bytes->name, snapshot->footer.page_count);
-	snapshot->top->pages.key =
-		checksum_of(snapshot->top->pages.key, bytes->key, snapshot->footer.checksum);
+	snapshot->pages.key = checksum_of(bytes->key, snapshot->footer.checksum);
 	snapshot->top->pages.bytes_read += COPIES * sizeof(struct disk_footer);
 	if (read_sections(snapshot, err) || read_annexes(snapshot, err))
 		goto fail;

@@ -136,6 +136,20 @@ int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void
 	return code ? fail_errno(err, "cannot start a %s thread (see ulimit -u)", name) : 0;
 }
 
+/* A helper that cannot be started only costs time. */
+void run_on_every_cpu(const char *name, void *(*run)(void *), void *argument)
+{
+	pthread_t helpers[7];
+	unsigned int wanted = MIN(usable_cpus() - 1, ARRAY_SIZE(helpers)), started = 0;
+	struct error ignored;
+
+	while (started < wanted && !thread_start(&helpers[started], name, run, argument, &ignored))
+		started++;
+	run(argument);
+	while (started--)
+		pthread_join(helpers[started], NULL);
+}
+
 int progress_report(const struct progress *progress, uint64_t done, uint64_t total,
 		    struct error *err)
 {

@@ -74,6 +74,9 @@ unsigned int usable_cpus(void);
 int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
 		 struct error *err);
 
+/* Runs a function here and on a thread for each other CPU, 8 in all at most, until all return. */
+void run_on_every_cpu(const char *name, void *(*run)(void *), void *argument);
+
 /* Long jobs report here, one call at a time. A hook that returns false cancels the job. */
 struct progress {
 	bool (*report)(void *context, uint64_t done, uint64_t total);

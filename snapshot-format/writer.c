@@ -1,7 +1,8 @@
 /*
- * Stores the pages of a snapshot. The work is a numbered series of jobs: first the batches of the
- * hot set, then all other pages by address. Threads take jobs in order, compress them side by side,
- * and wait for their turn to write, so the file does not depend on timing.
+ * Stores the pages of a snapshot. The work is a numbered series of jobs: first the pages of the
+ * hot set that a trace named, then the rest of that set, then all other pages by address. Threads
+ * take jobs in order, compress them side by side, and wait for their turn to write, so the file
+ * does not depend on timing.
  */
 #include "snapshot-format/writer.h"
 
@@ -16,7 +17,7 @@
 #define BLOCK_PAGES 16
 
 #define JOB_WINDOWS 32
-#define MAX_THREADS 8
+#define HOT_PASSES  2
 
 /* Urgent windows for each ordinary one. This bounds what a job holds in memory. */
 #define URGENT_SHARE 2
@@ -25,8 +26,8 @@ struct writer {
 	/* Fixed while the threads run. */
 	const struct snapshot_spec *spec;
 	struct page_set hot_pages;
-	uint64_t *batch_pages; /* what each batch stores: its pages, less those of earlier ones */
-	uint64_t fast_batches;
+	uint64_t *part_pages; /* what each batch stores in each pass, less what earlier ones do */
+	uint64_t fast_parts;
 	uint64_t hot_jobs;
 	uint64_t job_count;
 
@@ -164,16 +165,17 @@ static int run_job(struct worker *worker, uint64_t job, struct error *err)
 	bool is_hot = job < writer->hot_jobs;
 	uint64_t first = (is_hot ? job : job - writer->hot_jobs) * JOB_WINDOWS;
 	uint64_t end = MIN(first + JOB_WINDOWS,
-			   is_hot ? hot->batch_count : writer->hot_pages.window_count);
+			   is_hot ? HOT_PASSES * hot->batch_count : writer->hot_pages.window_count);
 
 	worker->stored.size_bytes = worker->blocks.size_bytes = worker->damaged_pages = 0;
 	for (uint64_t i = first; i < end; i++) {
-		uint64_t window = is_hot ? hot->batches[i].window : i;
+		size_t batch = is_hot ? i % hot->batch_count : 0;
+		uint64_t window = is_hot ? hot->batches[batch].window : i;
 		uint64_t want =
-			is_hot ? writer->batch_pages[i] : ~page_set_get(&writer->hot_pages, i);
+			is_hot ? writer->part_pages[i] : ~page_set_get(&writer->hot_pages, i);
 
 		if (store_urgent(worker, err) ||
-		    store_window(worker, window, want, is_hot && i < writer->fast_batches, err))
+		    store_window(worker, window, want, is_hot && i < writer->fast_parts, err))
 			return -1;
 	}
 	return 0;
@@ -225,7 +227,9 @@ static bool finish_job(struct writer *writer, struct worker *worker, uint64_t jo
 static void *work(void *argument)
 {
 	struct writer *writer = argument;
-	struct worker worker = { .writer = writer };
+	struct worker worker = { .writer = writer,
+				 .codec.thorough = writer->spec->thorough &&
+						   writer->spec->compression == COMPRESSION_AUTO };
 	struct error err;
 	uint64_t job;
 
@@ -246,35 +250,29 @@ static void *work(void *argument)
 static int plan_jobs(struct writer *writer, struct error *err)
 {
 	const struct hot_set *hot = &writer->spec->hot;
+	size_t part_count = HOT_PASSES * hot->batch_count;
 
-	writer->batch_pages = allocate(hot->batch_count * sizeof(uint64_t), err);
-	if (!writer->batch_pages ||
+	writer->part_pages = allocate(part_count * sizeof(uint64_t), err);
+	if (!writer->part_pages ||
 	    page_set_init(&writer->hot_pages, writer->spec->pages->page_count, err))
 		return -1;
-	for (size_t i = 0, pages = 0; i < hot->batch_count; i++) {
-		writer->batch_pages[i] = page_set_add(&writer->hot_pages, hot->batches[i].window,
-						      hot->batches[i].load);
-		writer->fast_batches += pages < (writer->spec->max_fast_pages ?: UINT64_MAX);
-		pages += mask_count(writer->batch_pages[i]);
+	for (size_t i = 0, pages = 0; i < part_count; i++) {
+		const struct hot_batch *batch = &hot->batches[i % hot->batch_count];
+
+		writer->part_pages[i] =
+			page_set_add(&writer->hot_pages, batch->window,
+				     i < hot->batch_count ? batch->touched : batch->load);
+		writer->fast_parts += pages < (writer->spec->max_fast_pages ?: UINT64_MAX);
+		pages += mask_count(writer->part_pages[i]);
 	}
-	writer->hot_jobs = howmany(hot->batch_count, JOB_WINDOWS);
+	writer->hot_jobs = howmany(part_count, JOB_WINDOWS);
 	writer->job_count = writer->hot_jobs + howmany(writer->hot_pages.window_count, JOB_WINDOWS);
 	return 0;
 }
 
-/* The calling thread works too, so a helper that cannot be started only costs time. */
 static int run_jobs(struct writer *writer)
 {
-	unsigned int wanted = MIN(usable_cpus(), MAX_THREADS) - 1, started = 0;
-	pthread_t helpers[MAX_THREADS];
-	struct error ignored;
-
-	while (started < wanted &&
-	       !thread_start(&helpers[started], "writer", work, writer, &ignored))
-		started++;
-	work(writer);
-	while (started--)
-		pthread_join(helpers[started], NULL);
+	run_on_every_cpu("writer", work, writer);
 	return writer->failed ? -1 : 0;
 }
 
@@ -330,7 +328,7 @@ int snapshot_write(struct output *output, const struct snapshot_spec *spec,
 	totals->file_bytes = output_size(output) - writer.body.start_offset;
 	buffer_free(&writer.body.blocks);
 	page_set_free(&writer.hot_pages);
-	free(writer.batch_pages);
+	free(writer.part_pages);
 	return result;
 }
 

@@ -21,7 +21,8 @@ struct snapshot_spec {
 	struct buffer parent_link;  /* makes a diff, which leaves the absent pages to its parent */
 	const uint8_t *ram_id;	    /* of the snapshot that is being written again, if any */
 	const struct page_set *bad; /* pages to mark, besides those that are bad in the source */
-	bool salvage;		    /* mark damaged pages bad, instead of failing */
+	bool thorough; /* no guest is waiting, so COMPRESSION_AUTO spends time on LZ4 */
+	bool salvage;  /* mark damaged pages bad, instead of failing */
 	enum compression compression;
 	uint64_t max_fast_pages; /* unless 0, about the most that COMPRESSION_AUTO gives LZ4 */
 	struct progress progress;

@@ -74,3 +74,10 @@ def caps(memory=2**28, file_size=400 * 2**20):
 
 def refused_under_caps(*arguments, **options):
     return refused(*caps()[1:], PLAIN_THAW, *arguments, program=caps()[0], **options)
+
+
+def ready_for(way, snapshot):
+    """The options for a way to restore: those given, or none once the cache is "filled"."""
+    if way == "filled":
+        thaw("cache", "--fill", snapshot)
+    return way.split() if way.startswith("--") else []

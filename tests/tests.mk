@@ -1,7 +1,7 @@
 # Tests, benchmarks and lint.
 
 UNIT_TESTS := $(filter-out test-sandbox,$(patsubst tests/unit/%.c,%,$(wildcard tests/unit/test-*.c)))
-THREADED_TESTS := test-format test-library test-pager
+THREADED_TESTS := test-format test-library test-pager test-share
 UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 	$(filter-out vmm/cli/main.c,$(SOURCES)) $(filter %/api.c,$(LIBRARY_SOURCES))
 LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
@@ -113,9 +113,9 @@ test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
 test-functions: $(DEB) $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm/test_linux_functions.py
 
-test-old-kernel: build/thaw build/test-pager build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; $(PYTEST) tests/vm tests/interop/test_serve.py \
-		-k "((poison.py or bad_page) and not linux) or clocks or share_pages or lazy-uffd or (one_instant and lazy)"'
+test-old-kernel: build/thaw build/test-pager build/test-share build/test-fill build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
+	images/lab --linux 6.1 sh -ec 'build/test-pager; build/test-share; build/test-fill; $(PYTEST) tests/vm tests/interop/test_serve.py \
+		-k "((poison.py or bad_page) and not linux) or clocks or share_pages or its_promises or lazy-uffd or filled-uffd or (one_instant and (lazy or filled))"'
 
 C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* vmm/*/* \
 	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))

@@ -35,14 +35,31 @@ static int turn_to_kvm(struct machine *machine, struct error *err)
 	return -1;
 }
 
+/*
+ * A guest that was booted has no snapshot to count from. A clone has, and what it has written since
+ * is what it no longer shares, so until now it has run with no write protection and no log.
+ */
+static int begin(struct machine *machine, bool live, struct error *err)
+{
+	struct ram *ram = machine->ram;
+	bool shared = ram->memory.share;
+
+	if (ram->tracking == TRACKING_UFFD && (shared || !live) &&
+	    !watch_start_asynchronous(&ram->memory, err)) {
+		ram->tracked = true;
+		return watch_take_written(&ram->memory, &ram->changed, err);
+	}
+	if (turn_to_kvm(machine, err))
+		return -1;
+	return shared ? watch_find_unshared(&ram->memory, &ram->changed, err) : 0;
+}
+
 static int collect(struct machine *machine, bool live, struct error *err)
 {
 	struct ram *ram = machine->ram;
 
-	if (!ram->tracked &&
-	    (live || ram->tracking == TRACKING_KVM || watch_start_asynchronous(&ram->memory, err)))
-		return turn_to_kvm(machine, err);
-	ram->tracked = true;
+	if (!ram->tracked)
+		return begin(machine, live, err);
 	return ram->tracking == TRACKING_KVM ?
 		       platform_take_dirty_log(machine, &ram->changed, err) :
 		       watch_take_written(&ram->memory, &ram->changed, err);

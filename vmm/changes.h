@@ -17,7 +17,8 @@ void baseline_set(struct baseline *baseline, const char *path, const uint8_t *ra
 
 /*
  * Moves the changes so far to a set, and counts anew. The machine must be standing still. The first
- * call for a guest that was booted begins the tracking. `live` readies the RAM for a live snapshot.
+ * call for a guest that was booted, or that shares its memory, begins the tracking. `live` readies
+ * the RAM for a live snapshot.
  */
 int changes_take(struct machine *machine, struct page_set *taken, bool live, struct error *err);
 

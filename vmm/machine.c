@@ -5,6 +5,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "vmm/socket.h"
 #include "vmm/virtio/bus.h"
 #include "vmm/x86/platform.h"
 
@@ -176,7 +177,10 @@ void machine_destroy(struct machine *machine)
 	virtio_bus_close(machine);
 	for (unsigned int i = 0; i < machine->created_vcpus; i++)
 		vcpu_destroy(&machine->vcpus[i]);
-	close_if_open(machine->vm_fd);
+	/* To destroy a VM, KVM waits out several grace periods, which can outlast a whole request.
+	 */
+	if (machine->vm_fd >= 0)
+		close_in_background(machine->vm_fd);
 	close_if_open(machine->kvm_fd);
 	close_if_open(machine->event_fd);
 	free(machine->baseline.path);

@@ -7,9 +7,9 @@
 #include "restore/live.h"
 #include "restore/watch.h"
 
-static int set_kind(struct ram *ram, enum memory_kind kind, uint64_t page_count, struct error *err)
+static int prepare_tracking(struct ram *ram, enum memory_kind kind, uint64_t page_count,
+			    struct error *err)
 {
-	ram->kind = kind;
 	/* KVM's log has an entry for each 4 KiB, where the page tables have one for 2 MiB. */
 	if (ram->tracking && kind == MEMORY_HUGE)
 		ram->tracking = TRACKING_KVM;
@@ -19,10 +19,10 @@ static int set_kind(struct ram *ram, enum memory_kind kind, uint64_t page_count,
 static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd,
 			     struct error *err)
 {
-	ram->memory = (struct lazy_memory){ .size_bytes = size_bytes,
-					    .uffd.fd = -1,
-					    .fence = FENCE_INITIALIZER };
-	if (set_kind(ram, kind, size_bytes / PAGE_BYTES, err))
+	ram->memory = (struct lazy_memory){
+		.size_bytes = size_bytes, .kind = kind, .uffd.fd = -1, .fence = FENCE_INITIALIZER
+	};
+	if (prepare_tracking(ram, kind, size_bytes / PAGE_BYTES, err))
 		return -1;
 	ram->memory.host = memory_map(kind, size_bytes, fd, err);
 	return ram->memory.host ? page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err) : -1;
@@ -46,30 +46,55 @@ static int map_raw(struct ram *ram, const char *path, uint64_t size_bytes, struc
 	return result;
 }
 
-int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
-	     struct error *err)
+/* Gives NULL in *share if the memory is not to be shared. */
+static int open_share(struct page_source *source, const struct strategy *strategy,
+		      struct share **share, struct error *err)
 {
+	*share = NULL;
+	if (strategy->kind == MEMORY_PRIVATE && strategy->finds_cache)
+		return share_find(source, share, err);
+	if (strategy->kind != MEMORY_SHARED)
+		return 0;
+	*share = share_open(source, strategy->client.record, err);
+	return *share ? share_start_collapsing(*share, err) : -1;
+}
+
+static int start_pager(struct ram *ram, struct page_source *source, struct share *share,
+		       const struct strategy *strategy, struct error *err)
+{
+	enum memory_kind kind = share ? MEMORY_SHARED : strategy->kind;
 	uint64_t features = strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0;
 	struct client_config client = strategy->client;
-	int fd;
 
-	if (set_kind(ram, strategy->kind, source->page_count, err) ||
+	if (prepare_tracking(ram, kind, source->page_count, err) ||
 	    (strategy->learns &&
 	     !(client.learner = ram->learner = learner_create(&ram->hot, source->page_count, err))))
 		return -1;
-	if (ram->tracking && ram->kind != MEMORY_HUGE)
+	if (ram->tracking && kind != MEMORY_HUGE)
 		features |=
 			UFFD_WATCH | (ram->tracking == TRACKING_UFFD ? UFFD_FEATURE_WP_ASYNC : 0);
-	ram->pager = lazy_memory_pager(source, &ram->hot, ram->kind, &fd, err);
+	ram->pager = pager_create(share ? &share->pages : source, &ram->hot, err);
 	if (!ram->pager ||
-	    lazy_memory_start(&ram->memory, ram->pager, ram->kind, fd, features, client, err))
+	    lazy_memory_start(&ram->memory, ram->pager, kind, share, features, client, err))
 		return -1;
 	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
 	ram->removed = ledger_set(pager_ledger(ram->memory.client), SET_REMOVED);
 	if (ram->tracking && !watch_is_asynchronous(&ram->memory))
 		ram->tracking = TRACKING_KVM;
-	ram->tracked = ram->tracking;
+	ram->tracked = ram->tracking && !share;
 	return 0;
+}
+
+int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
+	     struct error *err)
+{
+	struct share *share;
+	int result = open_share(source, strategy, &share, err);
+
+	if (!result)
+		result = start_pager(ram, source, share, strategy, err);
+	share_put(share);
+	return result;
 }
 
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
@@ -105,25 +130,20 @@ void ram_free(struct ram *ram)
 
 void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 {
-	uint64_t unit_bytes = ram->kind == MEMORY_HUGE ? HUGE_PAGE_BYTES : PAGE_BYTES;
+	uint64_t unit_bytes = ram->memory.kind == MEMORY_HUGE ? HUGE_PAGE_BYTES : PAGE_BYTES;
 	uint64_t start = align_up(offset, unit_bytes),
 		 end = align_down(offset + size_bytes, unit_bytes);
+	struct error ignored;
 
 	/* A page of a raw file would come back as it is there. */
-	if (start >= end || ram->kind == MEMORY_FILE ||
-	    madvise(ram->memory.host + start, end - start, MADV_DONTNEED))
+	if (start >= end || ram->memory.kind == MEMORY_FILE)
+		return;
+	if (ram->tracking)
+		page_set_add_range(&ram->changed, start / PAGE_BYTES, end / PAGE_BYTES);
+	if (lazy_memory_discard(&ram->memory, start / PAGE_BYTES, end / PAGE_BYTES, &ignored))
 		return;
 	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,
 		   unit_bytes);
-	/*
-	 * In a mapping of a file the protection outlasts its page, and is in the way of a zero
-	 * page.
-	 */
-	if (ram->kind == MEMORY_SHARED && watch_is_asynchronous(&ram->memory))
-		uffd_protect(&ram->memory.uffd, ram->memory.host + start, end - start, false,
-			     &(struct error){ 0 });
-	if (ram->tracked)
-		page_set_add_range(&ram->changed, start / PAGE_BYTES, end / PAGE_BYTES);
 	/* A pager has heard of it from the kernel, unless it has finished or is just finishing. */
 	for_each_window(window, start / PAGE_BYTES, end / PAGE_BYTES) {
 		uint64_t mask = window_mask(window, start / PAGE_BYTES, end / PAGE_BYTES);
@@ -147,7 +167,7 @@ static struct capture_spec describe(struct ram *ram)
 	return (struct capture_spec){
 		.memory = ram->memory.host,
 		.page_count = ram->memory.size_bytes / PAGE_BYTES,
-		.huge = ram->kind == MEMORY_HUGE,
+		.kind = ram->memory.kind,
 		.backing = ram->pager ? pager_get_source(ram->pager) : NULL,
 		.bad = &ram->bad,
 		.removed = &ram->removed,
@@ -161,7 +181,7 @@ struct page_source *ram_capture(struct ram *ram, const struct page_set *changed,
 	struct page_source *source;
 
 	spec.changed = changed;
-	source = live ? live_open(&ram->memory, ram->kind, &spec, err) : capture_open(&spec, err);
+	source = live ? live_open(&ram->memory, &spec, err) : capture_open(&spec, err);
 
 	page_source_put(spec.backing);
 	return source;

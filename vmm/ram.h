@@ -15,18 +15,18 @@ enum tracking {
 /* Starts as all zeros, but for `tracking`. */
 struct ram {
 	struct lazy_memory memory; /* with no client if there is no pager */
-	enum memory_kind kind;
-	struct page_set bad;	 /* the pager's, if there is one */
-	struct page_set removed; /* only with a pager, and then its own */
+	struct page_set bad;	   /* the pager's, if there is one */
+	struct page_set removed;   /* only with a pager, and then its own */
 	struct hot_set hot;
 	struct learner *learner; /* may be NULL */
 	struct pager *pager;
 
 	/* See changes.h. These change only while the machine stands still. */
 	_Atomic enum tracking tracking;
-	bool tracked;		 /* it has begun */
+	bool tracked;		 /* it has begun; for shared memory, not until the first save */
 	struct page_set changed; /* so far as is known; with any tracking but TRACKING_OFF */
 
+	atomic_bool wants_prefault; /* the hot set is in, and KVM has not mapped it */
 	atomic_bool frozen;   /* a live snapshot is being taken, so nothing may be discarded */
 	atomic_bool arriving; /* from another host, so what is absent cannot be read */
 };
@@ -35,12 +35,13 @@ struct ram {
 struct strategy {
 	enum memory_kind kind;
 	struct client_config client;
-	bool eager;	 /* the caller waits until all is loaded */
-	bool prefault;	 /* the caller waits for the hot set, and has KVM map it */
-	bool exact;	 /* prefetch just the pages that a trace named */
-	bool discards;	 /* ram_discard() will be called */
-	bool learns;	 /* a save gets a hot set that has what this restore needed */
-	const char *raw; /* for MEMORY_FILE */
+	bool finds_cache; /* MEMORY_PRIVATE turns to MEMORY_SHARED if a cache has been filled */
+	bool eager;	  /* the caller waits until all is loaded */
+	bool prefault;	  /* the caller waits for the hot set, and has KVM map it */
+	bool exact;	  /* prefetch just the pages that a trace named */
+	bool discards;	  /* ram_discard() will be called */
+	bool learns;	  /* a save gets a hot set that has what this restore needed */
+	const char *raw;  /* for MEMORY_FILE */
 };
 
 /* Maps RAM that is all zeros. Call ram_free() afterwards, even if this fails. */

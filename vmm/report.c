@@ -4,6 +4,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #define METER_INTERVAL_NS (200 * NS_PER_MS)
@@ -55,11 +56,13 @@ void report_saved(const char *path, const struct snapshot_totals *totals)
 
 void meter_show(struct meter *meter, uint64_t done, uint64_t total)
 {
+	static const char bar[] = "##############################";
 	uint64_t now_ns = monotonic_ns();
 
 	if (now_ns < meter->next_ns || !total)
 		return;
-	fprintf(stderr, "\rthaw: %s: %" PRIu64 "%%", meter->label, done * 100 / total);
+	fprintf(stderr, "\rthaw: %s: [%-*.*s] %" PRIu64 "%%", meter->label, (int)strlen(bar),
+		(int)(done * strlen(bar) / total), bar, done * 100 / total);
 	meter->next_ns = now_ns + METER_INTERVAL_NS;
 	meter->shown = true;
 }

@@ -1,34 +1,39 @@
 /* Sets a session up from a snapshot. */
+#include <sys/eventfd.h>
+
+#include "vmm/prefault.h"
 #include "vmm/session.h"
 #include "vmm/virtio/bus.h"
 
-/* Has KVM map the pages that a trace named, which spares the guest an exit for each. */
-static int prefault(struct machine *machine, struct error *err)
+/* This is on a thread of the pager's, which may outlast the machine or come before it. */
+static void on_hot_set_loaded(void *context)
 {
-	const struct ram *ram = machine->ram;
-	struct page_set loaded = ledger_set(pager_ledger(ram->memory.client), SET_LOADED);
+	struct session *session = context;
 
-	if (!kvm_capability(machine->vm_fd, KVM_CAP_PRE_FAULT_MEMORY))
-		return fail(
-			err, ENOTSUP,
-			"KVM here cannot map pages ahead, which takes Linux 6.11; leave out --prefault");
-	pager_wait_for_hot_set(ram->memory.client);
-	for (const struct hot_batch *batch = ram->hot.batches;
-	     batch < ram->hot.batches + ram->hot.batch_count; batch++) {
-		uint64_t mask = batch->touched & page_set_get(&loaded, batch->window) &
-				~page_set_get(&ram->bad, batch->window);
+	session->ram.wants_prefault = true;
+	eventfd_write(session->prefault_watch.fd, 1);
+}
 
-		for_each_run(run, mask) {
-			struct kvm_pre_fault_memory range = {
-				.gpa = ram_offset_to_gpa(batch->window * WINDOW_BYTES +
-							 mask_first(run) * PAGE_BYTES),
-				.size = mask_count(run) * PAGE_BYTES,
-			};
+static void on_prefault_wanted(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, prefault_watch);
 
-			if (kvm_call(machine->vcpus[0].fd, KVM_PRE_FAULT_MEMORY, &range, err))
-				return -1;
-		}
-	}
+	watch->events = 0;
+	if (session->ram.wants_prefault)
+		vcpu_kick(&session->machine->vcpus[0]);
+}
+
+/* Has the first vCPU map the hot set as soon as that is in, which may be before it first runs. */
+static int prefault_when_loaded(struct session *session, struct pager_hooks *hooks,
+				struct error *err)
+{
+	session->prefault_watch = (struct watch){ .fd = eventfd(0, EFD_CLOEXEC),
+						  .events = POLLIN,
+						  .ready = on_prefault_wanted };
+	if (session->prefault_watch.fd < 0)
+		return fail_errno(err, "cannot create an eventfd");
+	loop_add(&session->loop, &session->prefault_watch);
+	hooks->hot_set_loaded = on_hot_set_loaded;
 	return 0;
 }
 
@@ -73,6 +78,10 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 
 	session_set_pager_hooks(session, &strategy.client.hooks);
 	strategy.discards |= virtio_bus_count_saved(&saved->state, &balloon_type);
+	strategy.client.unshares = true;
+	if (!strategy.prefault && !strategy.exact &&
+	    prefault_when_loaded(session, &strategy.client.hooks, err))
+		return -1;
 	if (ram_restore(&session->ram, snapshot, &strategy, err))
 		return -1;
 	timeline_end_phase(timeline, "start_pager");
@@ -93,7 +102,7 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 		return -1;
 	timeline_end_phase(timeline, "load_state");
 	if (strategy.prefault) {
-		if (prefault(session->machine, err))
+		if (prefault_wait(&session->machine->vcpus[0], err))
 			return -1;
 		timeline_end_phase(timeline, "prefault");
 	}

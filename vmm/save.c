@@ -57,16 +57,10 @@ static int prepare(struct machine *machine, const struct save_request *request,
 	if (machine_check_settled(machine, err) ||
 	    (request->live && changes_check(machine, "a live snapshot", err)))
 		return -1;
-	if (request->live && machine->ram->kind == MEMORY_HUGE)
+	if (request->live && machine->ram->memory.kind == MEMORY_HUGE)
 		return fail(
 			err, ENOTSUP,
 			"a live snapshot protects 4 KiB pages; leave out --live, or start the guest without --huge-pages");
-	/* The flag that it needs came with no feature bit, a little before this one. */
-	if (request->live && machine->ram->kind == MEMORY_SHARED &&
-	    !(machine->ram->memory.uffd.features & UFFD_FEATURE_POISON))
-		return fail(
-			err, ENOTSUP,
-			"a live snapshot of a guest with --share takes Linux 6.6; leave out --live");
 	if (request->diff && link_to_baseline(machine, request, &spec->parent_link, ancestors, err))
 		return -1;
 	/* A whole snapshot may replace the guest's last one, but not a file that is a parent of it.

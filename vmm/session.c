@@ -27,7 +27,7 @@ static void on_loaded(void *context, const struct ledger *client)
 	struct session *session = context;
 
 	/* The kernel may unmap a shared page at any time, and a save then needs the source. */
-	if (session->ram.kind != MEMORY_SHARED)
+	if (session->ram.memory.kind != MEMORY_SHARED)
 		pager_release_source(session->ram.pager);
 }
 
@@ -266,6 +266,7 @@ int session_open(struct session *session, const struct session_options *options,
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
 		.waking_watch = { .fd = -1, .ready = on_waking_limit },
+		.prefault_watch.fd = -1,
 	};
 	if (open_console(session, err) ||
 	    create_output(&session->snapshot, options->snapshot, err) ||
@@ -398,6 +399,7 @@ void session_close(struct session *session)
 	console_free(&session->console);
 	close_if_open(session->signal_watch.fd);
 	close_if_open(session->waking_watch.fd);
+	close_if_open(session->prefault_watch.fd);
 	loop_free(&session->loop);
 	if (session->signal_number)
 		terminal_restore_and_die(session->signal_number);

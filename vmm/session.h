@@ -39,7 +39,7 @@ struct session {
 
 	struct output *snapshot, *stats, *record;
 	struct loop loop;
-	struct watch machine_watch, signal_watch, waking_watch;
+	struct watch machine_watch, signal_watch, waking_watch, prefault_watch;
 	struct errand errand;
 	struct input input;
 	struct saver saver;

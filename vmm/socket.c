@@ -134,3 +134,20 @@ ssize_t socket_send(int fd, const void *data, size_t size_bytes, int *passed_fd)
 		*passed_fd = -1;
 	return sent;
 }
+
+/*
+ * The descriptor goes in the queue of a socket that only its own queue refers to. Closing any other
+ * socket starts the garbage collector, which finds that cycle and drops the last reference.
+ */
+void close_in_background(int fd)
+{
+	int pair[2] = { -1, -1 };
+
+	if (!socketpair(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair)) {
+		socket_send(pair[0], "", 1, &(int){ pair[1] });
+		socket_send(pair[0], "", 1, &(int){ fd });
+	}
+	close(fd);
+	close_if_open(pair[1]);
+	close_if_open(pair[0]);
+}

@@ -28,3 +28,6 @@ ssize_t socket_receive(int fd, void *data, size_t size_bytes, int *passed_fd);
 
 /* As send(), with no signal. Unless *passed_fd is -1 it goes too, and becomes -1. */
 ssize_t socket_send(int fd, const void *data, size_t size_bytes, int *passed_fd);
+
+/* As close(), but since Linux 6.9 a worker of the kernel's then does what that would wait for. */
+void close_in_background(int fd);

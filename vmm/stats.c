@@ -75,7 +75,8 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	json_object *stats = json_object_new_object(), *times;
 	const struct ram *ram = machine->ram;
 	const struct ledger *ledger = ram->memory.client ? pager_ledger(ram->memory.client) : NULL;
-	static const struct tally nothing;
+	const struct share *share = ram->memory.share;
+	struct tally tally = { 0 };
 	static const char *const tracking[] = {
 		[TRACKING_OFF] = "off", [TRACKING_UFFD] = "uffd", [TRACKING_KVM] = "kvm"
 	};
@@ -83,8 +84,12 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	json_add_count(stats, "vcpus", machine->model.vcpu_count);
 	json_add_count(stats, "ram_bytes", machine->ram->memory.size_bytes);
 	json_add_text(stats, "write_tracking", tracking[ram->tracking]);
-	stats_add_tally(stats, ledger ? &ledger->tally : &nothing,
-			ledger ? pager_bytes_read(ram->pager) : 0);
+	json_add_text(stats, "cache", share ? share->filled ? "filled" : "partial" : "none");
+	if (ledger)
+		tally_add(&tally, &ledger->tally);
+	if (share)
+		tally.pages_shared += extents_count_pages(&share->extents, EXTENT_DIRECT);
+	stats_add_tally(stats, &tally, ledger ? pager_bytes_read(ram->pager) : 0);
 
 	times = json_add_object(stats, "phases_ms");
 	for (size_t i = 0; i < timeline->phase_count; i++) {

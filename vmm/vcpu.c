@@ -13,6 +13,7 @@
 #include "vmm/devices/device.h"
 #include "vmm/dma.h"
 #include "vmm/machine.h"
+#include "vmm/prefault.h"
 #include "vmm/terminal.h"
 #include "vmm/x86/mce.h"
 #include "vmm/x86/platform.h"
@@ -84,7 +85,7 @@ static int report_poison(struct vcpu *vcpu, uint64_t host_addr, struct error *er
 	/* The pager knows its own bad pages. This one may be the hardware's. */
 	page_set_add(&ram->bad, page_window(page), page_bit(page));
 	/* The guest would retire one page, and go on to use the other 511. */
-	if (ram->kind == MEMORY_HUGE)
+	if (ram->memory.kind == MEMORY_HUGE)
 		return fail(err, EHWPOISON,
 			    "the guest touched a huge page, near page %" PRIu64
 			    ", of which a part is bad; restore it without --huge-pages",
@@ -164,7 +165,7 @@ static int run_once(struct vcpu *vcpu, struct error *err)
 	int code;
 
 	set_immediate_exit(vcpu, false);
-	if (machine->holds)
+	if (machine->holds || (!vcpu->index && machine->ram->wants_prefault))
 		set_immediate_exit(vcpu, true);
 	vcpu->in_guest = true;
 	code = ioctl(vcpu->fd, KVM_RUN, 0) ? errno : 0;
@@ -197,6 +198,7 @@ static int run_until_held(struct vcpu *vcpu, struct error *err)
 	uint64_t never = 0;
 	int result;
 
+	prefault_poll(vcpu);
 	if (atomic_compare_exchange_strong(&machine->first_run_ns, &never, monotonic_ns()))
 		machine_notify(machine);
 	do {
@@ -204,6 +206,7 @@ static int run_until_held(struct vcpu *vcpu, struct error *err)
 		if (!machine->holds && console_flush(machine->console, err))
 			return -1;
 		result = run_once(vcpu, err);
+		prefault_poll(vcpu);
 	} while (!result);
 	return result < 0 ? -1 : 0;
 }

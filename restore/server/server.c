@@ -247,10 +247,19 @@ static int prepare_process(struct supervisor *supervisor, struct error *err)
 	return 0;
 }
 
+static struct page_source *open_cache(const struct server_config *config, struct error *err)
+{
+	struct cache_file *file;
+
+	if (config->in_memory)
+		return page_source_get(config->source);
+	file = cache_file_anonymous(config->cache_bytes, err);
+	return file ? cache_open(config->source, file, err) : NULL;
+}
+
 int server_run(const struct server_config *config, struct error *err)
 {
 	struct supervisor *supervisor = allocate(sizeof(*supervisor), err);
-	struct cache_file *cache = NULL;
 	int result = -1;
 
 	if (!supervisor)
@@ -260,8 +269,7 @@ int server_run(const struct server_config *config, struct error *err)
 	supervisor->signal_fd = -1;
 	if (!table_init(&supervisor->table, config->source->page_count, err) &&
 	    !prepare_process(supervisor, err))
-		cache = cache_file_anonymous(config->cache_bytes, err);
-	supervisor->source = cache ? cache_open(config->source, cache, err) : NULL;
+		supervisor->source = open_cache(config, err);
 	if (supervisor->source) {
 		result = start_worker(supervisor, err) ?: supervise(supervisor, err);
 		if (result)

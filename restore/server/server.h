@@ -25,6 +25,7 @@ struct server_hooks {
 struct server_config {
 	struct page_source *source;
 	const struct hot_set *hot;
+	bool in_memory; /* the source is a filled cache, so the server keeps none of its own */
 	uint64_t cache_bytes;
 	enum prefetch prefetch;
 	bool record;

@@ -128,6 +128,20 @@ static int adopt_waiting(struct worker *worker, struct error *err)
 	return 0;
 }
 
+/* UFFDIO_COPY takes a slow path for each page of its source that is not mapped. */
+static int map_batch(struct page_reader *reader, const struct hot_batch *batch, struct error *err)
+{
+	struct window_pages pages;
+
+	/* The first read of a page gives the bytes that it was decoded to, and not the cache's. */
+	if (page_reader_read(reader, batch->window, batch->load, &pages, err) ||
+	    page_reader_read(reader, batch->window, pages.cached, &pages, err))
+		return -1;
+	for_each_bit(i, pages.cached)
+		(void)*(const volatile uint8_t *)pages.bytes[i];
+	return 0;
+}
+
 /* Gets the hot set into the cache before a client asks. Errors are left for the pager to meet. */
 static void *warm_cache(void *argument)
 {
@@ -135,13 +149,11 @@ static void *warm_cache(void *argument)
 	const struct hot_set *hot = worker->config->hot;
 	struct error err;
 	struct page_reader *reader = page_reader_open(worker->source, &err);
-	struct window_pages pages;
 	int result = reader ? 0 : -1;
 
 	worker->source->ops->will_need_hot_set(worker->source);
 	for (size_t i = 0; !result && i < hot->batch_count && !worker->table->shared->closed; i++)
-		result = page_reader_read(reader, hot->batches[i].window, hot->batches[i].load,
-					  &pages, &err);
+		result = map_batch(reader, &hot->batches[i], &err);
 	page_reader_close(reader);
 	return NULL;
 }

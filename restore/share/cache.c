@@ -1,7 +1,12 @@
 /*
- * The cache is a sparse file in memory: the RAM image, then a table that says for each window what
- * is known of its pages. A page is written first and entered in the table afterwards, and never
- * changes from then on. So readers need no lock, and a writer that is killed leaves nothing wrong.
+ * The cache is a sparse file in memory: the RAM image, then a summary, then a table that says for
+ * each window what is known of its pages. A page is written first and entered in the table
+ * afterwards, and never changes from then on. So readers need no lock, and a writer that is killed
+ * leaves nothing wrong.
+ *
+ * That a page is in the file says nothing. When a clone is killed while KVM waits for a page, the
+ * kernel retries the fault with no userfaultfd, and puts a page of zeros in the file. Only in a
+ * window that the summary calls complete is every page right, whether it is there or not.
  */
 #include "restore/share/cache.h"
 
@@ -11,15 +16,19 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "restore/mapping.h"
+#include "restore/uffd.h"
+
 #define FILL_LOCKS 251
+
+/* A collapse fails while a page of the block is in use for a moment. */
+#define COLLAPSE_TRIES 4
 
 struct window_state {
 	_Atomic uint64_t data, bad, damaged;
 	_Atomic uint64_t known; /* set last */
 };
-static_assert(sizeof(struct window_state) == 32, "");
-
-#define STATES_PER_PAGE (PAGE_BYTES / sizeof(struct window_state))
+static_assert(sizeof(struct window_state) == 32 && sizeof(struct cache_summary) == 32, "");
 
 struct cache {
 	struct page_source pages;
@@ -27,15 +36,16 @@ struct cache {
 	struct cache_file *file;
 	uint8_t *image;
 	size_t mapped_bytes;
+	struct cache_summary *summary;
 	struct window_state *table;
-	struct page_set table_ready; /* the pages of the table that are known to have memory */
+	struct page_set ready; /* the pages from the summary on that are known to have memory */
+	_Atomic uint64_t completed_windows;
 	pthread_mutex_t fill_locks[FILL_LOCKS]; /* only keep threads from doing the same work */
 };
 
 struct cache_reader {
 	struct page_reader base;
-	struct page_reader *inner;
-	uint8_t bytes[WINDOW_BYTES];
+	struct page_reader *inner; /* opened on first use */
 };
 
 static struct cache *to_cache(struct page_source *source)
@@ -47,12 +57,7 @@ static struct page_reader *open_reader(struct page_source *source, struct error 
 {
 	struct cache_reader *reader = allocate(sizeof(*reader), err);
 
-	if (reader)
-		reader->inner = page_reader_open(to_cache(source)->source, err);
-	if (reader && reader->inner)
-		return &reader->base;
-	free(reader);
-	return NULL;
+	return reader ? &reader->base : NULL;
 }
 
 static void close_reader(struct page_reader *base)
@@ -90,51 +95,63 @@ static bool keep(struct cache *cache, uint64_t window, uint64_t want,
 	return true;
 }
 
-/* On a full file system, merely reading a hole of the table would raise SIGBUS. */
-static bool prepare_table(struct cache *cache, uint64_t window)
+/* On a full file system, merely reading a hole of the summary or the table would raise SIGBUS. */
+static bool prepare(struct cache *cache, void *entry)
 {
-	uint64_t page = window / STATES_PER_PAGE;
+	uint64_t page = ((uint8_t *)entry - (uint8_t *)cache->summary) / PAGE_BYTES;
 
-	if (page_set_has(&cache->table_ready, page))
+	if (page_set_has(&cache->ready, page))
 		return true;
-	if (madvise(&cache->table[page * STATES_PER_PAGE], PAGE_BYTES, MADV_POPULATE_WRITE))
+	if (madvise((uint8_t *)cache->summary + page * PAGE_BYTES, PAGE_BYTES, MADV_POPULATE_WRITE))
 		return false;
-	page_set_add(&cache->table_ready, page_window(page), page_bit(page));
+	page_set_add(&cache->ready, page_window(page), page_bit(page));
 	return true;
+}
+
+static bool write_zeros(struct cache *cache, uint64_t window, uint64_t mask)
+{
+	if (mask && !cache->file->reserve(cache->file, mask_count(mask) * PAGE_BYTES))
+		return false;
+	for_each_run(run, mask) {
+		if (!write_all_at(cache->file->fd, zero_block, mask_count(run) * PAGE_BYTES,
+				  window * WINDOW_BYTES + mask_first(run) * PAGE_BYTES))
+			return false;
+	}
+	return true;
+}
+
+/* A hole would cost every client a trip to its pager, so a window that has data is made solid. */
+static void complete_window(struct cache *cache, uint64_t window)
+{
+	struct cache_summary *summary = &cache->summary[window / SUMMARY_WINDOWS];
+	uint64_t all = window_mask(window, 0, cache->pages.page_count);
+	const struct window_state *state = &cache->table[window];
+
+	if (state->known != all || state->bad || !prepare(cache, summary) ||
+	    summary_complete(summary) & page_bit(window))
+		return;
+	if (!state->data)
+		summary->empty |= page_bit(window);
+	else if (write_zeros(cache, window, all & ~state->data))
+		summary->solid |= page_bit(window);
+	else
+		return;
+	cache->completed_windows++;
 }
 
 static int read_source(struct cache_reader *reader, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
 	struct cache *cache = to_cache(reader->base.source);
-	int result = page_reader_read(reader->inner, window, want, pages, err);
+	int result;
 
+	if (!reader->inner)
+		reader->inner = page_reader_open(cache->source, err);
+	if (!reader->inner)
+		return -1;
+	result = page_reader_read(reader->inner, window, want, pages, err);
 	cache->pages.bytes_read = cache->source->bytes_read;
 	return result;
-}
-
-/*
- * Copying pages out costs less than faulting in a mapping of them, which UFFDIO_COPY does with its
- * locks dropped. Clients that map the file hardly ever look at the bytes.
- */
-static int fetch(struct cache_reader *reader, uint64_t window, uint64_t mask,
-		 struct window_pages *pages, struct error *err)
-{
-	const struct cache *cache = to_cache(reader->base.source);
-	bool mapped = cache->file->mapped_by_clients;
-	uint64_t offset = window * WINDOW_BYTES;
-
-	for_each_bit(i, mask)
-		pages->bytes[i] = (mapped ? cache->image + offset : reader->bytes) + i * PAGE_BYTES;
-	for_each_run(run, mapped ? 0 : mask) {
-		ssize_t skip = mask_first(run) * PAGE_BYTES,
-			size_bytes = mask_count(run) * PAGE_BYTES;
-
-		if (pread(cache->file->fd, reader->bytes + skip, size_bytes, offset + skip) !=
-		    size_bytes)
-			return fail_errno(err, "cannot read the page cache");
-	}
-	return 0;
 }
 
 static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
@@ -145,7 +162,7 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 	struct window_state *state = &cache->table[window];
 	uint64_t known;
 
-	if (!prepare_table(cache, window))
+	if (!prepare(cache, state))
 		return read_source(reader, window, want, pages, err);
 	known = state->known & want;
 	if (known != want) {
@@ -161,11 +178,15 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 		if (result)
 			return -1;
 	}
+	if (cache->file->mapped_by_clients)
+		complete_window(cache, window);
 	pages->data |= state->data & known;
 	pages->cached |= state->data & known;
 	pages->bad |= state->bad & known;
 	pages->damaged |= state->damaged & known;
-	return fetch(reader, window, state->data & known, pages, err);
+	for_each_bit(i, state->data & known)
+		pages->bytes[i] = cache->image + window * WINDOW_BYTES + i * PAGE_BYTES;
+	return 0;
 }
 
 /* A cache that has been used has the hot set already, and then storage has nothing to do. */
@@ -188,9 +209,9 @@ static void destroy(struct page_source *source)
 {
 	struct cache *cache = to_cache(source);
 
-	if (cache->image != MAP_FAILED)
+	if (cache->image)
 		munmap(cache->image, cache->mapped_bytes);
-	page_set_free(&cache->table_ready);
+	page_set_free(&cache->ready);
 	cache->file->close(cache->file);
 	page_source_put(cache->source);
 	free(cache);
@@ -205,11 +226,33 @@ static const struct page_source_ops cache_ops = {
 	.destroy = destroy,
 };
 
+static size_t count_summaries(const struct page_source *source)
+{
+	return howmany(window_count(source->page_count), SUMMARY_WINDOWS);
+}
+
+static int map_file(struct cache *cache, struct error *err)
+{
+	uint64_t image_bytes = cache->pages.page_count * PAGE_BYTES;
+	uint64_t summary_bytes = count_summaries(&cache->pages) * sizeof(*cache->summary);
+	uint64_t table_bytes = window_count(cache->pages.page_count) * sizeof(*cache->table);
+	int fd = cache->file->fd;
+
+	cache->mapped_bytes = align_up(image_bytes + summary_bytes + table_bytes, PAGE_BYTES);
+	if (lseek(fd, 0, SEEK_END) == (off_t)cache->mapped_bytes ||
+	    !ftruncate(fd, cache->mapped_bytes))
+		cache->image = map_aligned(cache->mapped_bytes, MAP_SHARED, fd);
+	if (!cache->image)
+		return fail_errno(err, "cannot make the page cache");
+	madvise(cache->image, cache->mapped_bytes, MADV_DONTDUMP);
+	cache->summary = (struct cache_summary *)(cache->image + image_bytes);
+	cache->table = (struct window_state *)(cache->image + image_bytes + summary_bytes);
+	return page_set_init(&cache->ready, (cache->mapped_bytes - image_bytes) / PAGE_BYTES, err);
+}
+
 struct page_source *cache_open(struct page_source *source, struct cache_file *file,
 			       struct error *err)
 {
-	uint64_t image_bytes = source->page_count * PAGE_BYTES;
-	uint64_t table_pages = howmany(window_count(source->page_count), STATES_PER_PAGE);
 	struct cache *cache = allocate(sizeof(*cache), err);
 
 	if (!cache) {
@@ -220,22 +263,82 @@ struct page_source *cache_open(struct page_source *source, struct cache_file *fi
 	cache->pages.bytes_read = source->bytes_read;
 	cache->source = page_source_get(source);
 	cache->file = file;
-	cache->mapped_bytes = image_bytes + table_pages * PAGE_BYTES;
 	for (size_t i = 0; i < FILL_LOCKS; i++)
 		pthread_mutex_init(&cache->fill_locks[i], NULL);
+	if (!map_file(cache, err))
+		return &cache->pages;
+	destroy(&cache->pages);
+	return NULL;
+}
 
-	cache->image = MAP_FAILED;
-	if (lseek(file->fd, 0, SEEK_END) == (off_t)cache->mapped_bytes ||
-	    !ftruncate(file->fd, cache->mapped_bytes))
-		cache->image = mmap(NULL, cache->mapped_bytes, PROT_READ | PROT_WRITE, MAP_SHARED,
-				    file->fd, 0);
-	if (cache->image == MAP_FAILED)
-		error_set_errno(err, "cannot make the page cache");
-	if (cache->image == MAP_FAILED || page_set_init(&cache->table_ready, table_pages, err)) {
-		destroy(&cache->pages);
-		return NULL;
+/* Reading, unlike touching the mapping, gives the holes of a large summary no memory. */
+struct cache_summary *cache_summarize(struct page_source *source, struct error *err)
+{
+	ssize_t size_bytes = count_summaries(source) * sizeof(struct cache_summary);
+	struct cache_summary *summary = allocate(size_bytes, err);
+
+	if (!summary || pread(to_cache(source)->file->fd, summary, size_bytes,
+			      source->page_count * PAGE_BYTES) == size_bytes)
+		return summary;
+	error_set_errno(err, "cannot read the page cache");
+	free(summary);
+	return NULL;
+}
+
+uint64_t whole_blocks(uint64_t mask)
+{
+	uint64_t blocks = 0;
+
+	for (uint64_t block = mask_below(HUGE_PAGE_WINDOWS); block; block <<= HUGE_PAGE_WINDOWS)
+		blocks |= (mask & block) == block ? block : 0;
+	return blocks;
+}
+
+bool cache_has_window(struct page_source *source, uint64_t window)
+{
+	struct cache *cache = to_cache(source);
+	struct cache_summary *summary = &cache->summary[window / SUMMARY_WINDOWS];
+	struct window_state *state = &cache->table[window];
+
+	return prepare(cache, state) && prepare(cache, summary) &&
+	       state->known == window_mask(window, 0, source->page_count) &&
+	       (state->bad || summary_complete(summary) & page_bit(window));
+}
+
+static bool collapse(uint8_t *block)
+{
+	for (int tries = 1; madvise(block, HUGE_PAGE_BYTES, MADV_COLLAPSE); tries++) {
+		if (errno != EAGAIN || tries == COLLAPSE_TRIES)
+			return false;
 	}
-	madvise(cache->image, cache->mapped_bytes, MADV_DONTDUMP);
-	cache->table = (struct window_state *)(cache->image + image_bytes);
-	return &cache->pages;
+	return true;
+}
+
+/* The kernel will not fill the holes itself while any client has a userfaultfd on the file. */
+bool cache_make_huge(struct page_source *source, uint64_t window)
+{
+	struct cache *cache = to_cache(source);
+	struct cache_summary *summary = &cache->summary[window / SUMMARY_WINDOWS];
+	uint64_t block = mask_below(HUGE_PAGE_WINDOWS) << window % SUMMARY_WINDOWS;
+
+	if ((window + HUGE_PAGE_WINDOWS) * WINDOW_PAGES > source->page_count ||
+	    !prepare(cache, summary) || block & ~summary_complete(summary) ||
+	    !(block & summary->solid))
+		return false;
+	if (summary->huge & block)
+		return true;
+	for_each_bit(bit, block & ~summary->solid) {
+		if (!write_zeros(cache, align_down(window, SUMMARY_WINDOWS) + bit, WHOLE_WINDOW))
+			return false;
+		summary->solid |= page_bit(bit);
+	}
+	if (!collapse(cache->image + window * WINDOW_BYTES))
+		return false;
+	summary->huge |= block;
+	return true;
+}
+
+uint64_t cache_progress(struct page_source *source)
+{
+	return to_cache(source)->completed_windows;
 }

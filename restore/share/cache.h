@@ -9,7 +9,7 @@ struct cache_file {
 	/* Asks for room before pages are added. Those that get none are passed on, and not kept. */
 	bool (*reserve)(struct cache_file *file, uint64_t size_bytes);
 	void (*close)(struct cache_file *file);
-	bool mapped_by_clients; /* so that we seldom read it ourselves */
+	bool mapped_by_clients; /* so the zero pages of a complete window go in too */
 };
 
 /*
@@ -17,3 +17,39 @@ struct cache_file {
  */
 struct page_source *cache_open(struct page_source *source, struct cache_file *file,
 			       struct error *err);
+
+/* The rest takes a source from cache_open(), with a file that clients map. */
+
+#define SUMMARY_WINDOWS 64
+
+/* A bit for each of some windows. No bit is ever cleared, and each is true by itself. */
+struct cache_summary {
+	_Atomic uint64_t solid; /* every page is in the file, the zero pages too */
+	_Atomic uint64_t empty; /* every page is zero, so it does not matter which are there */
+	_Atomic uint64_t huge;	/* it is part of a huge page */
+	uint64_t unused;
+};
+
+/* The windows that the kernel may map by itself. */
+static inline uint64_t summary_complete(const struct cache_summary *summary)
+{
+	return summary->solid | summary->empty;
+}
+
+/* Returns an entry for every SUMMARY_WINDOWS windows, to be given to free(). */
+struct cache_summary *cache_summarize(struct page_source *cache, struct error *err);
+
+/* The windows of mask that are in a block of 2 MiB all of whose windows are. */
+uint64_t whole_blocks(uint64_t mask);
+
+/* Whether a window, once it has been read, found room in the file. */
+bool cache_has_window(struct page_source *cache, uint64_t window);
+
+/*
+ * Makes the block of 2 MiB that starts at a window one huge page, if it is complete and not all
+ * zeros, and if there is room and the kernel can. Returns whether it is huge. Takes milliseconds.
+ */
+bool cache_make_huge(struct page_source *cache, uint64_t window);
+
+/* A count that grows whenever this process completes a window. */
+uint64_t cache_progress(struct page_source *cache);

@@ -13,7 +13,12 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#define SUFFIX ".v1.pages"
+/* The layout of a file is in its name. Those of other versions count towards the limit too. */
+#define ANY_SUFFIX ".pages"
+#define SUFFIX	   ".v2" ANY_SUFFIX
+
+/* The sticky bit has no other meaning for a file, and a sweep or a restore sees it at no cost. */
+#define MODE_FILLED S_ISVTX
 
 /*
  * Holds the bytes that have been reserved. Clones that are killed, or that fill the same pages,
@@ -24,7 +29,7 @@
 
 #define SWEEP_INTERVAL_NS NS_PER_S
 
-struct share {
+struct share_file {
 	struct cache_file file;
 	int folder_fd;
 	_Atomic uint64_t *reserved_bytes;
@@ -32,7 +37,7 @@ struct share {
 	struct share_usage usage;
 };
 
-static int open_folder(struct share *share, struct error *err)
+static int open_folder(struct share_file *share, bool create, struct error *err)
 {
 	const char *path = secure_getenv("THAW_SHARE_DIR"),
 		   *limit = secure_getenv("THAW_SHARE_LIMIT");
@@ -44,7 +49,8 @@ static int open_folder(struct share *share, struct error *err)
 		snprintf(folder, PATH_MAX, "%s", path);
 	else
 		snprintf(folder, PATH_MAX, "/dev/shm/thaw-%u", geteuid());
-	mkdir(folder, 0700);
+	if (create)
+		mkdir(folder, 0700);
 	share->folder_fd = open(folder, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
 	if (share->folder_fd < 0 || fstat(share->folder_fd, &status) ||
 	    fstatfs(share->folder_fd, &system))
@@ -66,7 +72,7 @@ static int open_folder(struct share *share, struct error *err)
 	return 0;
 }
 
-static int map_counter(struct share *share, struct error *err)
+static int map_counter(struct share_file *share, struct error *err)
 {
 	int fd = openat(share->folder_fd, COUNTER_NAME, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
 	void *counter =
@@ -90,9 +96,9 @@ static int count_caches(int folder_fd, struct share_usage *usage, char name[NAME
 	const struct dirent *entry;
 	int oldest = -1;
 
-	usage->used_bytes = usage->snapshots = usage->in_use = 0;
+	usage->used_bytes = usage->snapshots = usage->in_use = usage->filled = 0;
 	while (folder && (entry = readdir(folder))) {
-		int fd = strstr(entry->d_name, SUFFIX) ?
+		int fd = strstr(entry->d_name, ANY_SUFFIX) ?
 				 openat(folder_fd, entry->d_name, O_RDONLY | O_CLOEXEC) :
 				 -1;
 		struct stat status;
@@ -105,6 +111,7 @@ static int count_caches(int folder_fd, struct share_usage *usage, char name[NAME
 			usage->used_bytes += status.st_blocks * 512;
 			usage->snapshots++;
 			usage->in_use += !idle;
+			usage->filled += !!(status.st_mode & MODE_FILLED);
 			if (idle && (oldest < 0 || time < oldest_time)) {
 				close_if_open(oldest);
 				oldest = fd;
@@ -121,7 +128,7 @@ static int count_caches(int folder_fd, struct share_usage *usage, char name[NAME
 }
 
 /* Removes idle caches for as long as there is at least enough_bytes in all. */
-static void sweep(struct share *share, uint64_t enough_bytes, struct share_usage *usage)
+static void sweep(struct share_file *share, uint64_t enough_bytes, struct share_usage *usage)
 {
 	for (bool removed = true; removed;) {
 		char name[NAME_MAX + 1];
@@ -134,7 +141,7 @@ static void sweep(struct share *share, uint64_t enough_bytes, struct share_usage
 	*share->reserved_bytes = usage->used_bytes;
 }
 
-static bool try_reserve(struct share *share, uint64_t size_bytes)
+static bool try_reserve(struct share_file *share, uint64_t size_bytes)
 {
 	uint64_t before = *share->reserved_bytes;
 
@@ -148,10 +155,12 @@ static bool try_reserve(struct share *share, uint64_t size_bytes)
 
 static bool reserve(struct cache_file *file, uint64_t size_bytes)
 {
-	struct share *share = container_of(file, struct share, file);
+	struct share_file *share = container_of(file, struct share_file, file);
 	uint64_t limit_bytes = share->usage.limit_bytes, now_ns;
 	struct share_usage usage;
 
+	if (!share->reserved_bytes)
+		return false;
 	if (try_reserve(share, size_bytes))
 		return true;
 	now_ns = monotonic_ns();
@@ -166,7 +175,7 @@ static bool reserve(struct cache_file *file, uint64_t size_bytes)
 
 static void close_share(struct cache_file *file)
 {
-	struct share *share = container_of(file, struct share, file);
+	struct share_file *share = container_of(file, struct share_file, file);
 
 	sparse_free(share->reserved_bytes, sizeof(uint64_t));
 	close_if_open(share->folder_fd);
@@ -174,22 +183,23 @@ static void close_share(struct cache_file *file)
 	free(share);
 }
 
-static struct share *open_share(struct error *err)
+static struct share_file *open_share(bool create, struct error *err)
 {
-	struct share *share = allocate(sizeof(*share), err);
+	struct share_file *share = allocate(sizeof(*share), err);
 
 	if (!share)
 		return NULL;
 	share->file = (struct cache_file){ -1, reserve, close_share, true };
-	if (!open_folder(share, err) && !map_counter(share, err))
+	if (!open_folder(share, create, err) && (!create || !map_counter(share, err)))
 		return share;
 	close_share(&share->file);
 	return NULL;
 }
 
-struct cache_file *share_open(const struct page_source *source, struct error *err)
+static struct cache_file *open_file(const struct page_source *source, bool create,
+				    struct error *err)
 {
-	struct share *share = open_share(err);
+	struct share_file *share = open_share(create, err);
 	struct stat status = { 0 };
 	char name[64];
 
@@ -200,7 +210,8 @@ struct cache_file *share_open(const struct page_source *source, struct error *er
 	/* A sweep may remove the file between our opening and our locking it. */
 	while (!status.st_nlink) {
 		close_if_open(share->file.fd);
-		share->file.fd = openat(share->folder_fd, name, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+		share->file.fd = openat(share->folder_fd, name,
+					O_RDWR | O_CLOEXEC | (create ? O_CREAT : 0), 0600);
 		if (share->file.fd < 0 || TEMP_FAILURE_RETRY(flock(share->file.fd, LOCK_SH)) ||
 		    fstat(share->file.fd, &status)) {
 			error_set_errno(err, "cannot write to %s", share->usage.folder);
@@ -208,13 +219,43 @@ struct cache_file *share_open(const struct page_source *source, struct error *er
 			return NULL;
 		}
 	}
+	if (!create && !(status.st_mode & MODE_FILLED)) {
+		close_share(&share->file);
+		return NULL;
+	}
 	futimens(share->file.fd, NULL);
 	return &share->file;
 }
 
+struct cache_file *share_file_open(const struct page_source *source, struct error *err)
+{
+	return open_file(source, true, err);
+}
+
+struct cache_file *share_file_find(const struct page_source *source)
+{
+	struct error ignored;
+
+	return open_file(source, false, &ignored);
+}
+
+int share_file_mark_filled(struct cache_file *file, struct error *err)
+{
+	if (fchmod(file->fd, 0600 | MODE_FILLED))
+		return fail_errno(err, "cannot mark the cache as filled");
+	return 0;
+}
+
+bool share_file_is_filled(const struct cache_file *file)
+{
+	struct stat status;
+
+	return !fstat(file->fd, &status) && status.st_mode & MODE_FILLED;
+}
+
 int share_survey(bool clear, struct share_usage *usage, struct error *err)
 {
-	struct share *share = open_share(err);
+	struct share_file *share = open_share(true, err);
 
 	if (!share)
 		return -1;

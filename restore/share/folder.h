@@ -11,12 +11,19 @@
 
 #include "restore/share/cache.h"
 
-struct cache_file *share_open(const struct page_source *source, struct error *err);
+/* Opens the cache of a source, and makes it and the folder if need be. */
+struct cache_file *share_file_open(const struct page_source *source, struct error *err);
+
+/* Likewise, but only one that has been marked as filled, and it makes nothing. */
+struct cache_file *share_file_find(const struct page_source *source);
+
+int share_file_mark_filled(struct cache_file *file, struct error *err);
+bool share_file_is_filled(const struct cache_file *file);
 
 struct share_usage {
 	char folder[PATH_MAX];
 	uint64_t limit_bytes, used_bytes;
-	unsigned int snapshots, in_use;
+	unsigned int snapshots, in_use, filled;
 };
 
 /* With `clear`, first removes every cache that is not in use. */

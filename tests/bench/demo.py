@@ -2,10 +2,20 @@
 
 import shutil
 import sys
-import tempfile
 from pathlib import Path
 
-from guest import BUILD, PYTHON, TIME_LABEL, Run, boot, cold_start, inspect, thaw, trace_length
+from guest import (
+    BUILD,
+    PYTHON,
+    TIME_LABEL,
+    Run,
+    boot,
+    cold_start,
+    inspect,
+    scratch_folder,
+    thaw,
+    trace_length,
+)
 
 ROUNDS = 3
 
@@ -48,18 +58,23 @@ def main(folder: Path) -> None:
         f"{facts['data_pages']:,} data pages, {facts['hot_pages']:,} hot"
     )
 
+    step("Checking and unpacking it into the shared cache, for the column 'filled'")
+    thaw("cache", "--fill", snapshot)
+
     step(
         f"Cold starts with another request: thaw restore demo.thaw -- ask {PYTHON.measured_request}"
     )
-    eager, lazy = [], []
+    eager, lazy, filled = [], [], []
     for _ in range(ROUNDS):
-        eager.append(cold_start(snapshot, PYTHON.measured_request, "--eager"))
-        lazy.append(cold_start(snapshot, PYTHON.measured_request))
-    answers = {run.answer for run in eager + lazy}
+        eager.append(cold_start(snapshot, PYTHON.measured_request, "--private", "--eager"))
+        lazy.append(cold_start(snapshot, PYTHON.measured_request, "--private"))
+        filled.append(cold_start(snapshot, PYTHON.measured_request))
+    answers = {run.answer for run in eager + lazy + filled}
     if len(answers) != 1:
         sys.exit(f"The restores disagree: {answers}")
     print(f"    {answers.pop()}")
-    print_table(booted, {"eager": median_run(eager), "lazy": median_run(lazy)})
+    ways = {"eager": eager, "lazy": lazy, "filled": filled}
+    print_table(booted, {name: median_run(runs) for name, runs in ways.items()})
 
     shutil.copy(snapshot, BUILD)
     print(
@@ -69,5 +84,5 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    with scratch_folder() as scratch:
+        main(scratch)

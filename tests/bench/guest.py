@@ -1,12 +1,14 @@
 """Drives the guests of images/guest for the demo and the benchmarks."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Iterator
 
 BUILD = Path(__file__).resolve().parents[2] / "build"
 RESULTS = BUILD / "bench"
@@ -50,6 +52,15 @@ class Run:
 
     def milliseconds(self, moment: str) -> float:
         return float(self.stats["time_ms"][moment])
+
+
+@contextlib.contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """While it lasts, shared pages have a folder of their own too."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as shared:
+        os.environ["THAW_SHARE_DIR"] = shared
+        with tempfile.TemporaryDirectory() as scratch:
+            yield Path(scratch)
 
 
 def show(figure: str, value: str) -> None:

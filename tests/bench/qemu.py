@@ -106,9 +106,14 @@ def time_answer(process: "subprocess.Popen[bytes]", began: float) -> float:
     return elapsed * 1000
 
 
-def time_thaw(path: Path, options: str) -> float:
+def time_thaw(path: Path, options: str) -> tuple[float, float]:
+    """Milliseconds from the start of the process to the answer, and to its exit."""
     began = time.monotonic()
-    return time_answer(start([BUILD / "thaw", "restore", path, *options.split()]), began)
+    with start([BUILD / "thaw", "restore", path, "--exit-on", "DONE", *options.split()]) as process:
+        converse(process, PYTHON.measured_request + "\n", b"DONE")
+        answered = time.monotonic()
+        process.wait()
+        return (answered - began) * 1000, (time.monotonic() - began) * 1000
 
 
 def time_restore(path: Path) -> float:

@@ -37,7 +37,8 @@ def bench(guest: Guest, strategies: str, *options: object, group: Optional[Path]
             (group / "cgroup.procs").write_text("0")
 
     done = subprocess.run(command, stdout=subprocess.PIPE, check=True, preexec_fn=join_group)
-    return json.loads(done.stdout)["strategies"]
+    results = json.loads(done.stdout)
+    return {**results["strategies"], "page_fault_us": results["page_fault_us"]}
 
 
 def compare(figure: str, results: Any, ours: str, theirs: str, metric: str = "total_ms") -> None:
@@ -83,7 +84,7 @@ def measure_restores(guest: Guest) -> None:
     name = guest.name
     warm = bench(
         guest,
-        "eager,page,exact,none,all,default,shared,mmap,populated",
+        "eager,page,exact,none,all,default,shared,filled,filled-control,mmap,mmap-read,populated",
         "--runs",
         21,
         "--plot",
@@ -91,12 +92,25 @@ def measure_restores(guest: Guest) -> None:
         "--timeline",
         RESULTS / f"{name}-timeline.png",
     )
-    for ours, theirs in ("shared", "mmap"), ("shared", "populated"), ("default", "mmap"):
-        compare(f"{name}, warm", warm, ours, theirs)
+    show(f"{name}, a page fault on this host", f"{warm['page_fault_us']:.2f} us")
+    for ours in "filled", "filled-control", "shared", "default":
+        compare(f"{name}, warm", warm, ours, "mmap")
+    for theirs in "mmap-read", "populated":
+        compare(f"{name}, warm", warm, "filled", theirs)
+    for ours in "filled", "default":
+        show(f"{name}, warm: faults of {ours}, worst run", str(warm[ours]["p99"]["demand_faults"]))
     compare(f"{name}, p99 of a demand fault", warm, "all", "none", "fault_p99_us")
 
-    cold = bench(guest, "default,mmap", "--cache", "cold", "--runs", 15)
+    burst = bench(guest, "filled,mmap", "--concurrency", 32, "--runs", 11)
+    show_ratio(
+        f"{name}, p99 of 32 at once: filled against mmap",
+        burst["filled"]["p99"]["total_ms"],
+        burst["mmap"]["p99"]["total_ms"],
+    )
+
+    cold = bench(guest, "default,shared,mmap", "--cache", "cold", "--runs", 15)
     compare(f"{name}, cold", cold, "default", "mmap")
+    compare(f"{name}, cold, the first to share", cold, "shared", "mmap")
     compare(f"{name}, cold, read from disk", cold, "default", "mmap", "disk_bytes")
     try:
         with cloud_volume() as group:
@@ -105,10 +119,10 @@ def measure_restores(guest: Guest) -> None:
     except OSError as error:
         show(f"{name}, cold, on a cloud volume", f"not measured, since throttling failed: {error}")
 
-    clones = bench(guest, "shared,default", "--concurrency", 50, "--runs", 1)
+    clones = bench(guest, "filled,default", "--concurrency", 50, "--runs", 1)
     show_ratio(
-        f"{name}, PSS of 50 clones: shared against default",
-        clones["shared"]["total_pss_bytes"] / MIB,
+        f"{name}, PSS of 50 clones: filled against default",
+        clones["filled"]["total_pss_bytes"] / MIB,
         clones["default"]["total_pss_bytes"] / MIB,
         "MiB",
     )

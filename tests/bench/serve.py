@@ -1,15 +1,15 @@
-"""`make bench`: replays a real guest's trace against `thaw serve` and a one-page handler."""
+"""`make bench`: replays a real guest's trace against `thaw serve`, one page a fault, and mmap."""
 
 import json
 import select
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from guest import BUILD, PYTHON, show, thaw, trace_length
+from guest import BUILD, PYTHON, REDIS, Guest, scratch_folder, show, show_ratio, thaw, trace_length
+from replays import bench
 
 ROUNDS = 15
 
@@ -17,7 +17,7 @@ ROUNDS = 15
 SETTLE_SECONDS = 0.3
 
 
-def replay(raw: Path, socket: Path) -> float:
+def replay(guest: Guest, raw: Path, socket: Path) -> float:
     """Returns the milliseconds from the handshake to the last page."""
     with subprocess.Popen(
         [BUILD / "client", raw, "anonymous", "8"],
@@ -33,7 +33,7 @@ def replay(raw: Path, socket: Path) -> float:
             "page_size": 4096,
         }
         answers = client.communicate(
-            f"trace {PYTHON.trace}\nconnect {socket}\n" f"replay {json.dumps([region])}\n",
+            f"trace {guest.trace}\nconnect {socket}\n" f"replay {json.dumps([region])}\n",
             timeout=60,
         )[0]
     if client.returncode:
@@ -41,46 +41,51 @@ def replay(raw: Path, socket: Path) -> float:
     return int(answers.split()[-1]) / 1e6
 
 
-def measure(command: list[Any], raw: Path, socket: Path) -> float:
+def measure(guest: Guest, command: list[Any], raw: Path, socket: Path) -> float:
     with subprocess.Popen(command, stderr=subprocess.PIPE) as server:
         assert server.stderr
         server.stderr.readline()
         select.select([], [], [], SETTLE_SECONDS)
-        elapsed_ms = replay(raw, socket)
+        elapsed_ms = replay(guest, raw, socket)
         server.terminate()
     socket.unlink(missing_ok=True)
     return elapsed_ms
 
 
-def main(folder: Path) -> None:
+def measure_guest(guest: Guest, folder: Path) -> None:
     raw, socket, stats = folder / "raw", folder / "socket", folder / "stats.json"
-    thaw("export", PYTHON.snapshot, "-o", raw)
-    touched = trace_length(PYTHON.trace)
-    print(f"Replaying {touched} pages on this host, with the page cache warm.")
-    theirs, ours, counts = [], [], []
+    thaw("export", guest.snapshot, "-o", raw)
+    thaw("cache", "--fill", guest.snapshot)
+    serve = [BUILD / "thaw", "serve", guest.snapshot, "--socket", socket]
+    commands: dict[str, list[Any]] = {
+        "one page a fault": [BUILD / "one-page-handler", raw, socket],
+        "serve": [*serve, "--private", "--stats", stats],
+        "serve from a filled cache": serve,
+    }
+    samples: dict[str, list[float]] = {name: [] for name in [*commands, "mmap"]}
+    counts = []
     for _ in range(ROUNDS):
-        theirs.append(measure([BUILD / "one-page-handler", raw, socket], raw, socket))
-        ours.append(
-            measure(
-                [BUILD / "thaw", "serve", PYTHON.snapshot, "--socket", socket, "--stats", stats],
-                raw,
-                socket,
-            )
-        )
+        for name, command in commands.items():
+            samples[name].append(measure(guest, command, raw, socket))
+        samples["mmap"].append(bench(guest, "mmap", "--runs", 3)["mmap"]["p50"]["total_ms"])
         counts.append(json.loads(stats.read_text()))
-    faults = [count["demand_faults"] for count in counts]
+
+    times = {name: median(samples[name]) for name in samples}
+    for name in "serve", "serve from a filled cache":
+        show_ratio(f"{guest.name}, {name}: against mmap", times[name], times["mmap"])
+    show_ratio(
+        f"{guest.name}, serve: speed against one page a fault",
+        times["one page a fault"],
+        times["serve"],
+    )
+    touched, faults = trace_length(guest.trace), median(count["demand_faults"] for count in counts)
     installed = max(count["pages_copied"] + count["pages_zeroed"] for count in counts)
-    show(
-        "serve: speed against one page a fault",
-        f"{median(theirs) / median(ours):.1f}x ({median(ours):.1f} / {median(theirs):.1f} ms)",
-    )
-    show(
-        "serve: demand faults",
-        f"{median(faults) / touched:.2%} ({median(faults)}; worst run {max(faults)})",
-    )
-    show("serve: pages installed for each touched, worst run", f"{installed / touched:.2f}")
+    show(f"{guest.name}, serve: demand faults", f"{faults / touched:.2%} ({faults} / {touched})")
+    show(f"{guest.name}, serve: pages for each touched, worst run", f"{installed / touched:.2f}")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    print("Replays on this host, with the page cache warm.")
+    with scratch_folder() as scratch:
+        for each in PYTHON, REDIS:
+            measure_guest(each, scratch)

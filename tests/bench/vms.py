@@ -1,10 +1,8 @@
 """`make bench`: the figures that take whole VMs. Leaves snapshots and traces for the replays."""
 
-import os
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from statistics import median
 
@@ -22,6 +20,7 @@ from guest import (
     fill,
     record,
     restore,
+    scratch_folder,
     show,
     show_ratio,
     thaw,
@@ -70,9 +69,9 @@ def measure_guest(guest: Guest, folder: Path) -> None:
             "--exit-on",
             "DONE",
             "--runs",
-            3,
+            ROUNDS,
             "--strategies",
-            "eager,mmap,exact,default,prefault,shared,shared-prefault",
+            "eager,mmap,default,prefault,filled,filled-control",
         ),
         flush=True,
     )
@@ -145,17 +144,21 @@ def measure_against_qemu(folder: Path) -> None:
     fill(ours, 360)
     add_hot_set(PYTHON, ours, ours)
     qemu.save(theirs, "fill 360")
-    times: dict[str, list[float]] = {"QEMU": [], "": [], "--prefault": [], "--share --prefault": []}
+    thaw("cache", "--fill", ours)
+    cases = {"--private": "--private", "--private --prefault": "--private --prefault", "filled": ""}
+    times: dict[str, list[float]] = {case: [] for case in ["QEMU", *cases]}
+    exits = []
     for _ in range(1 + ROUNDS):  # the first warms the caches
-        for case, samples in times.items():
-            samples.append(
-                qemu.time_restore(theirs) if case == "QEMU" else qemu.time_thaw(ours, case)
-            )
-    peer_ms = median(times.pop("QEMU")[1:])
-    for case, samples in times.items():
-        show_ratio(
-            f"1 GiB half full: QEMU against thaw restore {case}", peer_ms, median(samples[1:])
-        )
+        times["QEMU"].append(qemu.time_restore(theirs))
+        for case, options in cases.items():
+            answer_ms, exit_ms = qemu.time_thaw(ours, options)
+            times[case].append(answer_ms)
+        exits.append(exit_ms)
+    medians = {case: median(samples[1:]) for case, samples in times.items()}
+    for case in cases:
+        show_ratio(f"1 GiB half full: QEMU against thaw, {case}", medians["QEMU"], medians[case])
+    show_ratio("filled: time to exit against to the answer", median(exits[1:]), medians["filled"])
+    thaw("cache", "--clear")
     for path in ours, theirs:
         path.unlink()
 
@@ -182,8 +185,5 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory(
-        dir="/dev/shm"
-    ) as shared:
-        os.environ["THAW_SHARE_DIR"] = shared
-        main(Path(scratch))
+    with scratch_folder() as scratch:
+        main(scratch)

@@ -183,7 +183,7 @@ static void receive(struct peer *peer, bool greets_badly)
 	if (!refused(!receiver) && receiver_pages(receiver)->page_count <= PAGE_COUNT) {
 		require(pager = pager_create(receiver_pages(receiver), &none, &fuzz_err));
 		require(!lazy_memory_start(
-			&memory, pager, MEMORY_PRIVATE, -1, UFFD_FEATURE_EVENT_REMOVE,
+			&memory, pager, MEMORY_PRIVATE, NULL, UFFD_FEATURE_EVENT_REMOVE,
 			(struct client_config){ .prefetch = PREFETCH_NONE }, &fuzz_err));
 		take_guest(peer, receiver, &memory);
 	}

@@ -50,6 +50,15 @@ def test_each_strategy_does_what_its_name_says(replay, share_folder):
     assert os.listdir(share_folder) == ["reserved"]
 
 
+def test_a_filled_cache_takes_no_fault_and_is_removed_afterwards(replay, share_folder):
+    names = ["mmap-read", "filled", "filled-control", "shared"]
+    results = json.loads(thaw(*replay, "--strategies", ",".join(names), "--json", "-").stdout)
+    p50 = {name: facts["p50"] for name, facts in results["strategies"].items()}
+    assert p50["filled"]["demand_faults"] == p50["filled-control"]["demand_faults"] == 0
+    assert list(p50) == names and all(facts["teardown_ms"] > 0 for facts in p50.values())
+    assert results["page_fault_us"] > 0 and os.listdir(share_folder) == ["reserved"]
+
+
 def test_clones_at_once_share_memory_and_a_cold_cache_is_read_again(replay):
     def strategies(*options):
         printed = thaw(*replay, "--strategies", "Default, shared", "--json", "-", *options).stdout

@@ -74,6 +74,15 @@ def test_the_hot_set_is_prefetched(serve, snapshot, client):
     assert stats["demand_faults"] == 0 and 900 < stats["pages_prefetched"] <= 1024
 
 
+def test_a_filled_cache_is_served_unless_it_is_declined(serve, snapshot, client):
+    thaw("cache", "--fill", snapshot)
+    for options in [], ["--private"]:
+        server = serve(snapshot, *options)
+        assert client().connect().wrong_pages() == 0
+        assert (server.stop()["bytes_read"] > 4096) == bool(options)
+        assert ("from the filled cache" in server.log()) != bool(options)
+
+
 def test_record_merges_what_clients_touch(serve, snapshot, client):
     server = serve(snapshot, "--record", "trace")
     for done, pages in enumerate([(9, 5000), (5000, 7)], 1):

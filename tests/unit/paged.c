@@ -39,7 +39,9 @@ void paged_start(struct paged *paged, struct page_source *source)
 	config = paged->config;
 	paged->fence = (struct fence)FENCE_INITIALIZER;
 	config.fence = &paged->fence;
-	config.hooks = (struct pager_hooks){ on_loaded, on_damaged, on_failed, NULL, paged };
+	config.hooks = (struct pager_hooks){
+		.loaded = on_loaded, .damaged = on_damaged, .failed = on_failed, .context = paged
+	};
 	must(paged->pager = pager_create(source, &paged->hot, &test_err));
 	must(paged->client = pager_attach(paged->pager, &paged->uffd, paged->regions ?: &whole,
 					  paged->region_count ?: 1, &config, &test_err));

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "restore/capture.h"
+#include "restore/plan.h"
 #include "tests/unit/paged.h"
 
 #define PAGE_COUNT 4000
@@ -95,15 +96,89 @@ static void a_fault_brings_its_neighbourhood(void **state)
 	image_free(image);
 }
 
+/* Every other page of the hot set was named by a trace, unless the file was written without it. */
+static void no_block_is_read_twice_whoever_wants_it(void **state)
+{
+	struct image *image = image_create(PAGE_COUNT, 0);
+
+	for (int round = 0; round < 20; round++) {
+		struct paged paged = { .hot = hot_set_of_range(10, PAGE_COUNT / 2, PAGE_COUNT) };
+		struct snapshot_spec spec = { .pages = &image->pages,
+					      .compression = COMPRESSION_NONE };
+		struct snapshot *snapshot;
+
+		for (size_t i = 0; i < paged.hot.batch_count; i++)
+			paged.hot.batches[i].touched &= 0x5555555555555555;
+		if (round % 2)
+			spec.hot = paged.hot;
+		write_snapshot("a", &spec);
+		snapshot = open_snapshot("a");
+		paged_start(&paged, &snapshot->pages);
+		assert_pages_match(&paged, image, 0, PAGE_COUNT);
+		wait_until(pager_ledger(paged.client)->hot_loaded_ns);
+		/* Each thread reads the index for itself, which is less than any block. */
+		assert_in_range(pager_bytes_read(paged.pager) - PAGE_COUNT * PAGE_BYTES, 0,
+				15 * PAGE_BYTES);
+		paged_stop(&paged);
+		snapshot_close(snapshot);
+	}
+	image_free(image);
+}
+
+static void named_pages_come_before_their_neighbours(void **state)
+{
+	struct hot_set hot = hot_set_of_range(0, 2 * WINDOW_PAGES, PAGE_COUNT);
+	const struct job expected[] = {
+		{ JOB_HINT, 0, 1, WHOLE_WINDOW },
+		{ JOB_HOT, 0, 1, 1 },
+		{ JOB_HOT, 1, 1, 2 },
+		{ JOB_NEAR, 0, 1, ~UINT64_C(1) },
+		{ JOB_NEAR, 1, 1, ~UINT64_C(2) },
+	};
+	struct plan plan;
+
+	hot.batches[0].touched = 1;
+	hot.batches[1].touched = 2;
+	plan_init(&plan, &hot, PAGE_COUNT, NULL, false);
+	for (size_t i = 0; i < ARRAY_SIZE(expected); i++) {
+		struct job job = plan_take_job(&plan);
+
+		assert_true(job.kind == expected[i].kind && job.window == expected[i].window &&
+			    job.mask == expected[i].mask);
+	}
+	assert_false(plan_has_job(&plan));
+	hot_set_free(&hot);
+}
+
+static void a_toucher_that_catches_the_prefetch_waits_for_it_to_gain_a_lead(void **state)
+{
+	struct hot_set hot = hot_set_of_range(0, PAGE_COUNT, PAGE_COUNT);
+	unsigned int jobs = 0;
+	struct plan plan;
+
+	plan_init(&plan, &hot, PAGE_COUNT, NULL, false);
+	assert_false(plan_note_catch(&plan, hot.batch_count - 1));
+	assert_true(plan_note_catch(&plan, 0));
+	while (!plan_has_lead(&plan)) {
+		struct job job = plan_take_job(&plan);
+
+		plan_job_done(&plan, &job);
+		jobs += job.kind == JOB_HOT;
+	}
+	assert_int_equal(jobs, 16);
+	hot_set_free(&hot);
+}
+
 static void a_fault_is_served_while_every_prefetch_is_stuck(void **state)
 {
 	struct image *image = image_create(PAGE_COUNT, 0);
 	struct paged paged = { .hot = hot_set_of_range(0, 2048, PAGE_COUNT) };
 
-	image->stall_below = page_window(2048);
+	image->stall_below = 8;
 	paged_start(&paged, &image->pages);
 	wait_until(image->stalled == MIN(usable_cpus(), 7));
 	assert_pages_match(&paged, image, 3000, 3500);
+	assert_pages_match(&paged, image, 640, 641); /* has caught a prefetch that gains no lead */
 	assert_int_equal(paged_tally(&paged)->pages_prefetched, 0);
 	image->stall_below = 0;
 	paged_stop(&paged);
@@ -403,6 +478,9 @@ int main(void)
 		cmocka_unit_test(threads_that_race_with_prefetch_read_the_right_bytes),
 		cmocka_unit_test(the_hot_set_arrives_unasked_and_nothing_else_does),
 		cmocka_unit_test(a_fault_brings_its_neighbourhood),
+		cmocka_unit_test(no_block_is_read_twice_whoever_wants_it),
+		cmocka_unit_test(named_pages_come_before_their_neighbours),
+		cmocka_unit_test(a_toucher_that_catches_the_prefetch_waits_for_it_to_gain_a_lead),
 		cmocka_unit_test(a_fault_is_served_while_every_prefetch_is_stuck),
 		cmocka_unit_test(a_zero_page_gets_memory_only_if_it_is_expected_to_be_written),
 		cmocka_unit_test(a_run_goes_on_past_a_page_that_is_there_and_across_mappings),

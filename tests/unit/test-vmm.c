@@ -1,7 +1,11 @@
 /* The parts of the VMM that need no KVM. */
+#include <fcntl.h>
+#include <unistd.h>
+
 #include "tests/unit/support.h"
 #include "vmm/cli/cli.h"
 #include "vmm/console.h"
+#include "vmm/socket.h"
 #include "vmm/state.h"
 #include "vmm/x86/cpuid.h"
 
@@ -92,6 +96,17 @@ static void missing_cpu_features_are_named(void **state)
 	assert_error_says("another vendor");
 }
 
+static void a_descriptor_that_is_closed_in_the_background_does_close(void **state)
+{
+	int ends[2];
+	char byte;
+
+	ok(pipe2(ends, O_NONBLOCK));
+	close_in_background(ends[1]);
+	wait_until(!read(ends[0], &byte, 1));
+	close(ends[0]);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -100,6 +115,7 @@ int main(void)
 			the_watched_text_is_found_once_after_false_starts_and_across_line_ends),
 		cmocka_unit_test(state_records_come_back_by_name_and_none_may_be_left_over),
 		cmocka_unit_test(missing_cpu_features_are_named),
+		cmocka_unit_test(a_descriptor_that_is_closed_in_the_background_does_close),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

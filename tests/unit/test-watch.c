@@ -22,7 +22,7 @@ static int set_up(void **state)
 
 	watched = (struct watched){ .image = image_create(PAGE_COUNT, 0) };
 	must(watched.pager = pager_create(&watched.image->pages, &watched.hot, &test_err));
-	ok(lazy_memory_start(&watched.memory, watched.pager, MEMORY_PRIVATE, -1,
+	ok(lazy_memory_start(&watched.memory, watched.pager, MEMORY_PRIVATE, NULL,
 			     UFFD_WATCH | UFFD_FEATURE_WP_ASYNC,
 			     (struct client_config){ .prefetch = PREFETCH_NONE }, &test_err));
 	ok(page_set_init(&watched.written, PAGE_COUNT, &test_err));
@@ -96,7 +96,7 @@ static void a_live_view_stays_as_it_was_and_a_writer_waits_when_its_buffer_is_fu
 	ok(madvise(watched->memory.host + absent_pages * PAGE_BYTES,
 		   (PAGE_COUNT - absent_pages) * PAGE_BYTES, MADV_POPULATE_READ));
 	ok(watch_make_synchronous(&watched->memory, &test_err));
-	must(live = live_open(&watched->memory, MEMORY_PRIVATE, &spec, &test_err));
+	must(live = live_open(&watched->memory, &spec, &test_err));
 	ok(pthread_create(&thread, NULL, scribble, watched));
 
 	/* The first window that has no copy is the one that the writer is waiting for. */

@@ -31,6 +31,7 @@ ln -s /usr/bin/gzip /usr/bin/ip bin  # and no QEMU, which libvirt would take lon
 mount --bind etc /etc
 mount --bind var /var
 mount -t tmpfs run /run
+mount -t tmpfs shm /dev/shm
 mkdir -m 700 /run/user home
 chown {USER}:{USER} /run/user home
 for device in kvm userfaultfd net/tun; do

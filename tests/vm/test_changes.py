@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import inspect, refused, thaw
+from harness import inspect, ready_for, refused, thaw
 from machines import MIB
 from second_reader import Snapshot
 from virtio import WRITE, Disk, Driver
@@ -33,7 +33,7 @@ def check_diff(machine, path, *options):
 
 
 @pytest.mark.parametrize("tracking", ["uffd", "kvm"])
-@pytest.mark.parametrize("how", ["booted", "lazy", "--share"])
+@pytest.mark.parametrize("how", ["booted", "lazy", "--share", "filled"])
 def test_a_diff_has_the_writes_of_vcpus_kvm_and_devices_and_what_was_freed(
     monitor, start, how, tracking
 ):
@@ -42,7 +42,7 @@ def test_a_diff_has_the_writes_of_vcpus_kvm_and_devices_and_what_was_freed(
     rng, balloon = Driver(machine, slot=1), Driver(machine, slot=2, queue=2, ring=17 * MIB)
     machine.save("base")
     if how != "booted":
-        machine = start("restore", "base", "--track-writes", tracking, *[how][: how == "--share"])
+        machine = start("restore", "base", "--track-writes", tracking, *ready_for(how, "base"))
         rng.machine = balloon.machine = machine
 
     wanted = tracking if HAS_ASYNCHRONOUS_PROTECTION else "kvm"
@@ -123,7 +123,7 @@ def rounds_in(path, size):
     return counts[0]
 
 
-@pytest.mark.parametrize("how", ["booted", "lazy", "--share"])
+@pytest.mark.parametrize("how", ["booted", "lazy", "--share", "filled"])
 def test_a_live_snapshot_is_one_instant_of_a_guest_that_writes_hard(monitor, start, how):
     size = 48 * MIB  # more than the buffer for copies
     machine = monitor(memory="128M")
@@ -132,7 +132,7 @@ def test_a_live_snapshot_is_one_instant_of_a_guest_that_writes_hard(monitor, sta
     if how != "booted":
         path = machine.save("base")
         machine.stop()
-        machine = start("restore", path, *[how][: how == "--share"])
+        machine = start("restore", path, *ready_for(how, path))
     qmp = machine.qmp()
     for name, diff in ("a", False), ("b", True):
         reply = qmp.call("thaw-snapshot", path=name, live=True, diff=diff)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import MONITOR, inspect, refused, thaw
+from harness import MONITOR, inspect, ready_for, refused, thaw
 from machines import MIB
 from second_reader import Snapshot
 from virtio import INDIRECT, INTERRUPTS, NEXT, NOTIFY, WRITE, Disk, Driver
@@ -196,15 +196,15 @@ def test_what_is_no_disk_or_tap_is_refused():
     assert "ip tuntap add" in refused(*run, "--net", "thaw-none")
 
 
-@pytest.mark.parametrize("options", [[], ["--share"], ["--eager"]], ids=str)
-def test_freed_pages_cost_nothing_and_never_come_back_with_old_bytes(monitor, start, options):
+@pytest.mark.parametrize("way", ["lazy", "--share", "--eager", "filled"])
+def test_freed_pages_cost_nothing_and_never_come_back_with_old_bytes(monitor, start, way):
     machine = monitor()
     balloon = Driver(machine, slot=2, queue=2)
     machine.ask("f", DATA, 16 * MIB, 1)
     full = inspect(machine.save("full"))["data_pages"]
     thaw("pack", "full", "-o", "full", "--bad-page", DATA // 4096 + 3000)
 
-    machine = resume(start, balloon, "full", *options)
+    machine = resume(start, balloon, "full", *ready_for(way, "full"))
     assert machine.ask("r", DATA) == DATA + 1  # so some are loaded, and most are not
     balloon.offer((DATA, 4 * MIB, WRITE), (DATA + 8 * MIB, 8 * MIB, WRITE))
     balloon.wait()

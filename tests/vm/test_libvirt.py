@@ -273,13 +273,20 @@ def test_the_system_daemon_restores_once_it_is_set_up_as_the_doctor_says(system)
 
     system.restart(WITH_USERFAULTFD)
     system.run(system.thaw, "doctor", "--libvirt")
-    for _ in range(2):
+    for cache in "filled", "none":
+        if cache == "filled":
+            system.run(system.thaw, "cache", "--user", "libvirt-qemu", "--fill", image)
         system.virsh("restore", image)
         guest.check()
         guest.check_network()
+        assert system.stats("vm")["cache"] == cache
         assert system.stats("vm")["time_ms"]["all_loaded"] is None
         system.virsh("save", "vm", image)
+    system.run(system.thaw, "cache", "--user", "libvirt-qemu", "--fill", image)
     system.virsh("restore", image)
     with system.console("vm") as console:
+        console.send("reboot -f\n")
+        console.expect("BusyBox v")
+        assert console.shell("ls /tmp") == ""
         console.send("echo c >/proc/sysrq-trigger\n")
         wait_until(lambda: state(system, "vm") == "shut off (crashed)")

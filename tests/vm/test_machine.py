@@ -161,6 +161,17 @@ def test_missing_access_is_named_with_its_remedy(as_a_stranger):
     assert said.count("MISSING") == 2 and "usermod" in said and "setfacl" in said
 
 
+def test_the_doctor_names_settings_that_slow_the_creation_of_a_vm():
+    if os.geteuid():
+        pytest.skip("changing what a process sees of /sys takes root")
+    Path("1").write_text("1\n")
+    script = 'mount --bind 1 /sys/kernel/rcu_normal && mount -t cgroup2 none /mnt && "$0" doctor'
+    said = thaw("--mount", "setarch", "--uname-2.6", "sh", "-c", script, THAW, program="unshare")
+    assert re.search(b"note +RCU .*rcu_normal", said.stdout)
+    assert re.search(b"note +cgroups .*favordynmods", said.stdout)
+    assert re.search(b"ok +RCU", thaw("doctor").stdout)
+
+
 def test_userfaultfd_comes_from_the_system_call_when_the_device_is_closed(as_a_stranger):
     assert b"/dev/userfaultfd" in thaw("doctor").stdout
     # The capability that the system call asks for, without the right to open the device.

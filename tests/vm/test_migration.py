@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import THAW, TIME_LIMIT, refused, thaw, wait_until
+from harness import THAW, TIME_LIMIT, ready_for, refused, thaw, wait_until
 from machines import MIB
 from relay import Relay
 from second_reader import Snapshot
@@ -99,8 +99,13 @@ def test_a_guest_runs_before_its_pages_come_and_none_is_sent_twice(source, start
 
 
 @pytest.mark.parametrize("tracking", ["uffd", "kvm"])
-def test_a_pre_copy_is_followed_by_just_what_was_written_since(source, destination, key, tracking):
+@pytest.mark.parametrize("how", ["booted", "filled"])
+def test_a_pre_copy_is_followed_by_just_what_was_written_since(
+    source, start, destination, key, how, tracking
+):
     old, new, relay = source("--track-writes", tracking), destination(*key), Relay("in.sock")
+    if how == "filled":
+        old = start("restore", "a", "--track-writes", tracking, *ready_for(how, old.save("a")))
     old.start_churning(8 * MIB, 4 * MIB)
     counts = Migration(old, relay.address, "--precopy", *key).result()
     assert counts["precopied_pages"] == PAGES and 1024 <= counts["stale_pages"] < 1100

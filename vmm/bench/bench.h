@@ -12,17 +12,20 @@ struct method {
 	struct strategy strategy;
 	bool populated; /* everything is loaded before the clock starts: the floor */
 	bool by_default;
+	bool tracked;	 /* as with --control */
+	bool sequential; /* its raw file came into the page cache by being read from start to end */
 };
 
 /* Ends with an entry that has no name. */
 extern const struct method bench_methods[];
-#define MAX_METHODS 16
+#define MAX_METHODS 24
 
 struct experiment {
 	const char *snapshot;
 	const char *request, *exit_on; /* for a guest */
 	struct trace trace;	       /* for a replay */
-	const char *raw;	       /* for MEMORY_FILE */
+	const char *raw[2];	       /* for MEMORY_FILE, by `sequential` */
+	const char *share_folders[2];  /* by `finds_cache` */
 	const struct method *methods[MAX_METHODS];
 	size_t method_count;
 	unsigned int runs, concurrency;
@@ -45,11 +48,13 @@ enum metric {
 	METRIC_BYTES_READ,
 	METRIC_DISK_BYTES,
 	METRIC_PSS_BYTES,
+	METRIC_TEARDOWN_MS, /* from when it starts to close down until it has been reaped */
 	METRICS,
 };
 
 struct sample {
 	double values[METRICS];
+	uint64_t closing_ns;
 	uint64_t digest; /* of the pages that a replay touched */
 };
 
@@ -73,6 +78,9 @@ struct arrivals {
 int bench_trial(const struct experiment *experiment, const struct method *method,
 		struct sample *samples, struct arrivals *arrivals, struct error *err);
 
+/* Drops a file from the page cache. The path may be NULL. */
+void bench_evict(const char *path);
+
 /* What one process of a trial does. Calls `done` while its memory is still mapped. */
 int bench_restore(const struct experiment *experiment, const struct method *method,
 		  struct sample *sample, struct arrivals *arrivals, void (*done)(void),
@@ -82,6 +90,7 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 struct results {
 	const struct experiment *experiment;
 	struct sample *samples;
+	uint64_t page_fault_ns; /* what the first touch of a page costs on this host */
 };
 
 static inline struct sample *results_of(const struct results *results, size_t method, size_t run)

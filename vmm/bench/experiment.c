@@ -8,6 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "restore/share/fill.h"
 #include "restore/share/folder.h"
 #include "snapshot-format/raw.h"
 #include "vmm/report.h"
@@ -20,13 +21,38 @@ static void on_interrupt(int number)
 	interrupted = true;
 }
 
-static bool uses(const struct experiment *experiment, enum memory_kind kind)
+static bool uses(const struct experiment *experiment, struct method like)
 {
 	for (size_t i = 0; i < experiment->method_count; i++) {
-		if (experiment->methods[i]->strategy.kind == kind)
+		const struct method *method = experiment->methods[i];
+
+		if (method->strategy.kind == like.strategy.kind &&
+		    method->sequential == like.sequential &&
+		    method->strategy.finds_cache == like.strategy.finds_cache)
 			return true;
 	}
 	return false;
+}
+
+/* The least of a few rounds, since the first may pay for memory that the host has yet to back. */
+static uint64_t time_page_fault(void)
+{
+	const size_t page_count = 4096;
+	uint64_t best_ns = UINT64_MAX;
+	struct error ignored;
+
+	for (int round = 0; round < 5; round++) {
+		volatile uint8_t *memory = sparse_allocate(page_count * PAGE_BYTES, &ignored);
+		uint64_t start_ns = monotonic_ns();
+
+		if (!memory)
+			return 0;
+		for (size_t page = 0; page < page_count; page++)
+			memory[page * PAGE_BYTES] = 1;
+		best_ns = MIN(best_ns, (monotonic_ns() - start_ns) / page_count);
+		sparse_free((void *)memory, page_count * PAGE_BYTES);
+	}
+	return best_ns;
 }
 
 /*
@@ -113,7 +139,8 @@ static int measure_and_report(const struct experiment *experiment,
 			      const struct bench_outputs *outputs, struct error *err)
 {
 	size_t count = experiment->method_count * experiment->runs * experiment->concurrency;
-	struct results results = { experiment, allocate(count * sizeof(struct sample), err) };
+	struct results results = { experiment, allocate(count * sizeof(struct sample), err),
+				   time_page_fault() };
 	struct output *json = NULL, *csv = NULL;
 	int result = -1;
 
@@ -137,22 +164,78 @@ out:
 	return result;
 }
 
-/* Shared pages go in a folder of the experiment's own, which it may clear as it likes. */
-static int with_own_share(const struct experiment *experiment, const struct bench_outputs *outputs,
-			  struct error *err)
+/* Read-ahead then gives it the largest folios, which is the best case for a mapping. */
+static int read_in_sequentially(int fd, const char *path, struct error *err)
+{
+	void *piece = allocate(MIB, err);
+	ssize_t got;
+
+	if (!piece)
+		return -1;
+	bench_evict(path);
+	for (off_t offset = 0; (got = pread(fd, piece, MIB, offset)) > 0;)
+		offset += got;
+	free(piece);
+	return got ? fail_errno(err, "cannot read the raw image") : 0;
+}
+
+/* Shared pages go in folders of the experiment's own, which it may clear as it likes. */
+static int make_share_folder(char folder[PATH_MAX + 16], struct error *err)
 {
 	struct share_usage usage;
-	char folder[PATH_MAX + 16];
-	int result;
 
 	if (share_survey(false, &usage, err))
 		return -1;
-	snprintf(folder, sizeof(folder), "%s/bench-XXXXXX", usage.folder);
-	if (!mkdtemp(folder) || setenv("THAW_SHARE_DIR", folder, true))
-		return fail_errno(err, "cannot make a folder in %s", usage.folder);
-	result = measure_and_report(experiment, outputs, err);
-	share_remove_folder();
-	return result;
+	snprintf(folder, PATH_MAX + 16, "%s/bench-XXXXXX", usage.folder);
+	if (mkdtemp(folder))
+		return 0;
+	*folder = '\0';
+	return fail_errno(err, "cannot make a folder in %s", usage.folder);
+}
+
+/* The files that strategies need. Each array is indexed as in struct experiment. */
+struct props {
+	int raw_fds[2];
+	char raws[2][32], folders[2][PATH_MAX + 16];
+};
+
+static int make_props(struct props *props, struct experiment *experiment, struct snapshot *snapshot,
+		      struct error *err)
+{
+	struct fill_totals totals;
+
+	for (int i = 0; i < 2; i++) {
+		struct method mapped = { .strategy.kind = MEMORY_FILE, .sequential = i };
+		struct method shared = { .strategy = { i ? MEMORY_PRIVATE : MEMORY_SHARED,
+						       .finds_cache = i } };
+
+		if (uses(experiment, mapped)) {
+			props->raw_fds[i] = write_raw(snapshot, props->raws[i], err);
+			if (props->raw_fds[i] < 0 ||
+			    (i && read_in_sequentially(props->raw_fds[i], props->raws[i], err)))
+				return -1;
+			experiment->raw[i] = props->raws[i];
+		}
+		if (uses(experiment, shared)) {
+			if (make_share_folder(props->folders[i], err))
+				return -1;
+			experiment->share_folders[i] = props->folders[i];
+		}
+	}
+	if (!experiment->share_folders[true])
+		return 0;
+	setenv("THAW_SHARE_DIR", experiment->share_folders[true], true);
+	return share_fill(&snapshot->pages, NULL, &totals, err);
+}
+
+static void remove_props(struct props *props, struct experiment *experiment)
+{
+	for (int i = 0; i < 2; i++) {
+		close_if_open(props->raw_fds[i]);
+		if (*props->folders[i] && !setenv("THAW_SHARE_DIR", props->folders[i], true))
+			share_remove_folder();
+		experiment->raw[i] = experiment->share_folders[i] = NULL;
+	}
 }
 
 static int prepare(struct experiment *experiment, struct snapshot *snapshot, const char *replay,
@@ -178,23 +261,16 @@ int bench_run(struct experiment *experiment, const char *replay,
 	      const struct bench_outputs *outputs, struct error *err)
 {
 	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
-	int result = snapshot ? prepare(experiment, snapshot, replay, outputs, err) : -1,
-	    raw_fd = -1;
-	char raw[32];
+	int result = snapshot ? prepare(experiment, snapshot, replay, outputs, err) : -1;
+	struct props props = { .raw_fds = { -1, -1 } };
 
-	if (!result && uses(experiment, MEMORY_FILE)) {
-		raw_fd = write_raw(snapshot, raw, err);
-		experiment->raw = raw;
-		result = raw_fd < 0 ? -1 : 0;
-	}
-	snapshot_close(snapshot);
 	signal(SIGINT, on_interrupt);
 	if (!result)
-		result = uses(experiment, MEMORY_SHARED) ?
-				 with_own_share(experiment, outputs, err) :
-				 measure_and_report(experiment, outputs, err);
-	experiment->raw = NULL;
-	close_if_open(raw_fd);
+		result = make_props(&props, experiment, snapshot, err);
+	snapshot_close(snapshot);
+	if (!result)
+		result = measure_and_report(experiment, outputs, err);
+	remove_props(&props, experiment);
 	trace_free(&experiment->trace);
 	return result;
 }

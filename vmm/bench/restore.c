@@ -20,6 +20,10 @@ const struct method bench_methods[] = {
 	{ "exact", { .client.single_pages = true, .exact = true }, .by_default = true },
 	{ "default", { .client.prefetch = PREFETCH_HOT }, .by_default = true },
 	{ "shared", { .kind = MEMORY_SHARED }, .by_default = true },
+	{ "filled", { .finds_cache = true }, .by_default = false },
+	{ "filled-control", { .finds_cache = true }, .tracked = true },
+	{ "filled-prefault", { .finds_cache = true, .prefault = true }, .by_default = false },
+	{ "mmap-read", { .kind = MEMORY_FILE }, .sequential = true },
 	{ "prefault", { .prefault = true }, .by_default = false },
 	{ "shared-prefault", { .kind = MEMORY_SHARED, .prefault = true }, .by_default = false },
 	{ "none", { .client.prefetch = PREFETCH_NONE }, .by_default = false },
@@ -162,7 +166,9 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 		  struct sample *sample, struct arrivals *arrivals, void (*done)(void),
 		  struct error *err)
 {
-	struct session_options options = { .exit_on = experiment->exit_on };
+	struct session_options options = { .exit_on = experiment->exit_on,
+					   .tracking =
+						   method->tracked ? TRACKING_UFFD : TRACKING_OFF };
 	struct subject subject = { .arrivals = arrivals };
 	struct strategy strategy = method->strategy;
 	struct session *session = &subject.session;
@@ -171,7 +177,7 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 	/* Each run must find the disks as the first did. */
 	for (size_t i = 0; i < MAX_DISKS; i++)
 		options.devices.disks[i].mode = DISK_UNWRITTEN;
-	strategy.raw = experiment->raw;
+	strategy.raw = experiment->raw[method->sequential];
 	strategy.client.hooks.installed = arrivals ? on_installed : NULL;
 	if (experiment->exit_on && redirect_console(experiment->request, err))
 		return -1;
@@ -193,6 +199,7 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 					trace_entry(&experiment->trace, i)->page * PAGE_BYTES,
 				PAGE_BYTES);
 	}
+	sample->closing_ns = monotonic_ns();
 	session_close(session);
 	return result;
 }

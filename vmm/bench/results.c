@@ -7,7 +7,7 @@
 static const char *const metric_names[METRICS] = {
 	"total_ms",	   "start_ms",	    "open_ms",	     "start_pager_ms", "create_vm_ms",
 	"load_memory_ms",  "load_state_ms", "demand_faults", "fault_p99_us",   "major_faults",
-	"pages_installed", "bytes_read",    "disk_bytes",    "pss_bytes",
+	"pages_installed", "bytes_read",    "disk_bytes",    "pss_bytes",      "teardown_ms",
 };
 
 const char *bench_time_label(void)
@@ -56,27 +56,28 @@ void results_print_table(const struct results *results)
 {
 	const struct experiment *experiment = results->experiment;
 
-	printf("%s, %s cache, %u at once, %u runs%s\n\n",
+	printf("%s, %s cache, %u at once, %u runs; a page fault costs %.2f us%s\n\n",
 	       experiment->exit_on ? "Whole VMs" : "Replay", experiment->cold ? "cold" : "warm",
-	       experiment->concurrency, experiment->runs,
+	       experiment->concurrency, experiment->runs, (double)results->page_fault_ns / 1000,
 	       bench_time_label() ? "; times are emulated" : "");
-	printf("%-16s%17s%33s%17s%17s%9s\n", "", "total, ms", "phases, ms", "faults", "MiB read",
+	printf("%-16s%17s%41s%17s%17s%9s\n", "", "total, ms", "phases, ms", "faults", "MiB read",
 	       "MiB");
-	printf("%-16s%9s%8s%9s%8s%8s%8s%9s%8s%9s%8s%9s\n", "strategy", "p50", "p99", "pager", "VM",
-	       "memory", "run", "pager", "major", "pager", "disk", "PSS");
+	printf("%-16s%9s%8s%9s%8s%8s%8s%8s%9s%8s%9s%8s%9s\n", "strategy", "p50", "p99", "pager",
+	       "VM", "memory", "run", "exit", "pager", "major", "pager", "disk", "PSS");
 	for (size_t i = 0; i < experiment->method_count; i++) {
 		double p50[METRICS];
 
 		for (enum metric metric = 0; metric < METRICS; metric++)
 			p50[metric] = results_percentile(results, i, metric, 50);
-		printf("%-16s%9.1f%8.1f%9.1f%8.1f%8.1f%8.1f%9.0f%8.0f%9.1f%8.1f%9.1f\n",
+		printf("%-16s%9.1f%8.1f%9.1f%8.1f%8.1f%8.1f%8.1f%9.0f%8.0f%9.1f%8.1f%9.1f\n",
 		       experiment->methods[i]->name, p50[METRIC_TOTAL_MS],
 		       results_percentile(results, i, METRIC_TOTAL_MS, 99),
 		       p50[METRIC_OPEN_MS] + p50[METRIC_PAGER_MS],
 		       p50[METRIC_VM_MS] + p50[METRIC_STATE_MS], p50[METRIC_MEMORY_MS],
-		       p50[METRIC_TOTAL_MS] - p50[METRIC_START_MS], p50[METRIC_DEMAND_FAULTS],
-		       p50[METRIC_MAJOR_FAULTS], p50[METRIC_BYTES_READ] / MIB,
-		       p50[METRIC_DISK_BYTES] / MIB, total_pss_bytes(results, i) / MIB);
+		       p50[METRIC_TOTAL_MS] - p50[METRIC_START_MS], p50[METRIC_TEARDOWN_MS],
+		       p50[METRIC_DEMAND_FAULTS], p50[METRIC_MAJOR_FAULTS],
+		       p50[METRIC_BYTES_READ] / MIB, p50[METRIC_DISK_BYTES] / MIB,
+		       total_pss_bytes(results, i) / MIB);
 	}
 }
 
@@ -102,6 +103,7 @@ int results_write_json(const struct results *results, struct output *output, str
 	json_add_count(all, "concurrency", experiment->concurrency);
 	json_add_count(all, "runs", experiment->runs);
 	json_add_flag(all, "emulated", bench_time_label());
+	json_add_fraction(all, "page_fault_us", results->page_fault_ns, 1000);
 	strategies = json_add_object(all, "strategies");
 	for (size_t i = 0; i < experiment->method_count; i++) {
 		json_object *strategy = json_add_object(strategies, experiment->methods[i]->name);

@@ -29,7 +29,7 @@ static void stop_self(void)
 	raise(SIGSTOP);
 }
 
-static void evict(const char *path)
+void bench_evict(const char *path)
 {
 	int fd = path ? open(path, O_RDONLY | O_CLOEXEC) : -1;
 
@@ -49,9 +49,9 @@ static int make_cold(const struct experiment *experiment, const struct method *m
 	if (!snapshot)
 		return -1;
 	for (const struct snapshot *layer = snapshot; layer; layer = layer->parent)
-		evict(layer->bytes->name);
+		bench_evict(layer->bytes->name);
 	snapshot_close(snapshot);
-	evict(experiment->raw);
+	bench_evict(experiment->raw[method->sequential]);
 	return method->strategy.kind == MEMORY_SHARED ? share_survey(true, &usage, err) : 0;
 }
 
@@ -97,6 +97,9 @@ static int wait_for_all(struct outcome *outcomes, unsigned int count, bool to_en
 		int status = 0;
 
 		waitpid(outcome->pid, &status, to_end ? 0 : WUNTRACED);
+		if (to_end)
+			outcome->sample.values[METRIC_TEARDOWN_MS] =
+				(double)(monotonic_ns() - outcome->sample.closing_ns) / NS_PER_MS;
 		if (!WIFSTOPPED(status))
 			outcome->pid = 0;
 		if (to_end ? status != 0 : !WIFSTOPPED(status))
@@ -153,9 +156,12 @@ int bench_trial(const struct experiment *experiment, const struct method *method
 		struct sample *samples, struct arrivals *arrivals, struct error *err)
 {
 	size_t size_bytes = experiment->concurrency * sizeof(struct outcome);
+	const char *folder = experiment->share_folders[method->strategy.finds_cache];
 	struct outcome *outcomes;
 	int result;
 
+	if (folder)
+		setenv("THAW_SHARE_DIR", folder, true);
 	if (experiment->cold && make_cold(experiment, method, err))
 		return -1;
 	outcomes = shared_allocate(size_bytes, err);

@@ -1,4 +1,5 @@
 #include <cpuid.h>
+#include <mntent.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -94,6 +95,7 @@ static bool check_userfaultfd(void)
 static bool check_memory(void)
 {
 	static const char huge[] = "/sys/kernel/mm/transparent_hugepage/enabled";
+	static const char shared[] = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
 
 	note("overcommit", !setting_has("/proc/sys/vm/overcommit_memory", "2"),
 	     "guest RAM costs only what is used",
@@ -101,9 +103,43 @@ static bool check_memory(void)
 	note("huge pages", setting_has(huge, "[always]") || setting_has(huge, "[madvise]"),
 	     "booted guests get them",
 	     "guests boot faster with 'madvise' in /sys/kernel/mm/transparent_hugepage/enabled");
+	note("huge cache", !access(shared, F_OK) && !setting_has(shared, "[deny]"),
+	     "'thaw cache --fill' can make huge pages",
+	     "a filled cache is mapped in small pages, which is slower; it needs anything but 'deny' in /sys/kernel/mm/transparent_hugepage/shmem_enabled");
 	return need(
 		"page map", !access("/proc/self/pagemap", R_OK), "saves skip unused RAM",
 		"saving needs /proc/self/pagemap; mount /proc, on a kernel with CONFIG_PROC_PAGE_MONITOR");
+}
+
+static bool has_cgroup2_without(const char *option)
+{
+	FILE *mounts = setmntent("/proc/self/mounts", "re");
+	const struct mntent *entry;
+	bool found = false;
+
+	while (mounts && (entry = getmntent(mounts)))
+		found |= !strcmp(entry->mnt_type, "cgroup2") && !hasmntopt(entry, option);
+	if (mounts)
+		endmntent(mounts);
+	return found;
+}
+
+/* Each of these makes the creation of a VM wait for every CPU, which takes milliseconds. */
+static void check_start_up(const char *release)
+{
+	/* Since then, KVM's thread for each VM is born in the right cgroup, and need not be moved.
+	 */
+	bool moves_thread = strverscmp(release, "6.13") < 0 &&
+			    !setting_has("/sys/module/kvm/parameters/nx_huge_pages", "never");
+
+	note("cgroups", !moves_thread || !has_cgroup2_without("favordynmods"),
+	     "do not slow the creation of a VM",
+	     "each new VM may wait tens of milliseconds for them; run 'sudo mount -o remount,favordynmods /sys/fs/cgroup', or on a CPU that has no iTLB multihit flaw boot with kvm.nx_huge_pages=never");
+	note("RCU", !setting_has("/sys/kernel/rcu_normal", "1"), "KVM may use short grace periods",
+	     "each new VM waits for full grace periods; run 'echo 0 | sudo tee /sys/kernel/rcu_normal'");
+	if (setting_has("/sys/module/kvm/parameters/enable_virt_at_load", "N"))
+		note("KVM's start", false, NULL,
+		     "a VM that finds no other running turns virtualization on for every CPU; boot without kvm.enable_virt_at_load=0");
 }
 
 static void note_for_libvirt(const char *subject, bool good, const char *text)
@@ -121,7 +157,7 @@ static int run(const struct command *command, int argc, char **argv)
 	bool libvirt = false;
 	const struct argument table[] = { { "libvirt", .flag = &libvirt }, { 0 } };
 	int status = cli_parse(command, argc, argv, table);
-	struct utsname system;
+	struct utsname system = { 0 };
 	bool usable;
 
 	if (status != CLI_GO_ON)
@@ -130,6 +166,7 @@ static int run(const struct command *command, int argc, char **argv)
 	usable = check_kvm();
 	usable &= check_userfaultfd();
 	usable &= check_memory();
+	check_start_up(system.release);
 	usable &= setup_check(libvirt ? need_for_libvirt : note_for_libvirt) || !libvirt;
 	return usable ? EXIT_SUCCESS : EXIT_FAILURE;
 }

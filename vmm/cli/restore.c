@@ -10,7 +10,8 @@ static const char help[] =
 	"                      none: only what faults ask for, and its neighbourhood\n"
 	"  --eager             load everything before the guest starts\n"
 	"  --prefault          load and map the hot set first: a later start, and a sooner answer\n"
-	"  --share             map one checked copy of the pages that all clones share; see 'thaw cache'\n"
+	"  --share             map the cache of pages that clones share, and add to it\n"
+	"  --private           do not map that cache, even if 'thaw cache --fill' has filled it\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
 	"                      this loads one page a fault, and is slow\n"
 	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n"
@@ -27,13 +28,14 @@ static int run(const struct command *command, int argc, char **argv)
 	const char *path = NULL, *prefetch = NULL;
 	struct session_arguments given = { .restoring = true };
 	struct strategy strategy = { 0 };
-	bool share = false, huge = false;
+	bool share = false, private = false, huge = false;
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &path },
 		{ "prefetch", .text = &prefetch },
 		{ "eager", .flag = &strategy.eager },
 		{ "prefault", .flag = &strategy.prefault },
 		{ "share", .flag = &share },
+		{ "private", .flag = &private },
 		{ "huge-pages", .flag = &huge },
 		{ "diff", .flag = &given.options.diff },
 		{ "record", .text = &given.options.record },
@@ -46,6 +48,9 @@ static int run(const struct command *command, int argc, char **argv)
 
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
 	strategy.client.record = given.options.record;
+	strategy.finds_cache = !private && !given.options.record;
+	if (status == CLI_GO_ON && share && private)
+		status = cli_usage_error(command, "give either --share or --private");
 	if (status == CLI_GO_ON && huge && (share || given.options.record))
 		status = cli_usage_error(
 			command,

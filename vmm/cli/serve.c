@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "restore/server/server.h"
+#include "restore/share/share.h"
 #include "snapshot-format/raw.h"
 #include "vmm/cli/cli.h"
 #include "vmm/sandbox/sandbox.h"
@@ -20,6 +21,7 @@ static const char help[] =
 	"  --socket-mode MODE  who may, in octal (default 600); a client can read all of SNAPSHOT\n"
 	"  --prefetch WHAT     hot (the default), all or none, as for 'thaw restore'\n"
 	"  --cache SIZE        how much of SNAPSHOT to keep checked and ready (default 1G)\n"
+	"  --private           keep that even if 'thaw cache --fill' has filled the shared cache\n"
 	"  --raw               SNAPSHOT is a raw memory file, whatever it looks like\n"
 	"  --record TRACE      write the pages that clients touch, for 'thaw pack --trace'\n"
 	"  --stats FILE        write statistics as JSON, each time that a client ends\n" HELP_NO_SECCOMP
@@ -29,7 +31,7 @@ static const char help[] =
 
 struct service {
 	const char *path, *socket, *record, *stats;
-	bool raw, no_seccomp;
+	bool raw, private, no_seccomp;
 	mode_t mode;
 	struct listener listener;
 	struct hot_set hot;
@@ -147,9 +149,24 @@ static int open_source(struct service *service, struct page_source **source, str
 	return check_output(service, service->stats, snapshot, err);
 }
 
+static int use_filled_cache(struct server_config *config, struct error *err)
+{
+	struct share *share;
+
+	if (share_find(config->source, &share, err))
+		return -1;
+	if (share) {
+		page_source_put(config->source);
+		config->source = &share->pages;
+		config->in_memory = share->filled;
+	}
+	return 0;
+}
+
 static int serve(struct service *service, struct server_config config, struct error *err)
 {
-	bool opened = !open_source(service, &config.source, err);
+	bool opened = !open_source(service, &config.source, err) &&
+		      (service->private || !use_filled_cache(&config, err));
 	int result = -1;
 
 	server_block_signals();
@@ -160,7 +177,8 @@ static int serve(struct service *service, struct server_config config, struct er
 		config.hooks = (struct server_hooks){ report, stop_listening, on_client_ended,
 						      write_reports, service };
 		if (service->no_seccomp || !sandbox_enter(&server_filter, err)) {
-			report("serving %s on %s", config.source->name, service->socket);
+			report("serving %s on %s%s", config.source->name, service->socket,
+			       config.in_memory ? ", from the filled cache" : "");
 			result = server_run(&config, err);
 		}
 		listener_unlink(&service->listener);
@@ -192,6 +210,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "socket-mode", .text = &mode },
 		{ "prefetch", .text = &prefetch },
 		{ "cache", .text = &cache },
+		{ "private", .flag = &service.private },
 		{ "raw", .flag = &service.raw },
 		{ "no-seccomp", .flag = &service.no_seccomp },
 		{ "record", .text = &service.record },

@@ -82,7 +82,7 @@ static int check_shape(const struct emulator *emulator, struct error *err)
 
 static int restore(struct emulator *emulator, int fd, const char *name, struct error *err)
 {
-	struct strategy strategy = { .discards = true, .learns = true };
+	struct strategy strategy = { .finds_cache = true, .discards = true, .learns = true };
 	struct session *session = &emulator->session;
 	struct snapshot *snapshot = origin_open(&emulator->origin, fd, name, &session->loop, err);
 	int result = snapshot ? session_resume(session, snapshot, strategy, err) : -1;

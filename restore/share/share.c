@@ -1,0 +1,202 @@
+#include "restore/share/share.h"
+
+#include <stdlib.h>
+
+#include "restore/share/collapser.h"
+#include "restore/share/folder.h"
+
+struct share_reader {
+	struct page_reader base;
+	struct page_reader *uncached; /* these are opened on first use */
+	struct page_reader *caches[];
+};
+
+static struct share *to_share(struct page_source *source)
+{
+	return container_of(source, struct share, pages);
+}
+
+static struct page_reader *open_reader(struct page_source *source, struct error *err)
+{
+	size_t caches_bytes = to_share(source)->layer_count * sizeof(struct page_reader *);
+	struct share_reader *reader = allocate(sizeof(*reader) + caches_bytes, err);
+
+	return reader ? &reader->base : NULL;
+}
+
+static void close_reader(struct page_reader *base)
+{
+	struct share_reader *reader = container_of(base, struct share_reader, base);
+
+	for (size_t i = 0; i < to_share(base->source)->layer_count; i++)
+		page_reader_close(reader->caches[i]);
+	page_reader_close(reader->uncached);
+	free(reader);
+}
+
+static int read_from(struct page_reader **reader, struct page_source *source, uint64_t window,
+		     uint64_t want, struct window_pages *pages, struct error *err)
+{
+	if (!*reader)
+		*reader = page_reader_open(source, err);
+	return *reader ? page_reader_read(*reader, window, want, pages, err) : -1;
+}
+
+static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
+		       struct window_pages *pages, struct error *err)
+{
+	struct share_reader *reader = container_of(base, struct share_reader, base);
+	struct share *share = to_share(base->source);
+	unsigned int layer = extents_find(&share->extents, window)->layer;
+	struct window_pages newer;
+	uint64_t changed = 0;
+
+	for (unsigned int i = 0; i < layer; i++)
+		changed |= page_set_get(&share->layers[i].own, window);
+	if (read_from(&reader->caches[layer], share->layers[layer].cache, window, want & ~changed,
+		      pages, err))
+		return -1;
+	pages->decoded &= ~changed;
+	if (want & changed) {
+		if (read_from(&reader->uncached, share->layers->source, window, want & changed,
+			      &newer, err))
+			return -1;
+		pages->data |= newer.data;
+		pages->bad |= newer.bad;
+		pages->damaged |= newer.damaged;
+		pages->decoded |= newer.decoded & changed;
+		for_each_bit(i, newer.data)
+			pages->bytes[i] = newer.bytes[i];
+	}
+	share->pages.bytes_read = share->layers->source->bytes_read;
+	return 0;
+}
+
+static void will_need_hot_set(struct page_source *source)
+{
+	const struct share *share = to_share(source);
+	struct page_source *newest = share->layers->cache ?: share->layers->source;
+
+	if (!share->filled)
+		newest->ops->will_need_hot_set(newest);
+}
+
+static void abandon(struct page_source *source)
+{
+	page_source_abandon(to_share(source)->layers->source);
+}
+
+static void destroy(struct page_source *source)
+{
+	struct share *share = to_share(source);
+
+	collapser_stop(share->collapser);
+	for (size_t i = 0; i < share->layer_count; i++) {
+		page_source_put(share->layers[i].cache);
+		page_set_free(&share->layers[i].own);
+	}
+	extents_free(&share->extents);
+	page_source_put(share->layers->source);
+	free(share);
+}
+
+static const struct page_source_ops share_ops = {
+	.open_reader = open_reader,
+	.read = read_window,
+	.close_reader = close_reader,
+	.will_need_hot_set = will_need_hot_set,
+	.abandon = abandon,
+	.destroy = destroy,
+};
+
+static struct share *create(struct page_source *source, struct error *err)
+{
+	struct share *share;
+	size_t count = 1;
+
+	for (const struct page_source *older = source->parent; older; older = older->parent)
+		count++;
+	share = allocate(sizeof(*share) + count * sizeof(*share->layers), err);
+	if (!share)
+		return NULL;
+	page_source_init(&share->pages, &share_ops, source->name, source->page_count);
+	share->pages.bytes_read = source->bytes_read;
+	share->filled = true;
+	for (page_source_get(source); source; source = source->parent)
+		share->layers[share->layer_count++].source = source;
+	return share;
+}
+
+/* Takes over the file, which may be NULL. */
+static int open_layer(struct share *share, struct share_layer *layer, struct cache_file *file,
+		      struct error *err)
+{
+	struct page_source *source = layer->source;
+
+	share->filled &= file && share_file_is_filled(file);
+	if (file) {
+		layer->cache = cache_open(source, file, err);
+		if (!layer->cache)
+			return -1;
+		layer->file = file;
+	}
+	if (!source->parent)
+		return 0;
+	if (page_set_init(&layer->own, source->page_count, err))
+		return -1;
+	return source->ops->find_own(source, &layer->own, err);
+}
+
+struct share *share_open(struct page_source *source, bool guarded, struct error *err)
+{
+	struct share *share = create(source, err);
+
+	if (!share)
+		return NULL;
+	for (size_t i = 0; i < share->layer_count; i++) {
+		struct cache_file *file = share_file_open(share->layers[i].source, err);
+
+		if (!file || open_layer(share, &share->layers[i], file, err))
+			goto fail;
+	}
+	if (!extents_plan(&share->extents, share->layers, share->layer_count, guarded, err))
+		return share;
+fail:
+	share_put(share);
+	return NULL;
+}
+
+int share_find(struct page_source *source, struct share **found, struct error *err)
+{
+	struct share *share = create(source, err);
+	int result = 0;
+
+	*found = NULL;
+	if (!share)
+		return -1;
+	/* The oldest comes first. Without its cache, no index of a diff need be read. */
+	for (size_t i = share->layer_count; !result && i--;) {
+		struct cache_file *file = share_file_find(share->layers[i].source);
+
+		if (!file && i + 1 == share->layer_count) {
+			share_put(share);
+			return 0;
+		}
+		result = open_layer(share, &share->layers[i], file, err);
+	}
+	if (result ||
+	    extents_plan(&share->extents, share->layers, share->layer_count, false, err)) {
+		share_put(share);
+		return -1;
+	}
+	*found = share;
+	return 0;
+}
+
+int share_start_collapsing(struct share *share, struct error *err)
+{
+	if (share->filled)
+		return 0;
+	share->collapser = collapser_start(share->layers, share->layer_count, err);
+	return share->collapser ? 0 : -1;
+}
