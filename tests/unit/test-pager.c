@@ -129,11 +129,11 @@ static void named_pages_come_before_their_neighbours(void **state)
 {
 	struct hot_set hot = hot_set_of_range(0, 2 * WINDOW_PAGES, PAGE_COUNT);
 	const struct job expected[] = {
-		{ JOB_HINT, 0, 1, WHOLE_WINDOW },
-		{ JOB_HOT, 0, 1, 1 },
-		{ JOB_HOT, 1, 1, 2 },
-		{ JOB_NEAR, 0, 1, ~UINT64_C(1) },
-		{ JOB_NEAR, 1, 1, ~UINT64_C(2) },
+		{ JOB_HINT, 0, 1, WHOLE_WINDOW, 0 },
+		{ JOB_HOT, 0, 1, 1, 0 },
+		{ JOB_HOT, 1, 1, 2, 0 },
+		{ JOB_NEAR, 0, 1, ~UINT64_C(1), 0 },
+		{ JOB_NEAR, 1, 1, ~UINT64_C(2), 0 },
 	};
 	struct plan plan;
 
