@@ -138,6 +138,9 @@ void client_free(struct pager_client *client);
 /* Serves the faults that are waiting. Returns whether there may be more. */
 bool client_serve_faults(struct pager_client *client);
 
+/* Has those fault again whose faults were read and put off. */
+void client_pay_wake(struct pager_client *client);
+
 /* With the lock: wakes those who were held back. */
 void client_release_answers(struct pager_client *client);
 

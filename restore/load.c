@@ -36,7 +36,6 @@ struct load {
 	bool needed;	 /* and not just a guess */
 	bool skip_zeros; /* the kernel will supply them */
 	uint64_t installed;
-	uint64_t to_unshare; /* of the last window */
 };
 
 static int read_mail(struct pager_client *client, struct mail *mail, struct error *err)
@@ -67,7 +66,7 @@ static bool persist(struct pager_client *client, uint64_t *deadline_ns, struct e
 	return true;
 }
 
-static void pay_wake(struct pager_client *client)
+void client_pay_wake(struct pager_client *client)
 {
 	if (client->owes_wake && atomic_exchange(&client->owes_wake, false))
 		uffd_wake_all(&client->space.uffd);
@@ -133,8 +132,6 @@ static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64
 		if (!persist(client, &deadline_ns, err))
 			return -1;
 	}
-	load->to_unshare =
-		client->config.extents && !load->demanded ? mask & written & pages.cached : 0;
 	if (load->missed && client->config.learner)
 		learner_note(client->config.learner, window, mask);
 	if (hooks->installed)
@@ -182,15 +179,12 @@ static int load_missing(struct load *load, const struct job *job, uint64_t windo
 	if (claims)
 		pager_claim(client, huge ? align_down(window, HUGE_PAGE_WINDOWS) : window, &claim);
 	mask = job->mask & space_missing(&client->space, window, &huge);
-	load->to_unshare = 0;
 	if (mask && huge)
 		result = load_huge_page(load, window, err);
 	else if (mask)
 		result = load_window(load, window, mask, job->written, err);
 	if (claims)
 		pager_unclaim(&claim);
-	/* This may fault, so it comes after the claim. */
-	space_unshare(&client->space, window, load->to_unshare);
 	return result;
 }
 
@@ -359,7 +353,7 @@ bool client_serve_faults(struct pager_client *client)
 		client_handle_error(client, &err);
 	}
 	if (!put_off)
-		pay_wake(client);
+		client_pay_wake(client);
 	return mail.more;
 }
 
@@ -398,7 +392,7 @@ static bool prefetch(struct pager_client *client, const struct job *job)
 	/* A guess that could not be loaded is no failure. A fault will insist, if it was right. */
 	if (result && (filling || err.code == EAGAIN || err.code == ESRCH))
 		client_handle_error(client, &err);
-	pay_wake(client);
+	client_pay_wake(client);
 	return !result;
 }
 
@@ -427,6 +421,6 @@ int pager_offer(struct pager_client *client, uint64_t window, uint64_t mask, boo
 	}
 	page_set_add(&client->space.loaded, window, mask);
 	client->space.ledger->tally.pages_prefetched += wanted ? 0 : installed;
-	pay_wake(client);
+	client_pay_wake(client);
 	return 0;
 }

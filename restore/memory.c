@@ -183,7 +183,7 @@ static int discard_in(struct lazy_memory *memory, const struct extent *part, str
 			uffd_fill(&memory->uffd, UFFD_FILL_ZERO, (uintptr_t)host, end - host, NULL);
 		if (result > 0) {
 			host += result;
-		} else if (result == -EAGAIN) {
+		} else if (result == -EAGAIN || result == -ENOMEM) {
 			sched_yield();
 		} else if (result != -EEXIST) {
 			errno = (int)-result;

@@ -216,6 +216,7 @@ static void on_timer(struct pager *pager, uint64_t id)
 			pager_requeue(client);
 			/* Not left to that job, since every thread that prefetches may be stuck. */
 			client_release_answers(client);
+			client_pay_wake(client);
 		}
 	}
 }

@@ -141,7 +141,7 @@ static struct run take_run(const struct space *space, uint64_t window, uint64_t 
 			   uint64_t written, const struct window_pages *pages)
 {
 	struct tally *tally = &space->ledger->tally;
-	uint64_t mappable = space->extents ? *mask & pages->cached : 0;
+	uint64_t mappable = space->extents ? *mask & pages->cached & ~written : 0;
 	struct run run = { .how = UFFD_FILL_COPY,
 			   .bytes = zero_block,
 			   .counter = &tally->pages_zeroed };
@@ -242,15 +242,23 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 	return result;
 }
 
+/* A hole is left alone: its fault would come to the pager, which may be stopping or have no thread
+ * free. */
 void space_unshare(struct space *space, uint64_t window, uint64_t mask)
 {
-	/* Such memory is ours and never moves, and this may fault, so it does not take the lock. */
+	/* Such memory is ours and never moves, so this does not take the lock. */
 	const struct region *region = ledger_map(space->ledger)->regions;
+	uint8_t *host = (uint8_t *)region_addr(region, window * WINDOW_PAGES);
+	unsigned char resident[WINDOW_PAGES] = { 0 };
 
-	for_each_run(run, mask) {
-		madvise((void *)region_addr(region, window * WINDOW_PAGES + mask_first(run)),
-			mask_count(run) * PAGE_BYTES, MADV_POPULATE_WRITE);
+	if (extents_find(space->extents, window)->kind == EXTENT_DIRECT) {
+		mincore(host, mask_count(region_mask(region, window)) * PAGE_BYTES, resident);
+		for_each_bit(i, mask)
+			mask &= resident[i] & 1 ? WHOLE_WINDOW : ~page_bit(i);
 	}
+	for_each_run(run, mask)
+		madvise(host + mask_first(run) * PAGE_BYTES, mask_count(run) * PAGE_BYTES,
+			MADV_POPULATE_WRITE);
 }
 
 int space_forget(struct space *space, uint64_t first_page, uint64_t end_page, struct error *err)
@@ -304,11 +312,9 @@ static uint64_t count_alike(const struct space *space, const struct region *regi
 	/* In a complete part of a cache, only a window that is all zeros has holes. */
 	if (extents_bypass_pager(space->extents, window))
 		alike = WHOLE_WINDOW;
-	else if (space->extents && removed & page_bit(fault->page))
-		alike &= removed;
-	else if (space->extents && fault->minor)
-		alike &= ~removed;
-	else if (space->extents || fault->minor)
+	else if (space->extents)
+		alike &= removed & page_bit(fault->page) ? removed : ~removed;
+	else if (fault->minor)
 		return 1;
 	return mask_count(mask_first_run(alike & region_mask(region, window) &
 					 ~mask_below(fault->page % WINDOW_PAGES)));
@@ -320,7 +326,8 @@ static int fill_without_source(struct space *space, const struct region *region,
 	uint64_t unit_bytes = fault->huge ? HUGE_PAGE_BYTES : PAGE_BYTES, size_bytes = unit_bytes;
 	uint64_t host_addr = align_down(fault->host_addr, unit_bytes);
 	enum uffd_fill how = fault->huge ? UFFD_FILL_COPY : UFFD_FILL_ZERO;
-	bool shared = space->extents && region;
+	bool guarded = space->extents && region &&
+		       !extents_bypass_pager(space->extents, page_window(fault->page));
 	bool bad = region && page_set_has(&space->bad, fault->page);
 	bool removed = region && page_set_has(&space->removed, fault->page);
 	struct tally *tally = &space->ledger->tally;
@@ -328,9 +335,10 @@ static int fill_without_source(struct space *space, const struct region *region,
 
 	/*
 	 * A page of a cache is unmapped when the kernel reclaims it or makes it huge, and has then
-	 * not been dropped. A bad one may be in the file all the same.
+	 * not been dropped. That may have happened since the fault, so what kind of fault it was
+	 * says nothing. A bad page may be in the file all the same.
 	 */
-	if (fault->minor && !(shared && (removed || bad)))
+	if (guarded ? !removed && !bad : fault->minor)
 		how = UFFD_FILL_CONTINUE;
 	else if (bad)
 		how = UFFD_FILL_POISON;
@@ -342,6 +350,11 @@ static int fill_without_source(struct space *space, const struct region *region,
 	result = uffd_fill(&space->uffd, how, host_addr, size_bytes, zero_block);
 	if (result == -ENOENT)
 		result = uffd_fill(&space->uffd, how, host_addr, unit_bytes, zero_block);
+	/* A page that was ever in a cache stays there, so this one is zero. */
+	if (result == -EFAULT && guarded) {
+		how = UFFD_FILL_ZERO;
+		result = uffd_fill(&space->uffd, how, host_addr, unit_bytes, NULL);
+	}
 	if (result > 0 && how != UFFD_FILL_POISON)
 		*(how == UFFD_FILL_CONTINUE ? &tally->pages_shared : &tally->pages_zeroed) +=
 			result / PAGE_BYTES;

@@ -59,7 +59,7 @@ int space_answer(struct space *space, struct fault *fault, struct error *err);
 uint64_t space_missing(struct space *space, uint64_t window, bool *huge);
 
 /*
- * Installs those pages of a window that are in mask and still missing. Zero pages in `written` get
+ * Installs those pages of a window that are in mask and still missing. Pages in `written` get
  * memory of their own at once. Bad pages stay out if the kernel cannot poison. Adds the pages that
  * this call installed to *installed, even if it then fails.
  */
@@ -70,7 +70,7 @@ int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t 
 int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, bool bad,
 		       uint64_t *installed, struct error *err);
 
-/* In a shared space: makes copies of pages that are about to be written. */
+/* Where the kernel maps a cache by itself: makes copies of pages that are about to be written. */
 void space_unshare(struct space *space, uint64_t window, uint64_t mask);
 
 /* In a space of our own: makes pages missing, and no longer loaded. */

@@ -35,12 +35,20 @@ static int start(struct lazy_memory *memory, uint64_t features, struct error *er
 	return 0;
 }
 
+static int see_all_writes(struct lazy_memory *memory, struct error *err)
+{
+	memory->sees_all_writes = true;
+	if (!lazy_memory_register(memory, &memory->uffd, err))
+		return 0;
+	memory->sees_all_writes = false;
+	return -1;
+}
+
 int watch_start_asynchronous(struct lazy_memory *memory, struct error *err)
 {
 	if (!memory->share)
 		return start(memory, UFFD_FEATURE_WP_ASYNC, err);
-	memory->sees_all_writes = true;
-	return lazy_memory_register(memory, &memory->uffd, err);
+	return see_all_writes(memory, err);
 }
 
 static int ask_page_map(struct lazy_memory *memory,
@@ -100,13 +108,13 @@ static int hand_over(void *context, struct error *err)
 int watch_make_synchronous(struct lazy_memory *memory, struct error *err)
 {
 	struct handover handover = { .memory = memory };
-	bool had_all = !memory->share || memory->sees_all_writes;
 	int result;
 
-	memory->sees_all_writes = true;
+	if (memory->share && !memory->sees_all_writes && see_all_writes(memory, err))
+		return -1;
 	if (memory->uffd.features & UFFD_FEATURE_PAGEFAULT_FLAG_WP &&
 	    !watch_is_asynchronous(memory))
-		return had_all ? 0 : lazy_memory_register(memory, &memory->uffd, err);
+		return 0;
 	if (!memory->client)
 		return start(memory, 0, err);
 	if (open_with_all(&handover.next,

@@ -7,6 +7,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "restore/space.h"
 #include "tests/unit/clones.h"
 
 static void a_second_clone_reads_nothing_and_sees_no_write_of_the_first(void **state)
@@ -21,8 +22,9 @@ static void a_second_clone_reads_nothing_and_sees_no_write_of_the_first(void **s
 	memset(first.memory.host, 0xaa, RAM_BYTES);
 	ok(memcmp(second.memory.host, image->bytes, RAM_BYTES));
 
-	wait_until(second.tally->pages_shared == PAGE_COUNT - 100);
-	assert_int_equal(second.tally->pages_copied, 0);
+	/* Page 1 is expected to be written. */
+	wait_until(second.tally->pages_shared == PAGE_COUNT - 101 &&
+		   second.tally->pages_copied == 1);
 	assert_in_range(pager_bytes_read(second.pager), 1, 2 * KIB);
 	clone_stop(&first);
 	clone_stop(&second);
@@ -76,6 +78,24 @@ static void a_reclaimed_page_comes_back_and_a_dropped_one_is_zero(void **state)
 	clone_stop(&clone);
 }
 
+static void
+a_late_fault_for_a_missing_page_does_not_zero_one_that_has_been_unmapped_since(void **state)
+{
+	const struct image *image = *state;
+	struct clone clone = { .prefetch = PREFETCH_NONE, .without_events = true };
+	struct fault fault = { 0 };
+	struct space space;
+
+	clone_start(&clone, "a");
+	ok(memcmp(clone_page(&clone, 300), image_page(image, 300), PAGE_BYTES));
+	ok(madvise(clone_page(&clone, 300), PAGE_BYTES, MADV_DONTNEED));
+	space_init(&space, pager_ledger(clone.memory.client), &clone.memory.share->extents);
+	fault.host_addr = (uintptr_t)clone_page(&clone, 300);
+	ok(space_answer(&space, &fault, &test_err));
+	ok(memcmp(clone_page(&clone, 300), image_page(image, 300), PAGE_BYTES));
+	clone_stop(&clone);
+}
+
 /* So does a worker of KVM's that was waiting for a page when its clone was killed. */
 static void zeros_that_a_fault_with_no_pager_leaves_in_the_file_are_never_seen(void **state)
 {
@@ -123,7 +143,7 @@ static void the_limit_holds_and_idle_caches_make_room_oldest_first(void **state)
 	read_through("b", *state);
 	clone_start(&holder, "c");
 	ok(pager_wait_until_loaded(holder.memory.client, &test_err));
-	assert_int_equal(holder.tally->pages_copied, 0);
+	assert_in_range(holder.tally->pages_copied, 0, 1);
 	assert_int_equal(usage_after(false).snapshots, 2);
 
 	/* What is in use stays, and what finds no room is copied. */
@@ -165,6 +185,8 @@ int main(void)
 		with_sample(the_cache_fills_lazily_and_the_kernel_maps_what_it_has),
 		with_sample(zeros_that_a_fault_with_no_pager_leaves_in_the_file_are_never_seen),
 		with_sample(a_reclaimed_page_comes_back_and_a_dropped_one_is_zero),
+		with_sample(
+			a_late_fault_for_a_missing_page_does_not_zero_one_that_has_been_unmapped_since),
 		with_sample(clones_that_are_killed_while_they_fill_leave_nothing_wrong),
 		with_sample(the_limit_holds_and_idle_caches_make_room_oldest_first),
 		with_sample(another_file_never_gets_the_pages_of_this_one),
