@@ -27,6 +27,13 @@ as_called() {
 	fi
 }
 
+# parse_size TEXT: prints the bytes of a size in any spelling that thaw takes, or fails.
+parse_size() {
+	[[ ${1,,} =~ ^([0-9]+\.?[0-9]*|\.[0-9]+)\ *([kmgt]?)(i?b)?[[:space:]]*$ ]] || return 1
+	LC_ALL=C awk -v value="${BASH_REMATCH[1]}" -v unit="${BASH_REMATCH[2]}" \
+		'BEGIN { printf "%.0f\n", value * 1024 ^ (unit == "" ? 0 : index("kmgt", unit)) }'
+}
+
 # Makes $scratch, a folder that goes away with the script.
 make_scratch() {
 	scratch=$(mktemp -d)
@@ -98,6 +105,8 @@ add_agent() {
 	shift
 	mkdir "$root/.thaw"
 	cp "$agent" "$root/init"
+	ln "$root/init" "$root/.thaw/modprobe"
+	touch "$root/.thaw/"{ends-with-a-mark,mark}
 	cp -R "$images/modules" "$root/.thaw"
 	[ $# = 0 ] || printf '%s\0' "$@" >"$root/.thaw/command"
 }
@@ -124,10 +133,19 @@ busybox_root() {
 	done
 }
 
+# Lists the current folder. The agent comes first, so that it can say if its mark, which is last,
+# did not fit in the guest's memory.
+list_for_initramfs() {
+	printf '%s\0' . ./init
+	[ ! -d .thaw ] || find ./.thaw ! -path ./.thaw/mark -print0 | LC_ALL=C sort -z
+	find . -mindepth 1 -path ./.thaw -prune -o ! -path ./init -print0 | LC_ALL=C sort -z
+	[ ! -d .thaw ] || printf '%s\0' ./.thaw/mark
+}
+
 # pack_initramfs ROOT OUT [OPTION...]: the options are for cpio.
 pack_initramfs() {
 	mkdir -p "$(dirname "$2")"
-	(cd "$1" && find . -print0 | LC_ALL=C sort -z |
+	(cd "$1" && list_for_initramfs |
 		cpio --quiet --null --create --format=newc "${@:3}") >"$2.$$.part" || {
 		rm -f -- "$2.$$.part"
 		die "cannot write $2; check its folder, and that there is room"

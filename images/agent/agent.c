@@ -2,11 +2,13 @@
 #include <err.h>
 #include <fcntl.h>
 #include <linux/random.h>
+#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/signalfd.h>
 #include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
@@ -16,26 +18,37 @@
 #include "images/agent/agent.h"
 #include "vmm/agent/protocol.h"
 
-#define NS_PER_S 1000000000
+#define NS_PER_S  1000000000
+#define OOM_SCORE "/proc/self/oom_score_adj"
+
+/* Fixed before the first thread starts. */
+static char first_oom_score[16] = "0";
+static bool has_cards;
 
 /* The kernel may not have heard of the new generation yet, and some kernels never do. */
-static bool wake(const struct agent_wake *news)
+static struct agent_awake wake(const struct agent_wake *news)
 {
+	static pthread_mutex_t one_step_at_a_time = PTHREAD_MUTEX_INITIALIZER;
 	struct timespec now = { news->realtime_ns / NS_PER_S, news->realtime_ns % NS_PER_S };
 	union {
 		struct rand_pool_info info;
 		char room[sizeof(struct rand_pool_info) + sizeof(news->seed)];
 	} pool = { .info = { 8 * sizeof(news->seed), sizeof(news->seed) } };
 	int fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
-	bool done;
+	struct agent_awake answer;
 
 	memcpy(pool.room + sizeof(pool.info), news->seed, sizeof(news->seed));
-	done = !clock_settime(CLOCK_REALTIME, &now) && !ioctl(fd, RNDADDENTROPY, &pool) &&
-	       !ioctl(fd, RNDRESEEDCRNG);
-	if (!done)
+	pthread_mutex_lock(&one_step_at_a_time);
+	answer.exact = clock_follow_host();
+	pthread_mutex_unlock(&one_step_at_a_time);
+	answer.done = (answer.exact || !clock_settime(CLOCK_REALTIME, &now)) &&
+		      !ioctl(fd, RNDADDENTROPY, &pool) && !ioctl(fd, RNDRESEEDCRNG);
+	if (!answer.done)
 		warn("cannot set the clock and reseed the kernel's random numbers");
 	close(fd);
-	return done;
+	if (has_cards)
+		network_forget_neighbours();
+	return answer;
 }
 
 static void *converse(void *argument)
@@ -48,9 +61,9 @@ static void *converse(void *argument)
 
 	while (open && (open = message_receive(connection, &type, payload, &size_bytes)) &&
 	       type == AGENT_WAKE && size_bytes >= sizeof(struct agent_wake)) {
-		uint8_t done = wake(payload);
+		struct agent_awake answer = wake(payload);
 
-		open = message_send(connection, AGENT_AWAKE, &done, sizeof(done));
+		open = message_send(connection, AGENT_AWAKE, &answer, sizeof(answer));
 	}
 	if (open && type == AGENT_RUN)
 		agent_run_command(connection, payload, size_bytes);
@@ -72,27 +85,62 @@ int agent_listen(void)
 		warn("cannot listen on vsock port %d", AGENT_PORT);
 		return -1;
 	}
+	/* A guest that was saved before this line is not woken. Nor is the clock right after a slow
+	 * boot. */
+	clock_follow_host();
 	return listener;
+}
+
+static void protect_from_oom(void)
+{
+	int fd = open(OOM_SCORE, O_RDONLY | O_CLOEXEC);
+
+	if (read(fd, first_oom_score, sizeof(first_oom_score) - 1) > 0)
+		write_setting(OOM_SCORE, "-1000");
+	close(fd);
+}
+
+void agent_drop_oom_protection(void)
+{
+	write_setting(OOM_SCORE, first_oom_score);
+}
+
+static void take_connection(int listener)
+{
+	struct sockaddr_vm address = { 0 };
+	socklen_t size_bytes = sizeof(address);
+	int connection = accept4(listener, (struct sockaddr *)&address, &size_bytes, SOCK_CLOEXEC);
+	pthread_t thread;
+
+	if (connection < 0)
+		usleep(10000);
+	/* Commands run as root, so the guest's own processes may not send any. */
+	else if (address.svm_cid != VMADDR_CID_HOST ||
+		 pthread_create(&thread, NULL, converse, (void *)(intptr_t)connection))
+		close(connection);
+	else
+		pthread_detach(thread);
 }
 
 void agent_serve(int listener)
 {
-	struct sockaddr_vm address = { 0 };
-	pthread_t thread;
+	struct pollfd polled[] = { { listener, POLLIN, 0 }, { -1, POLLIN, 0 } };
+	struct signalfd_siginfo info;
+	sigset_t term;
 
+	protect_from_oom();
+	has_cards = network_has_cards();
 	signal(SIGPIPE, SIG_IGN);
-	for (;;) {
-		socklen_t size_bytes = sizeof(address);
-		int connection =
-			accept4(listener, (struct sockaddr *)&address, &size_bytes, SOCK_CLOEXEC);
-
-		if (connection < 0)
-			usleep(10000);
-		/* Commands run as root, so the guest's own processes may not send any. */
-		else if (address.svm_cid != VMADDR_CID_HOST ||
-			 pthread_create(&thread, NULL, converse, (void *)(intptr_t)connection))
-			close(connection);
-		else
-			pthread_detach(thread);
+	sigemptyset(&term);
+	sigaddset(&term, SIGTERM);
+	sigprocmask(SIG_BLOCK, &term, NULL);
+	polled[1].fd = signalfd(-1, &term, SFD_CLOEXEC);
+	while (poll(polled, 2, -1) < 0 || !polled[1].revents) {
+		if (polled[0].revents)
+			take_connection(listener);
 	}
+	/* So that the command which asked for a shutdown still gets its status to the host. */
+	if (read(polled[1].fd, &info, sizeof(info)) > 0 && info.ssi_pid == 1)
+		pthread_exit(NULL);
+	exit(EXIT_SUCCESS);
 }

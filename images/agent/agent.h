@@ -9,7 +9,12 @@
 
 /* Returns a socket, or complains and returns -1. */
 int agent_listen(void);
+
+/* Serves until a SIGTERM. If that is from the first process, the commands under way may finish. */
 _Noreturn void agent_serve(int listener);
+
+/* For a process that the agent starts: lets the OOM killer have it again. */
+void agent_drop_oom_protection(void);
 
 /* In command.c: runs the command of an AGENT_RUN for a connection. */
 void agent_run_command(int connection, char *payload, size_t size_bytes);
@@ -18,8 +23,32 @@ void agent_run_command(int connection, char *payload, size_t size_bytes);
 bool message_send(int connection, unsigned int type, const void *payload, size_t size_bytes);
 bool message_receive(int connection, unsigned int *type, void *payload, size_t *size_bytes);
 
-/* In boot.c: loads the drivers, and mounts the file systems. Returns whether there is vsock. */
+/* In boot.c: loads the drivers, and enters the root file system. Returns whether there is vsock. */
 bool boot_prepare(void);
+
+/* In modules.c. The first returns whether there is vsock; the second acts as modprobe. */
+bool modules_load_drivers(void);
+bool modules_load_on_demand(const char *alias);
+
+/* In attributes.c: sets the extended attributes that an initramfs cannot carry. */
+void attributes_restore(void);
+
+/* In container.c: gives programs the mounts, files, limits and variables that a container has. */
+void container_set_up(void);
+
+/* In clock.c: sets the wall clock from the host's. Returns false if the VMM has no port for that.
+ */
+bool clock_follow_host(void);
 
 /* In network.c: brings up the loopback, and eth0 if the kernel's command line gave an address. */
 void network_configure(void);
+bool network_has_cards(void);
+
+/* Forgets the MAC addresses that the guest has learnt, which may be others after a restore. */
+void network_forget_neighbours(void);
+
+/* In files.c. Makes the folder, and complains if the mount fails. */
+void mount_at(const char *type, const char *folder, unsigned long flags, const char *options);
+
+/* Writes to a file of /proc or /sys that this kernel may not have. */
+void write_setting(const char *path, const char *text);

@@ -2,12 +2,13 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
+#include <sched.h>
 #include <signal.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 #include <sys/pidfd.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -19,6 +20,9 @@
 #define STATUS_CANNOT_RUN 126
 #define STATUS_NOT_FOUND  127
 #define STATUS_SIGNALLED  128
+
+/* execvp() may copy the list of arguments onto it. */
+#define STACK_BYTES (AGENT_MAX_PAYLOAD_BYTES * (sizeof(char *) + 1))
 
 /* After the three standard streams. */
 enum {
@@ -55,32 +59,58 @@ static char **split(char *text, size_t size_bytes)
 	return words;
 }
 
-/* Returns an errno. The command leads a session, so that it can be ended with its children. */
+struct launch {
+	char **words;
+	int streams[3];
+	int code; /* why it could not be run */
+};
+
+/* Has the agent's memory until it execs. It leads a session, so that it can be ended with its
+ * children. */
+static int launch_command(void *argument)
+{
+	struct launch *launch = argument;
+	sigset_t none;
+
+	setsid();
+	for (int i = 0; i < 3; i++)
+		dup2(launch->streams[i], i);
+	for (int number = 1; number < NSIG; number++)
+		signal(number, SIG_DFL);
+	sigemptyset(&none);
+	sigprocmask(SIG_SETMASK, &none, NULL);
+	agent_drop_oom_protection();
+	execvp(*launch->words, launch->words);
+	launch->code = errno;
+	return STATUS_CANNOT_RUN;
+}
+
+/* Returns an errno. This is posix_spawnp(), which has no way to change the OOM score. */
 static int start(struct job *job, char **words)
 {
-	posix_spawn_file_actions_t actions;
-	posix_spawnattr_t attributes;
-	int theirs[3], count = 0, ends[2], code;
-	sigset_t all;
+	char *stack = mmap(NULL, STACK_BYTES, PROT_READ | PROT_WRITE,
+			   MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
+	struct launch launch = { .words = words };
+	int count = 0, ends[2];
 
-	sigfillset(&all);
-	posix_spawnattr_init(&attributes);
-	posix_spawnattr_setsigdefault(&attributes, &all);
-	posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGDEF);
-	posix_spawn_file_actions_init(&actions);
+	if (stack == MAP_FAILED)
+		return errno;
 	for (; count < 3 && !pipe2(ends, O_CLOEXEC); count++) {
-		theirs[count] = ends[count != STDIN_FILENO];
+		launch.streams[count] = ends[count != STDIN_FILENO];
 		job->polled[count].fd = ends[count == STDIN_FILENO];
 		fcntl(job->polled[count].fd, F_SETFL, O_NONBLOCK);
-		posix_spawn_file_actions_adddup2(&actions, theirs[count], count);
 	}
-	code = count < 3 ? errno :
-			   posix_spawnp(&job->pid, *words, &actions, &attributes, words, environ);
+	job->pid = count < 3 ? -1 :
+			       clone(launch_command, stack + STACK_BYTES,
+				     CLONE_VM | CLONE_VFORK | SIGCHLD, &launch);
+	if (job->pid < 0)
+		launch.code = errno;
+	else if (launch.code)
+		waitpid(job->pid, NULL, 0);
 	while (count--)
-		close(theirs[count]);
-	posix_spawn_file_actions_destroy(&actions);
-	posix_spawnattr_destroy(&attributes);
-	return code;
+		close(launch.streams[count]);
+	munmap(stack, STACK_BYTES);
+	return launch.code;
 }
 
 /* Returns how many bytes there were, or -1 if the host has gone. */

@@ -1,6 +1,6 @@
 /*
  * As a guest's first process this sets the system up, starts the agent and the guest's own program,
- * and powers off when that ends or the power button is pressed. As any other it is just the agent.
+ * and shuts down when that ends or it is asked to. As any other it is just the agent, or modprobe.
  */
 #include <err.h>
 #include <fcntl.h>
@@ -9,6 +9,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/reboot.h>
@@ -19,10 +20,11 @@
 
 #include "images/agent/agent.h"
 
-#define PATH "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/app"
-
 /* How long processes get to end by themselves. */
 #define GRACE_MS 3000
+
+/* So that an agent that cannot run does not take a whole CPU. */
+#define RESTART_MS 100
 
 static pid_t start_child(void)
 {
@@ -78,12 +80,49 @@ static void use_flow_control(void)
 	}
 }
 
-static void wait_for_end(int signals, pid_t program)
+/* We keep the socket open too, so that connections wait for an agent that is started again. */
+static pid_t start_agent(int listener, int delay_ms)
+{
+	pid_t pid = listener < 0 ? -1 : start_child();
+
+	if (pid)
+		return pid;
+	poll(NULL, 0, delay_ms);
+	agent_serve(listener);
+}
+
+/* The signals are those of BusyBox's init, and the real-time ones those of systemd. */
+static int ending_for(int number)
+{
+	if (number == SIGTERM || number == SIGINT || number == SIGRTMIN + 5)
+		return RB_AUTOBOOT;
+	if (number == SIGUSR1 || number == SIGUSR2 || number == SIGPWR || number == SIGRTMIN + 3 ||
+	    number == SIGRTMIN + 4)
+		return RB_POWER_OFF;
+	return 0;
+}
+
+static int take_signals(void)
+{
+	sigset_t handled;
+
+	sigemptyset(&handled);
+	for (int number = 1; number < NSIG; number++) {
+		if (number == SIGCHLD || ending_for(number))
+			sigaddset(&handled, number);
+	}
+	sigprocmask(SIG_BLOCK, &handled, NULL);
+	return signalfd(-1, &handled, SFD_CLOEXEC);
+}
+
+/* Returns the argument for reboot(). */
+static int supervise(int signals, int listener)
 {
 	struct pollfd polled[] = {
 		{ .fd = signals, .events = POLLIN },
 		{ .fd = open("/dev/input/event0", O_RDONLY | O_CLOEXEC), .events = POLLIN },
 	};
+	pid_t agent = start_agent(listener, 0), program = start_program();
 	struct signalfd_siginfo info;
 	struct input_event event;
 
@@ -91,15 +130,18 @@ static void wait_for_end(int signals, pid_t program)
 		if (polled[1].revents && read(polled[1].fd, &event, sizeof(event)) != sizeof(event))
 			polled[1].fd = -1;
 		else if (polled[1].revents && event.type == EV_KEY && event.code == KEY_POWER)
-			return;
+			break;
 		if (polled[0].revents && read(signals, &info, sizeof(info)) > 0 &&
 		    info.ssi_signo != SIGCHLD)
-			return;
+			return ending_for((int)info.ssi_signo);
 		for (pid_t pid; (pid = waitpid(-1, NULL, WNOHANG)) > 0;) {
 			if (pid == program)
-				return;
+				return RB_POWER_OFF;
+			if (pid == agent)
+				agent = start_agent(listener, RESTART_MS);
 		}
 	}
+	return RB_POWER_OFF;
 }
 
 static void end_processes(int signal_number)
@@ -115,33 +157,29 @@ static void end_processes(int signal_number)
 	}
 }
 
-int main(void)
+int main(int argc, char **argv)
 {
-	sigset_t handled;
-	pid_t program;
-	int listener;
+	int listener, signals, ending;
+	bool vsock;
 
+	if (argc > 1 && !strcmp(basename(*argv), "modprobe"))
+		return modules_load_on_demand(argv[argc - 1]) ? EXIT_SUCCESS : EXIT_FAILURE;
 	if (getpid() != 1) {
 		listener = agent_listen();
 		if (listener < 0)
 			return EXIT_FAILURE;
 		agent_serve(listener);
 	}
-	/* BusyBox's poweroff asks with SIGUSR2. */
-	sigemptyset(&handled);
-	sigaddset(&handled, SIGCHLD);
-	sigaddset(&handled, SIGUSR2);
-	sigprocmask(SIG_BLOCK, &handled, NULL);
+	signals = take_signals();
 	use_flow_control();
-	/* The agent is listening before the program can say that it is time for a snapshot. */
-	listener = boot_prepare() ? agent_listen() : -1;
+	vsock = boot_prepare();
+	container_set_up();
 	network_configure();
-	setenv("PATH", PATH, false);
-	if (listener >= 0 && !start_child())
-		agent_serve(listener);
-	close(listener);
-	program = start_program();
-	wait_for_end(signalfd(-1, &handled, SFD_CLOEXEC), program);
+	/* The agent is listening before the program can say that it is time for a snapshot. */
+	listener = vsock ? agent_listen() : -1;
+	if (listener < 0)
+		clock_follow_host();
+	ending = supervise(signals, listener);
 
 	/* An interactive shell ignores SIGTERM, and ends when its terminal does. */
 	tcdrain(STDOUT_FILENO);
@@ -151,5 +189,5 @@ int main(void)
 	end_processes(SIGKILL);
 	sync();
 	mount(NULL, "/", NULL, MS_REMOUNT | MS_RDONLY, NULL);
-	return reboot(RB_POWER_OFF);
+	return reboot(ending);
 }

@@ -1,6 +1,7 @@
 /* The image of a container has no tools to set up a network with. */
 #include <arpa/inet.h>
 #include <err.h>
+#include <linux/rtnetlink.h>
 #include <net/if.h>
 #include <net/route.h>
 #include <stdio.h>
@@ -74,4 +75,56 @@ void network_configure(void)
 	if (gateway)
 		add_gateway(fd, gateway);
 	close(fd);
+}
+
+bool network_has_cards(void)
+{
+	struct if_nameindex *all = if_nameindex();
+	bool found = all && all[0].if_index && all[1].if_index; /* the first is the loopback */
+
+	if (all)
+		if_freenameindex(all);
+	return found;
+}
+
+/* An entry of the list, sent back as a request to delete, names itself. Returns false at the end.
+ */
+static bool forget_some(int list_fd, int delete_fd)
+{
+	_Alignas(struct nlmsghdr) char batch[8192];
+	ssize_t left_bytes = recv(list_fd, batch, sizeof(batch), 0);
+	struct nlmsghdr *entry = (struct nlmsghdr *)batch;
+
+	if (left_bytes <= 0)
+		return false;
+	for (; NLMSG_OK(entry, left_bytes); entry = NLMSG_NEXT(entry, left_bytes)) {
+		if (entry->nlmsg_type != RTM_NEWNEIGH)
+			return false;
+		if (((struct ndmsg *)NLMSG_DATA(entry))->ndm_state &
+		    (NUD_PERMANENT | NUD_NOARP | NUD_INCOMPLETE))
+			continue;
+		entry->nlmsg_type = RTM_DELNEIGH;
+		entry->nlmsg_flags = NLM_F_REQUEST;
+		send(delete_fd, entry, entry->nlmsg_len, 0);
+	}
+	return true;
+}
+
+void network_forget_neighbours(void)
+{
+	struct {
+		struct nlmsghdr header;
+		struct ndmsg any;
+	} request = { .header = { .nlmsg_len = sizeof(request),
+				  .nlmsg_type = RTM_GETNEIGH,
+				  .nlmsg_flags = NLM_F_REQUEST | NLM_F_DUMP } };
+	int list_fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE);
+	int delete_fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE);
+
+	if (send(list_fd, &request, sizeof(request), 0) > 0) {
+		while (forget_some(list_fd, delete_fd))
+			continue;
+	}
+	close(delete_fd);
+	close(list_fd);
 }

@@ -8,6 +8,9 @@
 
 #define AGENT_PORT 1023
 
+/* Eight bytes of device memory, which give the host's time in nanoseconds since 1970. */
+#define GPA_HOST_CLOCK 0xd0101000
+
 /* Each side sends STDIN or its answer only in turn, so neither can block the other for good. */
 #define AGENT_MAX_PAYLOAD_BYTES (128 * 1024)
 #define AGENT_CHUNK_BYTES	(64 * 1024)
@@ -15,7 +18,7 @@
 enum agent_message {
 	AGENT_HELLO = 1, /* first, from the guest */
 	AGENT_WAKE,	 /* to it: a struct agent_wake */
-	AGENT_AWAKE,	 /* from it: one byte, which is 0 if it could not do that */
+	AGENT_AWAKE,	 /* from it: a struct agent_awake, of which older agents send one byte */
 	AGENT_RUN,	 /* to it: four bytes of flags, then arguments that each end in a NUL */
 	AGENT_STDIN,	 /* to it: a chunk, or none for the end */
 	AGENT_MORE,	 /* from it: the command has taken that chunk */
@@ -37,3 +40,8 @@ struct agent_wake {
 	uint8_t seed[32];
 };
 _Static_assert(sizeof(struct agent_wake) == 40, "");
+
+struct agent_awake {
+	uint8_t done;  /* 0 if it could not do that */
+	uint8_t exact; /* it took the time from GPA_HOST_CLOCK, and not from the message */
+};

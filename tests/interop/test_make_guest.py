@@ -1,0 +1,62 @@
+"""What make-guest takes and refuses. tests/vm boots what it makes."""
+
+import io
+import re
+import subprocess
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from harness import TIME_LIMIT, TOP
+
+
+def make_guest(*arguments, status=0):
+    command = [TOP / "images/make-guest", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=TIME_LIMIT)
+    assert done.returncode == status, done.stderr
+    return done.stderr
+
+
+def archive(names, size=0):
+    with tarfile.open("source.tar", "w") as tar:
+        for name in names:
+            entry = tarfile.TarInfo(name)
+            entry.size = size
+            tar.addfile(entry, io.BytesIO(b"x" * size))
+    return "source.tar"
+
+
+@pytest.mark.parametrize(
+    "names, words",
+    [
+        ("oci-layout index.json blobs/sha256/0a", "is an OCI image"),
+        ("app/oci-layout app/index.json app/blobs/sha256/0a", "is an OCI image"),
+        ("oci-layout index.json manifest.json blobs/sha256/0a", "docker save"),
+        ("manifest.json 0a/layer.tar", "docker save"),
+        ("config.json rootfs/bin/sh", "give that folder"),
+        ("debian/etc/passwd debian/usr/bin/sh", "one folder down"),
+        ("bin/sh etc/.wh.motd", "one layer"),
+    ],
+)
+def test_what_is_not_a_root_file_system_is_refused_by_name(names, words):
+    assert words in make_guest(archive(names.split()), "out", status=1)
+    assert not Path("out").exists()
+
+
+def test_60000_small_files_fit_on_the_disk():
+    source = archive((f"usr/{number // 300}/{number}" for number in range(60_000)), 900)
+    make_guest(source, "out", "--disk", "disk")
+    checked = subprocess.run(["/sbin/e2fsck", "-fn", "disk"], capture_output=True, check=True)
+    used, total = map(int, re.search(rb"(\d+)/(\d+) files", checked.stdout).groups())
+    assert 60_000 < used < 0.8 * total
+
+
+@pytest.mark.parametrize("size", ["24M", "24 mib", "24576KB", "0.0234375g", "25165824", "24M\r"])
+def test_a_size_is_spelt_as_for_thaw(size):
+    make_guest(archive(["bin/sh"]), "out", "--disk", "disk", "--size", size)
+    assert Path("disk").stat().st_size == 24 * 2**20
+
+
+def test_what_is_no_size_is_refused():
+    assert "such as 2G" in make_guest(archive(["a"]), "o", "--disk", "d", "--size", "+1G", status=2)

@@ -1,0 +1,131 @@
+"""Guests that make-guest has made of a container's files."""
+
+import os
+import shutil
+import struct
+import subprocess
+import tarfile
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from harness import IMAGES, TIME_LIMIT, TOP, thaw
+from machines import MIB, boot_arguments
+
+CAP_NET_RAW, NO_ID = 13, 2**32 - 1
+ACL = [(1, 6, NO_ID), (2, 4, 77), (4, 0, NO_ID), (16, 4, NO_ID), (32, 0, NO_ID)]
+EXPECTED = {
+    "security.capability": struct.pack("<5I", 0x2000001, 1 << CAP_NET_RAW, 0, 0, 0),
+    "user.a note": b"two\nlines",
+    "system.posix_acl_access": struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *e) for e in ACL),
+}
+ATTRIBUTES = {
+    "SCHILY.xattr.security.capability": EXPECTED["security.capability"].decode(),
+    "SCHILY.xattr.user.a note": "two\nlines",
+    "SCHILY.acl.access": "user::rw-,user:77:r--,group::---,mask::r--,other::---",
+}
+
+
+def check_attributes(printed):
+    assert {f"{name}={value.hex()}" for name, value in EXPECTED.items()} <= set(printed.splitlines())
+
+
+@pytest.fixture
+def exported():
+    """A tar file like that of a container, in a folder that anyone may use."""
+    with tempfile.TemporaryDirectory() as public:
+        os.chmod(public, 0o777)
+        with (IMAGES / "shell.cpio").open("rb") as archive:
+            subprocess.run(["cpio", "--quiet", "-id", "usr/bin/busybox"], stdin=archive, check=True)
+        with tarfile.open(f"{public}/my export.tar.gz", "w:gz", compresslevel=1) as tar:
+            tar.add("usr/bin/busybox", "bin/busybox")
+            tar.add(TOP / "build/guests/probe", "bin/probe")
+            for name, kind, facts in [
+                ("bin/sh", tarfile.LNKTYPE, {"linkname": "bin/busybox", "mode": 0o755}),
+                ("dev/console", tarfile.REGTYPE, {}),
+                ("init", tarfile.SYMTYPE, {"linkname": f"{public}/outside"}),
+                ("a secret", tarfile.REGTYPE, {"uid": 1234, "mode": 0o4000}),
+                ("etc/hosts", tarfile.REGTYPE, {}),
+                ("capable", tarfile.REGTYPE, {"pax_headers": ATTRIBUTES, "mode": 0o640}),
+            ]:
+                entry = tarfile.TarInfo(name)
+                for key, value in {"type": kind, **facts}.items():
+                    setattr(entry, key, value)
+                tar.addfile(entry)
+        yield Path(public)
+
+
+# Gives a user the two devices, in a mount namespace, and runs a command as that user.
+AS_A_USER = """
+for device in kvm userfaultfd; do
+    mknod -m 600 $device c $(stat -c '0x%t 0x%T' /dev/$device)
+    chown 65534 $device
+    mount --bind $device /dev/$device
+done
+exec setpriv --reuid=65534 --regid=65534 --clear-groups "$@"
+"""
+
+
+def test_with_the_package_a_user_makes_a_guest_and_boots_saves_and_restores_it(exported):
+    if os.geteuid():
+        pytest.skip("changing user takes root")
+    subprocess.run(["dpkg-deb", "-x", *TOP.glob("build/thaw_*.deb"), exported / "root"], check=True)
+    shutil.copytree(IMAGES / "modules", exported / ".cache/thaw/images/modules")
+    shutil.copy(IMAGES / "vmlinux", exported / ".cache/thaw/images")
+    script = """
+        thaw-make-guest 'my export.tar.gz' out.cpio
+        thaw run --kernel ~/.cache/thaw/images/vmlinux --initrd out.cpio --memory 128M \\
+            --cmdline quiet --snapshot app.thaw -- sh -c 'echo saved >/note'
+        thaw restore app.thaw -- sh -c 'busybox stat -c "%u %a" "/a secret"; busybox cat /note
+            busybox ping -qc1 localhost >/dev/null && probe inspect 0'
+    """
+    done = subprocess.run(
+        ["unshare", "--mount", "sh", "-ec", AS_A_USER, "-", "sh", "-ec", script],
+        cwd=exported,
+        env={"HOME": exported, "PATH": f"{exported}/root/usr/bin:/usr/bin:/usr/sbin"},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        timeout=TIME_LIMIT,
+    )
+    assert done.returncode == 0 and done.stdout.startswith(b"1234 4000\nsaved\n"), done.stderr
+    check_attributes(done.stdout.decode())
+    assert (exported / "app.thaw").stat().st_uid == 65534 and not (exported / "outside").exists()
+
+
+def make_guest(*arguments):
+    subprocess.run(
+        [TOP / "images/make-guest", *arguments],
+        check=True,
+        stdin=subprocess.DEVNULL,
+        timeout=TIME_LIMIT,
+    )
+
+
+def test_a_folder_becomes_a_root_disk_that_keeps_what_a_command_wrote(exported, start, folder):
+    Path("usr/bin/sh").symlink_to("busybox")
+    shutil.copy(TOP / "build/guests/probe", "usr/bin")
+    Path("usr/capable").touch()
+    os.chown("usr/capable", 1234, 0)
+    for name, value in EXPECTED.items():
+        os.setxattr("usr/capable", name, value)
+    make_guest("usr", "boot.cpio", "--disk", "root.img", "--size", "0.04 GiB")
+    arguments = [*boot_arguments(folder / "boot.cpio"), "--disk"]
+    thaw(*arguments, "root.img", "--", "sh", "-c", "echo kept >/note")
+    machine = start(*arguments, "root.img")
+    machine.expect("READY")
+    assert machine.run("read note </note; echo $note; busybox stat -c %u /capable") == "kept\n1234"
+    check_attributes(machine.run("probe inspect 0"))
+    machine.qmp().call("system_powerdown")
+    machine.finish()
+    subprocess.run(["/sbin/e2fsck", "-fn", "root.img"], check=True, capture_output=True)
+    script = "busybox ping -qc1 localhost && probe sandbox 0"
+    thaw(*arguments, "root.img,ro", "--", "sh", "-c", script)
+
+
+def test_an_initramfs_that_does_not_fit_is_not_run_with_files_missing(exported, folder):
+    Path("usr/bin/sh").symlink_to("busybox")
+    Path("usr/large").write_bytes(bytes(40 * MIB))
+    make_guest("usr", "big.cpio")
+    done = thaw(*boot_arguments(folder / "big.cpio", memory="160M"), "--", "true", status=1)
+    assert b"could not unpack all of the initramfs; raise --memory" in done.stderr
