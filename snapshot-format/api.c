@@ -64,7 +64,7 @@ struct thaw_snapshot *thaw_snapshot_open_fd(int fd, uint64_t offset, struct thaw
 		error_set_errno(&err, "cannot use descriptor %d", fd);
 	else
 		bytes = bytes_from_fd(own, offset, name, &err);
-	return wrap(bytes ? snapshot_open_bytes(bytes, &err) : NULL, NULL, &err, error);
+	return wrap(bytes ? snapshot_open_bytes(bytes, NULL, &err) : NULL, NULL, &err, error);
 }
 
 struct thaw_snapshot *thaw_snapshot_open_raw(const char *path, struct thaw_error *error)

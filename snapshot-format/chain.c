@@ -89,44 +89,93 @@ static struct snapshot *open_file(struct byte_source *bytes, struct snapshot *to
 	return snapshot;
 }
 
-static int open_linked(struct snapshot *child, const struct buffer *link, struct error *err)
+static bool is_parent(const struct snapshot *child, const struct snapshot *other)
 {
-	char path[PATH_BYTES], name[PATH_BYTES];
-	struct byte_source *bytes;
+	return !memcmp(other->footer.ram_id, child->parent_id, SNAPSHOT_ID_BYTES) &&
+	       other->footer.page_count == child->footer.page_count;
+}
 
-	if (parent_path(child, link, path, err))
-		return -1;
-	if (url_is_remote(path))
-		url_name(path, name);
-	else
-		stpcpy(name, path);
-	bytes = bytes_open(path, err);
-	if (!bytes && err->code == ENOENT)
-		return fail(
-			err, ENOENT,
-			"%s is a diff, and its parent %s is missing; put that back, and move the two together",
-			child->bytes->name, name);
-	child->parent = bytes ? open_file(bytes, child->top, err) : NULL;
-	if (!child->parent)
-		return -1;
-	if (memcmp(child->parent->footer.ram_id, link->data, SNAPSHOT_ID_BYTES) != 0 ||
-	    child->parent->footer.page_count != child->footer.page_count)
-		return fail(
-			err, EINVAL,
-			"%s is a diff of another snapshot than %s is now; put the right parent there",
-			child->bytes->name, name);
+/* The files that were named as parents, until each finds its child. */
+struct candidates {
+	struct snapshot *list[MAX_CHAIN_LENGTH];
+	size_t count;
+};
+
+static int open_candidates(struct candidates *candidates, const struct chain_options *options,
+			   struct snapshot *top, struct error *err)
+{
+	if (options->parent_count >= MAX_CHAIN_LENGTH)
+		return fail(err, E2BIG, "a diff has at most %d ancestors; give fewer parents",
+			    MAX_CHAIN_LENGTH - 1);
+	for (; candidates->count < options->parent_count; candidates->count++) {
+		struct byte_source *bytes = bytes_open(options->parents[candidates->count], err);
+
+		candidates->list[candidates->count] = bytes ? open_file(bytes, top, err) : NULL;
+		if (!candidates->list[candidates->count])
+			return -1;
+	}
 	return 0;
 }
 
-static int open_parent(struct snapshot *child, struct error *err)
+static int open_linked(struct snapshot *child, const char *path, struct error *err)
+{
+	struct byte_source *bytes = bytes_open(path, err);
+	struct snapshot *parent;
+
+	if (!bytes && err->code == ENOENT)
+		return fail(
+			err, ENOENT,
+			"%s is a diff, and its parent %s is missing; put that back, or say where it is with --parent",
+			child->bytes->name, child->parent_path);
+	parent = bytes ? open_file(bytes, child->top, err) : NULL;
+	if (!parent)
+		return -1;
+	if (is_parent(child, parent)) {
+		child->parent = parent;
+		return 0;
+	}
+	snapshot_close(parent);
+	return fail(
+		err, EINVAL,
+		"%s is a diff of another snapshot than %s is now; put the right parent there, or name it with --parent",
+		child->bytes->name, child->parent_path);
+}
+
+static int read_link(struct snapshot *child, char path[PATH_BYTES], struct error *err)
 {
 	struct buffer link = { 0 };
-	int result =
-		snapshot_read_chunk(child, &child->sections[SECTION_PARENT], SNAPSHOT_ID_BYTES + PATH_MAX - 1, &link, err) ?:
-			open_linked(child, &link, err);
+	char name[PATH_BYTES];
+	int result = snapshot_read_chunk(child, &child->sections[SECTION_PARENT],
+					 SNAPSHOT_ID_BYTES + PATH_MAX - 1, &link, err);
 
+	if (!result)
+		result = parent_path(child, &link, path, err);
+	if (!result)
+		memcpy(child->parent_id, link.data, SNAPSHOT_ID_BYTES);
 	buffer_free(&link);
-	return result;
+	if (result)
+		return -1;
+	/* It ends up in messages, which must not have a URL's secrets. */
+	if (url_is_remote(path))
+		url_name(path, name);
+	child->parent_path = strdup(url_is_remote(path) ? name : path);
+	return child->parent_path ? 0 : fail_errno(err, "cannot keep the name of a parent");
+}
+
+static int open_parent(struct snapshot *child, struct candidates *candidates, struct error *err)
+{
+	char path[PATH_BYTES];
+
+	if (read_link(child, path, err))
+		return -1;
+	for (size_t i = 0; i < candidates->count; i++) {
+		if (is_parent(child, candidates->list[i])) {
+			child->parent = candidates->list[i];
+			candidates->list[i] = candidates->list[--candidates->count];
+			return 0;
+		}
+	}
+	return open_linked(child, path, err);
 }
 
 static int refuse_length(const char *name, struct error *err)
@@ -146,58 +195,99 @@ static void join_sources(struct snapshot *top)
 	}
 }
 
-struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err)
+static int open_ancestors(struct snapshot *top, struct candidates *candidates, struct error *gap,
+			  struct error *err)
 {
-	struct snapshot *top = open_file(bytes, NULL, err), *layer = top;
+	struct snapshot *layer = top;
 
-	for (unsigned int length = 1; layer && layer->footer.required_features & FEATURE_PARENT;
-	     length++) {
-		if (length == MAX_CHAIN_LENGTH ? refuse_length(layer->bytes->name, err) :
-						 open_parent(layer, err)) {
-			snapshot_close(top);
-			return NULL;
+	for (unsigned int length = 1; layer->footer.required_features & FEATURE_PARENT; length++) {
+		if (length == MAX_CHAIN_LENGTH)
+			return refuse_length(layer->bytes->name, err);
+		if (open_parent(layer, candidates, err)) {
+			if (!gap || !layer->parent_path)
+				return -1;
+			*gap = *err;
+			return 0;
 		}
 		layer = layer->parent;
+	}
+	if (candidates->count)
+		return fail(err, EINVAL, "%s is no parent of %s; leave out that --parent",
+			    candidates->list[0]->bytes->name, top->bytes->name);
+	return 0;
+}
+
+struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct chain_options *options,
+				     struct error *err)
+{
+	static const struct chain_options defaults;
+	struct snapshot *top = open_file(bytes, NULL, err);
+	struct candidates candidates = { 0 };
+	bool failed;
+
+	if (!top)
+		return NULL;
+	options = options ?: &defaults;
+	failed = open_candidates(&candidates, options, top, err) ||
+		 open_ancestors(top, &candidates, options->gap, err);
+	while (candidates.count)
+		snapshot_close(candidates.list[--candidates.count]);
+	if (failed) {
+		snapshot_close(top);
+		return NULL;
 	}
 	join_sources(top);
 	return top;
 }
 
-struct snapshot *snapshot_open(const char *path, struct error *err)
+struct snapshot *snapshot_open_with(const char *path, const struct chain_options *options,
+				    struct error *err)
 {
 	struct byte_source *bytes = bytes_open(path, err);
 
-	return bytes ? snapshot_open_bytes(bytes, err) : NULL;
+	return bytes ? snapshot_open_bytes(bytes, options, err) : NULL;
 }
 
-static int link_to_url(const struct snapshot *parent, struct buffer *link, struct error *err)
+struct snapshot *snapshot_open(const char *path, struct error *err)
 {
-	const char *name = parent->bytes->name;
+	return snapshot_open_with(path, NULL, err);
+}
+
+struct parent_facts snapshot_as_parent(const struct snapshot *snapshot)
+{
+	struct parent_facts facts = { .name = snapshot->bytes->name };
+
+	memcpy(facts.ram_id, snapshot->footer.ram_id, SNAPSHOT_ID_BYTES);
+	for (; snapshot; snapshot = snapshot->parent)
+		facts.chain_length++;
+	return facts;
+}
+
+static int link_to_url(struct parent_facts parent, struct buffer *link, struct error *err)
+{
+	const char *name = parent.name;
 
 	if (!text_is_printable(name, PATH_MAX))
 		return fail(err, EINVAL,
 			    "the parent's URL is too long, or has a control character; rename it");
-	return buffer_append(link, parent->footer.ram_id, SNAPSHOT_ID_BYTES, err) ?:
+	return buffer_append(link, parent.ram_id, SNAPSHOT_ID_BYTES, err) ?:
 		       buffer_append(link, name, strlen(name), err);
 }
 
-int snapshot_make_link(const struct snapshot *parent, const char *path, struct buffer *link,
+int snapshot_make_link(struct parent_facts parent, const char *path, struct buffer *link,
 		       struct error *err)
 {
 	char folder[PATH_MAX + 1], target[PATH_MAX];
-	unsigned int length = 1;
 	size_t shared = 0;
 
-	for (const struct snapshot *layer = parent->parent; layer; layer = layer->parent)
-		length++;
-	if (length == MAX_CHAIN_LENGTH)
-		return refuse_length(parent->bytes->name, err);
-	if (url_is_remote(parent->bytes->name))
+	if (parent.chain_length == MAX_CHAIN_LENGTH)
+		return refuse_length(parent.name, err);
+	if (url_is_remote(parent.name))
 		return link_to_url(parent, link, err);
-	if (!realpath(parent->bytes->name, target))
-		return fail_errno(err, "cannot find %s", parent->bytes->name);
+	if (!realpath(parent.name, target))
+		return fail_errno(err, "cannot find %s", parent.name);
 	if (find_folder(path, folder, err) ||
-	    buffer_append(link, parent->footer.ram_id, SNAPSHOT_ID_BYTES, err))
+	    buffer_append(link, parent.ram_id, SNAPSHOT_ID_BYTES, err))
 		return -1;
 
 	for (size_t i = 0; folder[i] && folder[i] == target[i]; i++)

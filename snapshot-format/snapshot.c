@@ -248,6 +248,7 @@ static void destroy(struct page_source *source)
 	struct snapshot *snapshot = container_of(source, struct snapshot, pages);
 
 	snapshot_close(snapshot->parent);
+	free(snapshot->parent_path);
 	bytes_close(snapshot->bytes);
 	free(snapshot);
 }

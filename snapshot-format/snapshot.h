@@ -15,17 +15,33 @@ struct snapshot {
 	unsigned int annex_count;
 	bool wrapped;		 /* in an image of libvirt's */
 	struct snapshot *parent; /* owned; NULL unless this is a diff */
-	struct snapshot *top;	 /* the one that was opened, which counts what the chain reads */
+	char *parent_path;	 /* where its link leads; likewise */
+	uint8_t parent_id[SNAPSHOT_ID_BYTES];
+	struct snapshot *top; /* the one that was opened, which counts what the chain reads */
+};
+
+/* How to find the ancestors of a diff. All zeros follows its links. */
+struct chain_options {
+	const char *const *parents; /* where some of them are now, in any order */
+	size_t parent_count;
+	/*
+	 * Unless this is NULL, a chain opens as far as it goes, and this gets a code if that is not
+	 * to its end. The pages of such a snapshot must not be read.
+	 */
+	struct error *gap;
 };
 
 /* Opens its ancestors too, if it is a diff. */
 struct snapshot *snapshot_open(const char *path, struct error *err);
+struct snapshot *snapshot_open_with(const char *path, const struct chain_options *options,
+				    struct error *err);
 
 /*
  * Takes over bytes, even on failure. A parent is looked for beside the file that they are named
- * for.
+ * for. The options may be NULL.
  */
-struct snapshot *snapshot_open_bytes(struct byte_source *bytes, struct error *err);
+struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct chain_options *options,
+				     struct error *err);
 
 /* The same for one that may be neither a diff nor inside libvirt's image, so no file is opened. */
 struct snapshot *snapshot_open_alone(struct byte_source *bytes, struct error *err);
@@ -39,8 +55,17 @@ int snapshot_check_spared(const struct snapshot *snapshot, const char *output, s
 /* Adds the same files to a list for spared_check(). */
 int snapshot_list_files(const struct snapshot *snapshot, struct buffer *spared, struct error *err);
 
+/* What a diff needs to know of its parent. */
+struct parent_facts {
+	const char *name; /* borrowed */
+	uint8_t ram_id[SNAPSHOT_ID_BYTES];
+	unsigned int chain_length; /* itself and its ancestors */
+};
+
+struct parent_facts snapshot_as_parent(const struct snapshot *snapshot);
+
 /* Makes the parent section of a diff that is to be written to `path`. */
-int snapshot_make_link(const struct snapshot *parent, const char *path, struct buffer *link,
+int snapshot_make_link(struct parent_facts parent, const char *path, struct buffer *link,
 		       struct error *err);
 
 /* Drops the opener's reference. The file closes when its pages have no other user. */

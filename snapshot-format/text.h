@@ -11,6 +11,12 @@ bool parse_number(const char *text, uint64_t *value);
 /* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
 bool parse_size(const char *text, uint64_t *size_bytes);
 
+/*
+ * If some bytes are ASCII text, as UTF-8 or as UTF-16 with a byte order mark, makes them plain
+ * ASCII with LF line ends. Anything else stays as it is. Returns the new size.
+ */
+size_t text_to_plain(uint8_t *bytes, size_t size_bytes);
+
 /* Whether untrusted bytes hold a string that ends in time, and is fit for a terminal. */
 bool text_is_printable(const char *text, size_t room_bytes);
 

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 
+import watchdog
 from web import Nginx, Proxy
 
 pytest.register_assert_rewrite(
-    "accidents", "clients", "daemons", "harness", "machines", "second_reader", "virtio"
+    "accidents", "clients", "daemons", "harness", "machines", "domains", "virtio"
 )
 
 
@@ -19,6 +20,10 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"
         report.longrepr = f"CI allows no skips: {report.longrepr[-1]}"
+    if report.failed and watchdog.save_commands:
+        report.sections.append(("the guests and their host", "\n".join(watchdog.describe())))
+    if report.when == "call":
+        watchdog.save_commands.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-functions test-linux test-tiny test-interop test-changes test-migration \
+SUITES := test-libvirt test-functions test-linux test-container test-tiny test-interop test-changes test-migration \
 	test-old-kernel test-threads test-damage test-unit test-fuzz
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
@@ -105,13 +105,16 @@ test-changes: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm/test_changes.py tests/vm/test_saving.py
 
 test-linux: $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not functions'
+	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not (functions or container or images)'
 
 test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm/test_libvirt.py
 
 test-functions: $(DEB) $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm/test_linux_functions.py
+	$(WITH_KVM) $(PYTEST) tests/vm/test_linux_functions.py tests/vm/test_linux_images.py
+
+test-container: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm/test_linux_container.py
 
 test-old-kernel: build/thaw build/test-pager build/test-share build/test-fill build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'build/test-pager; build/test-share; build/test-fill; $(PYTEST) tests/vm tests/interop/test_serve.py \

@@ -1,18 +1,8 @@
 #include "vmm/changes.h"
 
-#include <stdlib.h>
-#include <string.h>
-
 #include "restore/watch.h"
 #include "vmm/machine.h"
 #include "vmm/x86/platform.h"
-
-void baseline_set(struct baseline *baseline, const char *path, const uint8_t *ram_id)
-{
-	free(baseline->path);
-	baseline->path = realpath(path, NULL) ?: strdup(path);
-	memcpy(baseline->ram_id, ram_id, SNAPSHOT_ID_BYTES);
-}
 
 int changes_check(const struct machine *machine, const char *what, struct error *err)
 {

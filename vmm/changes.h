@@ -1,19 +1,9 @@
 /* Which pages of RAM have changed: written by vCPUs, by KVM or by devices, or discarded. */
 #pragma once
 
-#include "snapshot-format/layout.h"
+#include "snapshot-format/window.h"
 
 struct machine;
-
-/* The snapshot that the changes are counted from. Its path is NULL if there is none. */
-struct baseline {
-	char *path;
-	uint8_t ram_id[SNAPSHOT_ID_BYTES];
-	struct buffer ancestors; /* for spared_check(), if it is a diff that this machine wrote */
-};
-
-/* If the file cannot be found, a diff will have to be told where it is. */
-void baseline_set(struct baseline *baseline, const char *path, const uint8_t *ram_id);
 
 /*
  * Moves the changes so far to a set, and counts anew. The machine must be standing still. The first

@@ -1,5 +1,6 @@
 #include "vmm/console.h"
 
+#include <ctype.h>
 #include <poll.h>
 #include <string.h>
 #include <termios.h>
@@ -8,6 +9,9 @@
 #include "vmm/report.h"
 
 #define READER_PATIENCE_MS 100
+#define STALL_MS	   2000
+
+#define HALT_TEXT "System halted"
 
 void console_init(struct console *console, int fd, const char *text)
 {
@@ -29,18 +33,50 @@ void console_free(struct console *console)
 	buffer_free(&console->unwritten);
 }
 
+static bool ends_with(const struct console *console, const char *text, size_t length)
+{
+	if (console->printed_bytes < length)
+		return false;
+	for (uint64_t at = console->printed_bytes; length; length--) {
+		if (console->tail[--at % CONSOLE_TAIL_BYTES] != text[length - 1])
+			return false;
+	}
+	return true;
+}
+
 static bool completes_text(struct console *console, char byte)
 {
-	size_t length = console->text_bytes;
-
-	if (!length || byte == '\r')
+	if (byte == '\r')
 		return false;
-	memmove(console->recent, console->recent + 1, length - 1);
-	console->recent[length - 1] = byte;
-	if (memcmp(console->recent, console->text, length) != 0)
+	console->tail[console->printed_bytes++ % CONSOLE_TAIL_BYTES] = byte;
+	if (ends_with(console, HALT_TEXT, strlen(HALT_TEXT)))
+		console->says_halted = true;
+	if (!console->text_bytes || !ends_with(console, console->text, console->text_bytes))
 		return false;
 	console->text_bytes = 0;
 	return true;
+}
+
+void console_last_lines(struct console *console, unsigned int count,
+			char text[CONSOLE_TAIL_BYTES + 1])
+{
+	uint64_t oldest, start;
+
+	pthread_mutex_lock(&console->lock);
+	oldest = console->printed_bytes - MIN(console->printed_bytes, CONSOLE_TAIL_BYTES);
+	/* The last byte does not start a line, even if it ends one. */
+	for (start = console->printed_bytes; start > oldest; start--) {
+		if (start < console->printed_bytes &&
+		    console->tail[(start - 1) % CONSOLE_TAIL_BYTES] == '\n' && !--count)
+			break;
+	}
+	for (; start < console->printed_bytes; start++) {
+		char byte = console->tail[start % CONSOLE_TAIL_BYTES];
+
+		*text++ = (char)(isprint((unsigned char)byte) || byte == '\n' ? byte : '?');
+	}
+	*text = '\0';
+	pthread_mutex_unlock(&console->lock);
 }
 
 int console_put(struct console *console, char byte, struct error *err)
@@ -72,13 +108,29 @@ static size_t next_piece(struct console *console, size_t written_bytes, char *pi
 	return size_bytes;
 }
 
-static bool wait_for_room(const struct console *console, int timeout_ms)
+/* Standard error may well be the same pipe, and then there is nobody to tell. */
+static void note_stall(struct console *console)
+{
+	console->stalled = true;
+	if (console->stall_reported ||
+	    poll(&(struct pollfd){ STDERR_FILENO, POLLOUT, 0 }, 1, 0) <= 0)
+		return;
+	console->stall_reported = true;
+	report("the guest is waiting for " CONSOLE_STALL "; read it, or give --console FILE");
+}
+
+static bool wait_for_room(struct console *console, int timeout_ms)
 {
 	struct pollfd room = { .fd = console->fd, .events = POLLOUT };
+	int ready;
 
 	if (console->far_fd >= 0 && !poll(&room, 1, READER_PATIENCE_MS))
 		tcflush(console->far_fd, TCIFLUSH);
-	return poll(&room, 1, timeout_ms) > 0;
+	while (!(ready = poll(&room, 1, timeout_ms < 0 ? STALL_MS : timeout_ms)) && timeout_ms < 0)
+		note_stall(console);
+	if (ready > 0)
+		console->stalled = false;
+	return ready > 0;
 }
 
 /* After a failed write. A log that is full is no reason to stop the guest. */

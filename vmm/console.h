@@ -5,7 +5,10 @@
 
 #include "snapshot-format/util.h"
 
-#define MAX_WATCH_BYTES 1024
+#define MAX_WATCH_BYTES	   1024
+#define CONSOLE_TAIL_BYTES 8192
+
+#define CONSOLE_STALL "its console to be read, since nothing takes what it prints"
 
 struct console {
 	/* Fixed once the guest runs. */
@@ -19,11 +22,17 @@ struct console {
 	atomic_bool has_unwritten; /* may be read without it */
 	bool mid_line;
 	char text[MAX_WATCH_BYTES];
-	char recent[MAX_WATCH_BYTES]; /* the last text_bytes that were printed */
-	size_t text_bytes;	      /* 0 when not watching */
+	size_t text_bytes;	       /* 0 when not watching */
+	char tail[CONSOLE_TAIL_BYTES]; /* a ring of what it printed, less the carriage returns */
+	uint64_t printed_bytes;
 
 	pthread_mutex_t write_lock; /* taken first; keeps the bytes in order */
 	bool dropped;		    /* under that: for lack of room */
+	bool stall_reported;	    /* likewise */
+
+	atomic_bool stalled; /* the guest has been waiting a while for a reader */
+	atomic_bool
+		says_halted; /* it has printed what Linux does as it halts; the owner clears this */
 };
 
 /*
@@ -35,6 +44,10 @@ void console_free(struct console *console);
 
 /* Queues a byte without blocking. Returns 1 the first time that the text is complete. */
 int console_put(struct console *console, char byte, struct error *err);
+
+/* Gives its last lines, fit for a terminal, or an empty string. */
+void console_last_lines(struct console *console, unsigned int count,
+			char text[CONSOLE_TAIL_BYTES + 1]);
 
 /* Writes what is queued. A signal makes it return early, and the rest stays queued. */
 int console_flush(struct console *console, struct error *err);

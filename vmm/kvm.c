@@ -1,5 +1,6 @@
 #include "vmm/kvm.h"
 
+#include <cpuid.h>
 #include <fcntl.h>
 #include <unistd.h>
 
@@ -62,6 +63,20 @@ int kvm_open(struct error *err)
 		}
 	}
 	return fd;
+}
+
+int kvm_check_hardware(struct error *err)
+{
+	const unsigned int vmx = 1U << 5, svm = 1U << 2;
+	unsigned int eax, ebx, ecx, edx;
+
+	if ((__get_cpuid(1, &eax, &ebx, &ecx, &edx) && ecx & vmx) ||
+	    (__get_cpuid(0x80000001, &eax, &ebx, &ecx, &edx) && ecx & svm))
+		return 0;
+	return fail(
+		err, ENOTSUP,
+		DEVICE
+		" has neither VT-x nor AMD-V behind it, so it runs only guests that were built for it; turn on nested virtualization, or run thaw in the emulated lab (images/lab)");
 }
 
 int kvm_call_named(int fd, unsigned long command, const char *name, uintptr_t argument,

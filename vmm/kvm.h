@@ -9,6 +9,9 @@
 /* Opens /dev/kvm, and checks that it has all that we need. */
 int kvm_open(struct error *err);
 
+/* Some clouds offer a KVM that does without, such as PVM. It makes VMs, and stock kernels crash. */
+int kvm_check_hardware(struct error *err);
+
 /* An ioctl whose failure is described by its name. */
 #define kvm_call(fd, command, argument, err) \
 	kvm_call_named(fd, command, #command, (uintptr_t)(argument), err)

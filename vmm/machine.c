@@ -183,8 +183,7 @@ void machine_destroy(struct machine *machine)
 		close_in_background(machine->vm_fd);
 	close_if_open(machine->kvm_fd);
 	close_if_open(machine->event_fd);
-	free(machine->baseline.path);
-	buffer_free(&machine->baseline.ancestors);
+	baseline_free(&machine->baseline);
 	buffer_free(&machine->spared);
 	free(machine);
 }

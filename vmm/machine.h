@@ -3,6 +3,7 @@
 
 #include <stdatomic.h>
 
+#include "vmm/baseline.h"
 #include "vmm/changes.h"
 #include "vmm/console.h"
 #include "vmm/devices/generation.h"
@@ -30,6 +31,7 @@ enum hold {
 	HOLD_END = 1 << 4,
 	HOLD_HALT = 1 << 5,	/* the guest has powered off or rebooted, and the machine lingers */
 	HOLD_MIGRATED = 1 << 6, /* it has been handed to another host; never released */
+	HOLD_CHECK = 1 << 7,	/* for a moment, to see whether the guest has halted */
 };
 
 /* What a restored guest has yet to do. Until it has, nothing from outside reaches it. */

@@ -57,19 +57,6 @@ int session_open_devices(struct session *session, struct snapshot *snapshot,
 	return snapshot_list_files(snapshot->parent, &session->machine->spared, err);
 }
 
-/* A diff opens its parents again as it is saved, and by then no program can be run. */
-static int check_parents(const struct snapshot *snapshot, struct error *err)
-{
-	for (; snapshot; snapshot = snapshot->parent) {
-		if (snapshot->bytes->unpacked)
-			return fail(
-				err, ENOTSUP,
-				"%s is compressed as a whole; leave out --diff, or write it again with 'thaw pack'",
-				snapshot->bytes->name);
-	}
-	return 0;
-}
-
 /* The pager starts first, so that it prefetches while KVM is busy creating the VM. */
 static int resume(struct session *session, struct snapshot *snapshot, struct saved_machine *saved,
 		  struct strategy strategy, struct error *err)
@@ -89,9 +76,9 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 		machine_create(&session->ram, &session->console, &saved->model, &saved->cpuid, err);
 	if (!session->machine || session_open_devices(session, snapshot, saved, err))
 		return -1;
-	if (session->ram.tracking)
-		baseline_set(&session->machine->baseline, snapshot->bytes->location,
-			     snapshot_ram_id(snapshot));
+	if (session->ram.tracking &&
+	    baseline_from_snapshot(&session->machine->baseline, snapshot, err))
+		return -1;
 	timeline_end_phase(timeline, "create_vm");
 	if (strategy.eager) {
 		if (pager_wait_until_loaded(session->ram.memory.client, err))
@@ -116,8 +103,7 @@ int session_resume(struct session *session, struct snapshot *snapshot, struct st
 	int result;
 
 	timeline_end_phase(&session->timeline, "open");
-	if ((session->options.diff && check_parents(snapshot, err)) ||
-	    session_confine(session, err))
+	if (session_confine(session, err))
 		return -1;
 	saved = saved_machine_read(snapshot, err);
 	result = saved ? resume(session, snapshot, saved, strategy, err) : -1;
@@ -129,7 +115,7 @@ int session_resume(struct session *session, struct snapshot *snapshot, struct st
 int session_restore(struct session *session, const char *path, struct strategy strategy,
 		    struct error *err)
 {
-	struct snapshot *snapshot = snapshot_open(path, err);
+	struct snapshot *snapshot = snapshot_open_with(path, &session->options.chain, err);
 	int result = snapshot ? session_resume(session, snapshot, strategy, err) : -1;
 
 	snapshot_close(snapshot);

@@ -1,8 +1,5 @@
 #include "vmm/save.h"
 
-#include <string.h>
-#include <unistd.h>
-
 #include "vmm/virtio/bus.h"
 
 int machine_check_settled(const struct machine *machine, struct error *err)
@@ -16,43 +13,9 @@ int machine_check_settled(const struct machine *machine, struct error *err)
 	return 0;
 }
 
-static int link_to_baseline(const struct machine *machine, const struct save_request *request,
-			    struct buffer *link, struct buffer *ancestors, struct error *err)
-{
-	const char *path = request->parent ?: machine->baseline.path;
-	struct snapshot *parent;
-	int result;
-
-	if (changes_check(machine, "a diff", err))
-		return -1;
-	if (!machine->baseline.path)
-		return fail(
-			err, ENOENT,
-			"the guest has no snapshot yet to be a diff of; take a whole one first");
-	parent = snapshot_open(path, err);
-	if (!parent && err->code == ENOENT && !request->parent && *path == '/' &&
-	    access(path, F_OK))
-		return fail(
-			err, ENOENT,
-			"the guest's last snapshot, %s, is missing; say where it is with --parent, or take a whole one",
-			path);
-	if (!parent)
-		return -1;
-	if (memcmp(snapshot_ram_id(parent), machine->baseline.ram_id, SNAPSHOT_ID_BYTES) != 0)
-		result = fail(
-			err, EINVAL,
-			"%s is not the guest's last snapshot; name that with --parent, or take a whole one",
-			parent->bytes->name);
-	else
-		result = snapshot_list_files(parent, ancestors, err) ?:
-				 snapshot_make_link(parent, request->path, link, err);
-	snapshot_close(parent);
-	return result;
-}
-
 /* All that can be done before the guest is stopped. */
 static int prepare(struct machine *machine, const struct save_request *request,
-		   struct snapshot_spec *spec, struct buffer *ancestors, struct error *err)
+		   struct snapshot_spec *spec, struct baseline *next, struct error *err)
 {
 	if (machine_check_settled(machine, err) ||
 	    (request->live && changes_check(machine, "a live snapshot", err)))
@@ -61,12 +24,14 @@ static int prepare(struct machine *machine, const struct save_request *request,
 		return fail(
 			err, ENOTSUP,
 			"a live snapshot protects 4 KiB pages; leave out --live, or start the guest without --huge-pages");
-	if (request->diff && link_to_baseline(machine, request, &spec->parent_link, ancestors, err))
+	if (request->diff && (changes_check(machine, "a diff", err) ||
+			      baseline_link(&machine->baseline, request->parent, request->path,
+					    &spec->parent_link, next, err)))
 		return -1;
 	/* A whole snapshot may replace the guest's last one, but not a file that is a parent of it.
 	 */
-	if (spared_check(request->diff ? ancestors : &machine->baseline.ancestors, request->path,
-			 err) ||
+	if (spared_check(request->diff ? &next->ancestors : &machine->baseline.ancestors,
+			 request->path, err) ||
 	    spared_check(&machine->spared, request->path, err))
 		return -1;
 	if (machine->ram->learner && learner_make_hot_set(machine->ram->learner, &spec->hot, err))
@@ -117,24 +82,21 @@ int machine_save(struct machine *machine, struct output *output, const struct sa
 	struct snapshot_spec spec = { .hot = ram->learner ? (struct hot_set){ 0 } : ram->hot,
 				      .salvage = true,
 				      .progress = *progress };
-	struct buffer ancestors = { 0 };
+	struct baseline next = { 0 };
 	struct page_set changed;
 	int status = page_set_init(&changed, ram->memory.size_bytes / PAGE_BYTES, err);
 
 	if (status)
 		return -1;
-	if (prepare(machine, request, &spec, &ancestors, err) ||
+	if (prepare(machine, request, &spec, &next, err) ||
 	    hold_and_write(machine, output, request, &spec, &changed, result, err) ||
 	    output_commit(output, err)) {
 		changes_put_back(machine, &changed);
 		status = -1;
 	} else if (request->path) {
-		baseline_set(&machine->baseline, request->path, result->totals.id);
-		buffer_free(&machine->baseline.ancestors);
-		machine->baseline.ancestors = ancestors;
-		ancestors = (struct buffer){ 0 };
+		baseline_advance(&machine->baseline, &next, request->path, result->totals.id);
 	}
-	buffer_free(&ancestors);
+	baseline_free(&next);
 	page_set_free(&changed);
 	buffer_free(&spec.machine);
 	buffer_free(&spec.parent_link);

@@ -13,14 +13,10 @@
 #include "vmm/sandbox/sandbox.h"
 #include "vmm/terminal.h"
 #include "vmm/virtio/bus.h"
-#include "vmm/virtio/vsock.h"
 
 /* How long a stalled reader of the guest's output may keep us at the end, and if told to quit. */
 #define END_FLUSH_MS  60000
 #define QUIT_FLUSH_MS 500
-
-/* How long input waits for a restored guest to wake. */
-#define WAKING_LIMIT_S 10
 
 static void on_loaded(void *context, const struct ledger *client)
 {
@@ -64,9 +60,13 @@ void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks)
 	hooks->context = session;
 }
 
-static void note_failure(struct session *session, const struct error *err)
+void session_fail(struct session *session, const struct error *err)
 {
-	report_error(err);
+	bool loss = err->code == ENOTRECOVERABLE;
+
+	if (!loss || !session->loss_reported)
+		report_error(err);
+	session->loss_reported |= loss;
 	session->failed = true;
 }
 
@@ -84,12 +84,13 @@ static void on_save_finished(void *context, const struct save_result *result,
 
 	meter_stop(&session->meter);
 	if (err)
-		note_failure(session, err);
+		session_fail(session, err);
 	else
 		report_saved(session->options.snapshot, &result->totals);
 
 	/* Without a control socket, nobody could ask for another try. */
-	if (err && session->options.control && !session->machine->ending) {
+	if (err && err->code != ENOTRECOVERABLE && session->options.control &&
+	    !session->machine->ending) {
 		report("the guest goes on; save it with 'thaw snapshot'");
 		machine_release(session->machine, HOLD_TEXT);
 	} else {
@@ -136,7 +137,7 @@ static void on_command_ended(struct session *session)
 /* The limit starts afresh each time that the guest is let run. */
 static void update_waking_timer(struct session *session)
 {
-	struct itimerspec once = { .it_value.tv_sec = WAKING_LIMIT_S };
+	struct itimerspec once = { .it_value.tv_sec = session->options.wake_limit_s };
 	struct watch *watch = &session->waking_watch;
 	bool counting = session->machine->waking && !session->machine->holds && watch->fd >= 0;
 
@@ -145,16 +146,35 @@ static void update_waking_timer(struct session *session)
 	watch->events = counting ? POLLIN : 0;
 }
 
+/* Until the guest has refused a connection to its agent's port, it may have an agent. */
 static void on_waking_limit(struct watch *watch)
 {
 	struct session *session = container_of(watch, struct session, waking_watch);
+	unsigned int limit_s = session->options.wake_limit_s;
+	struct machine *machine = session->machine;
+	struct error err;
 
-	if (session->machine->waking && !session->machine->holds) {
-		report("the guest has not reseeded and set its clock within %d seconds; its input waits no longer",
-		       WAKING_LIMIT_S);
-		machine_woke(session->machine, WAKING_ALL);
-	}
 	watch->events = 0;
+	if (!machine->waking || machine->holds)
+		return;
+	if (!(machine->waking & WAKING_CLOCK)) {
+		report("the guest has no agent, and has not read its new generation ID in %u seconds; sending input anyway, and random numbers may repeat across clones",
+		       limit_s);
+		machine_woke(machine, WAKING_ALL);
+	} else if (!session->options.irreplaceable) {
+		error_set(
+			&err, ETIMEDOUT,
+			"the guest has not reseeded and set its clock in %u seconds, so it was given no input; if the host is busy, raise --wake-limit",
+			limit_s);
+		machine_end(machine, ENDING_FAILURE, &err);
+	} else if (machine->generation.watched && !(machine->waking & WAKING_RESEED)) {
+		report("the guest has reseeded, but its agent has not answered in %u seconds; sending input anyway, and its clock may be wrong",
+		       limit_s);
+		machine_woke(machine, WAKING_ALL);
+	} else {
+		report("the guest has not reseeded in %u seconds; its input goes on waiting",
+		       limit_s);
+	}
 }
 
 /* None of this is needed for the first instruction, so it comes after. */
@@ -163,9 +183,12 @@ static int get_under_way(struct session *session, struct error *err)
 	struct machine *machine = session->machine;
 
 	session->under_way = true;
+	if (kvm_check_hardware(err))
+		report_error(err);
 	session->errand.machine = machine;
 	session->errand.command = session->options.command;
-	session->errand.wait_s = session->options.wait_s;
+	session->errand.wait_s =
+		session->options.command ? session->options.wait_s : session->options.wake_limit_s;
 	/* The VM ends with the command, and the guest's caches with it. */
 	session->errand.flags = virtio_bus_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
 	if (machine->waking) {
@@ -186,6 +209,8 @@ static void on_machine_event(struct watch *watch)
 
 	eventfd_read(watch->fd, &count);
 	if (session->machine->first_run_ns && !session->under_way && get_under_way(session, &err))
+		machine_end(session->machine, ENDING_FAILURE, &err);
+	if (halt_watch_update(&session->halt, session->machine, &session->loop, &err))
 		machine_end(session->machine, ENDING_FAILURE, &err);
 	update_waking_timer(session);
 	control_update(&session->control);
@@ -267,7 +292,9 @@ int session_open(struct session *session, const struct session_options *options,
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
 		.waking_watch = { .fd = -1, .ready = on_waking_limit },
 		.prefault_watch.fd = -1,
+		.halt.timer.fd = -1,
 	};
+	session->options.wake_limit_s = options->wake_limit_s ?: DEFAULT_WAKE_LIMIT_S;
 	if (open_console(session, err) ||
 	    create_output(&session->snapshot, options->snapshot, err) ||
 	    create_output(&session->stats, options->stats, err) ||
@@ -294,32 +321,6 @@ static int write_trace(struct session *session, struct error *err)
 
 	trace_free(&trace);
 	return result;
-}
-
-static void explain_ending(struct session *session)
-{
-	const char *text = session->options.snapshot_on ?: session->options.exit_on;
-	enum ending ending = session->machine->ending;
-	const char *how = ending == ENDING_POWER_OFF ? "powered off" :
-			  ending == ENDING_REBOOT    ? "rebooted" :
-			  ending == ENDING_MIGRATED  ? "was migrated" :
-						       "was stopped";
-
-	if (ending == ENDING_FAILURE) {
-		note_failure(session, &session->machine->failure);
-	} else if (session->options.command && session->errand.status < 0 && session->arrived) {
-		note_failure(session, &session->errand.error);
-	} else if (session->options.command && !session->arrived && !session->signal_number) {
-		report("the guest %s before the command had ended%s", how,
-		       session->snapshot ? ", so no snapshot was written" : "");
-		session->failed = true;
-	} else if (text && !session->arrived && !session->signal_number) {
-		report("the guest %s before it printed '%s'%s", how, text,
-		       session->snapshot ? ", so no snapshot was written" : "");
-		session->failed = true;
-	} else if (ending == ENDING_REBOOT) {
-		report("the guest rebooted, which ends the VM");
-	}
 }
 
 static void run_loop(struct session *session)
@@ -370,16 +371,17 @@ int session_run(struct session *session)
 	told_to_quit = session->machine->ending == ENDING_QUIT && !session->arrived;
 	if (console_finish(&session->console, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS, &err) &&
 	    session->machine->ending != ENDING_FAILURE)
-		note_failure(session, &err);
-	if (vsock_finish(session->machine, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS, &err) &&
-	    !told_to_quit)
-		note_failure(session, &err);
-	explain_ending(session);
+		session_fail(session, &err);
+	if (virtio_bus_finish(session->machine, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS,
+			      &err) &&
+	    (!told_to_quit || err.code != ETIMEDOUT))
+		session_fail(session, &err);
+	session_explain_ending(session);
 	if (session->stats && stats_write(stats_of_machine(session->machine, &session->timeline),
 					  session->stats, &err))
-		note_failure(session, &err);
+		session_fail(session, &err);
 	if (session->record && write_trace(session, &err))
-		note_failure(session, &err);
+		session_fail(session, &err);
 	session->over = true;
 	if (session->failed)
 		return EXIT_FAILURE;
@@ -400,6 +402,7 @@ void session_close(struct session *session)
 	close_if_open(session->signal_watch.fd);
 	close_if_open(session->waking_watch.fd);
 	close_if_open(session->prefault_watch.fd);
+	halt_watch_free(&session->halt);
 	loop_free(&session->loop);
 	if (session->signal_number)
 		terminal_restore_and_die(session->signal_number);

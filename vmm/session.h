@@ -3,10 +3,13 @@
 
 #include "vmm/agent/errand.h"
 #include "vmm/devices/options.h"
+#include "vmm/halt.h"
 #include "vmm/input.h"
 #include "vmm/qmp/control.h"
 #include "vmm/report.h"
 #include "vmm/x86/boot.h"
+
+#define DEFAULT_WAKE_LIMIT_S 60
 
 /* Each is NULL unless it was asked for. */
 struct session_options {
@@ -16,8 +19,11 @@ struct session_options {
 	const char *stats;
 	const char *record;
 	const char *console;
+	struct chain_options chain;
 	char *const *command;
-	unsigned int wait_s; /* for the agent, if there is a command */
+	unsigned int wait_s;	   /* for the agent, if there is a command */
+	unsigned int wake_limit_s; /* for a restored guest; 0 for the default */
+	bool irreplaceable; /* no snapshot has this guest, so passing that limit does not end it */
 	struct device_options devices;
 	bool diff; /* of `snapshot` */
 	bool no_seccomp;
@@ -40,15 +46,17 @@ struct session {
 	struct output *snapshot, *stats, *record;
 	struct loop loop;
 	struct watch machine_watch, signal_watch, waking_watch, prefault_watch;
+	struct halt_watch halt;
 	struct errand errand;
 	struct input input;
 	struct saver saver;
 	struct control control;
 	struct meter meter;
-	bool under_way;	  /* the guest has run, and what serves it has been started */
-	bool arrived;	  /* the text was printed, or the command has ended */
-	bool failed;	  /* and it has been reported */
-	atomic_bool over; /* any thread may read this */
+	bool under_way;	    /* the guest has run, and what serves it has been started */
+	bool arrived;	    /* the text was printed, or the command has ended */
+	bool failed;	    /* and it has been reported */
+	bool loss_reported; /* of writes to a disk */
+	atomic_bool over;   /* any thread may read this */
 	int signal_number;
 };
 
@@ -89,3 +97,9 @@ int session_open_devices(struct session *session, struct snapshot *snapshot,
 
 /* For any thread, when guest memory cannot be loaded: ends the process. */
 _Noreturn void session_abandon(struct session *session, const struct error *err);
+
+/* Reports an error, which makes the exit status 1. */
+void session_fail(struct session *session, const struct error *err);
+
+/* Once the machine has ended: reports why, unless that is what was asked for. */
+void session_explain_ending(struct session *session);

@@ -1,6 +1,7 @@
 #include "vmm/socket.h"
 
 #include <string.h>
+#include <strings.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -59,12 +60,30 @@ static int remove_if_stale(const char *path, struct error *err)
 	return 0;
 }
 
+/* As in 127.0.0.1:4444, :4444, localhost:4444 and tcp:HOST:4444. */
+static bool is_network_address(const char *path)
+{
+	const char *colon = strrchr(path, ':');
+	uint64_t port;
+
+	return colon && !strchr(path, '/') && parse_number(colon + 1, &port) &&
+	       (path + strspn(path, "0123456789.") == colon || *path == '[' ||
+		!strncasecmp(path, "localhost:", strlen("localhost:")) ||
+		!strncasecmp(path, "tcp:", strlen("tcp:")));
+}
+
 int listener_open(struct listener *listener, const char *path, mode_t mode, struct error *err)
 {
 	struct sockaddr_un address;
 	struct stat status;
-	int fd = new_socket(path, SOCK_NONBLOCK, &address, err);
+	int fd;
 
+	if (is_network_address(path))
+		return fail(
+			err, EINVAL,
+			"'%s' is a network address, and this takes the path of a Unix socket; give one such as vm.sock",
+			path);
+	fd = new_socket(path, SOCK_NONBLOCK, &address, err);
 	if (fd < 0 || remove_if_stale(path, err))
 		goto fail;
 	/* bind() takes the mode from the socket, so the name is never more open than was asked. */

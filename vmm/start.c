@@ -6,10 +6,10 @@
 #include "vmm/x86/msr.h"
 #include "vmm/x86/platform.h"
 
-static int point_at_kernel(struct machine *machine, uint32_t entry_gpa, struct error *err)
+static int point_at_kernel(struct machine *machine, struct boot_entry entry, struct error *err)
 {
 	return platform_prepare_boot(machine, err) ?:
-		       boot_start_vcpu(&machine->vcpus[0], entry_gpa, err);
+						     boot_start_vcpu(&machine->vcpus[0], entry, err);
 }
 
 int session_boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,
@@ -17,15 +17,15 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 {
 	struct machine_model model = { .vcpu_count = config->vcpu_count };
 	struct virtio_origin origin = { .options = config->devices };
-	uint32_t entry_gpa;
+	struct boot_entry entry;
 
 	if (session_confine(session, err) || ram_create(&session->ram, ram_bytes, huge, err) ||
-	    boot_load(&session->ram, config, &entry_gpa, err))
+	    boot_load(&session->ram, config, &entry, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "load_kernel");
 	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
 	if (!session->machine || virtio_bus_open(session->machine, origin, err) ||
-	    point_at_kernel(session->machine, entry_gpa, err) ||
+	    point_at_kernel(session->machine, entry, err) ||
 	    spared_add(&session->machine->spared, config->kernel, err) ||
 	    spared_add(&session->machine->spared, config->initrd, err))
 		return -1;
@@ -62,12 +62,12 @@ static struct machine *create_like(const struct machine *machine, struct error *
 }
 
 /* KVM cannot reset a vCPU. It can make a new one, whose state is what a reset would give. */
-static int copy_fresh_state(struct machine *machine, uint32_t entry_gpa, struct error *err)
+static int copy_fresh_state(struct machine *machine, struct boot_entry entry, struct error *err)
 {
 	struct machine *fresh = create_like(machine, err);
 	struct buffer bytes = { 0 };
 	struct saved_state state;
-	int result = !fresh || point_at_kernel(fresh, entry_gpa, err) ||
+	int result = !fresh || point_at_kernel(fresh, entry, err) ||
 				     kvm_state_save(fresh, &bytes, err) ||
 				     state_parse(&state, &bytes, err) ?
 			     -1 :
@@ -81,15 +81,14 @@ static int copy_fresh_state(struct machine *machine, uint32_t entry_gpa, struct 
 int session_reset(struct session *session, const struct boot_config *config, struct error *err)
 {
 	struct machine *machine = session->machine;
-	uint32_t entry_gpa;
+	struct boot_entry entry;
 
 	machine_hold(machine, HOLD_HALT);
 	machine_wait_parked(machine);
 	devices_reset(machine);
 	machine_woke(machine, WAKING_ALL);
 	if (send_init(machine, err) || ram_clear(&session->ram, err) ||
-	    boot_load(&session->ram, config, &entry_gpa, err) ||
-	    copy_fresh_state(machine, entry_gpa, err))
+	    boot_load(&session->ram, config, &entry, err) || copy_fresh_state(machine, entry, err))
 		return -1;
 	machine->halt = ENDING_NONE;
 	machine_release(machine, HOLD_HALT);

@@ -65,14 +65,14 @@ static int load(struct gnutls *library, struct error *err)
 
 int key_read(struct key *key, const char *path, struct error *err)
 {
-	uint8_t bytes[MAX_KEY_BYTES + 16], *start = bytes, *end;
+	uint8_t bytes[4 * MAX_KEY_BYTES], *start = bytes, *end;
 	FILE *file = fopen(path, "re");
 	struct gnutls library;
 	bool whole;
 
 	if (!file)
 		return fail_errno(err, "cannot open the key %s", path);
-	end = bytes + fread(bytes, 1, sizeof(bytes), file);
+	end = bytes + text_to_plain(bytes, fread(bytes, 1, sizeof(bytes), file));
 	whole = feof(file);
 	fclose(file);
 	if (end - start >= 3 && !memcmp(start, "\xef\xbb\xbf", 3))

@@ -8,13 +8,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes)
 	static const struct device_options devices;
 	static struct ram ram = { .memory.size_bytes = MIN_RAM_BYTES };
 	struct boot_config config = { .vcpu_count = 1, .devices = &devices };
-	uint32_t entry_gpa;
+	struct boot_entry entry;
 
 	/* On the heap, AddressSanitizer knows where it ends. */
 	ram.memory.host = ram.memory.host ?: aligned_alloc(PAGE_BYTES, MIN_RAM_BYTES);
 	memset(ram.memory.host + GPA_BOOT_INFO, 0, PAGE_BYTES);
 	config.kernel = config.initrd = file_with(data, size_bytes);
-	if (!refused(boot_load(&ram, &config, &entry_gpa, &fuzz_err)))
-		require(entry_gpa >= GPA_KERNEL && entry_gpa < MIN_RAM_BYTES);
+	if (!refused(boot_load(&ram, &config, &entry, &fuzz_err)))
+		require(entry.gpa >= GPA_KERNEL && entry.gpa < MIN_RAM_BYTES);
 	return 0;
 }

@@ -158,7 +158,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes)
 	if (!refused(!snapshot) && snapshot->footer.required_features & FEATURE_PARENT &&
 	    parent_is_near(snapshot)) {
 		snapshot_close(snapshot);
-		snapshot = snapshot_open_bytes(bytes_share(bytes), &fuzz_err);
+		snapshot = snapshot_open_bytes(bytes_share(bytes), NULL, &fuzz_err);
 		refused(!snapshot);
 	}
 	if (snapshot)

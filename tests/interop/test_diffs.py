@@ -1,5 +1,6 @@
 """Firecracker's sparse diff files, and the chains that they make."""
 
+import json
 import os
 import shutil
 from pathlib import Path
@@ -69,6 +70,34 @@ def test_a_missing_wrong_or_damaged_parent_is_named(ram, snapshot):
     assert "diff of another snapshot" in refused("verify", "diffs/two.thaw")
     snapshot.unlink()
     assert "memory.thaw is missing" in refused("export", "diffs/two.thaw", "-o", "out")
+
+
+def test_every_command_takes_parents_that_were_renamed(ram, snapshot, serve, client):
+    os.rename(snapshot, "first")
+    os.rename("one.thaw", "second")
+    assert "--parent" in refused("verify", "diffs/two.thaw")
+    assert "memory.thaw is missing" in refused("verify", "diffs/two.thaw", "--parent", "second")
+    chain = "diffs/two.thaw", "--parent", "first", "--parent", "second"
+    thaw("verify", *chain)
+    assert thaw("export", *chain, "-o", "-").stdout == ram
+    ancestors = json.loads(thaw("inspect", *chain, "--json").stdout)["ancestors"]
+    assert [Path(ancestor["path"]).name for ancestor in ancestors] == ["second", "first"]
+    assert "choose another name" in refused("pack", *chain, "-o", "first")
+    thaw("pack", *chain, "-o", "flat")
+    assert exported("flat") == ram
+    Path("expected").write_bytes(ram)
+    serve(*chain)
+    assert client(Path("expected")).connect().wrong_pages() == 0
+
+
+def test_an_orphan_is_inspected_and_says_which_parent_it_needs(ram, snapshot):
+    wanted = inspect(snapshot)["ram_id"]
+    snapshot.unlink()
+    result = thaw("inspect", "one.thaw", "--json", status=1)
+    facts = json.loads(result.stdout)
+    assert facts["data_pages"] == 3 and b"memory.thaw is missing" in result.stderr
+    assert [(each["ram_id"], each["found"]) for each in facts["ancestors"]] == [(wanted, False)]
+    assert f"{wanted}: NOT FOUND" in thaw("inspect", "one.thaw", status=1).stdout.decode()
 
 
 def test_no_output_may_replace_a_parent(ram, snapshot):

@@ -50,6 +50,9 @@ def test_each_link_of_the_manual_leads_to_its_heading_or_its_test():
         ("run --kernel k --memory 512", "with a unit"),
         ("run --kernel k --memory 63M", "from 64M to 512G"),
         ("run --kernel k --memory 1T", "from 64M to 512G"),
+        ("receive 4444", "write HOST:PORT"),
+        ("migrate c 10.0.0.2 --plain", "write HOST:PORT"),
+        ("restore s --wake-limit 0", "from 1 to 86400"),
         ("run --kernel k --cpus 0", "from 1 to 32"),
         ("run --kernel k --cpus 33", "from 1 to 32"),
         ("run --kernel k --snapshot s", "go together"),
@@ -98,7 +101,8 @@ def test_what_is_not_a_kernel_is_refused():
     Path("text").write_text("hello")
     assert "is not a kernel" in refused("run", "--kernel", "text")
     assert "is not a kernel" in refused("run", "--kernel", IMAGES / "shell.cpio")
-    assert "PVH entry point" in refused("run", "--kernel", THAW)
+    assert "is a program" in refused("run", "--kernel", THAW)
+    assert "is a program" in refused("run", "--kernel", TOP / "build/thaw-agent")
 
 
 @pytest.mark.parametrize("name", ["bzImage", "vmlinux"])
@@ -142,3 +146,20 @@ def test_text_stays_text_in_a_definition_and_libvirt_is_not_linked():
     for name in "bell\a", os.fsdecode(b"\xff"):
         assert "XML cannot hold" in refused(*options, name)
     assert b"libvirt" not in subprocess.run(["ldd", THAW], capture_output=True, check=True).stdout
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1:4444", ":4444", "tcp:localhost:4444"])
+def test_a_network_address_does_not_become_the_name_of_a_unix_socket(address):
+    assert "network address" in refused("run", "--kernel", "k", "--control", address)
+    assert not Path(address).exists()
+
+
+def test_run_says_of_kvm_what_the_doctor_says():
+    doctor = subprocess.run([THAW, "doctor"], capture_output=True, text=True).stdout
+    diagnosis = re.search("MISSING +KVM +(.*)", doctor)
+    command = [THAW, "run", "--kernel", MONITOR, "--wait", "0", "--", "true"]
+    said = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True).stderr
+    if diagnosis:
+        assert diagnosis[1] in said and "agent" not in said
+    else:
+        assert "no agent" in said and "AMD-V" not in said

@@ -258,7 +258,7 @@ static void write_diff(const char *path, const char *parent_path, struct image *
 		page_set_add_range(&changed, page, page + 1);
 	}
 	must(spec.pages = capture_open(&capture, &test_err));
-	ok(snapshot_make_link(parent, path, &spec.parent_link, &test_err));
+	ok(snapshot_make_link(snapshot_as_parent(parent), path, &spec.parent_link, &test_err));
 	write_snapshot(path, &spec);
 	page_source_put(spec.pages);
 	buffer_free(&spec.parent_link);

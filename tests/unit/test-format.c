@@ -176,7 +176,7 @@ static void a_snapshot_opens_behind_an_unaligned_header(void **state)
 	write_file("b", wrapped.data, wrapped.size_bytes);
 
 	must(bytes = bytes_from_fd(open("b", O_RDONLY), 1237, "b", &test_err));
-	must(snapshot = snapshot_open_bytes(bytes, &test_err));
+	must(snapshot = snapshot_open_bytes(bytes, NULL, &test_err));
 	assert_int_equal(compare_pages(&snapshot->pages, image), 0);
 	snapshot_close(snapshot);
 	buffer_free(&plain);

@@ -11,9 +11,9 @@
 
 static void sizes_are_read_as_people_write_them(void **state)
 {
-	static const char *const same[] = { "1536M",	  "1536m",	"1536MiB", "1536mb",
-					    "1536 M",	  "1.5G",	"1.50gib", "1572864K",
-					    "1610612736", "1610612736B" };
+	static const char *const same[] = { "1536M",	  "1536m",	 "1536MiB", "1536mb",
+					    "1536 M",	  "1.5G",	 "1.50gib", "1572864K",
+					    "1610612736", "1610612736B", "1536M\r" };
 	static const char *const wrong[] = { "",     "M",      "-1G", "1e3M", "0x10M", "inf",
 					     "1,5G", "1.5.1G", "5X",  "5MM",  " 5M" };
 	uint64_t size_bytes;

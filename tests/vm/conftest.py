@@ -3,8 +3,8 @@ import subprocess
 
 import pytest
 
-from harness import MISHAP, MONITOR, THAW
-from machines import Machine
+from harness import MISHAP, MONITOR, THAW, thaw
+from machines import MIB, Machine, boot_arguments
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -59,3 +59,14 @@ def namespace():
     yield make
     for name in names:
         subprocess.run(["ip", "netns", "delete", name], check=True)
+
+
+@pytest.fixture(scope="session")
+def guest(tmp_path_factory):
+    """A snapshot of Linux with a shell, and a copy-on-write disk."""
+    folder = tmp_path_factory.mktemp("guest")
+    path, disk = folder / "guest.thaw", folder / "disk.img"
+    disk.write_bytes(bytes(8 * MIB))
+    thaw(*boot_arguments(), "--disk", f"{disk},cow", "--snapshot", path, "--", "true")
+    thaw("pack", path, "-o", path, "--compress", "lz4")
+    return path

@@ -1,14 +1,18 @@
 """Running guests, and the ways to talk to them."""
 
+import hashlib
 import json
 import os
+import random
 import re
 import select
 import socket
 import subprocess
+import threading
 import time
 from pathlib import Path
 
+import watchdog
 from harness import IMAGES, THAW, TIME_LIMIT, thaw, wait_until
 
 MIB, GIB = 2**20, 2**30
@@ -64,6 +68,7 @@ class Machine(Console):
                 **options,
             )
         super().__init__(self.process.stdin, self.process.stdout)
+        watchdog.save_commands.append(lambda path: [THAW, "snapshot", self.control, "-o", path])
 
     def story(self):
         return super().story() + self.errors.read_text()
@@ -127,6 +132,15 @@ class Machine(Console):
 def boot_arguments(initrd="probe.cpio", cmdline="", memory="192M"):
     kernel = ["--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / initrd]
     return ["run", *kernel, "--cmdline", f"quiet {cmdline}", "--memory", memory]
+
+
+def check_long_input(linux):
+    """Sends more than Linux's driver takes in one interrupt."""
+    data = random.Random(1).randbytes(70_000).hex().encode()
+    linux.send(f"stty raw -echo; echo se'nd'; head -c {len(data)} | md5sum\n")
+    linux.expect("send")
+    threading.Thread(target=linux.send, args=[data], daemon=True).start()
+    assert linux.expect(r"(\w{32})  -")[1].decode() == hashlib.md5(data).hexdigest()
 
 
 class Qmp:

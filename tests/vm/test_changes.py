@@ -115,6 +115,20 @@ def test_a_diff_needs_its_parent_and_one_that_fails_loses_no_change(monitor, sma
         )
 
 
+def test_a_diff_whose_parent_was_renamed_is_restored_and_saved_again(monitor, start):
+    machine = monitor()
+    machine.save("base")
+    machine.ask("w", DATA, 5)
+    save(machine, "1", "--diff")
+    Path("base").rename("moved")
+    assert "--parent" in refused("restore", "1")
+    machine = start("restore", "1", "--parent", "moved")
+    machine.ask("w", DATA + 8, 6)
+    assert "choose another name" in refused("snapshot", machine.control, "-o", "moved", "--diff")
+    machine = start("restore", save(machine, "2", "--diff"), "--parent", "moved")
+    assert (machine.ask("r", DATA), machine.ask("r", DATA + 8)) == (5, 6)
+
+
 def rounds_in(path, size):
     """Checks that the churned pages are of one instant, and returns how far that had got."""
     ram = Snapshot(path).ram()

@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import struct
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -185,6 +186,63 @@ def test_a_restore_takes_the_same_disk_or_a_copy_and_refuses_a_changed_one(monit
     # A snapshot alone cannot pick a file, even one whose contents its maker knows.
     shutil.copy("copy", image)
     assert "confirm it with --disk" in refused("restore", "a")
+
+
+@pytest.mark.parametrize(
+    "driver, options",
+    [(name, "") for name in "qcow2 qed vmdk vdi vhdx vpc parallels".split()]
+    + [("vpc", "-osubformat=fixed")],
+)
+def test_an_image_in_another_format_is_refused_with_a_way_to_convert_it(driver, options):
+    subprocess.run(["qemu-img", "create", "-qf", driver, *options.split(), "x", "4M"], check=True)
+    said = refused("run", "--kernel", MONITOR, "--disk", "x")
+    assert f"qemu-img convert -f {driver} -O raw" in said and "truncate" not in said
+    xml = ["libvirt", "xml", "--name", "n", "--kernel", MONITOR, "--disk", "x"]
+    assert f"-f {driver}" in refused(*xml)
+
+
+def test_a_guest_may_write_the_header_of_another_format(monitor, start, image):
+    machine = monitor("--disk", image)
+    machine.ask("w", DATA, int.from_bytes(b"QFI\xfb", "little"))
+    disk = Disk(machine)
+    assert disk.request(Disk.STORE, 0, DATA, 512) == OK
+    machine.save("a")
+    machine.stop()
+    shutil.copy(image, "copy")
+    for options in [], ["--disk", "copy"]:
+        start("restore", "a", *options).stop()
+    assert ",raw" in refused("run", "--kernel", MONITOR, "--disk", f"{image},ro")
+    monitor("--disk", f"{image},RAW,cow")
+    os.truncate("copy", 1000)
+    assert "qemu-img convert" in refused("restore", "a", "--disk", "copy")
+
+
+def test_a_write_that_a_full_host_loses_spoils_every_save_and_the_status(monitor, small_disk):
+    image = small_disk / "sparse"
+    image.touch()
+    os.truncate(image, 4 * MIB)
+    machine = monitor("--disk", image)
+    assert Disk(machine).request(Disk.STORE, 0, DATA, 2 * MIB) == IOERR
+    for options in [], ["--live"]:
+        assert "were lost" in refused("snapshot", machine.control, "-o", "a", *options)
+    machine.qmp().call("quit")
+    assert "were lost" in machine.finish(1) and not Path("a").exists()
+
+
+def test_inspect_says_what_another_host_needs(monitor, image, namespace):
+    inside = namespace("tuntap add tap7 mode tap")
+    devices = ["--disk", f"{image},cow", "--net", "tap7,mac=02:00:00:00:00:07", "--without", "rng"]
+    machine = monitor(*devices, prefix=inside)
+    assert Disk(machine).request(Disk.STORE, 0, DATA, 512) == OK
+    facts = inspect(machine.save("a"))["machine"]
+    assert facts["disks"] == [
+        {"path": str(image.resolve()), "size_bytes": MIB, "mode": "cow", "writes_in_snapshot": True}
+    ]
+    assert facts["nets"] == [{"tap": "tap7", "mac": "02:00:00:00:00:07"}]
+    assert facts["devices"] == ["vsock", "balloon"] and "sse2" in facts["cpu"]["features"]
+    assert facts["cpu"]["vendor"] in Path("/proc/cpuinfo").read_text()
+    text = thaw("inspect", "a").stdout.decode()
+    assert f"{image},cow of 1 MiB" in text and "tap7,mac=02:" in text and " sse2" in text
 
 
 def test_what_is_no_disk_or_tap_is_refused():

@@ -1,15 +1,12 @@
 """Debian's own kernel as the guest."""
 
-import hashlib
-import random
 import re
-import threading
 import time
 
 import pytest
 
 from harness import IMAGES, inspect, thaw
-from machines import GIB
+from machines import GIB, check_long_input
 
 
 @pytest.fixture
@@ -53,12 +50,7 @@ def test_it_boots_finds_its_hardware_and_ends(linux, kernel, farewell, status, w
 
 
 def test_more_input_than_the_driver_takes_in_one_interrupt_all_arrives(linux):
-    data = random.Random(1).randbytes(70_000).hex().encode()
-    machine = linux("--memory", "128M")
-    machine.send(f"stty raw -echo; echo se'nd'; head -c {len(data)} | md5sum\n")
-    machine.expect("send")
-    threading.Thread(target=machine.send, args=[data], daemon=True).start()
-    assert machine.expect(r"(\w{32})  -")[1].decode() == hashlib.md5(data).hexdigest()
+    check_long_input(linux("--memory", "128M"))
 
 
 def test_32_vcpus_come_up_and_are_restored(linux, start):

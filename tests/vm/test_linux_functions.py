@@ -1,35 +1,20 @@
 """What a serverless guest needs, with Debian's own kernel and drivers."""
 
 import hashlib
-import os
 import random
 import re
-import shutil
 import socket
 import subprocess
-import tarfile
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from harness import IMAGES, THAW, TIME_LIMIT, TOP, inspect, refused, thaw, wait_until
+from harness import THAW, TIME_LIMIT, inspect, refused, thaw, wait_until
 from machines import MIB, boot_arguments
 
 NOISE = random.Random(1).randbytes(3 * MIB)
-
-
-@pytest.fixture(scope="module")
-def guest(tmp_path_factory):
-    """A snapshot of a shell, with a copy-on-write disk."""
-    folder = tmp_path_factory.mktemp("guest")
-    path, disk = folder / "guest.thaw", folder / "disk.img"
-    disk.write_bytes(bytes(8 * MIB))
-    thaw(*boot_arguments(), "--disk", f"{disk},cow", "--snapshot", path, "--", "true")
-    thaw("pack", path, "-o", path, "--compress", "lz4")
-    return path
 
 
 def test_a_cold_start_is_one_line_with_the_streams_and_status_of_its_command(guest):
@@ -38,7 +23,8 @@ def test_a_cold_start_is_one_line_with_the_streams_and_status_of_its_command(gue
     done = thaw("restore", guest, "--", "sh", "-c", script, "sh", *words, input=NOISE, status=7)
     assert done.stdout == NOISE
     assert done.stderr.decode() == "|".join(words) + "|"
-    assert "before the command had ended" in refused("restore", guest, "--", "poweroff", "-f")
+    said = thaw("restore", guest, "--", "poweroff", "-f", status=1).stderr
+    assert b"before the command had ended" in said
     assert "no snapshot" in refused("restore", guest, "--snapshot", "no", "--", "false")
     assert not Path("no").exists()
 
@@ -68,9 +54,10 @@ def test_exec_runs_commands_side_by_side_and_ends_those_whose_client_goes(guest,
     assert machine.finish() == ""
 
 
-def test_10_clones_give_10_first_random_numbers_by_the_generation_id_alone(guest, start):
-    machine = start("restore", guest, "--snapshot", "a", "--snapshot-on", "waiting\r\n")
-    machine.shell("kill $(pidof init | tr ' ' '\\n' | grep -vx 1); dmesg -c >/dev/null")
+def test_10_clones_give_10_first_random_numbers_by_the_generation_id_alone(start):
+    saving = ["--snapshot", "a", "--snapshot-on", "waiting\r\n"]
+    machine = start(*boot_arguments(memory="128M"), "--without", "vsock", *saving)
+    machine.shell("dmesg -c >/dev/null")
     machine.send("probe random 0; dmesg; echo en'd'\n")
     machine.finish()
     values = set()
@@ -213,11 +200,11 @@ def test_freed_memory_leaves_the_snapshot_and_the_balloon_takes_more(guest, star
 
 @pytest.fixture
 def with_tap(namespace):
-    def make(tap):
+    def make(tap, mac):
         return namespace(
             f"tuntap add {tap} mode tap",
             f"address add 10.0.0.1/24 dev {tap}",
-            f"link set {tap} address 02:00:00:00:00:01 up",
+            f"link set {tap} address {mac} up",
         )
 
     return make
@@ -229,7 +216,7 @@ def curl(inside, name):
 
 
 def test_two_clones_answer_curl_at_once_and_a_download_outlasts_a_restore(start, with_tap):
-    first, second = with_tap("tap0"), with_tap("other")
+    first, second = with_tap("tap0", "02:00:00:00:00:01"), with_tap("other", "02:00:00:00:00:99")
     cmdline = "THAW_ADDRESS=10.0.0.2/24 THAW_GATEWAY=10.0.0.1"
     machine = start(
         *boot_arguments(cmdline=cmdline), "--net", "tap0,mac=02-AB-00-00-00-02", prefix=first
@@ -251,86 +238,10 @@ def test_two_clones_answer_curl_at_once_and_a_download_outlasts_a_restore(start,
         assert (
             hashlib.md5(begun + download.stdout.read()).digest() == hashlib.md5(6 * NOISE).digest()
         )
+    # The second tap has another MAC address, so the very first frame must not go to the old one.
+    assert "02:00:00:00:00:01" not in clones[1].run("cat /proc/net/arp")
+    clones[1].run("ping -c 1 10.0.0.1")
     for number, clone in enumerate(clones):
         clone.run(f"echo clone {number} >/tmp/name")
     requests = [curl(first, "name"), curl(second, "name")]
     assert [request.communicate()[0] for request in requests] == [b"clone 0\n", b"clone 1\n"]
-
-
-@pytest.fixture
-def exported():
-    """A tar file like that of a container, in a folder that anyone may use."""
-    with tempfile.TemporaryDirectory() as public:
-        os.chmod(public, 0o777)
-        with (IMAGES / "shell.cpio").open("rb") as archive:
-            subprocess.run(["cpio", "--quiet", "-id", "usr/bin/busybox"], stdin=archive, check=True)
-        with tarfile.open(f"{public}/my export.tar.gz", "w:gz", compresslevel=1) as tar:
-            tar.add("usr/bin/busybox", "bin/busybox")
-            for name, kind, facts in [
-                ("bin/sh", tarfile.LNKTYPE, {"linkname": "bin/busybox", "mode": 0o755}),
-                ("dev/console", tarfile.REGTYPE, {}),
-                ("init", tarfile.SYMTYPE, {"linkname": f"{public}/outside"}),
-                ("a secret", tarfile.REGTYPE, {"uid": 1234, "mode": 0o4000}),
-            ]:
-                entry = tarfile.TarInfo(name)
-                for key, value in {"type": kind, **facts}.items():
-                    setattr(entry, key, value)
-                tar.addfile(entry)
-        yield Path(public)
-
-
-# Gives a user the two devices, in a mount namespace, and runs a command as that user.
-AS_A_USER = """
-for device in kvm userfaultfd; do
-    mknod -m 600 $device c $(stat -c '0x%t 0x%T' /dev/$device)
-    chown 65534 $device
-    mount --bind $device /dev/$device
-done
-exec setpriv --reuid=65534 --regid=65534 --clear-groups "$@"
-"""
-
-
-def test_with_the_package_a_user_makes_a_guest_and_boots_saves_and_restores_it(exported):
-    if os.geteuid():
-        pytest.skip("changing user takes root")
-    subprocess.run(["dpkg-deb", "-x", *TOP.glob("build/thaw_*.deb"), exported / "root"], check=True)
-    shutil.copytree(IMAGES / "modules", exported / ".cache/thaw/images/modules")
-    shutil.copy(IMAGES / "vmlinux", exported / ".cache/thaw/images")
-    script = """
-        thaw-make-guest 'my export.tar.gz' out.cpio
-        thaw run --kernel ~/.cache/thaw/images/vmlinux --initrd out.cpio --memory 128M \\
-            --cmdline quiet --snapshot app.thaw -- sh -c 'echo saved >/note'
-        thaw restore app.thaw -- sh -c 'busybox stat -c "%u %a" "/a secret"; busybox cat /note'
-    """
-    done = subprocess.run(
-        ["unshare", "--mount", "sh", "-ec", AS_A_USER, "-", "sh", "-ec", script],
-        cwd=exported,
-        env={"HOME": exported, "PATH": f"{exported}/root/usr/bin:/usr/bin:/usr/sbin"},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        timeout=TIME_LIMIT,
-    )
-    assert (done.returncode, done.stdout) == (0, b"1234 4000\nsaved\n"), done.stderr
-    assert (exported / "app.thaw").stat().st_uid == 65534 and not (exported / "outside").exists()
-
-
-def test_a_folder_becomes_a_root_disk_that_keeps_what_a_command_wrote(exported, start, folder):
-    Path("usr/bin/sh").symlink_to("busybox")
-    making = [
-        TOP / "images/make-guest",
-        "usr",
-        "boot.cpio",
-        "--disk",
-        "root.img",
-        "--size",
-        "32MiB",
-    ]
-    subprocess.run(making, check=True, stdin=subprocess.DEVNULL, timeout=TIME_LIMIT)
-    arguments = [*boot_arguments(folder / "boot.cpio"), "--disk", "root.img"]
-    thaw(*arguments, "--", "sh", "-c", "echo kept >/note")
-    machine = start(*arguments)
-    machine.expect("READY")
-    assert machine.run("read note </note; echo $note") == "kept"
-    machine.qmp().call("system_powerdown")
-    machine.finish()
-    subprocess.run(["/sbin/e2fsck", "-fn", "root.img"], check=True, capture_output=True)

@@ -62,9 +62,13 @@ def test_a_guest_whose_reader_has_stalled_can_be_paused_and_loses_no_output(moni
     machine.ask("f", 16 * MIB, size, 0x4141414141414141 - 16 * MIB)
     machine.order("p", 16 * MIB, size)
     assert select.select([machine.screen], [], [], TIME_LIMIT)[0]
+    machine.wait_until_said("waiting for its console to be read")
+    status = thaw("status", machine.control)
+    assert status.stdout == b"running\n" and b"its console" in status.stderr
     thaw("pause", machine.control)
     thaw("resume", machine.control)
     assert machine.expect("=").start() == size
+    assert not thaw("status", machine.control).stderr
 
 
 def test_a_reader_that_goes_away_ends_the_guest_with_a_message(monitor):

@@ -64,6 +64,15 @@ def state(machine):
     return machine.qmp().call("query-status")["status"]
 
 
+def test_a_key_is_the_same_however_its_file_was_saved(source, destination):
+    text = "a key of two lines,\nas base64 wraps it\n"
+    Path("unix").write_text(text)
+    Path("windows").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
+    old, new = source(), destination("--key", "unix")
+    Migration(old, "in.sock", "--key", "windows").result()
+    assert new.ask("s", DATA, SIZE) == SUM
+
+
 def test_a_guest_runs_before_its_pages_come_and_none_is_sent_twice(source, start, destination):
     Path("disk").write_bytes(bytes(MIB))
     first = source("--disk", "disk")

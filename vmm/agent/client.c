@@ -12,15 +12,19 @@
 #include "vmm/terminal.h"
 
 #define MAX_RETRY_MS 200
+#define SILENCE_MS   3000
+
+/* An older agent sets the time that it was sent, so it is sent another if that took this long. */
+#define SLOW_WAKE_NS (NS_PER_S / 2)
+#define MAX_WAKES    10
 
 /* For a guest that has taken up a connection, and is slow to answer it. */
 #define MIN_ANSWER_S 30
 
 static int lost(struct error *err)
 {
-	return fail(
-		err, ECONNRESET,
-		"the guest or its agent went away before the command had ended; --console may show why");
+	return fail(err, ECONNRESET,
+		    "the guest or its agent went away before the command had ended");
 }
 
 static int wait_for(struct agent *agent, struct pollfd *polled, size_t count, uint64_t deadline_ns,
@@ -28,16 +32,16 @@ static int wait_for(struct agent *agent, struct pollfd *polled, size_t count, ui
 {
 	while (!agent->cancelled) {
 		uint64_t now_ns = monotonic_ns();
-		int ready =
-			poll(polled, count,
-			     deadline_ns ?
-				     (int)MIN(howmany(MAX(deadline_ns, now_ns) - now_ns, NS_PER_MS),
-					      INT_MAX) :
-				     -1);
+		uint64_t left_ms = deadline_ns ?
+					   howmany(MAX(deadline_ns, now_ns) - now_ns, NS_PER_MS) :
+					   UINT64_MAX;
+		int ready = poll(polled, count, (int)MIN(left_ms, SILENCE_MS));
 
 		if (ready > 0)
 			return 0;
-		if (!ready)
+		if (!ready && agent->on_silence)
+			agent->on_silence(agent);
+		if (!ready && left_ms <= SILENCE_MS)
 			return fail(
 				err, ETIMEDOUT,
 				"the guest does not answer; check that it is running, or raise --wait");
@@ -146,13 +150,17 @@ static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct erro
 int agent_connect(struct agent *agent, unsigned int wait_s, struct error *err)
 {
 	uint64_t start_ns = monotonic_ns();
-	struct agent_header *header = allocate(sizeof(*header) + AGENT_MAX_PAYLOAD_BYTES, err);
+	uint64_t deadline_ns = agent->patient ? 0 : start_ns + MAX(wait_s, MIN_ANSWER_S) * NS_PER_S;
 
-	if (!header)
-		return -1;
-	agent->payload = (uint8_t *)(header + 1);
-	for (int delay_ms = 1;
-	     try_to_connect(agent, start_ns + MAX(wait_s, MIN_ANSWER_S) * NS_PER_S, err);
+	if (!agent->payload) {
+		struct agent_header *header =
+			allocate(sizeof(*header) + AGENT_MAX_PAYLOAD_BYTES, err);
+
+		if (!header)
+			return -1;
+		agent->payload = (uint8_t *)(header + 1);
+	}
+	for (int delay_ms = 1; try_to_connect(agent, deadline_ns, err);
 	     delay_ms = MIN(2 * delay_ms, MAX_RETRY_MS)) {
 		if (err->code != ECONNRESET || agent->cancelled)
 			return -1;
@@ -172,22 +180,40 @@ void agent_close(struct agent *agent)
 }
 
 /* The time is taken once the agent is waiting for it, so that it does not grow old on the way. */
-int agent_wake(struct agent *agent, struct error *err)
+static int wake_once(struct agent *agent, struct agent_awake *answer, struct error *err)
 {
 	struct agent_wake *wake = (void *)agent->payload;
+	struct agent_header header;
 	struct timespec now;
 
 	if (random_fill(wake->seed, sizeof(wake->seed), err))
 		return -1;
 	clock_gettime(CLOCK_REALTIME, &now);
 	wake->realtime_ns = now.tv_sec * NS_PER_S + now.tv_nsec;
-	if (send_message(agent, AGENT_WAKE, sizeof(*wake), err) ||
-	    expect(agent, AGENT_AWAKE, 0, err))
+	if (send_message(agent, AGENT_WAKE, sizeof(*wake), err) || receive(agent, &header, 0, err))
 		return -1;
-	return agent->payload[0] ?
-		       0 :
-		       fail(err, EPERM,
-			    "the guest's agent cannot set its clock and reseed; start the agent as root");
+	if (header.type != AGENT_AWAKE)
+		return nonsense(err);
+	memcpy(answer, agent->payload, MIN(header.size_bytes, sizeof(*answer)));
+	if (!answer->done)
+		return fail(
+			err, EPERM,
+			"the guest's agent cannot set its clock and reseed; start the agent as root");
+	return 0;
+}
+
+int agent_wake(struct agent *agent, struct error *err)
+{
+	for (int wakes = 0; wakes < MAX_WAKES; wakes++) {
+		struct agent_awake answer = { 0 };
+		uint64_t start_ns = monotonic_ns();
+
+		if (wake_once(agent, &answer, err))
+			return -1;
+		if (answer.exact || monotonic_ns() - start_ns < SLOW_WAKE_NS)
+			break;
+	}
+	return 0;
 }
 
 int agent_check_command(char *const *command, struct error *err)

@@ -8,6 +8,8 @@
 struct agent {
 	/* Set by the owner. `attach` hands a socket to the guest's vsock device, and closes it. */
 	int (*attach)(struct agent *agent, int fd, struct error *err);
+	void (*on_silence)(struct agent *agent); /* optional: nothing has come for some seconds */
+	bool patient; /* a guest that has yet to accept or refuse a connection has no time limit */
 	atomic_bool cancelled; /* once a signal has interrupted it, each function then fails */
 
 	int fd; /* starts as -1 */

@@ -4,6 +4,7 @@
 #include <signal.h>
 
 #include "vmm/report.h"
+#include "vmm/virtio/bus.h"
 #include "vmm/virtio/vsock.h"
 
 static int attach(struct agent *agent, int fd, struct error *err)
@@ -11,21 +12,40 @@ static int attach(struct agent *agent, int fd, struct error *err)
 	return vsock_attach(container_of(agent, struct errand, agent)->machine, fd, true, err);
 }
 
+/* If the agent dies as it wakes the guest, the next one is asked. Input waits until one has. */
+static int wake(struct errand *errand, struct error *err)
+{
+	struct agent *agent = &errand->agent;
+	int result;
+
+	agent->patient = true;
+	do {
+		result = agent_connect(agent, 0, err);
+		if (!result)
+			result = agent_wake(agent, err);
+	} while (result && err->code == ECONNRESET && !agent->cancelled);
+	agent->patient = false;
+	/* The agent has reseeded too, so there is no need to wait for the kernel to. */
+	machine_woke(errand->machine, result ? WAKING_CLOCK : WAKING_ALL);
+	return result;
+}
+
 static int run(struct errand *errand, struct error *err)
 {
-	struct machine *machine = errand->machine;
+	bool waking = errand->machine->waking & WAKING_CLOCK;
+	int result = waking ? wake(errand, err) : 0;
 
-	int result = agent_connect(&errand->agent, errand->command ? errand->wait_s : 0, err);
-
-	if (!result && machine->restored)
-		result = agent_wake(&errand->agent, err);
+	/* The guest may be booting, or have been saved while it was. */
+	if (!waking || (result && err->code == ECONNREFUSED)) {
+		result = agent_connect(&errand->agent, errand->wait_s, err);
+		if (!result && errand->machine->restored)
+			result = agent_wake(&errand->agent, err);
+	}
 	if (result && err->code == EPERM && !errand->command)
 		report_error(err);
-	/* The agent has reseeded too, so there is no need to wait for the kernel to. */
-	machine_woke(machine, result ? WAKING_CLOCK : WAKING_ALL);
-	return result || !errand->command ?
-		       result :
-		       agent_run(&errand->agent, errand->command, errand->flags, err);
+	if (result || !errand->command)
+		return result;
+	return agent_run(&errand->agent, errand->command, errand->flags, err);
 }
 
 static void *work(void *argument)
@@ -43,7 +63,9 @@ static void *work(void *argument)
 
 int errand_start(struct errand *errand, struct error *err)
 {
-	if (!errand->command && !(errand->machine->waking & WAKING_CLOCK))
+	struct machine *machine = errand->machine;
+
+	if (!errand->command && !(machine->restored && virtio_bus_find(machine, &vsock_type, 0)))
 		return 0;
 	errand->agent.attach = attach;
 	errand->agent.fd = -1;

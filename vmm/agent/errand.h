@@ -25,7 +25,7 @@ struct errand {
 	bool started;
 };
 
-/* Does nothing unless there is a command, or the machine has a clock to be set. */
+/* Does nothing unless there is a command, or a restored guest that may have an agent. */
 int errand_start(struct errand *errand, struct error *err);
 
 /* Waits for the thread, and cuts it short if it is still at work. The machine must have ended. */

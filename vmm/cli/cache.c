@@ -20,6 +20,7 @@ static const char help[] =
 	"\n"
 	"  --fill SNAPSHOT  first check and unpack all of SNAPSHOT into the cache. From then on\n"
 	"                   'thaw restore', 'thaw serve' and libvirt use those pages\n"
+	"  --parent FILE    where a parent of that snapshot is now, if it has moved; may be repeated\n"
 	"  --clear          first remove the pages of every snapshot that no guest is using; with\n"
 	"                   --fetched, everything\n"
 	"  --user NAME      for root: use the cache of another user, such as libvirt-qemu\n"
@@ -91,11 +92,12 @@ static int fill(struct snapshot *snapshot, struct error *err)
 }
 
 /* The snapshot is opened first, since the other user may not be allowed to. */
-static int show_shared(const char *path, const char *user, bool clear)
+static int show_shared(const char *path, const struct text_list *parents, const char *user,
+		       bool clear)
 {
 	struct share_usage usage;
 	struct error err;
-	struct snapshot *snapshot = path ? snapshot_open(path, &err) : NULL;
+	struct snapshot *snapshot = path ? cli_open_snapshot(path, parents, &err) : NULL;
 	bool failed = (path && !snapshot) || (user && become(user, &err)) ||
 		      (clear && share_survey(true, &usage, &err)) ||
 		      (path && fill(snapshot, &err)) || share_survey(false, &usage, &err);
@@ -112,13 +114,12 @@ static int show_shared(const char *path, const char *user, bool clear)
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL, *user = NULL;
+	struct text_list parents = { 0 };
 	bool clear = false, fetched = false;
 	const struct argument table[] = {
-		{ "fill", .text = &path },
-		{ "clear", .flag = &clear },
-		{ "user", .text = &user },
-		{ "fetched", .flag = &fetched },
-		{ 0 },
+		{ "fill", .text = &path },	 { "parent", .list = &parents },
+		{ "clear", .flag = &clear },	 { "user", .text = &user },
+		{ "fetched", .flag = &fetched }, { 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
 
@@ -127,7 +128,7 @@ static int run(const struct command *command, int argc, char **argv)
 	if (fetched && (path || user))
 		return cli_usage_error(
 			command, "--fill and --user are for shared pages, so leave out --fetched");
-	return fetched ? show_fetched(clear) : show_shared(path, user, clear);
+	return fetched ? show_fetched(clear) : show_shared(path, &parents, user, clear);
 }
 
 const struct command cache_command = { "cache", "fill, show or clear the pages that clones share",

@@ -70,6 +70,18 @@ int cli_parse_count(const struct command *command, const char *option, const cha
 int cli_parse_prefetch(const struct command *command, const char *text, bool eager, bool record,
 		       enum prefetch *prefetch);
 
+static inline struct chain_options cli_parents(const struct text_list *parents)
+{
+	return (struct chain_options){ parents->items, parents->count, NULL };
+}
+
+/* Opens a snapshot, given the values of --parent. */
+struct snapshot *cli_open_snapshot(const char *path, const struct text_list *parents,
+				   struct error *err);
+
+#define HELP_PARENT \
+	"  --parent SNAPSHOT   where a parent of this diff is now, if it has moved; may be repeated\n"
+
 #define HELP_COMPRESS                                                                        \
 	"  --compress CODEC   none, lz4, zstd, or auto (the default): lz4 for the hot set\n" \
 	"                     and zstd for the rest\n"

@@ -19,14 +19,20 @@ static bool take_suffix(struct disk_options *disk, const char *suffix)
 static void parse_disk(const char *text, struct disk_options *disk)
 {
 	*disk = (struct disk_options){ .path = text, .path_bytes = strlen(text) };
-	disk->may_differ = take_suffix(disk, ",changed");
-	if (take_suffix(disk, ",rw"))
-		disk->mode = DISK_WRITABLE;
-	else if (take_suffix(disk, ",ro"))
-		disk->mode = DISK_READ_ONLY;
-	else if (take_suffix(disk, ",cow"))
-		disk->mode = DISK_COPY_ON_WRITE;
-	disk->may_differ = disk->may_differ || take_suffix(disk, ",changed");
+	for (;;) {
+		if (!disk->may_differ && take_suffix(disk, ",changed"))
+			disk->may_differ = true;
+		else if (!disk->raw && take_suffix(disk, ",raw"))
+			disk->raw = true;
+		else if (!disk->mode && take_suffix(disk, ",rw"))
+			disk->mode = DISK_WRITABLE;
+		else if (!disk->mode && take_suffix(disk, ",ro"))
+			disk->mode = DISK_READ_ONLY;
+		else if (!disk->mode && take_suffix(disk, ",cow"))
+			disk->mode = DISK_COPY_ON_WRITE;
+		else
+			return;
+	}
 }
 
 static int parse_net(const struct command *command, const char *text, bool restoring,

@@ -1,4 +1,3 @@
-#include <cpuid.h>
 #include <mntent.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -45,27 +44,13 @@ static bool setting_has(const char *path, const char *text)
 	return found;
 }
 
-/* Some clouds offer a KVM that does without, such as PVM. It makes VMs, and stock kernels crash. */
-static bool cpu_can_virtualize(void)
-{
-	const unsigned int vmx = 1U << 5, svm = 1U << 2;
-	unsigned int eax, ebx, ecx, edx;
-
-	return (__get_cpuid(1, &eax, &ebx, &ecx, &edx) && ecx & vmx) ||
-	       (__get_cpuid(0x80000001, &eax, &ebx, &ecx, &edx) && ecx & svm);
-}
-
 static bool check_kvm(void)
 {
 	struct error err;
 	int kvm = kvm_open(&err);
 	int vm = kvm < 0 ? -1 : kvm_call(kvm, KVM_CREATE_VM, 0, &err);
-	bool usable = vm >= 0 && cpu_can_virtualize();
+	bool usable = vm >= 0 && !kvm_check_hardware(&err);
 
-	if (vm >= 0 && !usable)
-		error_set(
-			&err, ENOTSUP,
-			"/dev/kvm has neither VT-x nor AMD-V behind it, so it runs only guests that were built for it; turn on nested virtualization, or run thaw in the emulated lab (images/lab)");
 	if (need("KVM", usable, "/dev/kvm can create a VM", err.message))
 		note("TSC scaling", kvm_capability(kvm, KVM_CAP_TSC_CONTROL),
 		     "snapshots may come from hosts with another clock rate",

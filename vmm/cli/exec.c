@@ -18,7 +18,29 @@ static const char help[] =
 struct remote {
 	struct agent agent;
 	const char *control;
+	bool stall_reported;
 };
+
+/* A quiet command is nothing to remark on, unless the whole guest is being held up. */
+static void on_silence(struct agent *agent)
+{
+	struct remote *remote = container_of(agent, struct remote, agent);
+	struct qmp_client client;
+	struct error ignored;
+	json_object *status;
+
+	if (remote->stall_reported || qmp_connect(&client, remote->control, &ignored))
+		return;
+	if (!qmp_call(&client, "query-status", NULL, &status, &ignored)) {
+		const char *reason = json_get_text(status, "thaw-waiting-for");
+
+		remote->stall_reported = reason && !strcmp(reason, CONSOLE_STALL);
+		if (remote->stall_reported)
+			report("the guest is waiting for %s", reason);
+		json_object_put(status);
+	}
+	qmp_disconnect(&client);
+}
 
 /* Connects anew each time, so that a long command does not take up one of the socket's places. */
 static int attach(struct agent *agent, int fd, struct error *err)
@@ -43,7 +65,8 @@ static int attach(struct agent *agent, int fd, struct error *err)
 
 static int run(const struct command *command, int argc, char **argv)
 {
-	struct remote remote = { .agent = { .attach = attach, .fd = -1 } };
+	struct remote remote = { .agent = {
+					 .attach = attach, .on_silence = on_silence, .fd = -1 } };
 	char *const *words = NULL;
 	const char *wait = NULL;
 	const struct argument table[] = {

@@ -6,12 +6,13 @@
 #include "vmm/cli/cli.h"
 
 static const char help[] =
-	"Usage: thaw export SNAPSHOT -o RAW [--salvage]\n"
+	"Usage: thaw export SNAPSHOT -o RAW [OPTION...]\n"
 	"\n"
 	"Writes a snapshot's RAM as a raw image, with holes for its zero pages.\n"
 	"\n"
 	"  -o, --output RAW   the image, or - for standard output\n"
 	"  --salvage          write zeros for bad and damaged pages, instead of failing\n"
+	"  --parent SNAPSHOT  where a parent of this diff is now, if it has moved; may be repeated\n"
 	"\n"
 	"Example:\n"
 	"  thaw export app.thaw -o memory.raw\n";
@@ -40,10 +41,12 @@ static int export(struct snapshot *snapshot, const char *path, bool salvage, str
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL, *output = NULL;
+	struct text_list parents = { 0 };
 	bool salvage = false;
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &path },
 		{ "output", .letter = 'o', .text = &output, .required = true },
+		{ "parent", .list = &parents },
 		{ "salvage", .flag = &salvage },
 		{ 0 },
 	};
@@ -53,7 +56,7 @@ static int run(const struct command *command, int argc, char **argv)
 
 	if (status != CLI_GO_ON)
 		return status;
-	snapshot = snapshot_open(path, &err);
+	snapshot = cli_open_snapshot(path, &parents, &err);
 	status = !snapshot || snapshot_check_spared(snapshot, output, &err) ||
 				 export(snapshot, output, salvage, &err) ?
 			 report_error(&err) :

@@ -15,3 +15,11 @@ int cli_write_snapshot(const char *path, struct snapshot_spec *spec, struct erro
 		report_saved(path, &totals);
 	return result;
 }
+
+struct snapshot *cli_open_snapshot(const char *path, const struct text_list *parents,
+				   struct error *err)
+{
+	struct chain_options options = cli_parents(parents);
+
+	return snapshot_open_with(path, &options, err);
+}

@@ -113,7 +113,9 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
 		    CLI_GO_ON ||
 	    check_ending(command, given) != CLI_GO_ON ||
-	    choose_tracking(command, given) != CLI_GO_ON)
+	    choose_tracking(command, given) != CLI_GO_ON ||
+	    (given->wake_limit && cli_parse_count(command, "wake-limit", given->wake_limit,
+						  MAX_WAIT_S, &options->wake_limit_s) != CLI_GO_ON))
 		return EXIT_USAGE;
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
 		if (check_spared(outputs[i], &options->devices, inputs, input_count, &err))

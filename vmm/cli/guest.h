@@ -7,7 +7,7 @@
 struct session_arguments {
 	struct session_options options;
 	struct device_arguments devices;
-	const char *wait, *tracking;
+	const char *wait, *wake_limit, *tracking;
 	bool restoring;
 };
 
@@ -25,6 +25,7 @@ struct session_arguments {
 	{ "stats", .text = &(given).options.stats },             \
 	{ "track-writes", .text = &(given).tracking },           \
 	{ "wait", .text = &(given).wait },                       \
+	{ "wake-limit", .text = &(given).wake_limit },           \
 	{ "COMMAND", .rest = &(given).options.command, .optional = true }
 /* clang-format on */
 
@@ -39,6 +40,9 @@ struct session_arguments {
 	"  --track-writes HOW  for diffs, live snapshots and pre-copy: uffd (the default with\n"       \
 	"                      --control), kvm or off\n"                                               \
 	"  --wait SECONDS      how long COMMAND waits for the guest's agent (default 60)\n"            \
+	"  --wake-limit SECONDS\n"                                                                     \
+	"                      how long a restored guest may take to reseed and to set its clock,\n"   \
+	"                      before which it gets no input (default 60)\n"                           \
 	"\n"                                                                                           \
 	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n" \
 	"Without one, those are the guest's console. On a terminal, Ctrl-A x then quits.\n"

@@ -45,7 +45,7 @@ static int link_parent(struct snapshot_spec *spec, struct byte_source *diff, con
 
 	if (!parent || snapshot_check_spared(parent, output, err) ||
 	    check_diff(diff, parent, err) ||
-	    snapshot_make_link(parent, output, &spec->parent_link, err) ||
+	    snapshot_make_link(snapshot_as_parent(parent), output, &spec->parent_link, err) ||
 	    snapshot_read_hot_set(parent, &spec->hot, err))
 		result = -1;
 	snapshot_close(parent);

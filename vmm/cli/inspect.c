@@ -2,16 +2,16 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "vmm/cli/needs.h"
 #include "vmm/cli/summary.h"
-#include "vmm/json.h"
 
 static const char help[] =
-	"Usage: thaw inspect SNAPSHOT [--json]\n"
+	"Usage: thaw inspect SNAPSHOT [OPTION...]\n"
 	"\n"
-	"Says what a snapshot holds. It reads the index and not the pages; 'thaw verify' reads all.\n"
+	"Says what a snapshot holds, and what a host needs to restore it: its parents, disks, taps and\n"
+	"CPU. It reads the index and not the pages; 'thaw verify' reads all.\n"
 	"\n"
-	"  --json   print JSON\n"
-	"\n"
+	"  --json              print JSON\n" HELP_PARENT "\n"
 	"Example:\n"
 	"  thaw inspect app.thaw\n";
 
@@ -43,14 +43,45 @@ static void add_ranges(json_object *object, const char *key, const struct page_l
 	}
 }
 
-static void print_json(const struct summary *summary, const char *id)
+struct id_text {
+	char text[2 * SNAPSHOT_ID_BYTES + 1];
+};
+
+static struct id_text format_id(const uint8_t *id)
+{
+	struct id_text result;
+
+	for (size_t i = 0; i < SNAPSHOT_ID_BYTES; i++)
+		sprintf(result.text + 2 * i, "%02x", id[i]);
+	return result;
+}
+
+static const char *parent_name(const struct snapshot *child)
+{
+	return child->parent ? child->parent->pages.name : child->parent_path;
+}
+
+static void add_ancestors(json_object *array, const struct snapshot *child)
+{
+	for (; child && child->parent_path; child = child->parent) {
+		json_object *ancestor = json_object_new_object();
+
+		json_add_text(ancestor, "path", parent_name(child));
+		json_add_text(ancestor, "ram_id", format_id(child->parent_id).text);
+		json_add_flag(ancestor, "found", child->parent);
+		json_object_array_add(array, ancestor);
+	}
+}
+
+static void print_json(const struct summary *summary, const struct snapshot *snapshot)
 {
 	const struct disk_footer *footer = &summary->footer;
 	const struct survey *survey = &summary->survey;
 	json_object *all = json_object_new_object(), *part;
 
 	json_add_count(all, "format_version", footer->version);
-	json_add_text(all, "id", id);
+	json_add_text(all, "id", format_id(footer->id).text);
+	json_add_text(all, "ram_id", format_id(footer->ram_id).text);
 	json_add_count(all, "file_bytes", footer->total_bytes);
 	json_add_count(all, "ram_bytes", footer->page_count * PAGE_BYTES);
 	json_add_count(all, "pages", footer->page_count);
@@ -59,6 +90,7 @@ static void print_json(const struct summary *summary, const char *id)
 	json_add_count(all, "inherited_pages", summary->parent ? other_pages(summary) : 0);
 	json_object_object_add(all, "parent",
 			       summary->parent ? json_object_new_string(summary->parent) : NULL);
+	add_ancestors(json_add_array(all, "ancestors"), snapshot);
 	json_add_count(all, "bad_pages", survey->bad.page_count);
 	add_ranges(all, "bad_ranges", &survey->bad);
 	json_add_count(all, "hot_pages", summary->hot_pages);
@@ -67,24 +99,20 @@ static void print_json(const struct summary *summary, const char *id)
 	json_add_count(part, "none", survey->pages[BLOCK_RAW]);
 	json_add_count(part, "lz4", survey->pages[BLOCK_LZ4]);
 	json_add_count(part, "zstd", survey->pages[BLOCK_ZSTD]);
-	if (summary->model.vcpu_count) {
-		part = json_add_object(all, "machine");
-		json_add_count(part, "vcpus", summary->model.vcpu_count);
-		json_add_count(part, "tsc_khz", summary->model.tsc_khz);
-	} else {
-		json_object_object_add(all, "machine", NULL);
-	}
+	json_object_object_add(all, "machine", json_object_get(summary->machine));
 	puts(json_pretty(all));
 	json_object_put(all);
 }
 
-static void print_text(const struct summary *summary, const char *id)
+static void print_text(const struct summary *summary, const struct snapshot *snapshot)
 {
 	const struct disk_footer *footer = &summary->footer;
 	const struct survey *survey = &summary->survey;
+	uint64_t vcpus;
 
 	printf("format   %u\n", footer->version);
-	printf("id       %s\n", id);
+	printf("id       %s\n", format_id(footer->id).text);
+	printf("RAM id   %s\n", format_id(footer->ram_id).text);
 	printf("file     %s\n", format_size(footer->total_bytes).text);
 	printf("RAM      %s, %" PRIu64 " pages\n",
 	       format_size(footer->page_count * PAGE_BYTES).text, footer->page_count);
@@ -96,61 +124,70 @@ static void print_text(const struct summary *summary, const char *id)
 	if (summary->parent)
 		printf("parent   %s, for %" PRIu64 " pages\n", summary->parent,
 		       other_pages(summary));
+	for (const struct snapshot *child = snapshot; child && child->parent_path;
+	     child = child->parent)
+		printf("needs    %s, with RAM id %s%s\n", parent_name(child),
+		       format_id(child->parent_id).text, child->parent ? "" : ": NOT FOUND");
 	print_page_list("bad      ", &survey->bad);
 	if (summary->hot_pages)
 		printf("hot set  %" PRIu64 " pages, stored in %s\n", summary->hot_pages,
 		       format_size(footer->hot_bytes).text);
 	else
 		puts("hot set  none; see 'thaw pack --help'");
-	if (summary->model.vcpu_count)
-		printf("machine  %u vCPU%s, TSC at %u kHz\n", summary->model.vcpu_count,
-		       summary->model.vcpu_count > 1 ? "s" : "", summary->model.tsc_khz);
-	else
+	if (!summary->machine) {
 		puts("machine  none: this is RAM alone");
+		return;
+	}
+	vcpus = json_get_count(summary->machine, "vcpus");
+	printf("machine  %" PRIu64 " vCPU%s, TSC at %" PRIu64 " kHz\n", vcpus, vcpus > 1 ? "s" : "",
+	       json_get_count(summary->machine, "tsc_khz"));
+	needs_print(summary->machine);
 }
 
 static int inspect(struct snapshot *snapshot, bool json)
 {
-	char id[2 * SNAPSHOT_ID_BYTES + 1];
 	struct summary summary;
 	struct error err;
 	int status;
 
 	if (summary_read(&summary, snapshot, false, &err))
 		return report_error(&err);
-	for (size_t i = 0; i < SNAPSHOT_ID_BYTES; i++)
-		sprintf(id + 2 * i, "%02x", summary.footer.id[i]);
 	if (json)
-		print_json(&summary, id);
+		print_json(&summary, snapshot);
 	else
-		print_text(&summary, id);
+		print_text(&summary, snapshot);
 	status = summary.survey.damaged.page_count ? EXIT_FAILURE : EXIT_SUCCESS;
 	if (status)
 		report("the index of %s is damaged; 'thaw verify' lists the pages that are lost",
 		       snapshot->pages.name);
-	survey_free(&summary.survey);
+	summary_free(&summary);
 	return status;
 }
 
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL;
+	struct text_list parents = { 0 };
 	bool json = false;
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &path },
+		{ "parent", .list = &parents },
 		{ "json", .flag = &json },
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
+	struct chain_options chain = cli_parents(&parents);
 	struct snapshot *snapshot;
-	struct error err;
+	struct error err, gap = { 0 };
 
 	if (status != CLI_GO_ON)
 		return status;
-	snapshot = snapshot_open(path, &err);
+	chain.gap = &gap;
+	snapshot = snapshot_open_with(path, &chain, &err);
 	status = snapshot ? inspect(snapshot, json) : report_error(&err);
 	snapshot_close(snapshot);
-	return status;
+	fflush(stdout);
+	return gap.code ? report_error(&gap) : status;
 }
 
 const struct command inspect_command = { "inspect", "say what a snapshot holds", help, run };

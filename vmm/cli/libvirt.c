@@ -101,7 +101,8 @@ static int run(const struct command *command, int argc, char **argv)
 	status = check(command, &given, action, &definition);
 	if (status != CLI_GO_ON)
 		return status;
-	if ((given.snapshot && definition_from_snapshot(&definition, &err)) ||
+	if ((given.snapshot ? definition_from_snapshot(&definition, &err) :
+			      definition_check_disks(&definition, &err)) ||
 	    !(xml = definition_to_xml(&definition, &err)))
 		return report_error(&err);
 	status = EXIT_SUCCESS;

@@ -14,7 +14,7 @@ static const char help[] =
 	"  --private           do not map that cache, even if 'thaw cache --fill' has filled it\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
 	"                      this loads one page a fault, and is slow\n"
-	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n"
+	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n" HELP_PARENT
 	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
 	"                      is, and ,changed to accept one that differs from the snapshot's\n"
 	"  --net TAP           the tap device for its next network card\n"
@@ -28,9 +28,11 @@ static int run(const struct command *command, int argc, char **argv)
 	const char *path = NULL, *prefetch = NULL;
 	struct session_arguments given = { .restoring = true };
 	struct strategy strategy = { 0 };
+	struct text_list parents = { 0 };
 	bool share = false, private = false, huge = false;
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &path },
+		{ "parent", .list = &parents },
 		{ "prefetch", .text = &prefetch },
 		{ "eager", .flag = &strategy.eager },
 		{ "prefault", .flag = &strategy.prefault },
@@ -46,6 +48,7 @@ static int run(const struct command *command, int argc, char **argv)
 	struct session session;
 	struct error err;
 
+	given.options.chain = cli_parents(&parents);
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
 	strategy.client.record = given.options.record;
 	strategy.finds_cache = !private && !given.options.record;

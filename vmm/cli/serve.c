@@ -22,7 +22,7 @@ static const char help[] =
 	"  --prefetch WHAT     hot (the default), all or none, as for 'thaw restore'\n"
 	"  --cache SIZE        how much of SNAPSHOT to keep checked and ready (default 1G)\n"
 	"  --private           keep that even if 'thaw cache --fill' has filled the shared cache\n"
-	"  --raw               SNAPSHOT is a raw memory file, whatever it looks like\n"
+	"  --raw               SNAPSHOT is a raw memory file, whatever it looks like\n" HELP_PARENT
 	"  --record TRACE      write the pages that clients touch, for 'thaw pack --trace'\n"
 	"  --stats FILE        write statistics as JSON, each time that a client ends\n" HELP_NO_SECCOMP
 	"\n"
@@ -31,6 +31,7 @@ static const char help[] =
 
 struct service {
 	const char *path, *socket, *record, *stats;
+	struct text_list parents;
 	bool raw, private, no_seccomp;
 	mode_t mode;
 	struct listener listener;
@@ -134,13 +135,14 @@ static int check_output(const struct service *service, const char *path,
 static int open_source(struct service *service, struct page_source **source, struct error *err)
 {
 	struct byte_source *bytes = bytes_open(service->path, err);
+	struct chain_options chain = cli_parents(&service->parents);
 	struct snapshot *snapshot = NULL;
 
 	if (!bytes)
 		return -1;
 	if (service->raw || !snapshot_is_recognised(bytes))
 		*source = raw_open_bytes(bytes, err);
-	else if ((snapshot = snapshot_open_bytes(bytes, err)))
+	else if ((snapshot = snapshot_open_bytes(bytes, &chain, err)))
 		*source = &snapshot->pages;
 	if (!*source || (snapshot && snapshot_read_hot_set(snapshot, &service->hot, err)) ||
 	    output_check_spares(service->record, service->stats, err) ||
@@ -210,6 +212,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "socket-mode", .text = &mode },
 		{ "prefetch", .text = &prefetch },
 		{ "cache", .text = &cache },
+		{ "parent", .list = &service.parents },
 		{ "private", .flag = &service.private },
 		{ "raw", .flag = &service.raw },
 		{ "no-seccomp", .flag = &service.no_seccomp },

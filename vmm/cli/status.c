@@ -18,15 +18,22 @@ static int print_status(struct qmp_client *client, const void *context, struct e
 {
 	bool json = *(const bool *)context;
 	json_object *status, *stats = NULL;
+	const char *reason;
 
 	if (qmp_call(client, "query-status", NULL, &status, err))
 		return -1;
+	reason = json_get_text(status, "thaw-waiting-for");
 	if (!json) {
 		puts(json_get_text(status, "status") ?: "unknown");
+		fflush(stdout);
+		if (reason)
+			report("the guest is waiting for %s", reason);
 	} else if (!qmp_call(client, "thaw-query-stats", NULL, &stats, err)) {
 		json_object *all = json_object_new_object();
 
 		json_add_text(all, "status", json_get_text(status, "status") ?: "unknown");
+		json_object_object_add(all, "waiting_for",
+				       reason ? json_object_new_string(reason) : NULL);
 		json_object_object_add(all, "stats", stats);
 		puts(json_pretty(all));
 		json_object_put(all);

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "vmm/persist.h"
+#include "vmm/cli/needs.h"
 
 #define MAX_PRINTED_RANGES 100
 
@@ -11,6 +11,7 @@ static int read_sections(struct summary *summary, struct snapshot *snapshot, str
 {
 	struct saved_machine *saved;
 	struct hot_set hot;
+	int result;
 
 	if (snapshot_read_hot_set(snapshot, &hot, err))
 		return -1;
@@ -22,9 +23,12 @@ static int read_sections(struct summary *summary, struct snapshot *snapshot, str
 	saved = saved_machine_read(snapshot, err);
 	if (!saved)
 		return -1;
-	summary->model = saved->model;
+	summary->machine = json_object_new_object();
+	json_add_count(summary->machine, "vcpus", saved->model.vcpu_count);
+	json_add_count(summary->machine, "tsc_khz", saved->model.tsc_khz);
+	result = needs_describe(summary->machine, saved, err);
 	saved_machine_free(saved);
-	return 0;
+	return result;
 }
 
 int summary_read(struct summary *summary, struct snapshot *snapshot, bool check_pages,
@@ -36,14 +40,22 @@ int summary_read(struct summary *summary, struct snapshot *snapshot, bool check_
 
 	*summary = (struct summary){ .footer = snapshot->footer,
 				     .parent = snapshot->parent ? snapshot->parent->pages.name :
-								  NULL };
+								  snapshot->parent_path };
 	result = read_sections(summary, snapshot, err);
 	if (!result && check_pages)
 		result = survey_everything(snapshot, &progress, &summary->survey, err);
 	else if (!result)
 		result = survey_index(snapshot, &summary->survey, err);
 	meter_stop(&meter);
+	if (result)
+		json_object_put(summary->machine);
 	return result;
+}
+
+void summary_free(struct summary *summary)
+{
+	survey_free(&summary->survey);
+	json_object_put(summary->machine);
 }
 
 void print_page_list(const char *label, const struct page_list *list)

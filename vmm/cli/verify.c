@@ -5,12 +5,12 @@
 #include "vmm/cli/summary.h"
 
 static const char help[] =
-	"Usage: thaw verify SNAPSHOT\n"
+	"Usage: thaw verify SNAPSHOT [--parent SNAPSHOT]\n"
 	"\n"
 	"Checks every byte of a snapshot, and lists the pages that are damaged. Exits with 1 if it\n"
 	"finds damage. Pages that were marked bad are listed too, and are not damage.\n"
 	"What it keeps of disks, and the parents of a diff, are checked after it.\n"
-	"\n"
+	"\n" HELP_PARENT "\n"
 	"Example:\n"
 	"  thaw verify app.thaw\n";
 
@@ -43,7 +43,7 @@ static int verify_pages(struct snapshot *snapshot)
 	if (summary_read(&summary, snapshot, true, &err))
 		return report_error(&err);
 	status = print_verdict(snapshot->pages.name, &summary.survey);
-	survey_free(&summary.survey);
+	summary_free(&summary);
 	return status;
 }
 
@@ -64,7 +64,10 @@ static int verify_file(struct snapshot *snapshot)
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL;
-	const struct argument table[] = { { "SNAPSHOT", .text = &path }, { 0 } };
+	struct text_list parents = { 0 };
+	const struct argument table[] = { { "SNAPSHOT", .text = &path },
+					  { "parent", .list = &parents },
+					  { 0 } };
 	int status = cli_parse(command, argc, argv, table);
 	struct snapshot *snapshot;
 	struct error err;
@@ -73,7 +76,7 @@ static int run(const struct command *command, int argc, char **argv)
 		return status;
 	/* It is the server's copy that is in question, and not ours. */
 	setenv("THAW_CACHE_LIMIT", "0", true);
-	snapshot = snapshot_open(path, &err);
+	snapshot = cli_open_snapshot(path, &parents, &err);
 	status = snapshot ? EXIT_SUCCESS : report_error(&err);
 	for (struct snapshot *layer = snapshot; layer; layer = layer->parent)
 		status |= verify_file(layer);

@@ -27,7 +27,7 @@ struct device {
 };
 
 extern const struct device serial_device, power_device, keyboard_reset_device, generation_device,
-	virtio_bus_device;
+	clock_device, virtio_bus_device;
 
 /* Carry out a KVM_EXIT_IO and a KVM_EXIT_MMIO. */
 void devices_port_io(struct machine *machine, struct kvm_run *run);

@@ -22,6 +22,7 @@ struct disk_options {
 	size_t path_bytes;
 	enum disk_mode mode;
 	bool may_differ; /* from what it was when the snapshot was taken */
+	bool raw;	 /* whatever its first bytes look like */
 	bool relabelled; /* its owner is changed for each start, so its ctime means nothing */
 };
 

@@ -18,7 +18,7 @@ static void reset(struct machine *machine)
 
 	if (dma_read(machine->ram, GPA_RESET_FLAG, &flag, sizeof(flag)) &&
 	    flag == RESET_FLAG_WARM) {
-		error_set(&err, EIO, "the guest's kernel panicked; its console says why");
+		error_set(&err, EIO, "the guest's kernel panicked");
 		machine_end(machine, ENDING_FAILURE, &err);
 	} else {
 		machine_halt(machine, ENDING_REBOOT);

@@ -102,6 +102,8 @@ static void transmit(struct machine *machine, struct serial_state *state, uint8_
 		machine_end(machine, ENDING_FAILURE, &err);
 	else if (result)
 		machine_hold(machine, HOLD_TEXT);
+	else if (byte == '\n' && machine->console->says_halted)
+		machine_notify(machine);
 	/* The line is edge-triggered: it must drop before it can say "empty" again. */
 	state->transmit_irq = false;
 	update_irq(machine);

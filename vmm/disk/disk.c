@@ -7,19 +7,10 @@
 #include <string.h>
 #include <unistd.h>
 
-#define NO_ANNEX UINT32_MAX
+#include "vmm/disk/format.h"
 
 #define RELOCK_MS    50
 #define RELOCK_TRIES 20
-
-/* Stored as the "disk" record. */
-struct disk_record {
-	uint32_t mode, annex;
-	uint64_t size_bytes;
-	struct fingerprint fingerprint;
-	char path[PATH_MAX];
-};
-static_assert(sizeof(struct disk_record) == 48 + 4096, "");
 
 static int open_image(struct disk *disk, const char *path, size_t path_bytes, struct error *err)
 {
@@ -40,6 +31,7 @@ int disk_open(struct disk *disk, const struct disk_options *options, struct erro
 		     options->mode		     ?:
 						       DISK_WRITABLE;
 	disk->image.relabelled = options->relabelled;
+	disk->image.known_raw = options->raw;
 	return open_image(disk, options->path, options->path_bytes, err);
 }
 
@@ -112,14 +104,46 @@ static int inherit_writes(struct disk *disk, struct saved_state *saved, unsigned
 	return result;
 }
 
-int disk_restore(struct disk *disk, const struct disk_options *options, struct saved_state *saved,
-		 unsigned int slot, struct snapshot *snapshot, struct error *err)
+const struct disk_record *disk_saved(struct saved_state *saved, unsigned int slot,
+				     struct error *err)
 {
 	const struct disk_record *record = state_get(saved, "disk", slot, sizeof(*record), err);
 
-	if (!record || !record->mode || record->mode > DISK_COPY_ON_WRITE ||
-	    !text_is_printable(record->path, sizeof(record->path)))
-		return fail_state(err, "disk");
+	if (record && record->mode && record->mode <= DISK_COPY_ON_WRITE &&
+	    text_is_printable(record->path, sizeof(record->path)))
+		return record;
+	(void)fail_state(err, "disk");
+	return NULL;
+}
+
+/*
+ * A guest may have written anything to its disk, so an image that is the snapshot's is raw. For one
+ * that is not, its format may be the better explanation.
+ */
+static int open_saved_image(struct disk *disk, const struct disk_options *options,
+			    const struct disk_record *record, struct error *err)
+{
+	struct error other;
+
+	disk->image.known_raw = true;
+	if (!open_image(disk, options->path ?: record->path,
+			options->path ? options->path_bytes : strlen(record->path), err) &&
+	    !check_image(&disk->image, options, record, err))
+		return 0;
+	if (options->path && !options->raw && disk->image.bytes &&
+	    disk->image.size_bytes != record->size_bytes &&
+	    disk_check_raw(disk->image.bytes, true, &other))
+		*err = other;
+	return -1;
+}
+
+int disk_restore(struct disk *disk, const struct disk_options *options, struct saved_state *saved,
+		 unsigned int slot, struct snapshot *snapshot, struct error *err)
+{
+	const struct disk_record *record = disk_saved(saved, slot, err);
+
+	if (!record)
+		return -1;
 	disk->mode = options->mode ?: record->mode;
 	if (disk->mode == DISK_UNWRITTEN)
 		disk->mode = record->mode == DISK_READ_ONLY ? DISK_READ_ONLY : DISK_COPY_ON_WRITE;
@@ -130,9 +154,7 @@ int disk_restore(struct disk *disk, const struct disk_options *options, struct s
 		return fail(err, ENOENT,
 			    "the snapshot's disk %s is not there; say where it is with --disk",
 			    record->path);
-	if (open_image(disk, options->path ?: record->path,
-		       options->path ? options->path_bytes : strlen(record->path), err) ||
-	    check_image(&disk->image, options, record, err))
+	if (open_saved_image(disk, options, record, err))
 		return -1;
 	return record->annex == NO_ANNEX ?
 		       0 :
@@ -161,16 +183,30 @@ int disk_read(struct disk *disk, void *data, size_t size_bytes, uint64_t offset,
 			       bytes_read(disk->image.bytes, data, size_bytes, offset, err);
 }
 
+/* The guest is told of the error, but its file system has most likely reported success long ago. */
+static int note_loss(struct disk *disk, const struct error *cause)
+{
+	if (!disk->loss.code)
+		error_set(&disk->loss, ENOTRECOVERABLE,
+			  "the guest's writes to %s were lost, so that disk may be damaged: %s",
+			  disk->image.bytes->name, cause->message);
+	return -1;
+}
+
 int disk_write(struct disk *disk, const void *data, size_t size_bytes, uint64_t offset,
 	       struct error *err)
 {
 	if (disk->overlay)
-		return overlay_write(disk->overlay, data, size_bytes, offset, err);
+		return overlay_write(disk->overlay, data, size_bytes, offset, err) ?
+			       note_loss(disk, err) :
+			       0;
 	take_back(disk);
 	disk->image.known.stamp = (struct stamp){ 0 };
-	if (!write_all_at(disk->image.fd, data, size_bytes, offset))
-		return fail_errno(err, "cannot write to %s", disk->image.bytes->name);
-	return 0;
+	disk->unflushed = true;
+	if (write_all_at(disk->image.fd, data, size_bytes, offset))
+		return 0;
+	error_set_errno(err, "cannot write to %s", disk->image.bytes->name);
+	return note_loss(disk, err);
 }
 
 /* The kernel tells of lost writes once, and they stay lost. An overlay is not meant to last. */
@@ -178,8 +214,22 @@ int disk_flush(struct disk *disk, struct error *err)
 {
 	if (disk->mode == DISK_WRITABLE && fdatasync(disk->image.fd))
 		disk->flush_errno = errno;
+	disk->unflushed = false;
+	if (!disk->flush_errno)
+		return 0;
 	errno = disk->flush_errno;
-	return errno ? fail_errno(err, "cannot flush %s", disk->image.bytes->name) : 0;
+	error_set_errno(err, "cannot flush %s", disk->image.bytes->name);
+	return note_loss(disk, err);
+}
+
+int disk_check_writes(struct disk *disk, struct error *err)
+{
+	if (disk->unflushed)
+		disk_flush(disk, err);
+	if (!disk->loss.code)
+		return 0;
+	*err = disk->loss;
+	return -1;
 }
 
 static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned int slot,
@@ -261,7 +311,8 @@ int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec
 				      .size_bytes = disk->image.size_bytes };
 
 	static_assert(MAX_DISKS <= MAX_ANNEXES, "");
-	if (disk_flush(disk, err) ||
+	disk->unflushed = true; /* someone may have written to it before we opened it */
+	if (disk_check_writes(disk, err) ||
 	    (disk->overlay && save_writes(disk, spec, slot, &record.annex, err)) ||
 	    (kind == SAVE_LIVE && record.annex != NO_ANNEX && freeze(disk, err)))
 		return -1;

@@ -7,12 +7,29 @@
 #include "vmm/disk/overlay.h"
 #include "vmm/state.h"
 
+#define NO_ANNEX UINT32_MAX
+
+/* Stored as the "disk" record. */
+struct disk_record {
+	uint32_t mode, annex;
+	uint64_t size_bytes;
+	struct fingerprint fingerprint;
+	char path[PATH_MAX];
+};
+static_assert(sizeof(struct disk_record) == 48 + 4096, "");
+
+/* The record of the disk in a slot, once it has been checked. */
+const struct disk_record *disk_saved(struct saved_state *saved, unsigned int slot,
+				     struct error *err);
+
 /* Starts as all zeros. */
 struct disk {
 	enum disk_mode mode;
 	struct disk_image image;
 	struct overlay *overlay; /* for DISK_COPY_ON_WRITE */
 	int flush_errno;
+	bool unflushed;
+	struct error loss;	/* has a code once the host has failed to keep a write */
 	struct overlay *frozen; /* under `overlay`, while a live snapshot reads it */
 	bool lent;		/* to a migration's destination, so it is not locked */
 };
@@ -28,6 +45,9 @@ int disk_read(struct disk *disk, void *data, size_t size_bytes, uint64_t offset,
 int disk_write(struct disk *disk, const void *data, size_t size_bytes, uint64_t offset,
 	       struct error *err);
 int disk_flush(struct disk *disk, struct error *err);
+
+/* Flushes, and fails with ENOTRECOVERABLE if any write was ever lost. So does a save. */
+int disk_check_writes(struct disk *disk, struct error *err);
 
 /* This one may be called beside reads and writes. */
 int disk_before_save(struct disk *disk, const struct progress *progress, struct error *err);

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "snapshot-format/codec.h"
+#include "vmm/disk/format.h"
 
 /* File times go in steps: of a timer tick, or on some file systems of up to two seconds. */
 #define TICK_NS	       (20 * NS_PER_MS)
@@ -50,6 +51,8 @@ int image_open(struct disk_image *image, const char *path, bool writable, struct
 	if (!image->bytes)
 		return -1;
 	image->size_bytes = image->bytes->size_bytes;
+	if (!image->known_raw && disk_check_raw(image->bytes, writable, err))
+		return -1;
 	if (!image->size_bytes || image->size_bytes % SECTOR_BYTES)
 		return fail(
 			err, EINVAL,

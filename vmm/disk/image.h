@@ -23,6 +23,7 @@ struct disk_image {
 	int fd;			   /* which `bytes` owns */
 	uint64_t size_bytes;
 	bool relabelled;	  /* go by the loose stamp */
+	bool known_raw;		  /* whatever its first bytes look like */
 	struct fingerprint known; /* the last that was taken or matched */
 };
 

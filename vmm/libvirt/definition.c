@@ -2,7 +2,9 @@
 
 #include <stdio.h>
 
+#include "snapshot-format/remote/url.h"
 #include "vmm/disk/disk.h"
+#include "vmm/disk/format.h"
 #include "vmm/persist.h"
 #include "vmm/virtio/bus.h"
 
@@ -28,10 +30,10 @@ static int take_net(struct definition *definition, unsigned int number, struct s
 		    unsigned int slot, struct error *err)
 {
 	struct net_options *options = &definition->devices.nets[number];
-	const char *name = state_get(saved, "net", slot, TAP_NAME_BYTES, err);
+	const char *name = net_saved_tap(saved, slot, err);
 
-	if (!name || !text_is_printable(name, TAP_NAME_BYTES))
-		return fail_state(err, "net");
+	if (!name)
+		return -1;
 	memcpy(options->mac, virtio_bus_saved(saved, slot)->config, MAC_BYTES);
 	if (!options->tap) {
 		options->tap = memcpy(definition->taps[number], name, TAP_NAME_BYTES);
@@ -56,6 +58,25 @@ static int take_devices(struct definition *definition, struct saved_state *saved
 		     take_disk(definition, devices->disk_count++, saved, slot, snapshot, err)) ||
 		    (state->device_id == VIRTIO_ID_NET &&
 		     take_net(definition, devices->net_count++, saved, slot, err)))
+			return -1;
+	}
+	return 0;
+}
+
+int definition_check_disks(const struct definition *definition, struct error *err)
+{
+	for (unsigned int i = 0; i < definition->devices.disk_count; i++) {
+		const struct disk_options *disk = &definition->devices.disks[i];
+		struct byte_source *image;
+		char path[PATH_MAX];
+		int result;
+
+		snprintf(path, sizeof(path), "%.*s", (int)disk->path_bytes, disk->path);
+		/* One that we cannot open is for libvirt to find, or to complain of. */
+		image = disk->raw || url_is_remote(path) ? NULL : bytes_open(path, err);
+		result = image ? disk_check_raw(image, disk->mode <= DISK_WRITABLE, err) : 0;
+		bytes_close(image);
+		if (result)
 			return -1;
 	}
 	return 0;

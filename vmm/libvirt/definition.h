@@ -18,3 +18,6 @@ struct definition {
 
 /* Fills in the machine from the snapshot in boot.kernel. `devices` rebinds, as for a restore. */
 int definition_from_snapshot(struct definition *definition, struct error *err);
+
+/* For one that boots: its XML will call each disk raw, and after that nobody checks. */
+int definition_check_disks(const struct definition *definition, struct error *err);

@@ -86,6 +86,7 @@ static int take_disk(struct domain *domain, json_object *device, struct error *e
 		.path = path,
 		.path_bytes = strlen(path),
 		.mode = property_is(format, "read-only", "true") ? DISK_UNWRITTEN : DISK_WRITABLE,
+		.raw = true,
 		.relabelled = true,
 	};
 	domain->disk_names[number].id = property(device, "id");

@@ -167,7 +167,8 @@ static void on_change(struct session *session)
 
 static int prepare(struct emulator *emulator, struct error *err)
 {
-	struct session_options options = { .devices = emulator->domain.devices };
+	struct session_options options = { .devices = emulator->domain.devices,
+					   .irreplaceable = true };
 	struct session *session = &emulator->session;
 
 	if (session_open(session, &options, err) || connect_serial(emulator, err) ||

@@ -133,7 +133,7 @@ struct snapshot *origin_open(struct origin *origin, int fd, const char *name, st
 	origin->bytes = bytes_from_fd(fd, origin->offset, name, err);
 	if (!origin->bytes)
 		return NULL;
-	return snapshot_open_bytes(bytes_share(origin->bytes), err);
+	return snapshot_open_bytes(bytes_share(origin->bytes), NULL, err);
 }
 
 void origin_close(struct origin *origin)

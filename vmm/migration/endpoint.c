@@ -1,5 +1,6 @@
 #include "vmm/migration/endpoint.h"
 
+#include <ctype.h>
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <stdio.h>
@@ -35,6 +36,13 @@ static int parse_tcp(struct endpoint *endpoint, const char *text, struct error *
 	return 0;
 }
 
+/* A port alone, or a host alone. */
+static bool is_half_an_address(const char *text)
+{
+	return (isdigit((unsigned char)*text) && !text[strspn(text, "0123456789.")]) ||
+	       !strcasecmp(text, "localhost");
+}
+
 int endpoint_parse(struct endpoint *endpoint, const char *address, bool has_key, bool plain,
 		   struct error *err)
 {
@@ -45,6 +53,11 @@ int endpoint_parse(struct endpoint *endpoint, const char *address, bool has_key,
 				       .has_key = has_key };
 	if (!endpoint->path && !tcp && (strchr(address, '/') || !strchr(address, ':')))
 		endpoint->path = address;
+	if (endpoint->path == address && is_half_an_address(address))
+		return fail(
+			err, EINVAL,
+			"'%s' is only a part of an address; write HOST:PORT, such as 0.0.0.0:4444, or ./%s for a Unix socket",
+			address, address);
 	if (has_key && plain)
 		return fail(err, EINVAL, "--plain means no key, so leave out --key");
 	if (endpoint->path)

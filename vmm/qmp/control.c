@@ -48,6 +48,11 @@ static void query_status(void *context, struct qmp_request *request, json_object
 						       "running");
 	json_add_flag(status, "running", !holds);
 	json_add_flag(status, "singlestep", false);
+	if (!holds && control->machine->console->stalled)
+		json_add_text(status, "thaw-waiting-for", CONSOLE_STALL);
+	else if (!holds && control->machine->waking)
+		json_add_text(status, "thaw-waiting-for",
+			      "its reseed and its clock after the restore");
 	qmp_return(request, status);
 }
 

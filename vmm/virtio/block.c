@@ -166,6 +166,11 @@ static void block_after_save(struct virtio *virtio)
 	disk_after_save(&to_block(virtio)->disk);
 }
 
+static int block_finish(struct virtio *virtio, int timeout_ms, struct error *err)
+{
+	return disk_check_writes(&to_block(virtio)->disk, err);
+}
+
 static int block_check_spared(struct virtio *virtio, const char *path, struct error *err)
 {
 	return output_check_spares(path, to_block(virtio)->disk.image.bytes->name, err);
@@ -189,6 +194,7 @@ const struct virtio_type block_type = {
 	.before_save = block_before_save,
 	.save = block_save,
 	.after_save = block_after_save,
+	.finish = block_finish,
 	.check_spared = block_check_spared,
 	.close = block_close,
 };

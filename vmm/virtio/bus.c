@@ -186,6 +186,25 @@ int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapsho
 	return result;
 }
 
+/* Each has its turn, and the first failure is the one that counts. */
+int virtio_bus_finish(struct machine *machine, int timeout_ms, struct error *err)
+{
+	struct error later;
+	int result = 0;
+
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		pthread_mutex_lock(&virtio->lock);
+		virtio->last_turn = true;
+		if (virtio->type->finish &&
+		    virtio->type->finish(virtio, timeout_ms, result ? &later : err))
+			result = -1;
+		pthread_mutex_unlock(&virtio->lock);
+	}
+	return result;
+}
+
 int virtio_bus_check_spared(struct machine *machine, const char *path, struct error *err)
 {
 	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {

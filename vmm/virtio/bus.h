@@ -17,6 +17,9 @@ int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapsho
 		    struct error *err);
 
 void virtio_bus_after_save(struct machine *machine);
+
+/* Once the machine has ended. Gives a stalled reader up after timeout_ms, with ETIMEDOUT. */
+int virtio_bus_finish(struct machine *machine, int timeout_ms, struct error *err);
 void virtio_bus_close(struct machine *machine);
 
 /* Fails if writing to a path, which may be NULL, would replace a disk. */

@@ -143,6 +143,16 @@ static int choose_mac(uint8_t *mac, const struct net_options *options, struct er
 	return 0;
 }
 
+const char *net_saved_tap(struct saved_state *saved, unsigned int slot, struct error *err)
+{
+	const char *name = state_get(saved, "net", slot, TAP_NAME_BYTES, err);
+
+	if (name && text_is_printable(name, TAP_NAME_BYTES))
+		return name;
+	(void)fail_state(err, "net");
+	return NULL;
+}
+
 static int net_open(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
 {
 	const struct net_options *options = &origin->options->nets[origin->number];
@@ -150,11 +160,10 @@ static int net_open(struct virtio *virtio, const struct virtio_origin *origin, s
 
 	net->fd = -1;
 	if (origin->saved) {
-		const char *name =
-			state_get(origin->saved, "net", virtio->slot, sizeof(net->tap), err);
+		const char *name = net_saved_tap(origin->saved, virtio->slot, err);
 
-		if (!name || !text_is_printable(name, sizeof(net->tap)))
-			return fail_state(err, "net");
+		if (!name)
+			return -1;
 		if (net_has_mac(options) &&
 		    memcmp(options->mac, virtio->state.config, MAC_BYTES) != 0)
 			return fail(

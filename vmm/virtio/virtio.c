@@ -113,7 +113,10 @@ static void *work(void *argument)
 	while (machine_unpark(virtio->machine)) {
 		virtio_take_turn(virtio);
 		machine_park(virtio->machine);
-		if (poll(kick, 1 + virtio->polled_count, virtio->unfinished ? 0 : -1) > 0 &&
+		if (poll(kick, 1 + virtio->polled_count,
+			 virtio->unfinished ? 0 :
+			 virtio->retry_ms   ?:
+					      -1) > 0 &&
 		    kick->revents)
 			eventfd_read(kick->fd, &count);
 	}

@@ -49,6 +49,7 @@ struct virtio {
 	/* The thread's own. */
 	struct pollfd *polled; /* what else it waits for; serve() sets them, and sees the results */
 	size_t polled_count;
+	int retry_ms; /* unless 0, the longest that it waits */
 	struct request request;
 	unsigned int served[VIRTIO_QUEUES]; /* in this turn */
 	bool unfinished;		    /* so the next turn comes at once */
@@ -89,6 +90,8 @@ struct virtio_type {
 		    struct error *err);
 	/* The save is over, or never began, and the guest is to go on here. */
 	void (*after_save)(struct virtio *virtio);
+	/* The machine has ended. Fails if something that the guest wrote or sent is lost. */
+	int (*finish)(struct virtio *virtio, int timeout_ms, struct error *err);
 	/* Fails if writing to a path would replace a file that it uses. Takes no lock. */
 	int (*check_spared)(struct virtio *virtio, const char *path, struct error *err);
 	/* Called even if open() failed. */
@@ -96,6 +99,9 @@ struct virtio_type {
 };
 
 extern const struct virtio_type balloon_type, block_type, net_type, rng_type, vsock_type;
+
+/* The name of the tap that the card in a slot was saved with, once it has been checked. */
+const char *net_saved_tap(struct saved_state *saved, unsigned int slot, struct error *err);
 
 /* `saved` is NULL for a new device. */
 struct virtio *virtio_open(const struct virtio_type *type, struct machine *machine,

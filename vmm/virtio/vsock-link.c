@@ -7,6 +7,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "vmm/socket.h"
+
 #define SHUT_BOTH (VIRTIO_VSOCK_SHUTDOWN_RCV | VIRTIO_VSOCK_SHUTDOWN_SEND)
 #define NO_WAIT	  (MSG_DONTWAIT | MSG_NOSIGNAL)
 
@@ -19,13 +21,40 @@ struct link *link_create(int fd, enum link_phase phase, uint32_t host_port)
 			.fd = fd, .phase = phase, .host_port = host_port, .readable = true
 		};
 	else
-		close(fd);
+		close_if_open(fd);
 	return link;
+}
+
+/* Returns false once there is no hope of a connection. */
+static bool redial(struct link *link)
+{
+	char path[PATH_MAX];
+	struct error err;
+
+	snprintf(path, sizeof(path), "%s_%u", link->dialling, link->host_port);
+	link->fd = socket_connect(path, SOCK_NONBLOCK, &err);
+	link->readable = link->fd >= 0;
+	if (link->fd >= 0 || err.code != EAGAIN)
+		link->dialling = NULL;
+	return link->fd >= 0 || link->dialling;
+}
+
+struct link *link_dial(const char *path, uint32_t host_port)
+{
+	struct link *link = link_create(-1, LINK_OPEN, host_port);
+
+	if (!link)
+		return NULL;
+	link->dialling = path;
+	if (redial(link))
+		return link;
+	link_free(link);
+	return NULL;
 }
 
 void link_free(struct link *link)
 {
-	close(link->fd);
+	close_if_open(link->fd);
 	buffer_free(&link->unwritten);
 	free(link);
 }
@@ -79,10 +108,12 @@ static void read_greeting(struct link *link)
 static void write_to_host(struct link *link)
 {
 	struct buffer *unwritten = &link->unwritten;
-	ssize_t written = unwritten->size_bytes ?
-				  send(link->fd, unwritten->data, unwritten->size_bytes, NO_WAIT) :
-				  0;
+	ssize_t written = 0;
 
+	if (link->dialling)
+		return;
+	if (unwritten->size_bytes)
+		written = send(link->fd, unwritten->data, unwritten->size_bytes, NO_WAIT);
 	if (written < 0 && errno == EAGAIN)
 		return;
 	if (written < 0) {
@@ -108,6 +139,13 @@ static void write_to_host(struct link *link)
 
 void link_update(struct link *link, short events, bool may_greet)
 {
+	if (link->dialling) {
+		if (redial(link))
+			write_to_host(link);
+		else
+			link->phase = link->phase == LINK_DRAINING ? LINK_DONE : LINK_BROKEN;
+		return;
+	}
 	link->readable |= events & (POLLIN | POLLHUP | POLLERR);
 	if (events & (POLLHUP | POLLERR)) {
 		link->hung_up = true;
@@ -133,9 +171,14 @@ struct pollfd link_wait(const struct link *link, bool may_greet)
 
 size_t link_drain(struct link *link, int timeout_ms)
 {
-	struct pollfd room = { .fd = link->fd, .events = POLLOUT };
+	struct pollfd room = { .events = POLLOUT };
 
-	while (link->unwritten.size_bytes && poll(&room, 1, timeout_ms) > 0)
+	for (int waited_ms = 0;
+	     link->dialling && redial(link) && link->dialling && waited_ms < timeout_ms;
+	     waited_ms += LINK_REDIAL_MS)
+		poll(NULL, 0, LINK_REDIAL_MS);
+	room.fd = link->fd;
+	while (link->fd >= 0 && link->unwritten.size_bytes && poll(&room, 1, timeout_ms) > 0)
 		write_to_host(link);
 	return link->unwritten.size_bytes;
 }

@@ -9,6 +9,9 @@
 /* How much the guest may send that the host has not taken. */
 #define LINK_BUFFER_BYTES (256 * KIB)
 
+/* No event tells when a Unix socket has room in its backlog again. */
+#define LINK_REDIAL_MS 5
+
 enum link_phase {
 	LINK_GREETING, /* the host has yet to say which port it wants */
 	LINK_ASKING,   /* the guest has yet to accept */
@@ -31,6 +34,8 @@ struct link {
 	bool readable, hung_up;
 
 	/* Towards the host. */
+	const char
+		*dialling; /* the path that it is yet to connect to, less its port; it has no fd */
 	struct buffer unwritten;
 	uint32_t taken_bytes, told_taken_bytes;
 	uint32_t guest_shut;
@@ -41,6 +46,13 @@ struct link {
 
 /* Takes over fd, even on failure. */
 struct link *link_create(int fd, enum link_phase phase, uint32_t host_port);
+
+/*
+ * For a connection from the guest, to the socket PATH_PORT. Returns NULL if nothing listens there.
+ * If the listener is only busy the link is open all the same, and keeps what the guest sends until
+ * it gets through: Linux waits only two seconds for an answer. It borrows the path.
+ */
+struct link *link_dial(const char *path, uint32_t host_port);
 void link_free(struct link *link);
 
 /* Acts on what poll() said of its socket. `may_greet` lets it read a CONNECT line. */

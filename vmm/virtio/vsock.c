@@ -5,7 +5,6 @@
  */
 #include "vmm/virtio/vsock.h"
 
-#include <stdio.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -114,15 +113,11 @@ static struct link *add_client(struct vsock *vsock, struct link **place, int fd)
 static bool connect_to_host(struct vsock *vsock, const struct virtio_vsock_hdr *header)
 {
 	struct link **place = free_place(vsock);
-	char path[PATH_MAX];
-	struct error ignored;
-	int fd;
 
 	if (!place || !vsock->listener.path)
 		return false;
-	snprintf(path, sizeof(path), "%s_%u", vsock->listener.path, header->dst_port);
-	fd = socket_connect(path, SOCK_NONBLOCK, &ignored);
-	if (fd < 0 || !(*place = link_create(fd, LINK_OPEN, header->dst_port)))
+	*place = link_dial(vsock->listener.path, header->dst_port);
+	if (!*place)
 		return false;
 	(*place)->guest_port = header->src_port;
 	(*place)->guest_buffer_bytes = header->buf_alloc;
@@ -262,6 +257,7 @@ static void choose_waits(struct vsock *vsock)
 	*polled = (struct pollfd){ .fd = free_place(vsock) ? vsock->listener.fd : -1,
 				   .events = POLLIN };
 	vsock->virtio.polled_count = 1;
+	vsock->virtio.retry_ms = 0;
 	for (size_t i = 0; i < MAX_LINKS; i++) {
 		const struct link *link = vsock->links[i];
 
@@ -269,6 +265,8 @@ static void choose_waits(struct vsock *vsock)
 			link ? link_wait(link, may_talk(vsock, link)) : (struct pollfd){ .fd = -1 };
 		if (link)
 			vsock->virtio.polled_count = 2 + i;
+		if (link && link->dialling)
+			vsock->virtio.retry_ms = LINK_REDIAL_MS;
 	}
 }
 
@@ -379,23 +377,19 @@ int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err
 			   MAX_LINKS);
 }
 
-int vsock_finish(struct machine *machine, int timeout_ms, struct error *err)
+static int vsock_finish(struct virtio *virtio, int timeout_ms, struct error *err)
 {
-	struct virtio *virtio = virtio_bus_find(machine, &vsock_type, 0);
+	struct vsock *vsock = to_vsock(virtio);
 	size_t lost_bytes = 0;
 
-	if (!virtio || !to_vsock(virtio)->listener.path)
+	if (!vsock->listener.path)
 		return 0;
-	pthread_mutex_lock(&virtio->lock);
-	virtio->last_turn = true;
 	virtio->served[QUEUE_TRANSMIT] = 0;
-	take_packets(to_vsock(virtio), err);
+	take_packets(vsock, err);
 	for (size_t i = 0; i < MAX_LINKS; i++) {
-		if (to_vsock(virtio)->links[i])
-			lost_bytes +=
-				link_drain(to_vsock(virtio)->links[i], lost_bytes ? 0 : timeout_ms);
+		if (vsock->links[i])
+			lost_bytes += link_drain(vsock->links[i], lost_bytes ? 0 : timeout_ms);
 	}
-	pthread_mutex_unlock(&virtio->lock);
 	if (lost_bytes)
 		return fail(
 			err, ETIMEDOUT,
@@ -427,5 +421,6 @@ const struct virtio_type vsock_type = {
 	.serve = vsock_serve,
 	.reset = vsock_reset,
 	.save = vsock_save,
+	.finish = vsock_finish,
 	.close = vsock_close,
 };

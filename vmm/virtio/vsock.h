@@ -11,6 +11,3 @@ int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err
 
 /* Whether there is a device, and the guest has a driver for it. */
 bool vsock_is_running(struct machine *machine);
-
-/* Once the machine has ended: passes on the last that the guest sent, as console_finish() does. */
-int vsock_finish(struct machine *machine, int timeout_ms, struct error *err);

@@ -1,7 +1,7 @@
 /*
- * Both formats are entered the same way: in flat 32-bit protected mode, with a register that
- * points to a description of the machine. bzImage wants that in ESI, and PVH in EBX. The
- * protocol of the first says that EBX is zero, but Linux sets it before it reads it.
+ * A kernel is entered with flat segments, and a register that points to a description of the
+ * machine. Linux's own protocols want that in ESI, and PVH in EBX. The first say that EBX is zero,
+ * but Linux sets it before it reads it. Only the 64-bit protocol starts with paging on.
  */
 #include "vmm/x86/boot.h"
 
@@ -21,12 +21,20 @@
 #define SELECTOR_CODE 0x10
 #define SELECTOR_DATA 0x18
 
-static const struct kernel_format *const formats[] = { &bzimage_format, &pvh_format, NULL };
+static const struct kernel_format *const formats[] = { &bzimage_format, &elf_format, NULL };
 
 static const uint64_t gdt[] = {
 	[SELECTOR_CODE / 8] = 0x00cf9b000000ffff,
 	[SELECTOR_DATA / 8] = 0x00cf93000000ffff,
 };
+
+#define DESCRIPTOR_LONG (UINT64_C(1) << 53)
+#define DESCRIPTOR_32	(UINT64_C(1) << 54)
+
+#define EFER_LONG_MODE 0x500 /* enabled, and active */
+#define ENTRY_TABLE    0x03  /* present and writable */
+#define ENTRY_HUGE     0x83
+#define TABLE_ENTRIES  512
 
 /* For a guest that reboots by jumping to the BIOS. */
 static const uint8_t reset_code[] = {
@@ -70,10 +78,9 @@ static const struct kernel_format *load_kernel(struct boot *boot, struct error *
 		if ((*format)->matches(start))
 			return (*format)->load(boot, start, err) ? NULL : *format;
 	}
-	error_set(
-		err, ENOEXEC,
-		"%s is not a kernel; give an x86-64 bzImage (vmlinuz), or an ELF file with a PVH entry (vmlinux)",
-		boot->kernel->name);
+	error_set(err, ENOEXEC,
+		  "%s is not a kernel; give an x86-64 bzImage (vmlinuz), or an ELF file (vmlinux)",
+		  boot->kernel->name);
 	return NULL;
 }
 
@@ -132,7 +139,21 @@ static void map_memory(struct boot *boot)
 		  E820_RAM);
 }
 
-int boot_load(struct ram *ram, const struct boot_config *config, uint32_t *entry_gpa,
+/* Maps the first 4 GiB to themselves, and makes the code segment one of 64 bits. */
+static void prepare_long_mode(uint8_t *host)
+{
+	uint64_t(*tables)[TABLE_ENTRIES] = (void *)(host + GPA_PAGE_TABLES);
+
+	tables[0][0] = (GPA_PAGE_TABLES + PAGE_BYTES) | ENTRY_TABLE;
+	for (uint64_t gib = 0; gib < 4; gib++) {
+		tables[1][gib] = (GPA_PAGE_TABLES + (2 + gib) * PAGE_BYTES) | ENTRY_TABLE;
+		for (uint64_t i = 0; i < TABLE_ENTRIES; i++)
+			tables[2 + gib][i] = (gib * GIB + i * 2 * MIB) | ENTRY_HUGE;
+	}
+	((uint64_t *)(host + GPA_GDT))[SELECTOR_CODE / 8] ^= DESCRIPTOR_LONG | DESCRIPTOR_32;
+}
+
+int boot_load(struct ram *ram, const struct boot_config *config, struct boot_entry *entry,
 	      struct error *err)
 {
 	struct boot boot = { .ram = ram, .initrd_limit_gpa = GPA_HOLE };
@@ -153,7 +174,9 @@ int boot_load(struct ram *ram, const struct boot_config *config, uint32_t *entry
 	acpi_write_tables(ram->memory.host, config->vcpu_count, config->devices);
 	memcpy(ram->memory.host + GPA_GDT, gdt, sizeof(gdt));
 	memcpy(ram->memory.host + GPA_RESET_VECTOR, reset_code, sizeof(reset_code));
-	*entry_gpa = boot.entry_gpa;
+	if (boot.entry.long_mode)
+		prepare_long_mode(ram->memory.host);
+	*entry = boot.entry;
 	return 0;
 }
 
@@ -170,10 +193,10 @@ static struct kvm_segment flat_segment(uint16_t selector)
 	};
 }
 
-int boot_start_vcpu(struct vcpu *vcpu, uint32_t entry_gpa, struct error *err)
+int boot_start_vcpu(struct vcpu *vcpu, struct boot_entry entry, struct error *err)
 {
 	struct kvm_regs regs = {
-		.rip = entry_gpa,
+		.rip = entry.gpa,
 		.rsi = GPA_BOOT_INFO,
 		.rbx = GPA_BOOT_INFO,
 		.rflags = X86_EFLAGS_FIXED,
@@ -186,6 +209,14 @@ int boot_start_vcpu(struct vcpu *vcpu, uint32_t entry_gpa, struct error *err)
 	sregs.gdt = (struct kvm_dtable){ .base = GPA_GDT, .limit = sizeof(gdt) - 1 };
 	sregs.cs = flat_segment(SELECTOR_CODE);
 	sregs.ds = sregs.es = sregs.fs = sregs.gs = sregs.ss = flat_segment(SELECTOR_DATA);
+	if (entry.long_mode) {
+		sregs.cr0 |= X86_CR0_PG;
+		sregs.cr3 = GPA_PAGE_TABLES;
+		sregs.cr4 = X86_CR4_PAE;
+		sregs.efer = EFER_LONG_MODE;
+		sregs.cs.l = 1;
+		sregs.cs.db = 0;
+	}
 	return kvm_call(vcpu->fd, KVM_SET_SREGS, &sregs, err) ?:
 		       kvm_call(vcpu->fd, KVM_SET_REGS, &regs, err);
 }

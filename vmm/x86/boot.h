@@ -16,11 +16,16 @@ struct boot_config {
 	const struct device_options *devices;
 };
 
+struct boot_entry {
+	uint32_t gpa;
+	bool long_mode;
+};
+
 /* Fills new RAM with all that the guest needs. This takes no KVM. */
-int boot_load(struct ram *ram, const struct boot_config *config, uint32_t *entry_gpa,
+int boot_load(struct ram *ram, const struct boot_config *config, struct boot_entry *entry,
 	      struct error *err);
 
-int boot_start_vcpu(struct vcpu *vcpu, uint32_t entry_gpa, struct error *err);
+int boot_start_vcpu(struct vcpu *vcpu, struct boot_entry entry, struct error *err);
 
 /* The rest is between boot.c and the file for each kernel format. */
 
@@ -31,7 +36,7 @@ struct boot {
 	struct byte_source *kernel;
 
 	/* Set by a format's load(). */
-	uint32_t entry_gpa;
+	struct boot_entry entry;
 	uint64_t kernel_end_gpa;
 	uint64_t initrd_limit_gpa;
 
@@ -51,7 +56,10 @@ struct kernel_format {
 	void (*describe)(const struct boot *boot);
 };
 
-extern const struct kernel_format bzimage_format, pvh_format;
+extern const struct kernel_format bzimage_format, elf_format;
+
+/* A describe() for any kernel that takes Linux's struct boot_params. */
+void boot_params_describe(const struct boot *boot);
 
 /* Copies part of the kernel file to gpa, where it takes up memory_bytes. */
 int boot_load_segment(struct boot *boot, uint64_t file_offset, uint64_t file_bytes, uint64_t gpa,

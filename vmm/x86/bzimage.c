@@ -8,11 +8,14 @@
 #define SECTOR_BYTES	UINT64_C(512)
 #define PARAGRAPH_BYTES UINT64_C(16)
 #define OLDEST_PROTOCOL 0x020c /* Linux 3.8 */
+#define HEADER_MARK	"HdrS"
+#define BOOT_FLAG	0xaa55
 #define LOADER_UNKNOWN	0xff
 
 static bool matches(const uint8_t *start)
 {
-	return !memcmp(start + offsetof(struct boot_params, hdr.header), "HdrS", 4);
+	return !memcmp(start + offsetof(struct boot_params, hdr.header), HEADER_MARK,
+		       strlen(HEADER_MARK));
 }
 
 static struct boot_params *boot_params(const struct boot *boot)
@@ -41,16 +44,23 @@ static int load(struct boot *boot, const uint8_t *start, struct error *err)
 
 	/* Wherever it is put, it unpacks itself into init_size bytes at its preferred address. */
 	gpa = header->relocatable_kernel ? header->pref_address : GPA_KERNEL;
-	header->code32_start = boot->entry_gpa = gpa;
+	header->code32_start = boot->entry.gpa = gpa;
 	boot->initrd_limit_gpa = (uint64_t)header->initrd_addr_max + 1;
 	return boot_load_segment(boot, offset, size_bytes, gpa,
 				 header->pref_address + header->init_size - gpa, err);
 }
 
-static void describe(const struct boot *boot)
+void boot_params_describe(const struct boot *boot)
 {
 	struct boot_params *params = boot_params(boot);
 
+	/* A vmlinux has brought no header of its own. */
+	if (!params->hdr.version) {
+		memcpy(&params->hdr.header, HEADER_MARK, strlen(HEADER_MARK));
+		params->hdr.boot_flag = BOOT_FLAG;
+		params->hdr.version = OLDEST_PROTOCOL;
+		params->hdr.loadflags = LOADED_HIGH;
+	}
 	params->hdr.type_of_loader = LOADER_UNKNOWN;
 	params->hdr.cmd_line_ptr = GPA_CMDLINE;
 	params->hdr.ramdisk_image = boot->initrd_gpa;
@@ -60,4 +70,4 @@ static void describe(const struct boot *boot)
 	memcpy(params->e820_table, boot->ranges, boot->range_count * sizeof(*boot->ranges));
 }
 
-const struct kernel_format bzimage_format = { matches, load, describe };
+const struct kernel_format bzimage_format = { matches, load, boot_params_describe };

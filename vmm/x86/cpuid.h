@@ -26,5 +26,14 @@ struct kvm_cpuid_entry2 cpuid_get(const struct cpuid *cpuid, uint32_t leaf, uint
 /* Fails, naming what is missing, unless a guest that was given `saved` can run on `host`. */
 int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, struct error *err);
 
+#define CPUID_VENDOR_BYTES 13
+
+/* Returns `name`, filled with text that is fit for a terminal. */
+const char *cpuid_vendor(const struct cpuid *cpuid, char name[CPUID_VENDOR_BYTES]);
+
+/* Calls `take` with the name of each feature that cpuid_check_features() would ask a host for. */
+void cpuid_list_features(const struct cpuid *cpuid, void (*take)(void *context, const char *name),
+			 void *context);
+
 /* Whether a table that came from elsewhere asks for KVM's own interface, and not for Hyper-V's. */
 bool cpuid_is_plain(const struct cpuid *cpuid);

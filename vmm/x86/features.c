@@ -1,8 +1,11 @@
 /* Compares the CPU that a snapshot was taken on with this one. Names are those of /proc/cpuinfo. */
+#include <ctype.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "vmm/x86/cpuid.h"
+
+#define LIST_BYTES 768
 
 enum reg {
 	EAX,
@@ -66,41 +69,74 @@ static uint32_t read_word(const struct cpuid *cpuid, const struct feature_word *
 	return values[word->reg];
 }
 
-/* Adds to a list in a string, for as long as there is room. */
-static void append_name(char *list, size_t room_bytes, const struct feature_word *word,
-			unsigned int bit)
+static void name_feature(const struct feature_word *word, unsigned int bit, char *text,
+			 size_t room_bytes)
 {
-	const char *name = word->names, *comma = *list ? ", " : "";
-	size_t used = strlen(list);
+	const char *name = word->names;
 
 	for (unsigned int i = 0; i < bit && *name; i++) {
 		name += strcspn(name, " ");
 		name += strspn(name, " ");
 	}
 	if (*name && *name != '-')
-		snprintf(list + used, room_bytes - used, "%s%.*s", comma, (int)strcspn(name, " "),
-			 name);
+		snprintf(text, room_bytes, "%.*s", (int)strcspn(name, " "), name);
 	else
-		snprintf(list + used, room_bytes - used, "%sCPUID %#x.%u E%cX bit %u", comma,
-			 word->leaf, word->subleaf, 'A' + word->reg, bit);
+		snprintf(text, room_bytes, "CPUID %#x.%u E%cX bit %u", word->leaf, word->subleaf,
+			 'A' + word->reg, bit);
+}
+
+/* Names those features of `wanted` that are not in `present`, which may be NULL. */
+static void list_lacking(const struct cpuid *wanted, const struct cpuid *present,
+			 void (*take)(void *context, const char *name), void *context)
+{
+	for (const struct feature_word *word = words; word < words + ARRAY_SIZE(words); word++) {
+		uint32_t lacking =
+			read_word(wanted, word) & ~(present ? read_word(present, word) : 0);
+		char name[48];
+
+		if (word->leaf == 0xd && !word->subleaf)
+			lacking &= ~XSAVE_TILES;
+		for (; lacking; lacking &= lacking - 1) {
+			name_feature(word, __builtin_ctz(lacking), name, sizeof(name));
+			take(context, name);
+		}
+	}
+}
+
+void cpuid_list_features(const struct cpuid *cpuid, void (*take)(void *context, const char *name),
+			 void *context)
+{
+	list_lacking(cpuid, NULL, take, context);
+}
+
+const char *cpuid_vendor(const struct cpuid *cpuid, char name[CPUID_VENDOR_BYTES])
+{
+	struct kvm_cpuid_entry2 entry = cpuid_get(cpuid, 0, 0);
+
+	memcpy(name, (uint32_t[]){ entry.ebx, entry.edx, entry.ecx, 0 }, CPUID_VENDOR_BYTES);
+	for (char *c = name; *c; c++)
+		*c = (char)(isprint((unsigned char)*c) ? *c : '?');
+	return name;
+}
+
+/* Adds to a list in a string, for as long as there is room. */
+static void append_name(void *context, const char *name)
+{
+	char *list = context;
+	size_t used = strlen(list);
+
+	snprintf(list + used, LIST_BYTES - used, "%s%s", used ? ", " : "", name);
 }
 
 int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, struct error *err)
 {
-	char missing[768] = "";
+	char missing[LIST_BYTES] = "";
 
 	if (cpuid_get(saved, 0, 0).ebx != cpuid_get(host, 0, 0).ebx)
 		return fail(
 			err, ENOTSUP,
 			"the snapshot was taken on a CPU of another vendor; restore it on one of those, or take it again here");
-	for (const struct feature_word *word = words; word < words + ARRAY_SIZE(words); word++) {
-		uint32_t lacking = read_word(saved, word) & ~read_word(host, word);
-
-		if (word->leaf == 0xd && !word->subleaf)
-			lacking &= ~XSAVE_TILES;
-		for (; lacking; lacking &= lacking - 1)
-			append_name(missing, sizeof(missing), word, __builtin_ctz(lacking));
-	}
+	list_lacking(saved, host, append_name, missing);
 	if (*missing)
 		return fail(
 			err, ENOTSUP,

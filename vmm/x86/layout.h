@@ -15,6 +15,7 @@
 #define GPA_RESET_FLAG	  0x472 /* in the BIOS data area */
 #define GPA_GDT		  0x1000
 #define GPA_BOOT_INFO	  0x7000
+#define GPA_PAGE_TABLES	  0x9000 /* six pages, for a kernel that starts in long mode */
 #define GPA_CMDLINE	  0x20000
 #define GPA_LOW_END	  0x9fc00
 #define GPA_ACPI	  0xe0000
@@ -22,7 +23,7 @@
 #define GPA_KERNEL	  MIB
 #define GPA_HOLE	  (3 * GIB)
 #define GPA_VIRTIO	  0xd0000000 /* a page for each slot */
-#define GPA_GENERATION_ID 0xd0100000
+#define GPA_GENERATION_ID 0xd0100000 /* the next page has agent/protocol.h's GPA_HOST_CLOCK */
 #define GPA_IOAPIC	  0xfec00000
 #define GPA_LAPIC	  0xfee00000
 #define GPA_IDENTITY_MAP  0xfffbc000 /* one page, and then three, that KVM needs on Intel */

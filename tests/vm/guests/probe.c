@@ -9,7 +9,12 @@
  *   probe echo PORT   echoes one vsock connection, and says how it ended
  *   probe call PORT   likewise, but connects to the host
  *   probe shout PORT  sends the host 400,000 zeros
+ *   probe crowd COUNT makes that many connections to the host's port 7 at once, and sends on each
+ *   probe sandbox 0   does with no privilege what a sandbox does: namespaces, an overlay, a new
+ * root probe hog 0       takes memory until it is killed probe inspect 0   prints the attributes of
+ * the file /capable
  */
+#include <err.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -21,8 +26,13 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/mount.h>
+#include <sys/prctl.h>
 #include <sys/random.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #include <linux/vm_sockets.h>
@@ -267,14 +277,79 @@ static int shout(int port)
 	return write(connect_to_host(port), zeros, sizeof(zeros)) != sizeof(zeros);
 }
 
+static int crowd(int count)
+{
+	for (int i = 0; i < count; i++) {
+		int fd = connect_to_host(7);
+
+		if (fd < 0 || dprintf(fd, "%d", i) < 0 || (i % 2 && close(fd)))
+			return 1;
+	}
+	return 0;
+}
+
+static bool write_text(const char *path, const char *text)
+{
+	int fd = open(path, O_WRONLY);
+
+	return write(fd, text, strlen(text)) > 0 && !close(fd);
+}
+
+static int sandbox(int unused)
+{
+	static const char *const folders[] = { "lower", "upper", "work", "root" };
+
+	if (setgid(1000) || setuid(1000) || prctl(PR_SET_DUMPABLE, 1) ||
+	    unshare(CLONE_NEWUSER | CLONE_NEWNS | CLONE_NEWNET) ||
+	    !write_text("/proc/self/setgroups", "deny") ||
+	    !write_text("/proc/self/uid_map", "0 1000 1") ||
+	    !write_text("/proc/self/gid_map", "0 1000 1") ||
+	    mount("none", "/tmp", "tmpfs", 0, NULL) || chdir("/tmp"))
+		err(1, "namespaces");
+	for (size_t i = 0; i < sizeof(folders) / sizeof(*folders); i++)
+		mkdir(folders[i], 0700);
+	if (mount("none", "root", "overlay", 0, "lowerdir=lower,upperdir=upper,workdir=work"))
+		err(1, "overlay");
+	if (open("/dev/net/tun", O_RDWR) < 0 || open("/dev/fuse", O_RDWR) < 0)
+		err(1, "devices");
+	if (chdir("root") || syscall(SYS_pivot_root, ".", ".") || umount2(".", MNT_DETACH))
+		err(1, "pivot_root");
+	return !access("/bin", F_OK);
+}
+
+static int hog(int unused)
+{
+	while (make_pages(1024, 0))
+		continue;
+	return 1;
+}
+
+static int inspect(int unused)
+{
+	char names[1024];
+	ssize_t names_bytes = listxattr("/capable", names, sizeof(names));
+
+	for (char *name = names; name < names + names_bytes; name += strlen(name) + 1) {
+		uint8_t value[256];
+		ssize_t size_bytes = getxattr("/capable", name, value, sizeof(value));
+
+		printf("%s=", name);
+		for (ssize_t i = 0; i < size_bytes; i++)
+			printf("%02x", value[i]);
+		putchar('\n');
+	}
+	return 0;
+}
+
 int main(int argc, char **argv)
 {
 	static const struct {
 		const char *name;
 		int (*run)(int number);
-	} verbs[] = { { "churn", churn },   { "victim", victim }, { "random", first_random },
-		      { "thrash", thrash }, { "echo", echo },	  { "call", call },
-		      { "shout", shout } };
+	} verbs[] = { { "churn", churn },   { "victim", victim },  { "random", first_random },
+		      { "thrash", thrash }, { "echo", echo },	   { "call", call },
+		      { "shout", shout },   { "crowd", crowd },	   { "sandbox", sandbox },
+		      { "hog", hog },	    { "inspect", inspect } };
 
 	for (size_t i = 0; argc == 3 && i < sizeof(verbs) / sizeof(*verbs); i++) {
 		if (!strcmp(argv[1], verbs[i].name))

@@ -1,4 +1,7 @@
-/* An ELF file with a PVH entry point, by the interface in Xen's hvm/start_info.h. */
+/*
+ * An ELF file. One with a PVH entry point is started there, by the interface in Xen's
+ * hvm/start_info.h. Any other is taken for a vmlinux, and started by Linux's 64-bit protocol.
+ */
 #include <assert.h>
 #include <elf.h>
 #include <string.h>
@@ -32,8 +35,17 @@ static bool matches(const uint8_t *start)
 	return !memcmp(start, ELFMAG, SELFMAG);
 }
 
-/* Sets boot->entry_gpa if the segment has the note. */
-static int read_notes(struct boot *boot, const Elf64_Phdr *segment, struct error *err)
+static int refuse_program(const struct boot *boot, struct error *err)
+{
+	return fail(
+		err, ENOEXEC,
+		"%s is a program, and not a kernel; give a bzImage or a vmlinux, and put programs in the guest's files",
+		boot->kernel->name);
+}
+
+/* Sets boot->entry.gpa if the segment has the note. */
+static int read_notes(struct boot *boot, const Elf64_Phdr *segment, bool *is_program,
+		      struct error *err)
 {
 	size_t size_bytes = MIN(segment->p_filesz, MAX_NOTE_BYTES);
 	uint8_t notes[MAX_NOTE_BYTES];
@@ -49,11 +61,30 @@ static int read_notes(struct boot *boot, const Elf64_Phdr *segment, struct error
 		memcpy(&note, notes + offset, sizeof(note));
 		value = name + align_up(note.n_namesz, 4);
 		offset = value + align_up(note.n_descsz, 4);
+		if (offset <= size_bytes && note.n_type == NT_GNU_ABI_TAG &&
+		    note.n_namesz == sizeof(ELF_NOTE_GNU) &&
+		    !memcmp(notes + name, ELF_NOTE_GNU, sizeof(ELF_NOTE_GNU)))
+			*is_program = true;
 		if (offset <= size_bytes && note.n_type == NOTE_ENTRY_POINT &&
 		    note.n_namesz == sizeof(NOTE_OWNER) &&
-		    note.n_descsz >= sizeof(boot->entry_gpa) &&
+		    note.n_descsz >= sizeof(boot->entry.gpa) &&
 		    !memcmp(notes + name, NOTE_OWNER, sizeof(NOTE_OWNER)))
-			memcpy(&boot->entry_gpa, notes + value, sizeof(boot->entry_gpa));
+			memcpy(&boot->entry.gpa, notes + value, sizeof(boot->entry.gpa));
+	}
+	return 0;
+}
+
+/* Linux gives a physical address, and other kernels a virtual one. Returns 0 if it is neither. */
+static uint32_t physical_entry(const Elf64_Ehdr *header, const Elf64_Phdr *segments)
+{
+	for (const Elf64_Phdr *segment = segments; segment < segments + header->e_phnum;
+	     segment++) {
+		if (segment->p_type == PT_LOAD &&
+		    header->e_entry - segment->p_paddr < segment->p_memsz)
+			return header->e_entry;
+		if (segment->p_type == PT_LOAD &&
+		    header->e_entry - segment->p_vaddr < segment->p_memsz)
+			return header->e_entry - segment->p_vaddr + segment->p_paddr;
 	}
 	return 0;
 }
@@ -61,6 +92,7 @@ static int read_notes(struct boot *boot, const Elf64_Phdr *segment, struct error
 static int load(struct boot *boot, const uint8_t *start, struct error *err)
 {
 	Elf64_Phdr segments[MAX_SEGMENTS];
+	bool is_program = false;
 	Elf64_Ehdr header;
 
 	memcpy(&header, start, sizeof(header));
@@ -77,26 +109,27 @@ static int load(struct boot *boot, const uint8_t *start, struct error *err)
 		return -1;
 
 	for (const Elf64_Phdr *segment = segments; segment < segments + header.e_phnum; segment++) {
-		if (segment->p_type == PT_NOTE && read_notes(boot, segment, err))
+		if (segment->p_type == PT_NOTE && read_notes(boot, segment, &is_program, err))
 			return -1;
+		is_program |= segment->p_type == PT_INTERP;
 	}
-	if (!boot->entry_gpa)
-		return fail(
-			err, ENOEXEC,
-			"%s is not a kernel with a PVH entry point; give its bzImage, or build it with CONFIG_PVH",
-			boot->kernel->name);
+	boot->entry.long_mode = !boot->entry.gpa;
+	if (boot->entry.long_mode && (is_program || header.e_type != ET_EXEC))
+		return refuse_program(boot, err);
 	for (const Elf64_Phdr *segment = segments; segment < segments + header.e_phnum; segment++) {
 		if (segment->p_type == PT_LOAD && segment->p_memsz &&
 		    boot_load_segment(boot, segment->p_offset, segment->p_filesz, segment->p_paddr,
 				      segment->p_memsz, err))
 			return -1;
 	}
-	if (boot->entry_gpa < GPA_KERNEL || boot->entry_gpa >= boot->kernel_end_gpa)
+	if (boot->entry.long_mode)
+		boot->entry.gpa = physical_entry(&header, segments);
+	if (boot->entry.gpa < GPA_KERNEL || boot->entry.gpa >= boot->kernel_end_gpa)
 		return fail_kernel(err, boot);
 	return 0;
 }
 
-static void describe(const struct boot *boot)
+static void describe_for_pvh(const struct boot *boot)
 {
 	struct pvh_start *start = (void *)(boot->ram->memory.host + GPA_BOOT_INFO);
 
@@ -117,4 +150,12 @@ static void describe(const struct boot *boot)
 						       .type = boot->ranges[i].type };
 }
 
-const struct kernel_format pvh_format = { matches, load, describe };
+static void describe(const struct boot *boot)
+{
+	if (boot->entry.long_mode)
+		boot_params_describe(boot);
+	else
+		describe_for_pvh(boot);
+}
+
+const struct kernel_format elf_format = { matches, load, describe };
