@@ -114,7 +114,8 @@ def test_a_folder_becomes_a_root_disk_that_keeps_what_a_command_wrote(exported, 
     thaw(*arguments, "root.img", "--", "sh", "-c", "echo kept >/note")
     machine = start(*arguments, "root.img")
     machine.expect("READY")
-    assert machine.run("read note </note; echo $note; busybox stat -c %u /capable") == "kept\n1234"
+    facts = machine.run("read note </note; echo $note; busybox stat -c %u,%a /capable")
+    assert facts == "kept\n1234,640"
     check_attributes(machine.run("probe inspect 0"))
     machine.qmp().call("system_powerdown")
     machine.finish()
