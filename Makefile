@@ -11,9 +11,9 @@ LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/inc
 LIBRARY_LIBS := -lxxhash -llz4 -lzstd
 LIBS := $(LIBRARY_LIBS) -ljson-c
 
-LIBRARY_SOURCES := $(wildcard snapshot-format/*.c snapshot-format/*/*.c restore/*.c restore/share/*.c)
-SOURCES := $(filter-out %/api.c,$(LIBRARY_SOURCES)) \
-	$(wildcard restore/migration/*.c restore/server/*.c vmm/*.c vmm/*/*.c)
+sources_in = $(sort $(shell find $(1) -name '*.c' ! -path '*/sandbox/policy/*'))
+LIBRARY_SOURCES := $(filter-out restore/migration/% restore/server/%,$(call sources_in,snapshot-format restore))
+SOURCES := $(filter-out %/api.c,$(call sources_in,snapshot-format restore vmm))
 
 # A build with sanitizers goes in a folder of its own, and is named for it.
 FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z,relro,-z,now
@@ -47,9 +47,9 @@ $(1)/thaw: $$(SOURCES:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 endef
 link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
 $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
--include $(wildcard $(foreach name,$(VARIANTS),$(name)/obj/*/*.d $(name)/obj/*/*/*.d))
+-include $(shell find $(VARIANTS:%=%/obj) -name '*.d' 2>/dev/null)
 
-build/compile-filters: $(wildcard vmm/sandbox/policy/* vmm/sandbox/*.h) vmm/kvm.h restore/compat.h | build/headers-found
+build/compile-filters: $(wildcard vmm/host/sandbox/policy/* vmm/host/sandbox/*.h) vmm/machine/kvm.h restore/compat.h | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) $(CPPFLAGS) $(filter %.c,$^) -lseccomp -o $@
 
 build/headers-found:

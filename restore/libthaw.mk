@@ -1,6 +1,6 @@
 # libthaw: snapshot-format/ and restore/, less the page server, behind their public headers.
 
-VERSION := $(shell sed -n 's/.*THAW_VERSION "\(.*\)"/\1/p' snapshot-format/version.h)
+VERSION := $(shell sed -n 's/.*THAW_VERSION "\(.*\)"/\1/p' snapshot-format/base/version.h)
 SONAME := libthaw.so.0
 PUBLIC_HEADERS := $(wildcard */include/thaw/*.h)
 LIBRARY_OBJECTS := $(LIBRARY_SOURCES:%.c=build/obj/%.o)

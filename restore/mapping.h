@@ -1,7 +1,7 @@
 /* Memory that is laid out for huge pages. */
 #pragma once
 
-#include "snapshot-format/window.h"
+#include "snapshot-format/base/window.h"
 
 #define HUGE_PAGE_BYTES	  (2 * MIB)
 #define HUGE_PAGE_PAGES	  512

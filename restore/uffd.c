@@ -9,7 +9,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "snapshot-format/window.h"
+#include "snapshot-format/base/window.h"
 
 #define DEVICE "/dev/userfaultfd"
 

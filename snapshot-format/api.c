@@ -7,10 +7,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "snapshot-format/base/version.h"
 #include "snapshot-format/pack.h"
 #include "snapshot-format/raw.h"
 #include "snapshot-format/survey.h"
-#include "snapshot-format/version.h"
 
 static_assert(sizeof(struct thaw_error) == sizeof(struct error), "");
 static_assert((int)THAW_COMPRESSION_ZSTD == (int)COMPRESSION_ZSTD, "");

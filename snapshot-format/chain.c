@@ -11,8 +11,8 @@
 
 #include "snapshot-format/codec.h"
 #include "snapshot-format/libvirt-image.h"
-#include "snapshot-format/remote/url.h"
 #include "snapshot-format/snapshot.h"
+#include "snapshot-format/storage/url.h"
 
 #define PATH_BYTES (URL_BYTES + 1)
 static_assert(PATH_BYTES > 2 * PATH_MAX, "");

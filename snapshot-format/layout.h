@@ -10,7 +10,7 @@
 
 #include <assert.h>
 
-#include "snapshot-format/window.h"
+#include "snapshot-format/base/window.h"
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structures are stored as they are");
 

@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "snapshot-format/layout.h"
-#include "snapshot-format/remote/url.h"
+#include "snapshot-format/storage/url.h"
 
 #define WHOLE_MAGIC	"LibvirtQemudSave"
 #define PARTIAL_MAGIC	"LibvirtQemudPart"

@@ -1,7 +1,7 @@
 /* The file of `virsh save`: a header of libvirt's, its XML, and then a snapshot. */
 #pragma once
 
-#include "snapshot-format/bytes.h"
+#include "snapshot-format/storage/bytes.h"
 
 #define LIBVIRT_MAGIC_START "LibvirtQ"
 

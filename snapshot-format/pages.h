@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "snapshot-format/window.h"
+#include "snapshot-format/base/window.h"
 
 /* What was asked for and is in neither `data` nor `bad` is zero. */
 struct window_pages {

@@ -1,9 +1,9 @@
 /* Raw RAM images: the pages back to back, as in Firecracker's memory file. */
 #pragma once
 
-#include "snapshot-format/bytes.h"
-#include "snapshot-format/output.h"
 #include "snapshot-format/pages.h"
+#include "snapshot-format/storage/bytes.h"
+#include "snapshot-format/storage/output.h"
 
 /* Opens a raw image as a page source. Its holes are not read. */
 struct page_source *raw_open(const char *path, struct error *err);

@@ -1,9 +1,9 @@
 /* An open snapshot. Opening one reads a few hundred bytes, whatever its size. */
 #pragma once
 
-#include "snapshot-format/bytes.h"
 #include "snapshot-format/hot.h"
 #include "snapshot-format/pages.h"
+#include "snapshot-format/storage/bytes.h"
 
 /* Nothing here changes after opening, except the source's atomic counters. */
 struct snapshot {

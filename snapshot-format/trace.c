@@ -6,7 +6,7 @@
 #include <strings.h>
 #include <sys/stat.h>
 
-#include "snapshot-format/window.h"
+#include "snapshot-format/base/window.h"
 
 #define MAX_LINE_BYTES 4096
 #define MAX_LINES      (2 * MAX_TRACE_ENTRIES)

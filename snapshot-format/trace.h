@@ -1,7 +1,7 @@
 /* A trace lists the pages that a restore touched, in the order of their first touch. */
 #pragma once
 
-#include "snapshot-format/output.h"
+#include "snapshot-format/storage/output.h"
 
 /* 256 GiB of touched pages. */
 #define MAX_TRACE_ENTRIES (UINT64_C(1) << 26)

@@ -120,8 +120,7 @@ test-old-kernel: build/thaw build/test-pager build/test-share build/test-fill bu
 	images/lab --linux 6.1 sh -ec 'build/test-pager; build/test-share; build/test-fill; $(PYTEST) tests/vm tests/interop/test_serve.py \
 		-k "((poison.py or bad_page) and not linux) or clocks or share_pages or its_promises or lazy-uffd or filled-uffd or (one_instant and (lazy or filled))"'
 
-C_FILES := $(wildcard $(addsuffix /*.[ch],snapshot-format snapshot-format/* restore restore/* */include/thaw vmm vmm/* vmm/*/* \
-	images/agent tests/* tests/vm/guests tests/interop/client docs/examples))
+C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -name '*.[ch]'))
 SCRIPTS := .ci/run images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*) docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
 TYPED_PYTHON := images/guest/python/main tests/bench tests/fuzz/seeds.py

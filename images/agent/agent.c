@@ -16,7 +16,7 @@
 #include <linux/vm_sockets.h>
 
 #include "images/agent/agent.h"
-#include "vmm/agent/protocol.h"
+#include "vmm/session/agent/protocol.h"
 
 #define NS_PER_S  1000000000
 #define OOM_SCORE "/proc/self/oom_score_adj"

@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 #include "images/agent/agent.h"
-#include "vmm/agent/protocol.h"
+#include "vmm/session/agent/protocol.h"
 
 #define NS_PER_S 1000000000
 

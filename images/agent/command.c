@@ -14,7 +14,7 @@
 #include <unistd.h>
 
 #include "images/agent/agent.h"
-#include "vmm/agent/protocol.h"
+#include "vmm/session/agent/protocol.h"
 
 /* As a shell has them. */
 #define STATUS_CANNOT_RUN 126

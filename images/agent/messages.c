@@ -1,7 +1,7 @@
 #include <sys/socket.h>
 
 #include "images/agent/agent.h"
-#include "vmm/agent/protocol.h"
+#include "vmm/session/agent/protocol.h"
 
 /* No signal has a handler here, so these calls are never cut short. */
 

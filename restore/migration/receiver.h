@@ -2,7 +2,7 @@
 #pragma once
 
 #include "restore/migration/channel.h"
-#include "restore/pager.h"
+#include "restore/pager/pager.h"
 
 /* The hooks may be called on any thread. */
 struct receiver_config {

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "snapshot-format/dynamic.h"
+#include "snapshot-format/base/dynamic.h"
 
 /* With a Diffie-Hellman exchange, so that a key that leaks later opens no recording. */
 #define PRIORITIES "NORMAL:-VERS-ALL:+VERS-TLS1.3:-KX-ALL:+ECDHE-PSK"

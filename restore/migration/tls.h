@@ -1,7 +1,7 @@
 /* TLS 1.3 with a key that both sides have, through GnuTLS, which is loaded on first use. */
 #pragma once
 
-#include "snapshot-format/util.h"
+#include "snapshot-format/base/util.h"
 
 #define MIN_KEY_BYTES 16
 #define MAX_KEY_BYTES 1024

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "restore/regions.h"
+#include "restore/pager/regions.h"
 #include "restore/uffd.h"
 
 /* Start with handshake_init(). */

@@ -9,7 +9,7 @@
  */
 #pragma once
 
-#include "restore/pager.h"
+#include "restore/pager/pager.h"
 
 struct server_hooks {
 	/* Something that an operator should know. Called in either process, on any thread. */

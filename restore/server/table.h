@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "restore/pager.h"
+#include "restore/pager/pager.h"
 
 #define MAX_DESCRIPTORS 16384
 

@@ -1,7 +1,7 @@
 /* Divides shared memory into the ranges that are each one mapping. */
 #pragma once
 
-#include "snapshot-format/window.h"
+#include "snapshot-format/base/window.h"
 
 struct share_layer;
 

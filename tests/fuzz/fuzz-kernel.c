@@ -1,7 +1,7 @@
 /* A kernel is loaded inside RAM, or refused. It is its own initramfs too. */
 #include "tests/fuzz/fuzz.h"
-#include "vmm/x86/boot.h"
-#include "vmm/x86/layout.h"
+#include "vmm/machine/x86/boot.h"
+#include "vmm/machine/x86/layout.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes)
 {

@@ -8,9 +8,9 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "restore/memory.h"
 #include "restore/migration/receiver.h"
 #include "restore/migration/sender.h"
+#include "restore/pager/memory.h"
 #include "snapshot-format/codec.h"
 #include "snapshot-format/raw.h"
 #include "tests/fuzz/fuzz.h"

@@ -11,8 +11,8 @@
 #include "snapshot-format/survey.h"
 #include "tests/fuzz/fuzz.h"
 #include "vmm/devices/device.h"
-#include "vmm/persist.h"
-#include "vmm/virtio/bus.h"
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/machine/persist.h"
 
 /* Work grows with the pages that a footer claims, so more than these are only sampled. */
 #define MAX_SURVEYED_PAGES (UINT64_C(1) << 16)

@@ -14,9 +14,9 @@
 #include <unistd.h>
 
 #include "tests/fuzz/fuzz.h"
-#include "vmm/virtio/bus.h"
-#include "vmm/virtio/mmio.h"
-#include "vmm/virtio/vsock.h"
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/virtio/mmio.h"
+#include "vmm/devices/virtio/vsock.h"
 
 #define RAM_BYTES  (32 * PAGE_BYTES)
 #define DISK_BYTES (WINDOW_BYTES + 3 * 512)

@@ -1,7 +1,7 @@
 /* Memory of the test's own that maps the shared cache, and snapshots for it. */
 #pragma once
 
-#include "restore/memory.h"
+#include "restore/pager/memory.h"
 #include "restore/share/fill.h"
 #include "restore/share/folder.h"
 #include "tests/unit/paged.h"

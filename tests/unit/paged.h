@@ -1,7 +1,7 @@
 /* Memory of the test's own that a pager fills, through a real userfaultfd. */
 #pragma once
 
-#include "restore/pager.h"
+#include "restore/pager/pager.h"
 #include "tests/unit/support.h"
 
 struct paged {

@@ -2,7 +2,7 @@
 #include <unistd.h>
 
 #include "tests/unit/support.h"
-#include "vmm/disk/disk.h"
+#include "vmm/devices/disk/disk.h"
 
 /* Its last page is not whole. */
 #define DISK_BYTES (3 * WINDOW_BYTES + 3 * SECTOR_BYTES)

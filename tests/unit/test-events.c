@@ -1,5 +1,5 @@
 /* Orders of events that a real kernel gives only now and then, or only in some versions. */
-#include "restore/ledger.h"
+#include "restore/pager/ledger.h"
 #include "tests/unit/support.h"
 
 #define A 0x10000000

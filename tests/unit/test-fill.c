@@ -7,8 +7,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "restore/capture.h"
-#include "restore/watch.h"
+#include "restore/tracking/capture.h"
+#include "restore/tracking/watch.h"
 #include "tests/unit/clones.h"
 
 static uint64_t bytes_mapped_huge(const struct clone *clone)

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "restore/share/folder.h"
-#include "snapshot-format/version.h"
+#include "snapshot-format/base/version.h"
 #include "tests/unit/paged.h"
 
 #define PAGE_COUNT 1000

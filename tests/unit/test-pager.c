@@ -3,8 +3,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "restore/capture.h"
-#include "restore/plan.h"
+#include "restore/pager/plan.h"
+#include "restore/tracking/capture.h"
 #include "tests/unit/paged.h"
 
 #define PAGE_COUNT 4000

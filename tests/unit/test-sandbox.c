@@ -12,7 +12,7 @@
 #include <unistd.h>
 
 #include "tests/unit/support.h"
-#include "vmm/sandbox/sandbox.h"
+#include "vmm/host/sandbox/sandbox.h"
 
 #define X32_BIT 0x40000000
 

@@ -7,7 +7,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "restore/space.h"
+#include "restore/pager/space.h"
 #include "tests/unit/clones.h"
 
 static void a_second_clone_reads_nothing_and_sees_no_write_of_the_first(void **state)

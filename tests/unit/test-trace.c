@@ -1,6 +1,6 @@
 /* Traces, and the predictions that are made from them and from faults. */
-#include "restore/latency.h"
-#include "restore/readahead.h"
+#include "restore/pager/latency.h"
+#include "restore/pager/readahead.h"
 #include "tests/unit/support.h"
 
 #define TEXT(literal)                                        \

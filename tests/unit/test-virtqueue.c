@@ -2,8 +2,8 @@
 #include <linux/virtio_ring.h>
 
 #include "tests/unit/support.h"
-#include "vmm/virtio/queue.h"
-#include "vmm/x86/layout.h"
+#include "vmm/devices/virtio/queue.h"
+#include "vmm/machine/x86/layout.h"
 
 #define RAM_BYTES (GPA_HOLE + MIB)
 #define SIZE	  8

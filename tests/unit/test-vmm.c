@@ -4,10 +4,10 @@
 
 #include "tests/unit/support.h"
 #include "vmm/cli/cli.h"
-#include "vmm/console.h"
-#include "vmm/socket.h"
-#include "vmm/state.h"
-#include "vmm/x86/cpuid.h"
+#include "vmm/host/console.h"
+#include "vmm/host/socket.h"
+#include "vmm/machine/state.h"
+#include "vmm/machine/x86/cpuid.h"
 
 static void sizes_are_read_as_people_write_them(void **state)
 {

@@ -1,8 +1,8 @@
 /* Write protection, on memory of this process. */
 #include <sys/mman.h>
 
-#include "restore/live.h"
-#include "restore/watch.h"
+#include "restore/tracking/live.h"
+#include "restore/tracking/watch.h"
 #include "tests/unit/support.h"
 
 #define PAGE_COUNT (3 * LIVE_BUFFER_BYTES / PAGE_BYTES)

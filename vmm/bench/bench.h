@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "vmm/json.h"
-#include "vmm/stats.h"
+#include "vmm/host/json.h"
+#include "vmm/session/stats.h"
 
 struct method {
 	const char *name;

@@ -11,7 +11,7 @@
 #include "restore/share/fill.h"
 #include "restore/share/folder.h"
 #include "snapshot-format/raw.h"
-#include "vmm/report.h"
+#include "vmm/host/report.h"
 
 /* For the signal handler: stop after this trial, and clean up. */
 static volatile sig_atomic_t interrupted;

@@ -9,7 +9,7 @@
 
 #include "snapshot-format/codec.h"
 #include "vmm/bench/bench.h"
-#include "vmm/session.h"
+#include "vmm/session/session.h"
 
 const struct method bench_methods[] = {
 	{ "eager", { .client.prefetch = PREFETCH_ALL, .eager = true }, .by_default = true },

@@ -8,7 +8,7 @@
 
 #include "restore/share/fill.h"
 #include "restore/share/folder.h"
-#include "snapshot-format/remote/store.h"
+#include "snapshot-format/storage/store.h"
 #include "vmm/cli/cli.h"
 
 static const char help[] =

@@ -1,9 +1,9 @@
 /* What the subcommands share. */
 #pragma once
 
-#include "restore/pager.h"
+#include "restore/pager/pager.h"
 #include "snapshot-format/snapshot.h"
-#include "vmm/report.h"
+#include "vmm/host/report.h"
 
 #define EXIT_USAGE 2
 

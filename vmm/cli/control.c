@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "snapshot-format/remote/url.h"
+#include "snapshot-format/storage/url.h"
 
 int cli_with_control(const char *path,
 		     int (*talk)(struct qmp_client *client, const void *context, struct error *err),

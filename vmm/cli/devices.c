@@ -3,7 +3,7 @@
 #include <string.h>
 #include <strings.h>
 
-#include "vmm/tap.h"
+#include "vmm/devices/tap.h"
 
 /* Cuts a word off the end of the path. Any other comma is a part of the name. */
 static bool take_suffix(struct disk_options *disk, const char *suffix)

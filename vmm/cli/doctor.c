@@ -7,8 +7,8 @@
 
 #include "restore/uffd.h"
 #include "vmm/cli/cli.h"
-#include "vmm/kvm.h"
 #include "vmm/libvirt/setup.h"
+#include "vmm/machine/kvm.h"
 
 static const char help[] =
 	"Usage: thaw doctor [--libvirt]\n"

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "vmm/cli/devices.h"
-#include "vmm/session.h"
+#include "vmm/session/session.h"
 
 struct session_arguments {
 	struct session_options options;

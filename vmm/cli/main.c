@@ -6,7 +6,7 @@
 #include <strings.h>
 #include <unistd.h>
 
-#include "snapshot-format/version.h"
+#include "snapshot-format/base/version.h"
 #include "vmm/cli/cli.h"
 #include "vmm/libvirt/emulator.h"
 

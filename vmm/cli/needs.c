@@ -2,9 +2,9 @@
 
 #include <stdio.h>
 
-#include "vmm/disk/disk.h"
-#include "vmm/report.h"
-#include "vmm/virtio/bus.h"
+#include "vmm/devices/disk/disk.h"
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/host/report.h"
 
 #define LABEL_COLUMNS 9
 #define LINE_COLUMNS  100

@@ -1,8 +1,8 @@
 /* What a saved machine needs of the host that restores it, for `inspect`. */
 #pragma once
 
-#include "vmm/json.h"
-#include "vmm/persist.h"
+#include "vmm/host/json.h"
+#include "vmm/machine/persist.h"
 
 /* Adds "cpu", "disks", "nets" and "devices" to an object. */
 int needs_describe(json_object *machine, struct saved_machine *saved, struct error *err);

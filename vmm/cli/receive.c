@@ -1,6 +1,6 @@
 #include "vmm/cli/guest.h"
 #include "vmm/cli/transfer.h"
-#include "vmm/migration/arrival.h"
+#include "vmm/session/migration/arrival.h"
 
 static const char help[] =
 	"Usage: thaw receive ADDRESS [OPTION...] [-- COMMAND...]\n"

@@ -1,7 +1,7 @@
 #include <stdlib.h>
 
 #include "vmm/cli/control.h"
-#include "vmm/save.h"
+#include "vmm/session/save.h"
 
 static const char help[] =
 	"Usage: thaw snapshot CONTROL -o OUT [--diff] [--live]\n"

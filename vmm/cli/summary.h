@@ -3,7 +3,7 @@
 
 #include "snapshot-format/survey.h"
 #include "vmm/cli/cli.h"
-#include "vmm/json.h"
+#include "vmm/host/json.h"
 
 struct summary {
 	struct disk_footer footer;

@@ -2,9 +2,9 @@
 #pragma once
 
 #include "vmm/devices/options.h"
-#include "vmm/kvm.h"
-#include "vmm/state.h"
-#include "vmm/x86/aml.h"
+#include "vmm/machine/kvm.h"
+#include "vmm/machine/state.h"
+#include "vmm/machine/x86/aml.h"
 
 struct machine;
 

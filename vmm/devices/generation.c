@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "vmm/devices/device.h"
-#include "vmm/machine.h"
+#include "vmm/machine/machine.h"
 
 #define ID_BYTES  sizeof(((struct generation *)NULL)->id)
 #define ALL_BYTES ((1U << ID_BYTES) - 1)

@@ -3,7 +3,7 @@
 
 #include <stdatomic.h>
 
-#include "snapshot-format/util.h"
+#include "snapshot-format/base/util.h"
 
 struct generation {
 	uint8_t id[16];		/* fixed while the guest runs */

@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-#include "snapshot-format/util.h"
+#include "snapshot-format/base/util.h"
 
 #define MAX_DISKS 8
 #define MAX_NETS  4

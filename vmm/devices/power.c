@@ -1,7 +1,7 @@
 /* The power button, and the ways for a guest to turn itself off or reset. They have no state. */
 #include "vmm/devices/device.h"
-#include "vmm/dma.h"
-#include "vmm/machine.h"
+#include "vmm/machine/dma.h"
+#include "vmm/machine/machine.h"
 
 /* ACPI's sleep control register. */
 #define SLEEP_ENABLE	 (1 << 5)

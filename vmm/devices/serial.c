@@ -11,7 +11,7 @@
 #include <linux/serial_reg.h>
 
 #include "vmm/devices/device.h"
-#include "vmm/machine.h"
+#include "vmm/machine/machine.h"
 
 #define PORT_COUNT	  8
 #define IER_MASK	  0x0f

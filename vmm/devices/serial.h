@@ -3,7 +3,7 @@
 
 #include <assert.h>
 
-#include "snapshot-format/util.h"
+#include "snapshot-format/base/util.h"
 
 #define SERIAL_INPUT_BYTES 4096
 

@@ -1,7 +1,7 @@
 /* The little of libvirt's stable interface that we use is declared here, so no header is needed. */
 #include "vmm/libvirt/client.h"
 
-#include "snapshot-format/dynamic.h"
+#include "snapshot-format/base/dynamic.h"
 
 struct library {
 	void (*set_error_handler)(void *context, void (*handler)(void *context, void *error));

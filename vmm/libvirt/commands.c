@@ -2,10 +2,10 @@
 #include <sched.h>
 #include <stdio.h>
 
+#include "vmm/devices/virtio/block.h"
+#include "vmm/devices/virtio/bus.h"
 #include "vmm/libvirt/emulator.h"
 #include "vmm/libvirt/properties.h"
-#include "vmm/virtio/block.h"
-#include "vmm/virtio/bus.h"
 
 #define DEVICES "/machine/peripheral"
 

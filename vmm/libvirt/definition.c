@@ -2,11 +2,11 @@
 
 #include <stdio.h>
 
-#include "snapshot-format/remote/url.h"
-#include "vmm/disk/disk.h"
-#include "vmm/disk/format.h"
-#include "vmm/persist.h"
-#include "vmm/virtio/bus.h"
+#include "snapshot-format/storage/url.h"
+#include "vmm/devices/disk/disk.h"
+#include "vmm/devices/disk/format.h"
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/machine/persist.h"
 
 /* The checks are a restore's, since libvirt will hand over whatever file the XML names. */
 static int take_disk(struct definition *definition, unsigned int number, struct saved_state *saved,

@@ -1,8 +1,8 @@
 /* What there is to say of a domain that thaw can run. */
 #pragma once
 
-#include "vmm/tap.h"
-#include "vmm/x86/boot.h"
+#include "vmm/devices/tap.h"
+#include "vmm/machine/x86/boot.h"
 
 /* Paths may be relative. */
 struct definition {

@@ -5,8 +5,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "vmm/devices/tap.h"
 #include "vmm/libvirt/properties.h"
-#include "vmm/tap.h"
 
 static json_object *find(const struct domain *domain, const char *key, const char *value)
 {

@@ -1,9 +1,9 @@
 /* What libvirt's QEMU driver asks for on the command line that it gives an emulator. */
 #pragma once
 
-#include "vmm/json.h"
-#include "vmm/x86/boot.h"
-#include "vmm/x86/layout.h"
+#include "vmm/host/json.h"
+#include "vmm/machine/x86/boot.h"
+#include "vmm/machine/x86/layout.h"
 
 /* It borrows from the arguments, and from `parsed`. */
 struct domain {

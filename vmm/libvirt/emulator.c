@@ -12,9 +12,9 @@
 #include <termios.h>
 #include <unistd.h>
 
+#include "vmm/devices/virtio/bus.h"
 #include "vmm/libvirt/probe.h"
 #include "vmm/libvirt/properties.h"
-#include "vmm/virtio/bus.h"
 
 bool emulator_is_meant(const char *argument)
 {

@@ -5,7 +5,7 @@
 
 #include "vmm/libvirt/domain.h"
 #include "vmm/libvirt/origin.h"
-#include "vmm/session.h"
+#include "vmm/session/session.h"
 
 struct emulator {
 	struct session session;

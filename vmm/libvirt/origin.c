@@ -8,7 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "vmm/report.h"
+#include "vmm/host/report.h"
 
 #define PIECE_BYTES MIB
 

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "snapshot-format/snapshot.h"
-#include "vmm/loop.h"
+#include "vmm/host/loop.h"
 
 /* Starts as all zeros. */
 struct origin {

@@ -5,10 +5,10 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "vmm/host/report.h"
+#include "vmm/host/socket.h"
 #include "vmm/libvirt/properties.h"
 #include "vmm/qmp/server.h"
-#include "vmm/report.h"
-#include "vmm/socket.h"
 
 #define JSON(...) #__VA_ARGS__
 

@@ -1,7 +1,7 @@
 /* The value of one of QEMU's options: a JSON object, or key=value pairs with commas between. */
 #pragma once
 
-#include "vmm/json.h"
+#include "vmm/host/json.h"
 
 /* `first_key` is that of a first value that has none. */
 json_object *properties_parse(const char *text, const char *first_key, struct error *err);

@@ -3,7 +3,7 @@
 #include <poll.h>
 #include <string.h>
 
-#include "vmm/socket.h"
+#include "vmm/host/socket.h"
 
 /* Long enough for an eager restore of a large guest, which greets only once it has loaded. */
 #define GREETING_TIMEOUT_MS 60000

@@ -1,8 +1,8 @@
 #include "vmm/qmp/control.h"
 
 #include "vmm/devices/device.h"
-#include "vmm/virtio/balloon.h"
-#include "vmm/virtio/vsock.h"
+#include "vmm/devices/virtio/balloon.h"
+#include "vmm/devices/virtio/vsock.h"
 
 static void report_balloon(struct control *control)
 {

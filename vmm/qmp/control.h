@@ -1,11 +1,11 @@
 /* The control socket of a machine: its commands and its events. docs/qmp.md describes them. */
 #pragma once
 
-#include "vmm/migration/departure.h"
+#include "vmm/host/socket.h"
 #include "vmm/qmp/server.h"
-#include "vmm/saver.h"
-#include "vmm/socket.h"
-#include "vmm/stats.h"
+#include "vmm/session/migration/departure.h"
+#include "vmm/session/saver.h"
+#include "vmm/session/stats.h"
 
 struct control {
 	/* Set by the owner, before the loop runs. */

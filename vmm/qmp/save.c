@@ -1,6 +1,6 @@
 /* The command and the event of a snapshot. */
+#include "vmm/devices/virtio/bus.h"
 #include "vmm/qmp/control.h"
-#include "vmm/virtio/bus.h"
 
 static void on_save_progress(void *context, uint64_t done, uint64_t total)
 {

@@ -13,7 +13,7 @@
 #include <sys/time.h>
 #include <unistd.h>
 
-#include "snapshot-format/version.h"
+#include "snapshot-format/base/version.h"
 #include "vmm/qmp/stream.h"
 
 #define MAX_CLIENTS 32

@@ -1,8 +1,8 @@
 /* Serves QEMU's Machine Protocol on the main loop, for a table of commands. */
 #pragma once
 
-#include "vmm/json.h"
-#include "vmm/loop.h"
+#include "vmm/host/json.h"
+#include "vmm/host/loop.h"
 
 struct qmp_server;
 

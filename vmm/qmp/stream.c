@@ -4,7 +4,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "vmm/socket.h"
+#include "vmm/host/socket.h"
 
 #define READ_BYTES	 (4 * KIB)
 #define MAX_UNSENT_BYTES MIB

@@ -1,7 +1,7 @@
 /* JSON values on a stream socket, where they come in pieces and with nothing between them. */
 #pragma once
 
-#include "vmm/json.h"
+#include "vmm/host/json.h"
 
 #define QMP_MAX_MESSAGE_BYTES (64 * KIB)
 

@@ -1,0 +1,196 @@
+/* The public interface of <thaw/pager.h>. */
+#include <stdlib.h>
+#include <thaw/pager.h>
+
+#include "restore/pager/memory.h"
+#include "snapshot-format/api.h"
+
+struct thaw_pager {
+	struct pager *pager;
+	struct hot_set hot;
+	enum memory_kind kind;
+	struct share *share;
+	void (*on_failure)(void *context, const struct thaw_error *error);
+	void *context;
+};
+
+struct thaw_client {
+	struct pager_client *client;
+	struct lazy_memory memory; /* only if we mapped it */
+};
+
+struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memory memory,
+				  struct thaw_error *error)
+{
+	static const enum memory_kind kinds[] = {
+		[THAW_MEMORY_PRIVATE] = MEMORY_PRIVATE,
+		[THAW_MEMORY_SHARED] = MEMORY_SHARED,
+		[THAW_MEMORY_HUGE] = MEMORY_HUGE,
+	};
+	struct error err;
+	struct thaw_pager *pager = allocate(sizeof(*pager), &err);
+
+	if (memory >= ARRAY_SIZE(kinds)) {
+		error_set(&err, EINVAL, "%d is no kind of memory", memory);
+	} else if (pager &&
+		   (!snapshot->file || !snapshot_read_hot_set(snapshot->file, &pager->hot, &err))) {
+		pager->kind = kinds[memory];
+		/* A program may drop pages with madvise(), and must then find zeros. */
+		if (pager->kind == MEMORY_SHARED)
+			pager->share = share_open(snapshot->pages, true, &err);
+		if (pager->share || pager->kind != MEMORY_SHARED)
+			pager->pager =
+				pager_create(pager->share ? &pager->share->pages : snapshot->pages,
+					     &pager->hot, &err);
+	}
+	if (pager && pager->pager)
+		return pager;
+	thaw_pager_free(pager);
+	api_result(-1, &err, error);
+	return NULL;
+}
+
+void thaw_pager_free(struct thaw_pager *pager)
+{
+	if (!pager)
+		return;
+	if (pager->pager) {
+		pager_load_everything(pager->pager);
+		pager_wait_for_adopted(pager->pager);
+	}
+	pager_destroy(pager->pager);
+	share_put(pager->share);
+	hot_set_free(&pager->hot);
+	free(pager);
+}
+
+void thaw_pager_on_failure(struct thaw_pager *pager,
+			   void (*handler)(void *context, const struct thaw_error *error),
+			   void *context)
+{
+	pager->on_failure = handler;
+	pager->context = context;
+}
+
+static void on_failed(void *context, const struct ledger *ledger, const struct error *err)
+{
+	const struct thaw_pager *pager = context;
+	struct thaw_error error;
+
+	api_result(-1, err, &error);
+	if (pager->on_failure)
+		pager->on_failure(pager->context, &error);
+}
+
+static int configure(struct thaw_pager *pager, enum thaw_mode mode, struct client_config *config,
+		     struct error *err)
+{
+	static const enum prefetch prefetch[] = {
+		[THAW_PREFETCH_HOT] = PREFETCH_HOT,
+		[THAW_PREFETCH_ALL] = PREFETCH_ALL,
+		[THAW_PREFETCH_NONE] = PREFETCH_NONE,
+		[THAW_RECORD] = PREFETCH_NONE,
+	};
+
+	if (mode >= ARRAY_SIZE(prefetch))
+		return fail(err, EINVAL, "%d is no mode of the pager", mode);
+	*config = (struct client_config){
+		.prefetch = prefetch[mode],
+		.record = mode == THAW_RECORD,
+		.hooks = { .failed = on_failed, .context = pager },
+	};
+	return 0;
+}
+
+struct thaw_client *thaw_pager_map(struct thaw_pager *pager, enum thaw_mode mode, void **memory,
+				   struct thaw_error *error)
+{
+	struct error err;
+	struct thaw_client *client = allocate(sizeof(*client), &err);
+	struct client_config config;
+
+	if (!client || configure(pager, mode, &config, &err) ||
+	    lazy_memory_start(&client->memory, pager->pager, pager->kind, pager->share,
+			      UFFD_FEATURE_EVENT_REMOVE, config, &err)) {
+		thaw_client_free(client);
+		api_result(-1, &err, error);
+		return NULL;
+	}
+	client->client = client->memory.client;
+	*memory = client->memory.host;
+	return client;
+}
+
+struct thaw_client *thaw_pager_attach(struct thaw_pager *pager, int uffd,
+				      const struct thaw_region *regions, size_t region_count,
+				      enum thaw_mode mode, struct thaw_error *error)
+{
+	struct error err;
+	size_t count = MIN(region_count, MAX_REGIONS); /* more are refused unread */
+	struct region *own = allocate(count * sizeof(*own), &err);
+	struct thaw_client *client = own ? allocate(sizeof(*client), &err) : NULL;
+	struct client_config config;
+	struct uffd adopted;
+
+	for (size_t i = 0; own && i < count; i++)
+		own[i] = (struct region){ regions[i].address, regions[i].first_page,
+					  regions[i].page_count, regions[i].huge };
+	if (client && !uffd_adopt(&adopted, uffd, &err) && !configure(pager, mode, &config, &err))
+		client->client =
+			pager_attach(pager->pager, &adopted, own, region_count, &config, &err);
+	if (client && !client->client) {
+		free(client);
+		client = NULL;
+	}
+	free(own);
+	api_result(!client, &err, error);
+	return client;
+}
+
+int thaw_client_load_all(struct thaw_client *client, struct thaw_error *error)
+{
+	struct error err;
+
+	return api_result(pager_wait_until_loaded(client->client, &err), &err, error);
+}
+
+void thaw_client_free(struct thaw_client *client)
+{
+	if (!client)
+		return;
+	if (client->memory.host)
+		lazy_memory_free(&client->memory);
+	else
+		pager_detach(client->client);
+	free(client);
+}
+
+uint64_t thaw_client_count(struct thaw_client *client, enum thaw_counter counter)
+{
+	const struct tally *tally = &pager_ledger(client->client)->tally;
+	const uint64_t counts[] = {
+		[THAW_DEMAND_FAULTS] = tally->demand_faults,
+		[THAW_PAGES_COPIED] = tally->pages_copied,
+		[THAW_PAGES_ZEROED] = tally->pages_zeroed,
+		[THAW_PAGES_POISONED] = tally->pages_poisoned,
+		[THAW_PAGES_PREFETCHED] = tally->pages_prefetched,
+		[THAW_PAGES_SHARED] = tally->pages_shared,
+	};
+
+	return counter < ARRAY_SIZE(counts) ? counts[counter] : 0;
+}
+
+int thaw_client_write_trace(struct thaw_client *client, const char *path, struct thaw_error *error)
+{
+	struct trace trace = { 0 };
+	struct error err;
+	struct output *output = output_create(path, &err);
+	int result = 0;
+
+	if (!output || ledger_copy_trace(pager_ledger(client->client), &trace, NULL, &err) ||
+	    trace_write(&trace, output, &err))
+		result = -1;
+	output_close(output);
+	trace_free(&trace);
+	return api_result(result, &err, error);
+}

@@ -1,0 +1,244 @@
+/*
+ * Applies the events of a userfaultfd to a ledger, in steps that may each be the last before a
+ * kill.
+ */
+#include <string.h>
+
+#include "restore/pager/ledger.h"
+
+static const struct layout *current(const struct ledger *ledger)
+{
+	return &ledger->layouts[ledger->version & 1];
+}
+
+/* Starts the next layout, with the same moves and a map that is still to be made. */
+static struct layout *draft(struct ledger *ledger)
+{
+	return memcpy(&ledger->layouts[~ledger->version & 1], current(ledger),
+		      offsetof(struct layout, map));
+}
+
+static void copy_map(struct region_map *to, const struct region_map *from)
+{
+	memcpy(to, from,
+	       offsetof(struct region_map, regions) + from->count * sizeof(*from->regions));
+}
+
+/* One store makes the draft current, and says that its event, if any, must not be applied again. */
+static void commit(struct ledger *ledger, const struct uffd_msg *event)
+{
+	ledger->version = (event ? event - ledger->inbox + 1 : 0) << 1 | (~ledger->version & 1);
+}
+
+/* The pages are zero from now on, even those that were bad. Doing this twice does no harm. */
+static void apply_remove(struct ledger *ledger, uint64_t start_addr, uint64_t end_addr)
+{
+	struct page_set loaded = ledger_set(ledger, SET_LOADED), bad = ledger_set(ledger, SET_BAD);
+	struct page_set removed = ledger_set(ledger, SET_REMOVED);
+	const struct region_map *map = ledger_map(ledger);
+
+	for (size_t i = 0; i < map->count; i++) {
+		struct region part = region_clip(&map->regions[i], start_addr, end_addr);
+
+		for (uint64_t window = page_window(part.first_page);
+		     part.page_count &&
+		     window <= page_window(part.first_page + part.page_count - 1);
+		     window++) {
+			page_set_add(&removed, window, region_mask(&part, window));
+			page_set_add(&loaded, window, region_mask(&part, window));
+			page_set_remove(&bad, window, region_mask(&part, window));
+		}
+	}
+}
+
+/* The child has the pages that the parent had, and is owed the rest. */
+static struct ledger *apply_fork(struct ledger *parent, int uffd, struct ledger_store *store,
+				 struct error *err)
+{
+	struct ledger *child = store ? store->create(store, uffd, parent, err) :
+				       sparse_allocate(ledger_bytes(parent->page_count), err);
+
+	if (!child)
+		return NULL;
+	child->uffd = uffd;
+	child->features = parent->features;
+	child->page_count = parent->page_count;
+	child->start_ns = monotonic_ns();
+	memcpy(&child->layouts[0], current(parent), offsetof(struct layout, map));
+	copy_map(&child->layouts[0].map, ledger_map(parent));
+	for (enum ledger_set which = SET_LOADED; which <= SET_REMOVED; which++) {
+		struct page_set from = ledger_set(parent, which), to = ledger_set(child, which);
+		struct page_set bad = ledger_set(parent, SET_BAD);
+
+		/* Poison is in the page tables, which a child does not get for shared memory. */
+		for (uint64_t window = 0; window < from.window_count; window++)
+			page_set_add(&to, window,
+				     page_set_get(&from, window) & ~page_set_get(&bad, window));
+	}
+	return child;
+}
+
+/* Applies the first `count` moves, unless they have been. */
+static int apply_moves(struct ledger *ledger, size_t count, struct error *err)
+{
+	for (size_t i = 0; i < count; i++) {
+		struct layout *next = draft(ledger);
+		struct move *move = &next->moves[i];
+
+		if (move->applied)
+			continue;
+		if (region_map_move(&next->map, ledger_map(ledger), move->from, move->to,
+				    move->size_bytes, err))
+			return -1;
+		move->applied = true;
+		commit(ledger, NULL);
+	}
+	return 0;
+}
+
+int ledger_finish_moves(struct ledger *ledger, struct error *err)
+{
+	int result = apply_moves(ledger, current(ledger)->move_count, err);
+	struct layout *next = draft(ledger);
+
+	copy_map(&next->map, ledger_map(ledger));
+	next->move_count = 0;
+	commit(ledger, NULL);
+	return result;
+}
+
+static bool overlap(uint64_t a, uint64_t a_bytes, uint64_t b, uint64_t b_bytes)
+{
+	return a < b + b_bytes && b < a + a_bytes;
+}
+
+/* Applies the moves from or to a range, with all before them, out of the first `count`. */
+static int apply_moves_at(struct ledger *ledger, size_t count, uint64_t addr, uint64_t size_bytes,
+			  struct error *err)
+{
+	for (; count; count--) {
+		const struct move *move = &current(ledger)->moves[count - 1];
+
+		if (overlap(addr, size_bytes, move->from, move->size_bytes) ||
+		    overlap(addr, size_bytes, move->to, move->size_bytes))
+			break;
+	}
+	return apply_moves(ledger, count, err);
+}
+
+static int apply_remap(struct ledger *ledger, const struct uffd_msg *event, struct error *err)
+{
+	struct move move = { event->arg.remap.from, event->arg.remap.to, event->arg.remap.len,
+			     false };
+	struct layout *next;
+
+	if (current(ledger)->move_count == MAX_MOVES && ledger_finish_moves(ledger, err))
+		return -1;
+	next = draft(ledger);
+	if (ledger->features & UFFD_FEATURE_EVENT_UNMAP) {
+		next->moves[next->move_count++] = move;
+		copy_map(&next->map, ledger_map(ledger));
+	} else if (region_map_move(&next->map, ledger_map(ledger), move.from, move.to,
+				   move.size_bytes, err)) {
+		return -1;
+	}
+	commit(ledger, event);
+	return 0;
+}
+
+/*
+ * Drafts the layout after an unmapping, from `start`, of the old address of a move or of its tail.
+ */
+static int end_move(struct ledger *ledger, size_t i, uint64_t start, struct error *err)
+{
+	struct move move = current(ledger)->moves[i];
+	uint64_t now_at = move.applied ? move.to : move.from;
+	struct layout *next;
+
+	if (apply_moves_at(ledger, i, move.from, move.size_bytes, err) ||
+	    apply_moves_at(ledger, i, move.to, move.size_bytes, err))
+		return -1;
+	next = draft(ledger);
+	if (start > move.from) {
+		next->moves[i].size_bytes = start - move.from;
+		return region_map_unmap(&next->map, ledger_map(ledger), now_at + start - move.from,
+					now_at + move.size_bytes, err);
+	}
+	memmove(&next->moves[i], &next->moves[i + 1], (--next->move_count - i) * sizeof(move));
+	return region_map_move(&next->map, ledger_map(ledger), move.from, move.to,
+			       move.applied ? 0 : move.size_bytes, err);
+}
+
+static int apply_unmap(struct ledger *ledger, const struct uffd_msg *event, struct error *err)
+{
+	uint64_t start = event->arg.remove.start, end = event->arg.remove.end;
+	const struct layout *now = current(ledger);
+	size_t i = 0;
+	int result;
+
+	while (i < now->move_count &&
+	       (start < now->moves[i].from || end != now->moves[i].from + now->moves[i].size_bytes))
+		i++;
+	if (i < now->move_count)
+		result = end_move(ledger, i, start, err);
+	else
+		result = apply_moves_at(ledger, i, start, end - start, err) ?:
+				 region_map_unmap(&draft(ledger)->map, ledger_map(ledger), start,
+						  end, err);
+	if (!result)
+		commit(ledger, event);
+	return result;
+}
+
+static void wipe(struct ledger *ledger, unsigned int place)
+{
+	__atomic_store_n(&ledger->inbox[place].event, 0, __ATOMIC_SEQ_CST);
+	ledger->version &= 1;
+}
+
+int ledger_settle(struct ledger *ledger, struct ledger_store *store, struct ledger **children,
+		  size_t *child_count, struct error *err)
+{
+	int result = 0;
+
+	*child_count = 0;
+	if (ledger->version >> 1)
+		wipe(ledger, (ledger->version >> 1) - 1);
+	for (unsigned int place = 0; place < INBOX_MESSAGES; place++) {
+		const struct uffd_msg *message = &ledger->inbox[place];
+		struct ledger *child = NULL;
+
+		switch (message->event) {
+		case 0:
+			continue;
+		case UFFD_EVENT_REMOVE:
+			result |= apply_moves_at(
+				ledger, current(ledger)->move_count, message->arg.remove.start,
+				message->arg.remove.end - message->arg.remove.start, err);
+			apply_remove(ledger, message->arg.remove.start, message->arg.remove.end);
+			break;
+		case UFFD_EVENT_UNMAP:
+			result |= apply_unmap(ledger, message, err);
+			break;
+		case UFFD_EVENT_REMAP:
+			result |= apply_remap(ledger, message, err);
+			break;
+		case UFFD_EVENT_FORK:
+			/*
+			 * If this fails, the child's descriptor stays open: it waits, and reads no
+			 * zeros.
+			 */
+			child = apply_fork(ledger, (int)message->arg.fork.ufd, store, err);
+			result |= child ? 0 : -1;
+			break;
+		default:
+			break;
+		}
+		wipe(ledger, place);
+		if (child && store)
+			store->publish(store, child);
+		if (child)
+			children[(*child_count)++] = child;
+	}
+	return result;
+}

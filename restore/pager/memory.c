@@ -1,0 +1,225 @@
+#include "restore/pager/memory.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <sched.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+static uint8_t *map_huge(uint64_t size_bytes, struct error *err)
+{
+	void *host;
+
+	if (size_bytes % HUGE_PAGE_BYTES) {
+		error_set(err, EINVAL,
+			  "huge pages need RAM that is a multiple of 2 MiB; do without them");
+		return NULL;
+	}
+	/* They are reserved now, so that none can be lacking later. */
+	host = mmap(NULL, size_bytes, PROT_READ | PROT_WRITE,
+		    MAP_PRIVATE | MAP_ANONYMOUS | MAP_HUGETLB | MAP_HUGE_2MB, -1, 0);
+	if (host != MAP_FAILED)
+		return host;
+	error_set(err, ENOMEM,
+		  "there are not %" PRIu64
+		  " free huge pages of 2 MiB; add that many to the sysctl vm.nr_hugepages",
+		  size_bytes / HUGE_PAGE_BYTES);
+	return NULL;
+}
+
+static int refuse_mapping(uint64_t size_bytes, struct error *err)
+{
+	return fail(
+		err, errno,
+		"cannot map %" PRIu64
+		" MiB of guest RAM; use less, or check ulimit -v and that vm.overcommit_memory is not 2",
+		size_bytes / MIB);
+}
+
+static void keep_private(uint8_t *host, uint64_t size_bytes)
+{
+	/* A core dump would hold secrets, and wait for pages that nobody can load. */
+	madvise(host, size_bytes, MADV_DONTDUMP);
+	/* A child would have no pager, and would read zeros. */
+	madvise(host, size_bytes, MADV_DONTFORK);
+}
+
+uint8_t *memory_map(enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err)
+{
+	uint8_t *host;
+
+	if (kind == MEMORY_HUGE)
+		host = map_huge(size_bytes, err);
+	else if (!(host = map_aligned(size_bytes, MAP_PRIVATE, kind == MEMORY_PRIVATE ? -1 : fd)))
+		refuse_mapping(size_bytes, err);
+	if (host)
+		keep_private(host, size_bytes);
+	return host;
+}
+
+static uint8_t *extent_host(const struct lazy_memory *memory, const struct extent *extent)
+{
+	return memory->host + extent->first_page * PAGE_BYTES;
+}
+
+static uint64_t extent_bytes(const struct extent *extent)
+{
+	return (extent->end_page - extent->first_page) * PAGE_BYTES;
+}
+
+/* Maps the cache of the oldest file, and over it whatever comes from elsewhere. */
+static int map_shared(struct lazy_memory *memory, struct error *err)
+{
+	const struct share *share = memory->share;
+	size_t oldest = share->layer_count - 1;
+
+	memory->host =
+		memory_map(MEMORY_SHARED, memory->size_bytes, share->layers[oldest].file->fd, err);
+	if (!memory->host)
+		return -1;
+	for_each_extent(extent, &share->extents) {
+		bool zero = extent->kind == EXTENT_ZERO;
+
+		if (!zero && extent->layer == oldest)
+			continue;
+		if (mmap(extent_host(memory, extent), extent_bytes(extent), PROT_READ | PROT_WRITE,
+			 MAP_PRIVATE | MAP_FIXED | MAP_NORESERVE | (zero ? MAP_ANONYMOUS : 0),
+			 zero ? -1 : share->layers[extent->layer].file->fd,
+			 zero ? 0 : extent->first_page * PAGE_BYTES) == MAP_FAILED)
+			return refuse_mapping(memory->size_bytes, err);
+	}
+	keep_private(memory->host, memory->size_bytes);
+	return 0;
+}
+
+/* To ask for minor or write faults stops the kernel from mapping the pages around a fault. */
+int lazy_memory_register(struct lazy_memory *memory, const struct uffd *uffd, struct error *err)
+{
+	if (!memory->share)
+		return uffd_register(uffd, memory->host, memory->size_bytes, err);
+	for_each_extent(extent, &memory->share->extents) {
+		uint8_t *host = extent_host(memory, extent);
+		uint64_t modes =
+			(extent->kind == EXTENT_DIRECT ? UFFDIO_REGISTER_MODE_MISSING : 0) |
+			(memory->sees_all_writes ? UFFDIO_REGISTER_MODE_WP : 0);
+
+		if (extent->kind == EXTENT_GUARDED) {
+			if (uffd_register(uffd, host, extent_bytes(extent), err))
+				return -1;
+		} else if (modes &&
+			   uffd_register_for(uffd, host, extent_bytes(extent), modes, err)) {
+			return -1;
+		}
+	}
+	return 0;
+}
+
+int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memory_kind kind,
+		      struct share *share, uint64_t more_features, struct client_config config,
+		      struct error *err)
+{
+	uint64_t minor = share ? UFFD_FEATURE_MINOR_SHMEM : 0;
+	struct region region = { .page_count = pager_page_count(pager),
+				 .huge = kind == MEMORY_HUGE };
+
+	*memory = (struct lazy_memory){ .size_bytes = region.page_count * PAGE_BYTES,
+					.kind = kind,
+					.uffd.fd = -1,
+					.fence = FENCE_INITIALIZER,
+					.share = share };
+	if (share) {
+		page_source_get(&share->pages);
+		if (map_shared(memory, err))
+			return -1;
+	} else {
+		memory->host = memory_map(kind, memory->size_bytes, -1, err);
+	}
+	if (!memory->host ||
+	    uffd_open(&memory->uffd, UFFD_FEATURE_POISON | minor | more_features, err))
+		return -1;
+	if (minor & ~memory->uffd.features)
+		return fail(
+			err, ENOTSUP,
+			"this kernel's userfaultfd has no minor faults, so pages cannot be shared; restore with --private");
+	if (lazy_memory_register(memory, &memory->uffd, err))
+		return -1;
+	if (memory->uffd.features & UFFD_FEATURE_PAGEFAULT_FLAG_WP &&
+	    pipe2(memory->write_faults, O_CLOEXEC | O_NONBLOCK))
+		return fail_errno(err, "cannot make a pipe");
+	config.write_fault_fd = memory->write_faults[1];
+	region.host_addr = (uintptr_t)memory->host;
+	config.fence = &memory->fence;
+	config.extents = share ? &share->extents : NULL;
+	memory->client = pager_attach(pager, &memory->uffd, &region, 1, &config, err);
+	return memory->client ? 0 : -1;
+}
+
+static int drop(uint8_t *host, uint64_t size_bytes, struct error *err)
+{
+	return madvise(host, size_bytes, MADV_DONTNEED) ? fail_errno(err, "cannot free memory") : 0;
+}
+
+/*
+ * In a mapping of a file, write protection outlasts its page and is in the way of a zero page.
+ * Where the kernel maps that file by itself, no fault will ask for zeros, so they go in at once. A
+ * fault on a neighbour may have mapped a page again by then, and the rest is dropped anew.
+ */
+static int discard_in(struct lazy_memory *memory, const struct extent *part, struct error *err)
+{
+	uint8_t *host = extent_host(memory, part), *end = host + extent_bytes(part);
+	bool protects =
+		part->kind == EXTENT_GUARDED ? memory->uffd.protects : memory->sees_all_writes;
+	int64_t result = -EEXIST;
+
+	while (host < end) {
+		if (result == -EEXIST) {
+			if (drop(host, end - host, err) ||
+			    (protects && uffd_protect(&memory->uffd, host, end - host, false, err)))
+				return -1;
+			if (part->kind != EXTENT_DIRECT)
+				return 0;
+		}
+		result =
+			uffd_fill(&memory->uffd, UFFD_FILL_ZERO, (uintptr_t)host, end - host, NULL);
+		if (result > 0) {
+			host += result;
+		} else if (result == -EAGAIN || result == -ENOMEM) {
+			sched_yield();
+		} else if (result != -EEXIST) {
+			errno = (int)-result;
+			return fail_errno(err, "cannot put zeros in place of freed memory");
+		}
+	}
+	return 0;
+}
+
+int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_t end_page,
+			struct error *err)
+{
+	if (!memory->share)
+		return drop(memory->host + first_page * PAGE_BYTES,
+			    (end_page - first_page) * PAGE_BYTES, err);
+	while (first_page < end_page) {
+		struct extent part =
+			*extents_find(&memory->share->extents, page_window(first_page));
+
+		part.first_page = first_page;
+		part.end_page = MIN(part.end_page, end_page);
+		if (discard_in(memory, &part, err))
+			return -1;
+		first_page = part.end_page;
+	}
+	return 0;
+}
+
+void lazy_memory_free(struct lazy_memory *memory)
+{
+	if (memory->host) {
+		pager_detach(memory->client);
+		munmap(memory->host, memory->size_bytes);
+		uffd_close(&memory->uffd);
+	}
+	for (int i = 0; i < 2 && memory->write_faults[i]; i++)
+		close(memory->write_faults[i]);
+	share_put(memory->share);
+}

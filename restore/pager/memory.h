@@ -1,0 +1,49 @@
+/* Memory of this process, for a guest or a library's user, and what it takes to load it lazily. */
+#pragma once
+
+#include "restore/pager/pager.h"
+#include "restore/share/share.h"
+
+enum memory_kind {
+	MEMORY_PRIVATE,
+	MEMORY_HUGE,   /* from the pool of 2 MiB pages */
+	MEMORY_SHARED, /* copy-on-write from a cache that other processes map too */
+	MEMORY_FILE,   /* copy-on-write from a raw image, with no pager and no checks: a baseline */
+};
+
+/* Maps RAM that is aligned for huge pages. `fd` is for the last two kinds. Undo with munmap(). */
+uint8_t *memory_map(enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err);
+
+/* As `more_features`, so that writes can be watched; see watch.h. */
+#define UFFD_WATCH (UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_EVENT_REMOVE)
+
+struct lazy_memory {
+	uint8_t *host;
+	uint64_t size_bytes;
+	enum memory_kind kind;
+	struct uffd uffd;
+	struct fence fence;
+	struct pager_client *client;
+	struct share *share;  /* for MEMORY_SHARED */
+	bool sees_all_writes; /* even where the kernel maps a cache by itself */
+	int write_faults[2];  /* a pipe from the pager, if it was given UFFD_WATCH; or else zeros */
+};
+
+/*
+ * Maps the memory of a pager's source, and starts loading it. For MEMORY_SHARED that source is
+ * `share`, and otherwise `share` is NULL. Call lazy_memory_free() afterwards, even if this fails.
+ */
+int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memory_kind kind,
+		      struct share *share, uint64_t more_features, struct client_config config,
+		      struct error *err);
+void lazy_memory_free(struct lazy_memory *memory);
+
+/* Registers it with a userfaultfd, for the faults that the pager needs and `sees_all_writes`. */
+int lazy_memory_register(struct lazy_memory *memory, const struct uffd *uffd, struct error *err);
+
+/*
+ * Frees pages, which read as zero from then on. Unless its share is guarded, nothing else may drop
+ * pages of shared memory: the kernel would map them again from the cache.
+ */
+int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_t end_page,
+			struct error *err);

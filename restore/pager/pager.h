@@ -1,0 +1,125 @@
+/*
+ * The pager fills memory from a page source while that memory is in use. A pager is a source and a
+ * few threads. Each of its clients is one userfaultfd, and the memory that is registered with it.
+ */
+#pragma once
+
+#include "restore/pager/fence.h"
+#include "restore/pager/learner.h"
+#include "restore/pager/ledger.h"
+#include "restore/share/extents.h"
+#include "snapshot-format/hot.h"
+#include "snapshot-format/pages.h"
+
+struct pager;
+struct pager_client;
+
+enum prefetch {
+	PREFETCH_HOT,  /* the hot set */
+	PREFETCH_ALL,  /* the hot set, then everything else */
+	PREFETCH_NONE, /* only what faults ask for, and its neighbourhood */
+};
+
+/* Hooks are optional. They run on the pager's threads, and must not detach a client. */
+struct pager_hooks {
+	/* Every page has been loaded, and the source is no longer needed for this client. */
+	void (*loaded)(void *context, const struct ledger *client);
+	/* The hot set has been prefetched. Not called if there is none. Must not call the pager. */
+	void (*hot_set_loaded)(void *context);
+	/* Pages failed their check and were poisoned. Called for the first such page only. */
+	void (*damaged)(void *context, const struct ledger *client, uint64_t page);
+	/*
+	 * The client cannot be served, and should be ended. Called once. If it lives on, each page
+	 * that it lacks is poisoned, or where the kernel cannot do that, never comes.
+	 */
+	void (*failed)(void *context, const struct ledger *client, const struct error *err);
+	/* Pages of a window have been installed, because of a fault or ahead of any. */
+	void (*installed)(void *context, uint64_t window, uint64_t mask, bool demanded);
+	void *context;
+};
+
+/* A forked process gets its parent's, but for the hot set and the fence. */
+struct client_config {
+	enum prefetch prefetch;
+	bool single_pages;	       /* a fault loads just its own page */
+	unsigned int fault_pages;      /* unless 0, just the aligned group of this many, under 64 */
+	const struct extents *extents; /* if the source is a share, and the memory maps it so */
+	bool unshares; /* where the kernel maps a cache, copy the hot pages that will be written */
+	bool record;   /* keep a trace; implies single_pages, and no prefetch */
+	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
+	struct learner *learner; /* hears of what faults lead to */
+	/*
+	 * Unless 0, a non-blocking pipe that gets the messages of write faults. The memory then
+	 * stays registered for good, and is installed protected if the userfaultfd is asynchronous.
+	 */
+	int write_fault_fd;
+	struct ledger_store *store;
+	struct pager_hooks hooks;
+};
+
+/* Takes a reference to the source. The hot set is borrowed, and may be empty. */
+struct pager *pager_create(struct page_source *source, const struct hot_set *hot,
+			   struct error *err);
+
+/* The pager may be NULL. Attached clients must have been detached; adopted ones are dropped. */
+void pager_destroy(struct pager *pager);
+
+/* A new reference to the source, or NULL once it has been released. */
+struct page_source *pager_get_source(struct pager *pager);
+
+/* Lets go of the source for good. Every client must be loaded. */
+void pager_release_source(struct pager *pager);
+
+uint64_t pager_page_count(const struct pager *pager);
+uint64_t pager_bytes_read(struct pager *pager);
+
+/* Starts serving regions that are registered with a userfaultfd, which it borrows. */
+struct pager_client *pager_attach(struct pager *pager, const struct uffd *uffd,
+				  const struct region *regions, size_t region_count,
+				  const struct client_config *config, struct error *err);
+
+/*
+ * Stops serving, and frees the client, which may be NULL. Unless it was loaded, its memory must not
+ * be used again: a missing page would wait for ever, or read as zero once the userfaultfd closes.
+ */
+void pager_detach(struct pager_client *client);
+
+/*
+ * Serves a ledger from config->store, new or part-way, until its memory is loaded or its process
+ * has gone. Then releases it. The pager does the same by itself for processes that clients fork.
+ */
+int pager_adopt(struct pager *pager, struct ledger *ledger, const struct client_config *config,
+		struct error *err);
+
+/* Turns every client, present and future, to PREFETCH_ALL. */
+void pager_load_everything(struct pager *pager);
+
+/* Returns once there are no adopted clients. */
+void pager_wait_for_adopted(struct pager *pager);
+
+/* Turns the client to PREFETCH_ALL, and returns once it is loaded or has failed. */
+int pager_wait_until_loaded(struct pager_client *client, struct error *err);
+
+/* Returns once the hot set has been prefetched, or at once if it is not going to be. */
+void pager_wait_for_hot_set(struct pager_client *client);
+
+/* For its tally, times and trace. The owner of the memory may add to its bad pages. */
+struct ledger *pager_ledger(struct pager_client *client);
+
+/*
+ * For a source that pushes: installs pages of a window, and takes all of mask as loaded. Zero pages
+ * are left for faults to bring in, unless they are `wanted`.
+ */
+int pager_offer(struct pager_client *client, uint64_t window, uint64_t mask, bool wanted,
+		const struct window_pages *pages, struct error *err);
+
+/* Drops pages of this process's memory, so that they are loaded again. Nothing may be using it. */
+int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_page,
+		 struct error *err);
+
+/*
+ * Has `swap` put another userfaultfd at the same descriptor, with the same memory registered, while
+ * nothing is being installed. The client must have events, and none may be pending.
+ */
+int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, struct error *err),
+		    void *context, struct error *err);

@@ -1,0 +1,185 @@
+/*
+ * The page tables say which pages are present, and nothing else can: a pager's own record trails
+ * them by a moment, in which a guest may have written to the new page. A page that is absent, and
+ * was not removed, has not changed since the restore, so it comes from the backing even if it
+ * arrives while we read.
+ */
+#include "restore/tracking/capture.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "restore/tracking/pagemap.h"
+
+struct capture {
+	struct page_source pages;
+	struct capture_spec spec;
+	struct pagemap pagemap;
+};
+
+struct capture_reader {
+	struct page_reader base;
+	struct page_reader *backing;
+	uint64_t batch; /* one more than the number of the one in `present` */
+	uint64_t present[PAGEMAP_BATCH_WINDOWS];
+};
+
+static struct page_reader *open_reader(struct page_source *source, struct error *err)
+{
+	struct page_source *backing = container_of(source, struct capture, pages)->spec.backing;
+	struct capture_reader *reader = allocate(sizeof(*reader), err);
+
+	if (!reader)
+		return NULL;
+	if (backing) {
+		reader->backing = page_reader_open(backing, err);
+		if (!reader->backing) {
+			free(reader);
+			return NULL;
+		}
+	}
+	return &reader->base;
+}
+
+static void close_reader(struct page_reader *base)
+{
+	struct capture_reader *reader = container_of(base, struct capture_reader, base);
+
+	page_reader_close(reader->backing);
+	free(reader);
+}
+
+static int find_present(const struct capture *capture, struct capture_reader *reader,
+			uint64_t window, uint64_t want, uint64_t *present, struct error *err)
+{
+	uint64_t batch = window / PAGEMAP_BATCH_WINDOWS;
+
+	if (capture->spec.present || !want) {
+		*present = want ? want & page_set_get(capture->spec.present, window) : 0;
+		return 0;
+	}
+	if (reader->batch != batch + 1 &&
+	    pagemap_read(&capture->pagemap, batch * PAGEMAP_BATCH_WINDOWS, reader->present, err))
+		return -1;
+	reader->batch = batch + 1;
+	*present = want & reader->present[window % PAGEMAP_BATCH_WINDOWS];
+	return 0;
+}
+
+static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
+		       struct window_pages *pages, struct error *err)
+{
+	struct capture_reader *reader = container_of(base, struct capture_reader, base);
+	const struct capture *capture = container_of(base->source, struct capture, pages);
+	uint64_t unchanged =
+		capture->spec.changed ? want & ~page_set_get(capture->spec.changed, window) : 0;
+	uint64_t present, bad;
+
+	if (find_present(capture, reader, window, want & ~unchanged, &present, err))
+		return -1;
+	/* Poison looks like a page in swap. It joins the set first, so look at the set second. */
+	bad = page_set_get(capture->spec.bad, window) & want;
+	if (reader->backing) {
+		uint64_t removed =
+			capture->spec.removed ? page_set_get(capture->spec.removed, window) : 0;
+
+		if (page_reader_read(reader->backing, window,
+				     want & ~(present | bad | removed | unchanged), pages, err))
+			return -1;
+	}
+	pages->absent = unchanged & ~bad;
+	pages->bad |= bad;
+	pages->data |= present & ~bad;
+	for_each_bit(i, present)
+		pages->bytes[i] = capture->spec.memory + window * WINDOW_BYTES + i * PAGE_BYTES;
+	return 0;
+}
+
+static void destroy(struct page_source *source)
+{
+	struct capture *capture = container_of(source, struct capture, pages);
+
+	page_source_put(capture->spec.backing);
+	pagemap_close(&capture->pagemap);
+	free(capture);
+}
+
+static const struct page_source_ops capture_ops = {
+	.open_reader = open_reader,
+	.read = read_window,
+	.close_reader = close_reader,
+	.destroy = destroy,
+};
+
+struct page_source *capture_open(const struct capture_spec *spec, struct error *err)
+{
+	struct capture *capture = allocate(sizeof(*capture), err);
+
+	if (!capture)
+		return NULL;
+	if (pagemap_open(&capture->pagemap, spec->memory, spec->page_count, spec->kind, err)) {
+		free(capture);
+		return NULL;
+	}
+	capture->spec = *spec;
+	page_source_get(spec->backing);
+	page_source_init(&capture->pages, &capture_ops, "guest memory", spec->page_count);
+	return &capture->pages;
+}
+
+static int find_changes(struct page_reader *now, struct page_reader *before, uint64_t window,
+			uint64_t want, struct page_set *changed, struct error *err)
+{
+	struct window_pages new, old;
+
+	if (page_reader_read(now, window, want, &new, err) ||
+	    page_reader_read(before, window, want & ~new.bad, &old, err))
+		return -1;
+	window_pages_drop_zeros(&new);
+	window_pages_drop_zeros(&old);
+	page_set_add(changed, window, new.data ^ old.data);
+	for_each_bit(i, new.data &old.data) {
+		if (memcmp(new.bytes[i], old.bytes[i], PAGE_BYTES) != 0)
+			page_set_add(changed, window, page_bit(i));
+	}
+	return 0;
+}
+
+/* Goes by window and not by entry, so that each block of the backing is decoded once. */
+static int mark_writes(struct page_reader *now, struct page_reader *before, struct trace *trace,
+		       struct error *err)
+{
+	struct page_set touched = { 0 }, changed = { 0 };
+	int result = page_set_init(&touched, now->source->page_count, err) ?:
+			     page_set_init(&changed, now->source->page_count, err);
+
+	for (size_t i = 0; !result && i < trace_length(trace); i++) {
+		uint64_t page = trace_entry(trace, i)->page;
+
+		page_set_add(&touched, page_window(page), page_bit(page));
+	}
+	for (uint64_t window = 0; !result && window < touched.window_count; window++)
+		result = find_changes(now, before, window, page_set_get(&touched, window), &changed,
+				      err);
+	for (size_t i = 0; !result && i < trace_length(trace); i++) {
+		struct trace_entry *entry = trace_entry(trace, i);
+
+		entry->written = page_set_has(&changed, entry->page);
+	}
+	page_set_free(&changed);
+	page_set_free(&touched);
+	return result;
+}
+
+int capture_mark_writes(const struct capture_spec *spec, struct trace *trace, struct error *err)
+{
+	struct page_source *source = capture_open(spec, err);
+	struct page_reader *now = source ? page_reader_open(source, err) : NULL;
+	struct page_reader *before = now ? page_reader_open(spec->backing, err) : NULL;
+	int result = before ? mark_writes(now, before, trace, err) : -1;
+
+	page_reader_close(before);
+	page_reader_close(now);
+	page_source_put(source);
+	return result;
+}

@@ -1,0 +1,37 @@
+/*
+ * What the page tables of this process say about a range of its memory. In MEMORY_SHARED a page
+ * that is the cache's has not been written, and may be unmapped at any time, so it counts as
+ * absent.
+ */
+#pragma once
+
+#include "restore/pager/memory.h"
+
+/* The most windows that pagemap_read() takes at once. */
+#define PAGEMAP_BATCH_WINDOWS 32
+
+struct pagemap {
+	int fd;
+	const uint8_t *memory;
+	uint64_t page_count;
+	enum memory_kind kind;
+};
+
+int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_count,
+		 enum memory_kind kind, struct error *err);
+void pagemap_close(struct pagemap *pagemap);
+
+/*
+ * Gives the masks of the pages that are present or in swap, for a batch of windows from this one.
+ */
+int pagemap_read(const struct pagemap *pagemap, uint64_t window,
+		 uint64_t masks[PAGEMAP_BATCH_WINDOWS], struct error *err);
+
+/* Adds all such pages to a set. */
+int pagemap_find_present(const struct pagemap *pagemap, struct page_set *set, struct error *err);
+
+/*
+ * Under asynchronous write protection: adds those of them that are not protected, and protects each
+ * in the same step, so that no write falls between the two.
+ */
+int pagemap_take_written(const struct pagemap *pagemap, struct page_set *set, struct error *err);

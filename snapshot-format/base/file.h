@@ -1,0 +1,29 @@
+/* Paths and descriptors. */
+#pragma once
+
+#include <limits.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "snapshot-format/base/error.h"
+
+/* Names the folder that a path is in, and returns the rest of the path. */
+const char *split_path(const char *path, char folder[PATH_MAX]);
+
+void close_if_open(int fd);
+
+/* A file with no name, in TMPDIR or else /var/tmp. */
+int temporary_file(struct error *err);
+
+/* The same if it may grow large, and otherwise one in memory. */
+int scratch_file(bool large, struct error *err);
+
+/* Sets errno if it returns false. */
+bool write_all_at(int fd, const void *data, size_t size_bytes, uint64_t offset);
+
+/*
+ * Runs a program from one file to another, which it may make at most limit_bytes long. Fails with
+ * EIO if the program does, and with another code if it cannot be started.
+ */
+int run_filter(char *const *words, int from_fd, int to_fd, uint64_t limit_bytes, struct error *err);

@@ -1,0 +1,87 @@
+#include "snapshot-format/base/text.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+
+#include "snapshot-format/base/util.h"
+
+bool parse_number(const char *text, uint64_t *value)
+{
+	bool hex = !strncasecmp(text, "0x", 2);
+	const char *digits = hex ? text + 2 : text;
+
+	/* strtoull() would also take spaces and a sign. */
+	if (!*digits || digits[strspn(digits, hex ? "0123456789abcdefABCDEF" : "0123456789")])
+		return false;
+	errno = 0;
+	*value = strtoull(digits, NULL, hex ? 16 : 10);
+	return !errno;
+}
+
+bool parse_size(const char *text, uint64_t *size_bytes)
+{
+	static const char units[] = "kmgt";
+	const char *unit;
+	char *end;
+	double value = strtod(text, &end);
+
+	/* strtod() would also take a sign, an exponent, "inf" and more. */
+	if (end == text || end != text + strspn(text, "0123456789."))
+		return false;
+	end += strspn(end, " ");
+	unit = *end ? strchr(units, tolower((unsigned char)*end)) : NULL;
+	if (unit)
+		value *= (double)(KIB << (10 * (unit - units)));
+	end += unit != NULL;
+	if (!strncasecmp(end, "ib", strlen("ib")))
+		end += strlen("ib");
+	else if (tolower((unsigned char)*end) == 'b')
+		end++;
+	/* A variable from a file with CRLF line ends has the CR too. */
+	if (end[strspn(end, " \t\r\n")])
+		return false;
+	*size_bytes = value < 0x1p62 ? (uint64_t)value : UINT64_C(1) << 62;
+	return true;
+}
+
+size_t text_to_plain(uint8_t *bytes, size_t size_bytes)
+{
+	bool little = size_bytes >= 2 && bytes[0] == 0xff && bytes[1] == 0xfe;
+	bool big = size_bytes >= 2 && bytes[0] == 0xfe && bytes[1] == 0xff;
+	size_t step = little || big ? 2 : 1, start = little || big ? 2 : 0, length = 0;
+
+	if (size_bytes >= 3 && !memcmp(bytes, "\xef\xbb\xbf", 3))
+		start = 3;
+	for (size_t i = start; i < size_bytes; i += step) {
+		if (i + step > size_bytes || (step == 2 && bytes[i + little]) ||
+		    !(isprint(bytes[i + big]) || isspace(bytes[i + big])))
+			return size_bytes;
+	}
+	for (size_t i = start; i < size_bytes; i += step) {
+		bool before_lf = i + step < size_bytes && bytes[i + step + big] == '\n';
+
+		if (bytes[i + big] != '\r')
+			bytes[length++] = bytes[i + big];
+		else if (!before_lf)
+			bytes[length++] = '\n';
+	}
+	return length;
+}
+
+bool text_is_printable(const char *text, size_t room_bytes)
+{
+	for (size_t i = 0; i < room_bytes; i++) {
+		if (iscntrl((unsigned char)text[i]))
+			return !text[i];
+	}
+	return false;
+}
+
+const char *variable(const char *name)
+{
+	const char *value = getenv(name);
+
+	return value && *value ? value : NULL;
+}

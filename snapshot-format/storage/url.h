@@ -1,0 +1,23 @@
+/* The text of http://, https:// and s3:// locations. Each `out` has room for URL_BYTES. */
+#pragma once
+
+#include "snapshot-format/base/util.h"
+
+#define URL_BYTES 8192
+
+bool url_is_remote(const char *location);
+bool url_is_s3(const char *location);
+
+/* Without any password or query, so that it may be shown and stored. */
+void url_name(const char *location, char *out);
+
+/* The location of a relative path, from the folder of another. It is on the same host. */
+int url_join(const char *location, const char *path, char *out, struct error *err);
+
+/* What to ask for over HTTP. For s3:// that depends on the environment. */
+int url_for_http(const char *location, char *out, struct error *err);
+
+const char *s3_region(void);
+
+/* The last part of a URL that has no query, unescaped as far as a name of a file can be. */
+void url_file_name(const char *location, char *out);

@@ -1,0 +1,12 @@
+/* What a guest has done with a disk. */
+#pragma once
+
+#include "vmm/devices/virtio/virtio.h"
+
+struct block_counts {
+	_Atomic uint64_t reads, read_bytes, writes, written_bytes, flushes;
+	uint64_t size_bytes;
+};
+
+/* Needs no lock. */
+const struct block_counts *block_counts(struct virtio *virtio);

@@ -1,0 +1,284 @@
+#include "vmm/devices/virtio/bus.h"
+
+#include <linux/virtio_mmio.h>
+
+#include "vmm/devices/device.h"
+#include "vmm/devices/virtio/mmio.h"
+
+/* In the order of their slots. Disks come first, so that the first one is the guest's vda. */
+static const struct virtio_type *const types[] = {
+	&block_type, &net_type, &vsock_type, &rng_type, &balloon_type,
+};
+static_assert(MAX_DISKS + MAX_NETS + 3 <= VIRTIO_SLOTS, "");
+
+static unsigned int count_wanted(const struct device_options *options,
+				 const struct virtio_type *type)
+{
+	switch (type->device_id) {
+	case VIRTIO_ID_BLOCK:
+		return options->disk_count;
+	case VIRTIO_ID_NET:
+		return options->net_count;
+	case VIRTIO_ID_VSOCK:
+		return !options->without[STANDARD_VSOCK];
+	case VIRTIO_ID_RNG:
+		return !options->without[STANDARD_RNG];
+	default:
+		return !options->without[STANDARD_BALLOON];
+	}
+}
+
+const struct virtio_state *virtio_bus_saved(struct saved_state *saved, unsigned int slot)
+{
+	struct error ignored;
+
+	return slot < VIRTIO_SLOTS ?
+		       state_get(saved, "virtio", slot, sizeof(struct virtio_state), &ignored) :
+		       NULL;
+}
+
+unsigned int virtio_bus_count_saved(struct saved_state *saved, const struct virtio_type *type)
+{
+	const struct virtio_state *state;
+	unsigned int count = 0;
+
+	for (unsigned int slot = 0; (state = virtio_bus_saved(saved, slot)); slot++)
+		count += state->device_id == type->device_id;
+	return count;
+}
+
+int virtio_bus_check_bindings(const struct device_options *options, struct saved_state *saved,
+			      struct error *err)
+{
+	const struct {
+		const char *option;
+		const struct virtio_type *type;
+		unsigned int given, limit;
+	} kinds[] = {
+		{ "--disk", &block_type, options->disk_count, MAX_DISKS },
+		{ "--net", &net_type, options->net_count, MAX_NETS },
+		{ "--vsock", &vsock_type, !!options->vsock_path, 1 },
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(kinds); i++) {
+		unsigned int count = virtio_bus_count_saved(saved, kinds[i].type);
+
+		if (count > kinds[i].limit)
+			return fail_state(err, "virtio");
+		if (options->complete && kinds[i].type != &vsock_type && kinds[i].given != count)
+			return fail(err, EINVAL,
+				    "the saved guest has %u %s device%s; give the domain as many",
+				    count, kinds[i].type->name, count == 1 ? "" : "s");
+		if (kinds[i].given > count)
+			return fail(
+				err, EINVAL,
+				"the snapshot's guest has %u %s device%s, and a restore cannot add one; leave out %s, or give it to 'thaw run' too",
+				count, kinds[i].type->name, count == 1 ? "" : "s", kinds[i].option);
+	}
+	return 0;
+}
+
+static int add(struct machine *machine, const struct virtio_type *type,
+	       const struct virtio_state *state, struct virtio_origin origin, struct error *err)
+{
+	struct virtio *virtio;
+
+	origin.number = 0;
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
+		origin.number += machine->virtio[slot]->type == type;
+	virtio = virtio_open(type, machine, state, &origin, err);
+	if (!virtio)
+		return -1;
+	machine->virtio[machine->virtio_count++] = virtio;
+	return 0;
+}
+
+static int open_saved(struct machine *machine, struct virtio_origin origin, struct error *err)
+{
+	const struct virtio_state *state;
+
+	if (virtio_bus_check_bindings(origin.options, origin.saved, err))
+		return -1;
+	while ((state = virtio_bus_saved(origin.saved, machine->virtio_count))) {
+		size_t i = 0;
+
+		while (i < ARRAY_SIZE(types) && types[i]->device_id != state->device_id)
+			i++;
+		if (i == ARRAY_SIZE(types))
+			return fail(
+				err, ENOTSUP,
+				"the snapshot has a virtio device of type %u, which this thaw does not know; use a newer thaw",
+				state->device_id);
+		if (add(machine, types[i], state, origin, err))
+			return -1;
+	}
+	return 0;
+}
+
+int virtio_bus_open(struct machine *machine, struct virtio_origin origin, struct error *err)
+{
+	if (origin.saved)
+		return open_saved(machine, origin, err);
+	for (size_t i = 0; i < ARRAY_SIZE(types); i++) {
+		for (unsigned int n = count_wanted(origin.options, types[i]); n; n--) {
+			if (add(machine, types[i], NULL, origin, err))
+				return -1;
+		}
+	}
+	return 0;
+}
+
+int virtio_bus_start(struct machine *machine, struct error *err)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		if (virtio_start(machine->virtio[slot], err))
+			return -1;
+	}
+	return 0;
+}
+
+void virtio_bus_kick(struct machine *machine)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
+		virtio_kick(machine->virtio[slot]);
+}
+
+int virtio_bus_before_save(struct machine *machine, const struct progress *progress,
+			   struct error *err)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		if (virtio->type->before_save && virtio->type->before_save(virtio, progress, err))
+			return -1;
+	}
+	return 0;
+}
+
+void virtio_bus_after_save(struct machine *machine)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		pthread_mutex_lock(&virtio->lock);
+		if (virtio->type->after_save)
+			virtio->type->after_save(virtio);
+		pthread_mutex_unlock(&virtio->lock);
+		virtio_kick(virtio);
+	}
+}
+
+int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
+		    struct error *err)
+{
+	int result = 0;
+
+	for (unsigned int slot = 0; !result && slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		pthread_mutex_lock(&virtio->lock);
+		result = state_put(&spec->machine, "virtio", slot, &virtio->state,
+				   sizeof(virtio->state), err);
+		if (!result && virtio->type->save)
+			result = virtio->type->save(virtio, kind, spec, err);
+		pthread_mutex_unlock(&virtio->lock);
+	}
+	return result;
+}
+
+/* Each has its turn, and the first failure is the one that counts. */
+int virtio_bus_finish(struct machine *machine, int timeout_ms, struct error *err)
+{
+	struct error later;
+	int result = 0;
+
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		pthread_mutex_lock(&virtio->lock);
+		virtio->last_turn = true;
+		if (virtio->type->finish &&
+		    virtio->type->finish(virtio, timeout_ms, result ? &later : err))
+			result = -1;
+		pthread_mutex_unlock(&virtio->lock);
+	}
+	return result;
+}
+
+int virtio_bus_check_spared(struct machine *machine, const char *path, struct error *err)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		struct virtio *virtio = machine->virtio[slot];
+
+		if (virtio->type->check_spared && virtio->type->check_spared(virtio, path, err))
+			return -1;
+	}
+	return 0;
+}
+
+void virtio_bus_close(struct machine *machine)
+{
+	while (machine->virtio_count)
+		virtio_close(machine->virtio[--machine->virtio_count]);
+}
+
+struct virtio *virtio_bus_find(const struct machine *machine, const struct virtio_type *type,
+			       unsigned int number)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
+		if (machine->virtio[slot]->type == type && !number--)
+			return machine->virtio[slot];
+	}
+	return NULL;
+}
+
+static void bus_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
+		     bool write)
+{
+	if (offset / PAGE_BYTES < machine->virtio_count)
+		virtio_mmio(machine->virtio[offset / PAGE_BYTES], offset % PAGE_BYTES, data,
+			    size_bytes, write);
+}
+
+static void bus_describe(struct aml *aml, const struct device_options *options)
+{
+	unsigned int count = 0;
+
+	for (size_t i = 0; i < ARRAY_SIZE(types); i++)
+		count += count_wanted(options, types[i]);
+	for (unsigned int slot = 0; slot < count; slot++) {
+		char name[] = { 'V', 'I', 'O', (char)('A' + slot) };
+		uint8_t *device = aml_begin_device(aml, name, "LNRO0005");
+
+		aml_name_integer(aml, "_UID", slot);
+		aml_mmio_resources(aml, GPA_VIRTIO + slot * PAGE_BYTES, PAGE_BYTES,
+				   IRQ_VIRTIO + slot);
+		aml_end(aml, device);
+	}
+}
+
+static void bus_reset(struct machine *machine)
+{
+	uint32_t status = 0;
+
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
+		virtio_mmio(machine->virtio[slot], VIRTIO_MMIO_STATUS, &status, sizeof(status),
+			    true);
+}
+
+static int bus_load(struct machine *machine, struct saved_state *saved, struct error *err)
+{
+	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
+		virtio_change_interrupts(machine->virtio[slot],
+					 virtio_bus_saved(saved, slot)->interrupts, 0);
+	return 0;
+}
+
+const struct device virtio_bus_device = {
+	.gpa = GPA_VIRTIO,
+	.mmio_bytes = VIRTIO_SLOTS * PAGE_BYTES,
+	.mmio = bus_mmio,
+	.describe = bus_describe,
+	.reset = bus_reset,
+	.load = bus_load,
+};

@@ -1,0 +1,209 @@
+/*
+ * A network card on a tap device. The guest may leave checksums and segmentation to the host. What
+ * it receives is always whole and checked, so it depends on nothing about the tap that it was
+ * saved with.
+ */
+#include <linux/if_ether.h>
+#include <linux/virtio_net.h>
+#include <net/if_arp.h>
+#include <netinet/in.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "vmm/devices/tap.h"
+#include "vmm/devices/virtio/virtio.h"
+
+enum {
+	QUEUE_RECEIVE,
+	QUEUE_TRANSMIT,
+};
+
+#define MAC_MULTICAST 1
+#define MAC_LOCAL     2
+
+struct net {
+	struct virtio virtio;
+	char tap[TAP_NAME_BYTES]; /* stored as the "net" record */
+	int fd;
+	bool unannounced;
+	bool tap_failed;
+	struct {
+		struct virtio_net_hdr_v1 header;
+		uint8_t frame[ETH_MAX_MTU + 32];
+	} packet;
+};
+
+static struct net *to_net(struct virtio *virtio)
+{
+	return container_of(virtio, struct net, virtio);
+}
+
+/* A network may lose a frame, and the tap checks all of the header. */
+static void send_packet(struct net *net, size_t size_bytes)
+{
+	struct virtio_net_hdr_v1 *header = &net->packet.header;
+
+	/* This one is only a hint, which a device may not rely on. */
+	if (header->hdr_len < ETH_HLEN || sizeof(*header) + header->hdr_len > size_bytes)
+		header->hdr_len = 0;
+	if (write(net->fd, &net->packet, size_bytes) < 0)
+		return;
+}
+
+/* A reverse ARP request, as from other VMMs, teaches switches where the guest is now. */
+static void announce(struct net *net)
+{
+	const uint8_t *mac = net->virtio.state.config;
+	struct __attribute__((packed)) {
+		struct ethhdr ethernet;
+		struct arphdr arp;
+		uint8_t sender[ETH_ALEN + sizeof(in_addr_t)], target[ETH_ALEN + sizeof(in_addr_t)];
+	} request = {
+		.ethernet.h_proto = htons(ETH_P_RARP),
+		.arp = { htons(ARPHRD_ETHER), htons(ETH_P_IP), ETH_ALEN, sizeof(in_addr_t),
+			 htons(ARPOP_RREQUEST) },
+	};
+
+	memset(request.ethernet.h_dest, 0xff, ETH_ALEN);
+	memcpy(request.ethernet.h_source, mac, ETH_ALEN);
+	memcpy(request.sender, mac, ETH_ALEN);
+	memcpy(request.target, mac, ETH_ALEN);
+	memset(&net->packet, 0, sizeof(net->packet.header) + ETH_ZLEN);
+	memcpy(net->packet.frame, &request, sizeof(request));
+	send_packet(net, sizeof(net->packet.header) + ETH_ZLEN);
+	net->unannounced = false;
+}
+
+static int transmit(struct net *net, struct error *err)
+{
+	struct buffers *buffers = &net->virtio.request.readable;
+	int result;
+
+	while ((result = virtio_peek(&net->virtio, QUEUE_TRANSMIT, err)) > 0) {
+		size_t size_bytes = buffers->left_bytes;
+
+		if (size_bytes <= sizeof(net->packet) &&
+		    buffers_read(buffers, &net->packet, size_bytes))
+			send_packet(net, size_bytes);
+		if (virtio_finish(&net->virtio, QUEUE_TRANSMIT, 0, err))
+			return -1;
+	}
+	return result;
+}
+
+/* A frame stays in the tap until there is a buffer for it. Returns 1 if there is one to spare. */
+static int receive(struct net *net, struct error *err)
+{
+	struct buffers *buffers = &net->virtio.request.writable;
+	int result;
+
+	while ((result = virtio_peek(&net->virtio, QUEUE_RECEIVE, err)) > 0) {
+		ssize_t size_bytes = read(net->fd, &net->packet, sizeof(net->packet));
+
+		if (size_bytes < 0 && errno != EAGAIN) {
+			error_set_errno(err, "cannot read the tap device %s", net->tap);
+			virtio_complain(&net->virtio, "is cut off", err);
+			net->tap_failed = true;
+		}
+		if (size_bytes < 0)
+			return !net->tap_failed;
+		net->packet.header = (struct virtio_net_hdr_v1){ .num_buffers = 1 };
+		if (virtio_finish(&net->virtio, QUEUE_RECEIVE,
+				  buffers_write(buffers, &net->packet, size_bytes) ? size_bytes : 0,
+				  err))
+			return -1;
+	}
+	return result;
+}
+
+static int net_serve(struct virtio *virtio, struct error *err)
+{
+	struct net *net = to_net(virtio);
+	int result;
+
+	if (net->unannounced)
+		announce(net);
+	result = transmit(net, err);
+	if (!result && !virtio->machine->waking && !net->tap_failed)
+		result = receive(net, err);
+	*virtio->polled = (struct pollfd){ .fd = net->fd, .events = POLLIN };
+	virtio->polled_count = result > 0;
+	return MIN(result, 0);
+}
+
+static int choose_mac(uint8_t *mac, const struct net_options *options, struct error *err)
+{
+	if (net_has_mac(options)) {
+		memcpy(mac, options->mac, MAC_BYTES);
+		return 0;
+	}
+	if (random_fill(mac, MAC_BYTES, err))
+		return -1;
+	*mac = (*mac & ~MAC_MULTICAST) | MAC_LOCAL;
+	return 0;
+}
+
+const char *net_saved_tap(struct saved_state *saved, unsigned int slot, struct error *err)
+{
+	const char *name = state_get(saved, "net", slot, TAP_NAME_BYTES, err);
+
+	if (name && text_is_printable(name, TAP_NAME_BYTES))
+		return name;
+	(void)fail_state(err, "net");
+	return NULL;
+}
+
+static int net_open(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
+{
+	const struct net_options *options = &origin->options->nets[origin->number];
+	struct net *net = to_net(virtio);
+
+	net->fd = -1;
+	if (origin->saved) {
+		const char *name = net_saved_tap(origin->saved, virtio->slot, err);
+
+		if (!name)
+			return -1;
+		if (net_has_mac(options) &&
+		    memcmp(options->mac, virtio->state.config, MAC_BYTES) != 0)
+			return fail(
+				err, EINVAL,
+				"a restored guest keeps its MAC address; give the one that it was saved with");
+		memcpy(net->tap, name, sizeof(net->tap));
+		net->unannounced = true;
+	} else if (choose_mac(virtio->state.config, options, err)) {
+		return -1;
+	}
+	if (options->tap)
+		strncpy(memset(net->tap, 0, sizeof(net->tap)), options->tap,
+			MIN(options->tap_bytes, sizeof(net->tap) - 1));
+	net->fd = options->fd ? tap_adopt(options->fd, net->tap, sizeof(net->packet.header), err) :
+				tap_open(net->tap, sizeof(net->packet.header), err);
+	return net->fd < 0 ? -1 : 0;
+}
+
+static int net_save(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
+		    struct error *err)
+{
+	return state_put(&spec->machine, "net", virtio->slot, to_net(virtio)->tap, TAP_NAME_BYTES,
+			 err);
+}
+
+static void net_close(struct virtio *virtio)
+{
+	close_if_open(to_net(virtio)->fd);
+}
+
+const struct virtio_type net_type = {
+	.name = "net",
+	.device_id = VIRTIO_ID_NET,
+	.size_bytes = sizeof(struct net),
+	.queue_count = QUEUE_TRANSMIT + 1,
+	.features = FEATURE(VIRTIO_NET_F_MAC) | FEATURE(VIRTIO_NET_F_CSUM) |
+		    FEATURE(VIRTIO_NET_F_HOST_TSO4) | FEATURE(VIRTIO_NET_F_HOST_TSO6),
+	.max_polled = 1,
+	.open = net_open,
+	.serve = net_serve,
+	.save = net_save,
+	.close = net_close,
+};

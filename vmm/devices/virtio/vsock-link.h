@@ -1,0 +1,75 @@
+/* One vsock connection: a stream between a socket on the host and a port in the guest. */
+#pragma once
+
+#include <linux/virtio_vsock.h>
+#include <poll.h>
+
+#include "vmm/devices/virtio/queue.h"
+
+/* How much the guest may send that the host has not taken. */
+#define LINK_BUFFER_BYTES (256 * KIB)
+
+/* No event tells when a Unix socket has room in its backlog again. */
+#define LINK_REDIAL_MS 5
+
+enum link_phase {
+	LINK_GREETING, /* the host has yet to say which port it wants */
+	LINK_ASKING,   /* the guest has yet to accept */
+	LINK_OPEN,
+	LINK_DRAINING, /* the guest has gone, and the host has yet to read what it sent */
+	LINK_BROKEN,   /* to be freed, once the guest has been told */
+	LINK_DONE,     /* to be freed */
+};
+
+struct link {
+	int fd;
+	enum link_phase phase;
+	uint32_t host_port, guest_port;
+	bool urgent; /* it need not wait for the guest to wake */
+
+	/* Towards the guest. */
+	unsigned int owed; /* a bit for each VIRTIO_VSOCK_OP_* */
+	uint32_t sent_bytes, guest_taken_bytes, guest_buffer_bytes;
+	uint32_t host_shut; /* VIRTIO_VSOCK_SHUTDOWN_* */
+	bool readable, hung_up;
+
+	/* Towards the host. */
+	const char
+		*dialling; /* the path that it is yet to connect to, less its port; it has no fd */
+	struct buffer unwritten;
+	uint32_t taken_bytes, told_taken_bytes;
+	uint32_t guest_shut;
+
+	char greeting[32];
+	size_t greeting_bytes;
+};
+
+/* Takes over fd, even on failure. */
+struct link *link_create(int fd, enum link_phase phase, uint32_t host_port);
+
+/*
+ * For a connection from the guest, to the socket PATH_PORT. Returns NULL if nothing listens there.
+ * If the listener is only busy the link is open all the same, and keeps what the guest sends until
+ * it gets through: Linux waits only two seconds for an answer. It borrows the path.
+ */
+struct link *link_dial(const char *path, uint32_t host_port);
+void link_free(struct link *link);
+
+/* Acts on what poll() said of its socket. `may_greet` lets it read a CONNECT line. */
+void link_update(struct link *link, short events, bool may_greet);
+struct pollfd link_wait(const struct link *link, bool may_greet);
+
+/* Waits for the host to take what the guest has sent. Returns what it leaves for timeout_ms. */
+size_t link_drain(struct link *link, int timeout_ms);
+
+/* Acts on a packet from the guest. */
+void link_receive(struct link *link, const struct virtio_vsock_hdr *header,
+		  struct buffers *payload);
+
+bool link_has_packet(const struct link *link);
+
+/*
+ * Makes the next packet for the guest, with up to room_bytes of payload, if there is one after all.
+ */
+bool link_make_packet(struct link *link, struct virtio_vsock_hdr *header, void *payload,
+		      size_t room_bytes);

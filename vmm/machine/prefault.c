@@ -1,0 +1,67 @@
+#include "vmm/machine/prefault.h"
+
+#include "vmm/machine/machine.h"
+
+/* The guest stands still meanwhile, so unasked we map no more than a request is likely to use. */
+#define MAX_UNASKED_PAGES (256 * MIB / PAGE_BYTES)
+
+/* The pages of a batch that a trace named, less those that would have to wait or would fail. */
+static uint64_t ready_pages(const struct ram *ram, const struct hot_batch *batch)
+{
+	struct page_set loaded = ledger_set(pager_ledger(ram->memory.client), SET_LOADED);
+	const struct share *share = ram->memory.share;
+
+	if (share && extents_bypass_pager(&share->extents, batch->window))
+		return batch->touched;
+	return batch->touched & page_set_get(&loaded, batch->window) &
+	       ~page_set_get(&ram->bad, batch->window);
+}
+
+static int map_batch(struct vcpu *vcpu, const struct hot_batch *batch, struct error *err)
+{
+	for_each_run(run, ready_pages(vcpu->machine->ram, batch)) {
+		struct kvm_pre_fault_memory range = {
+			.gpa = ram_offset_to_gpa(batch->window * WINDOW_BYTES +
+						 mask_first(run) * PAGE_BYTES),
+			.size = mask_count(run) * PAGE_BYTES,
+		};
+
+		if (kvm_call(vcpu->fd, KVM_PRE_FAULT_MEMORY, &range, err))
+			return -1;
+	}
+	return 0;
+}
+
+int prefault_wait(struct vcpu *vcpu, struct error *err)
+{
+	struct ram *ram = vcpu->machine->ram;
+
+	if (!kvm_capability(vcpu->machine->vm_fd, KVM_CAP_PRE_FAULT_MEMORY))
+		return fail(
+			err, ENOTSUP,
+			"KVM here cannot map pages ahead, which takes Linux 6.11; leave out --prefault");
+	pager_wait_for_hot_set(ram->memory.client);
+	for (size_t i = 0; i < ram->hot.batch_count; i++) {
+		if (map_batch(vcpu, &ram->hot.batches[i], err))
+			return -1;
+	}
+	return 0;
+}
+
+/* A KVM that cannot do this fails the first call, and the guest takes its exits. */
+void prefault_poll(struct vcpu *vcpu)
+{
+	struct machine *machine = vcpu->machine;
+	const struct hot_set *hot = &machine->ram->hot;
+	uint64_t page_count = 0;
+	struct error ignored;
+
+	if (vcpu->index || !machine->ram->wants_prefault || machine->holds)
+		return;
+	machine->ram->wants_prefault = false;
+	for (size_t i = 0; i < hot->batch_count && page_count < MAX_UNASKED_PAGES; i++) {
+		if (machine->holds || map_batch(vcpu, &hot->batches[i], &ignored))
+			return;
+		page_count += mask_count(hot->batches[i].touched);
+	}
+}

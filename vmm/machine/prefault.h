@@ -1,0 +1,18 @@
+/*
+ * A page that the host has mapped still costs the guest an exit at its first touch, to fill KVM's
+ * own page tables. To fill those ahead, for many pages in one call, costs a fraction of that.
+ */
+#pragma once
+
+#include "snapshot-format/base/error.h"
+
+struct vcpu;
+
+/* Before the guest starts: waits for the hot set, and maps all of it. Fails if KVM cannot. */
+int prefault_wait(struct vcpu *vcpu, struct error *err);
+
+/*
+ * For a vCPU's own thread, between two runs: maps the hot set if that has come in since the last
+ * call. It waits for nothing, and gives way to a hold.
+ */
+void prefault_poll(struct vcpu *vcpu);

@@ -1,0 +1,198 @@
+#include "vmm/machine/ram.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "restore/tracking/live.h"
+#include "restore/tracking/watch.h"
+
+static int prepare_tracking(struct ram *ram, enum memory_kind kind, uint64_t page_count,
+			    struct error *err)
+{
+	/* KVM's log has an entry for each 4 KiB, where the page tables have one for 2 MiB. */
+	if (ram->tracking && kind == MEMORY_HUGE)
+		ram->tracking = TRACKING_KVM;
+	return ram->tracking ? page_set_init(&ram->changed, page_count, err) : 0;
+}
+
+static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd,
+			     struct error *err)
+{
+	ram->memory = (struct lazy_memory){
+		.size_bytes = size_bytes, .kind = kind, .uffd.fd = -1, .fence = FENCE_INITIALIZER
+	};
+	if (prepare_tracking(ram, kind, size_bytes / PAGE_BYTES, err))
+		return -1;
+	ram->memory.host = memory_map(kind, size_bytes, fd, err);
+	return ram->memory.host ? page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err) : -1;
+}
+
+int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err)
+{
+	if (map_without_pager(ram, huge ? MEMORY_HUGE : MEMORY_PRIVATE, size_bytes, -1, err))
+		return -1;
+	madvise(ram->memory.host, size_bytes, MADV_HUGEPAGE);
+	return 0;
+}
+
+static int map_raw(struct ram *ram, const char *path, uint64_t size_bytes, struct error *err)
+{
+	int fd = open(path, O_RDONLY | O_CLOEXEC);
+	int result = fd < 0 ? fail_errno(err, "cannot open %s", path) :
+			      map_without_pager(ram, MEMORY_FILE, size_bytes, fd, err);
+
+	close_if_open(fd);
+	return result;
+}
+
+/* Gives NULL in *share if the memory is not to be shared. */
+static int open_share(struct page_source *source, const struct strategy *strategy,
+		      struct share **share, struct error *err)
+{
+	*share = NULL;
+	if (strategy->kind == MEMORY_PRIVATE && strategy->finds_cache)
+		return share_find(source, share, err);
+	if (strategy->kind != MEMORY_SHARED)
+		return 0;
+	*share = share_open(source, strategy->client.record, err);
+	return *share ? share_start_collapsing(*share, err) : -1;
+}
+
+static int start_pager(struct ram *ram, struct page_source *source, struct share *share,
+		       const struct strategy *strategy, struct error *err)
+{
+	enum memory_kind kind = share ? MEMORY_SHARED : strategy->kind;
+	uint64_t features = strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0;
+	struct client_config client = strategy->client;
+
+	if (prepare_tracking(ram, kind, source->page_count, err) ||
+	    (strategy->learns &&
+	     !(client.learner = ram->learner = learner_create(&ram->hot, source->page_count, err))))
+		return -1;
+	if (ram->tracking && kind != MEMORY_HUGE)
+		features |=
+			UFFD_WATCH | (ram->tracking == TRACKING_UFFD ? UFFD_FEATURE_WP_ASYNC : 0);
+	ram->pager = pager_create(share ? &share->pages : source, &ram->hot, err);
+	if (!ram->pager ||
+	    lazy_memory_start(&ram->memory, ram->pager, kind, share, features, client, err))
+		return -1;
+	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
+	ram->removed = ledger_set(pager_ledger(ram->memory.client), SET_REMOVED);
+	if (ram->tracking && !watch_is_asynchronous(&ram->memory))
+		ram->tracking = TRACKING_KVM;
+	ram->tracked = ram->tracking && !share;
+	return 0;
+}
+
+int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
+	     struct error *err)
+{
+	struct share *share;
+	int result = open_share(source, strategy, &share, err);
+
+	if (!result)
+		result = start_pager(ram, source, share, strategy, err);
+	share_put(share);
+	return result;
+}
+
+int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
+		struct error *err)
+{
+	if (strategy->kind == MEMORY_FILE)
+		return map_raw(ram, strategy->raw, snapshot->pages.page_count * PAGE_BYTES, err);
+	if (snapshot_read_hot_set(snapshot, &ram->hot, err))
+		return -1;
+	for (size_t i = 0; strategy->exact && i < ram->hot.batch_count; i++)
+		ram->hot.batches[i].load = ram->hot.batches[i].touched;
+	return ram_load(ram, &snapshot->pages, strategy, err);
+}
+
+void ram_abandon(struct ram *ram)
+{
+	struct page_source *source = ram->pager ? pager_get_source(ram->pager) : NULL;
+
+	page_source_abandon(source);
+	page_source_put(source);
+}
+
+void ram_free(struct ram *ram)
+{
+	if (!ram->memory.client)
+		page_set_free(&ram->bad);
+	lazy_memory_free(&ram->memory);
+	pager_destroy(ram->pager);
+	page_set_free(&ram->changed);
+	learner_destroy(ram->learner);
+	hot_set_free(&ram->hot);
+}
+
+void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
+{
+	uint64_t unit_bytes = ram->memory.kind == MEMORY_HUGE ? HUGE_PAGE_BYTES : PAGE_BYTES;
+	uint64_t start = align_up(offset, unit_bytes),
+		 end = align_down(offset + size_bytes, unit_bytes);
+	struct error ignored;
+
+	/* A page of a raw file would come back as it is there. */
+	if (start >= end || ram->memory.kind == MEMORY_FILE)
+		return;
+	if (ram->tracking)
+		page_set_add_range(&ram->changed, start / PAGE_BYTES, end / PAGE_BYTES);
+	if (lazy_memory_discard(&ram->memory, start / PAGE_BYTES, end / PAGE_BYTES, &ignored))
+		return;
+	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,
+		   unit_bytes);
+	/* A pager has heard of it from the kernel, unless it has finished or is just finishing. */
+	for_each_window(window, start / PAGE_BYTES, end / PAGE_BYTES) {
+		uint64_t mask = window_mask(window, start / PAGE_BYTES, end / PAGE_BYTES);
+
+		page_set_remove(&ram->bad, window, mask);
+		if (ram->pager)
+			page_set_add(&ram->removed, window, mask);
+	}
+}
+
+int ram_clear(struct ram *ram, struct error *err)
+{
+	ram_discard(ram, 0, ram->memory.size_bytes);
+
+	return ram->pager ? pager_wait_until_loaded(ram->memory.client, err) : 0;
+}
+
+/* Holds a reference to the backing. */
+static struct capture_spec describe(struct ram *ram)
+{
+	return (struct capture_spec){
+		.memory = ram->memory.host,
+		.page_count = ram->memory.size_bytes / PAGE_BYTES,
+		.kind = ram->memory.kind,
+		.backing = ram->pager ? pager_get_source(ram->pager) : NULL,
+		.bad = &ram->bad,
+		.removed = &ram->removed,
+	};
+}
+
+struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
+				struct error *err)
+{
+	struct capture_spec spec = describe(ram);
+	struct page_source *source;
+
+	spec.changed = changed;
+	source = live ? live_open(&ram->memory, &spec, err) : capture_open(&spec, err);
+
+	page_source_put(spec.backing);
+	return source;
+}
+
+int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
+{
+	struct capture_spec spec = describe(ram);
+	int result = ledger_copy_trace(pager_ledger(ram->memory.client), trace, NULL, err) ?:
+			     capture_mark_writes(&spec, trace, err);
+
+	page_source_put(spec.backing);
+	return result;
+}

@@ -1,0 +1,83 @@
+/* Guest RAM, and for a restored guest the pager that fills it. */
+#pragma once
+
+#include "restore/pager/memory.h"
+#include "restore/tracking/capture.h"
+#include "snapshot-format/snapshot.h"
+
+/* How to find out which pages have been written. */
+enum tracking {
+	TRACKING_OFF,
+	TRACKING_UFFD, /* falls back on the next */
+	TRACKING_KVM,
+};
+
+/* Starts as all zeros, but for `tracking`. */
+struct ram {
+	struct lazy_memory memory; /* with no client if there is no pager */
+	struct page_set bad;	   /* the pager's, if there is one */
+	struct page_set removed;   /* only with a pager, and then its own */
+	struct hot_set hot;
+	struct learner *learner; /* may be NULL */
+	struct pager *pager;
+
+	/* See changes.h. These change only while the machine stands still. */
+	_Atomic enum tracking tracking;
+	bool tracked;		 /* it has begun; for shared memory, not until the first save */
+	struct page_set changed; /* so far as is known; with any tracking but TRACKING_OFF */
+
+	atomic_bool wants_prefault; /* the hot set is in, and KVM has not mapped it */
+	atomic_bool frozen;   /* a live snapshot is being taken, so nothing may be discarded */
+	atomic_bool arriving; /* from another host, so what is absent cannot be read */
+};
+
+/* How to bring the RAM of a snapshot back. */
+struct strategy {
+	enum memory_kind kind;
+	struct client_config client;
+	bool finds_cache; /* MEMORY_PRIVATE turns to MEMORY_SHARED if a cache has been filled */
+	bool eager;	  /* the caller waits until all is loaded */
+	bool prefault;	  /* the caller waits for the hot set, and has KVM map it */
+	bool exact;	  /* prefetch just the pages that a trace named */
+	bool discards;	  /* ram_discard() will be called */
+	bool learns;	  /* a save gets a hot set that has what this restore needed */
+	const char *raw;  /* for MEMORY_FILE */
+};
+
+/* Maps RAM that is all zeros. Call ram_free() afterwards, even if this fails. */
+int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err);
+
+/* Likewise for the RAM of a snapshot, and starts loading it. */
+int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
+		struct error *err);
+
+/* For when it will not be used again: whatever is waiting for storage gives up. */
+void ram_abandon(struct ram *ram);
+void ram_free(struct ram *ram);
+
+/*
+ * Frees the whole pages in a range of the image. They are zero from now on, even if they were bad.
+ */
+void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes);
+
+/* Discards all of it, so that the snapshot is no longer needed. */
+int ram_clear(struct ram *ram, struct error *err);
+
+/* Starts loading it from any source. */
+int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
+	     struct error *err);
+
+/* For a device that has written to the image. */
+static inline void ram_note_write(struct ram *ram, uint64_t offset, uint64_t size_bytes)
+{
+	if (ram->tracking == TRACKING_KVM && ram->tracked)
+		page_set_add_range(&ram->changed, offset / PAGE_BYTES,
+				   howmany(offset + size_bytes, PAGE_BYTES));
+}
+
+/* All of it, or with `changed` just those pages. See capture_open() and live_open(). */
+struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
+				struct error *err);
+
+/* This needs the vCPUs to be stopped. */
+int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err);

@@ -1,0 +1,208 @@
+#include "vmm/machine/x86/msr.h"
+
+#include <string.h>
+
+#include "vmm/host/report.h"
+#include "vmm/machine/machine.h"
+#include "vmm/machine/x86/mce.h"
+
+#define MAX_MSRS     1024
+#define MAX_PER_CALL 255
+
+struct msr_range {
+	uint32_t first, count;
+};
+
+/* Laid out as struct kvm_msrs. */
+struct msr_batch {
+	uint32_t count, padding;
+	struct kvm_msr_entry entries[MAX_PER_CALL];
+};
+
+/* KVM emulates these, and leaves them out of its list of what to save. */
+static const struct msr_range unlisted[] = {
+	{ 0x122, 1 },		 /* TSX_CTRL, before 6.4 */
+	{ 0x200, 16 },		 /* variable MTRRs */
+	{ 0x250, 1 },		 /* fixed MTRRs */
+	{ 0x258, 2 },		 /* */
+	{ 0x268, 8 },		 /* */
+	{ MSR_MTRR_DEFAULT, 1 }, /* */
+	{ MSR_MC0_CTL, MCE_BANKS * 4 },
+};
+
+/* KVM lists these, and they belong to features that cpuid.c does not offer. */
+static const struct msr_range unused[] = {
+	{ 0x9e, 1 },	       /* system management mode */
+	{ 0xc1, 8 },	       /* counters */
+	{ 0x186, 8 },	       /* their events */
+	{ 0x309, 4 },	       /* fixed counters */
+	{ 0x345, 1 },	       /* their capabilities */
+	{ 0x38d, 4 },	       /* their controls */
+	{ 0x3f1, 2 },	       /* sampling */
+	{ 0x480, 0x20 },       /* VMX */
+	{ 0x560, 0x30 },       /* processor trace */
+	{ 0x600, 1 },	       /* debug store */
+	{ 0x6a0, 9 },	       /* shadow stacks */
+	{ 0x40000000, 0x200 }, /* Hyper-V */
+	{ 0xc0000104, 1 },     /* TSC ratio of nested guests */
+	{ 0xc0000300, 4 },     /* AMD's counter controls */
+	{ 0xc0010000, 8 },     /* AMD's counters */
+	{ 0xc0010200, 12 },    /* and more of them */
+};
+
+/* Gets or sets registers in order. Returns how many came before the first that KVM refused. */
+static size_t transfer(const struct vcpu *vcpu, unsigned long command,
+		       struct kvm_msr_entry *entries, size_t count)
+{
+	struct msr_batch batch;
+	size_t done = 0;
+
+	while (done < count) {
+		int result;
+
+		batch.count = MIN(count - done, MAX_PER_CALL);
+		batch.padding = 0;
+		memcpy(batch.entries, entries + done, batch.count * sizeof(*entries));
+		result = ioctl(vcpu->fd, command, &batch);
+		if (result <= 0)
+			break;
+		memcpy(entries + done, batch.entries, result * sizeof(*entries));
+		done += result;
+	}
+	return done;
+}
+
+bool msr_read(const struct vcpu *vcpu, uint32_t index, uint64_t *value)
+{
+	struct kvm_msr_entry entry = { .index = index };
+	bool known = transfer(vcpu, KVM_GET_MSRS, &entry, 1);
+
+	*value = entry.data;
+	return known;
+}
+
+bool msr_write(const struct vcpu *vcpu, uint32_t index, uint64_t value)
+{
+	struct kvm_msr_entry entry = { .index = index, .data = value };
+
+	return transfer(vcpu, KVM_SET_MSRS, &entry, 1);
+}
+
+static bool is_unused(uint32_t index)
+{
+	for (size_t i = 0; i < ARRAY_SIZE(unused); i++) {
+		if (index - unused[i].first < unused[i].count)
+			return true;
+	}
+	return false;
+}
+
+/* Lists the registers in the order in which to restore them. Returns their number. */
+static int list_msrs(int kvm_fd, struct kvm_msr_entry *entries, struct error *err)
+{
+	struct {
+		uint32_t count;
+		uint32_t indices[MAX_MSRS / 2];
+	} listed = { .count = ARRAY_SIZE(listed.indices) };
+	int count = 0;
+
+	if (kvm_call(kvm_fd, KVM_GET_MSR_INDEX_LIST, &listed, err))
+		return -1;
+	for (uint32_t i = 0; i < listed.count; i++) {
+		if (!is_unused(listed.indices[i]) && listed.indices[i] != MSR_TSC_DEADLINE)
+			entries[count++].index = listed.indices[i];
+	}
+	for (size_t i = 0; i < ARRAY_SIZE(unlisted); i++) {
+		for (uint32_t n = 0; n < unlisted[i].count; n++)
+			entries[count++].index = unlisted[i].first + n;
+	}
+	/* A deadline is a time on the TSC, so it means nothing until that has been set. */
+	entries[count++].index = MSR_TSC_DEADLINE;
+	return count;
+}
+
+int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err)
+{
+	struct kvm_msr_entry entries[MAX_MSRS] = { 0 };
+	int count = list_msrs(vcpu->machine->kvm_fd, entries, err), done = 0;
+
+	if (count < 0)
+		return -1;
+	/* A register that cannot be read is one that this guest does not have. */
+	while ((done += transfer(vcpu, KVM_GET_MSRS, entries + done, count - done)) < count)
+		memmove(entries + done, entries + done + 1, (--count - done) * sizeof(*entries));
+	return state_put(state, "msrs", vcpu->index, entries, count * sizeof(*entries), err);
+}
+
+/*
+ * KVM takes a TSC within a second of the last one written to mean "the same", which keeps the vCPUs
+ * in step. Older kernels count the 0 of a new vCPU as written, and so would ignore the TSC of a
+ * guest that was saved in its first second. Write one that is far from both.
+ */
+static void unsettle_tsc(const struct vcpu *vcpu, uint64_t wanted)
+{
+	msr_write(vcpu, MSR_TSC, wanted + (UINT64_C(1) << 40));
+}
+
+/*
+ * To load a vCPU is to touch its memory, so the first one's TSC may be more than that second ahead
+ * by now. The others take theirs from it.
+ */
+static void follow_first_tsc(const struct vcpu *vcpu, struct kvm_msr_entry *entry)
+{
+	uint64_t now;
+
+	if (msr_read(&vcpu->machine->vcpus[0], MSR_TSC, &now))
+		entry->data = now;
+}
+
+/* KVM takes any value. This cannot be a refusal, since newer kernels know of more flaws. */
+static void warn_of_flaws(const struct vcpu *vcpu, uint64_t saved)
+{
+	const uint64_t not_immunities = 0x8000c;
+	uint64_t here;
+
+	if (msr_read(vcpu, MSR_CPU_FLAWS, &here) && saved & ~here & ~not_immunities)
+		report("the guest believes that its CPU is free of flaws that this one may have, and may not guard against them; take the snapshot on a host like this one");
+}
+
+/* Returns how many are left. A snapshot may not turn on what no guest is offered. */
+static size_t prepare_entries(const struct vcpu *vcpu, struct kvm_msr_entry *entries, size_t count)
+{
+	size_t kept = 0;
+
+	for (struct kvm_msr_entry *entry = entries; entry < entries + count; entry++) {
+		if (entry->index == MSR_TSC && vcpu->index)
+			follow_first_tsc(vcpu, entry);
+		else if (entry->index == MSR_TSC)
+			unsettle_tsc(vcpu, entry->data);
+		else if (entry->index == MSR_CPU_FLAWS && !vcpu->index)
+			warn_of_flaws(vcpu, entry->data);
+		if (!is_unused(entry->index))
+			entries[kept++] = *entry;
+	}
+	return kept;
+}
+
+int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err)
+{
+	size_t count, done = 0;
+	struct kvm_msr_entry *entries = state_get_array(saved, "msrs", vcpu->index,
+							sizeof(*entries), MAX_MSRS, &count, err);
+
+	if (!entries)
+		return -1;
+	count = prepare_entries(vcpu, entries, count);
+	while ((done += transfer(vcpu, KVM_SET_MSRS, entries + done, count - done)) < count) {
+		const struct kvm_msr_entry *refused = &entries[done++];
+		uint64_t value;
+
+		/* No matter if it has that value anyway, or is missing here and was not in use. */
+		if (refused->data != (msr_read(vcpu, refused->index, &value) ? value : 0))
+			return fail(
+				err, ENOTSUP,
+				"this host cannot set MSR %#x to %#llx, as the snapshot needs; restore it on a host like the one it came from",
+				refused->index, refused->data);
+	}
+	return 0;
+}

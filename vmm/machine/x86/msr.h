@@ -1,0 +1,22 @@
+/* Model-specific registers. */
+#pragma once
+
+#include "vmm/machine/state.h"
+#include "vmm/machine/vcpu.h"
+
+#define MSR_TSC		 0x10
+#define MSR_FEATURE_CTL	 0x3a
+#define MSR_CPU_FLAWS	 0x10a /* ARCH_CAPABILITIES */
+#define MSR_MCG_STATUS	 0x17a
+#define MSR_MISC_ENABLE	 0x1a0
+#define MSR_MTRR_DEFAULT 0x2ff
+#define MSR_MC0_CTL	 0x400
+#define MSR_MCG_EXT_CTL	 0x4d0
+#define MSR_TSC_DEADLINE 0x6e0
+
+/* Both return false if KVM refuses. */
+bool msr_read(const struct vcpu *vcpu, uint32_t index, uint64_t *value);
+bool msr_write(const struct vcpu *vcpu, uint32_t index, uint64_t value);
+
+int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err);
+int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err);

@@ -1,0 +1,154 @@
+#include "vmm/machine/x86/platform.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "vmm/machine/x86/mce.h"
+#include "vmm/machine/x86/msr.h"
+
+#define MTRR_ENABLED_WRITE_BACK 0x806
+#define MISC_FAST_STRINGS	1
+
+/* Like hosts measure their TSC a little differently. kvm-clock makes up for that much. */
+#define TSC_TOLERANCE_PERCENT 1
+
+static int add_memory(struct machine *machine, uint32_t slot, uint64_t offset, uint64_t end,
+		      struct error *err)
+{
+	struct kvm_userspace_memory_region region = {
+		.slot = slot,
+		.flags = machine->ram->tracked && machine->ram->tracking == TRACKING_KVM ?
+				 KVM_MEM_LOG_DIRTY_PAGES :
+				 0,
+		.guest_phys_addr = ram_offset_to_gpa(offset),
+		.memory_size = end - offset,
+		.userspace_addr = (uintptr_t)machine->ram->memory.host + offset,
+	};
+
+	return end > offset ? kvm_call(machine->vm_fd, KVM_SET_USER_MEMORY_REGION, &region, err) :
+			      0;
+}
+
+int platform_set_memory(struct machine *machine, struct error *err)
+{
+	uint64_t ram_bytes = machine->ram->memory.size_bytes;
+
+	return add_memory(machine, 0, 0, low_ram_bytes(ram_bytes), err) ?:
+		       add_memory(machine, 1, low_ram_bytes(ram_bytes), ram_bytes, err);
+}
+
+int platform_take_dirty_log(struct machine *machine, struct page_set *set, struct error *err)
+{
+	uint64_t low_windows = low_ram_bytes(machine->ram->memory.size_bytes) / WINDOW_BYTES;
+	uint64_t *masks = allocate(set->window_count * sizeof(*masks), err);
+	struct kvm_dirty_log low = { .slot = 0, .dirty_bitmap = masks }, high = { .slot = 1 };
+	int result;
+
+	if (!masks)
+		return -1;
+	high.dirty_bitmap = masks + low_windows;
+	result = kvm_call(machine->vm_fd, KVM_GET_DIRTY_LOG, &low, err);
+	if (!result && set->window_count > low_windows)
+		result = kvm_call(machine->vm_fd, KVM_GET_DIRTY_LOG, &high, err);
+	for (uint64_t window = 0; window < set->window_count; window++)
+		page_set_add(set, window, masks[window]);
+	free(masks);
+	return result;
+}
+
+static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct error *err)
+{
+	unsigned int address_bits;
+
+	if (cpuid_from_host(&machine->cpuid, machine->kvm_fd, machine->model.vcpu_count, err))
+		return -1;
+	address_bits = cpuid_get(&machine->cpuid, 0x80000008, 0).eax & 0x3f;
+	if (ram_offset_to_gpa(machine->ram->memory.size_bytes - 1) >> address_bits)
+		return fail(err, ENOTSUP,
+			    "this CPU's %u address bits cannot reach %" PRIu64
+			    " MiB of RAM; use less",
+			    address_bits, machine->ram->memory.size_bytes / MIB);
+	if (saved) {
+		if (cpuid_check_features(saved, &machine->cpuid, err))
+			return -1;
+		machine->cpuid = *saved;
+	}
+	return mce_choose_capabilities(machine->kvm_fd, &machine->model.mcg_cap, err);
+}
+
+/* AMD guests would find their counters whatever CPUID says. An old KVM may not have the switch. */
+static void disable_counters(struct machine *machine)
+{
+	struct kvm_enable_cap cap = { .cap = KVM_CAP_PMU_CAPABILITY,
+				      .args = { KVM_PMU_CAP_DISABLE } };
+
+	ioctl(machine->vm_fd, KVM_ENABLE_CAP, &cap);
+}
+
+int platform_create(struct machine *machine, const struct cpuid *saved, struct error *err)
+{
+	uint64_t identity_map = GPA_IDENTITY_MAP;
+
+	disable_counters(machine);
+	/* Memory first: a slot waits for an SRCU grace period, and the irqchip starts slow ones. */
+	if (choose_cpu(machine, saved, err) || platform_set_memory(machine, err) ||
+	    kvm_call(machine->vm_fd, KVM_SET_IDENTITY_MAP_ADDR, &identity_map, err) ||
+	    kvm_call(machine->vm_fd, KVM_SET_TSS_ADDR, GPA_TSS, err))
+		return -1;
+	return kvm_call(machine->vm_fd, KVM_CREATE_IRQCHIP, 0, err);
+}
+
+static int match_tsc(struct vcpu *vcpu, struct error *err)
+{
+	int64_t host_khz = kvm_call(vcpu->fd, KVM_GET_TSC_KHZ, 0, err);
+	struct machine *machine = vcpu->machine;
+	int64_t guest_khz;
+
+	if (host_khz < 0)
+		return -1;
+	guest_khz = machine->model.tsc_khz = machine->model.tsc_khz ?: host_khz;
+	if (guest_khz == host_khz)
+		return 0;
+	if (kvm_capability(machine->kvm_fd, KVM_CAP_TSC_CONTROL))
+		return kvm_call(vcpu->fd, KVM_SET_TSC_KHZ, guest_khz, err);
+	if (labs(guest_khz - host_khz) * 100 > host_khz * TSC_TOLERANCE_PERCENT)
+		return fail(
+			err, ENOTSUP,
+			"the snapshot's TSC runs at %" PRId64 " kHz, and this host's at %" PRId64
+			" kHz with no TSC scaling; restore it on a host like the one it came from, or take it again here",
+			guest_khz, host_khz);
+	return 0;
+}
+
+int platform_setup_vcpu(struct vcpu *vcpu, struct error *err)
+{
+	if (cpuid_apply(&vcpu->machine->cpuid, vcpu->fd, vcpu->index, err) || match_tsc(vcpu, err))
+		return -1;
+	return mce_setup(vcpu, err);
+}
+
+/* A guest that is told there is no PIC leaves it alone, so it must start out silent. */
+static int mask_pic(struct machine *machine, uint32_t chip_id, struct error *err)
+{
+	struct kvm_irqchip chip = { .chip_id = chip_id };
+
+	if (kvm_call(machine->vm_fd, KVM_GET_IRQCHIP, &chip, err))
+		return -1;
+	chip.chip.pic.imr = 0xff;
+	return kvm_call(machine->vm_fd, KVM_SET_IRQCHIP, &chip, err);
+}
+
+int platform_prepare_boot(struct machine *machine, struct error *err)
+{
+	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
+		const struct vcpu *vcpu = &machine->vcpus[i];
+		uint64_t misc;
+
+		if (!msr_write(vcpu, MSR_MTRR_DEFAULT, MTRR_ENABLED_WRITE_BACK) ||
+		    !msr_read(vcpu, MSR_MISC_ENABLE, &misc) ||
+		    !msr_write(vcpu, MSR_MISC_ENABLE, misc | MISC_FAST_STRINGS))
+			return fail(err, EIO, "KVM refuses the MSRs that a guest boots with");
+	}
+	return mask_pic(machine, KVM_IRQCHIP_PIC_MASTER, err) ?:
+		       mask_pic(machine, KVM_IRQCHIP_PIC_SLAVE, err);
+}

@@ -1,0 +1,32 @@
+/*
+ * What thaw itself wants of the agent: to wake a restored guest, and to run the command of
+ * `thaw run` or `thaw restore`. It has a thread of its own, and notifies the machine when it is
+ * done.
+ */
+#pragma once
+
+#include "vmm/machine/machine.h"
+#include "vmm/session/agent/client.h"
+
+struct errand {
+	/* Set by the owner. */
+	struct machine *machine;
+	char *const *command; /* may be NULL */
+	uint32_t flags;
+	unsigned int wait_s;
+
+	/* The thread's, until it sets `finished`. */
+	struct agent agent;
+	int status; /* the command's, or -1 with an error */
+	struct error error;
+	atomic_bool finished;
+
+	pthread_t thread;
+	bool started;
+};
+
+/* Does nothing unless there is a command, or a restored guest that may have an agent. */
+int errand_start(struct errand *errand, struct error *err);
+
+/* Waits for the thread, and cuts it short if it is still at work. The machine must have ended. */
+void errand_stop(struct errand *errand);

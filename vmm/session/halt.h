@@ -1,0 +1,20 @@
+/*
+ * A guest that halts, as `halt -f` has it, does nothing that reaches us: its vCPUs just sleep with
+ * interrupts off. Linux prints a line first. Any program could, so that is only the cue to look.
+ */
+#pragma once
+
+#include "vmm/host/loop.h"
+#include "vmm/machine/machine.h"
+
+/* All zeros but for the descriptor, which starts as -1. It is the main thread's. */
+struct halt_watch {
+	struct watch timer;
+	struct machine *machine;
+	uint64_t delay_ns;
+};
+
+/* Call whenever the machine has notified. A halt ends it as a power-off does. */
+int halt_watch_update(struct halt_watch *halt, struct machine *machine, struct loop *loop,
+		      struct error *err);
+void halt_watch_free(struct halt_watch *halt);

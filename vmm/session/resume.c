@@ -1,0 +1,123 @@
+/* Sets a session up from a snapshot. */
+#include <sys/eventfd.h>
+
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/machine/prefault.h"
+#include "vmm/session/session.h"
+
+/* This is on a thread of the pager's, which may outlast the machine or come before it. */
+static void on_hot_set_loaded(void *context)
+{
+	struct session *session = context;
+
+	session->ram.wants_prefault = true;
+	eventfd_write(session->prefault_watch.fd, 1);
+}
+
+static void on_prefault_wanted(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, prefault_watch);
+
+	watch->events = 0;
+	if (session->ram.wants_prefault)
+		vcpu_kick(&session->machine->vcpus[0]);
+}
+
+/* Has the first vCPU map the hot set as soon as that is in, which may be before it first runs. */
+static int prefault_when_loaded(struct session *session, struct pager_hooks *hooks,
+				struct error *err)
+{
+	session->prefault_watch = (struct watch){ .fd = eventfd(0, EFD_CLOEXEC),
+						  .events = POLLIN,
+						  .ready = on_prefault_wanted };
+	if (session->prefault_watch.fd < 0)
+		return fail_errno(err, "cannot create an eventfd");
+	loop_add(&session->loop, &session->prefault_watch);
+	hooks->hot_set_loaded = on_hot_set_loaded;
+	return 0;
+}
+
+int session_open_devices(struct session *session, struct snapshot *snapshot,
+			 struct saved_machine *saved, struct error *err)
+{
+	const struct session_options *options = &session->options;
+	struct virtio_origin origin = { &options->devices, .saved = &saved->state,
+					.snapshot = snapshot };
+	const char *outputs[] = { options->snapshot, options->stats, options->record,
+				  options->console };
+
+	if (virtio_bus_open(session->machine, origin, err))
+		return -1;
+	/* The snapshot may have named disks and parents that the command line did not. */
+	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
+		if (virtio_bus_check_spared(session->machine, outputs[i], err) ||
+		    snapshot_check_spared(snapshot->parent, outputs[i], err))
+			return -1;
+	}
+	return snapshot_list_files(snapshot->parent, &session->machine->spared, err);
+}
+
+/* The pager starts first, so that it prefetches while KVM is busy creating the VM. */
+static int resume(struct session *session, struct snapshot *snapshot, struct saved_machine *saved,
+		  struct strategy strategy, struct error *err)
+{
+	struct timeline *timeline = &session->timeline;
+
+	session_set_pager_hooks(session, &strategy.client.hooks);
+	strategy.discards |= virtio_bus_count_saved(&saved->state, &balloon_type);
+	strategy.client.unshares = true;
+	if (!strategy.prefault && !strategy.exact &&
+	    prefault_when_loaded(session, &strategy.client.hooks, err))
+		return -1;
+	if (ram_restore(&session->ram, snapshot, &strategy, err))
+		return -1;
+	timeline_end_phase(timeline, "start_pager");
+	session->machine =
+		machine_create(&session->ram, &session->console, &saved->model, &saved->cpuid, err);
+	if (!session->machine || session_open_devices(session, snapshot, saved, err))
+		return -1;
+	if (session->ram.tracking &&
+	    baseline_from_snapshot(&session->machine->baseline, snapshot, err))
+		return -1;
+	timeline_end_phase(timeline, "create_vm");
+	if (strategy.eager) {
+		if (pager_wait_until_loaded(session->ram.memory.client, err))
+			return -1;
+		timeline_end_phase(timeline, "load_memory");
+	}
+	if (machine_load(session->machine, saved, err))
+		return -1;
+	timeline_end_phase(timeline, "load_state");
+	if (strategy.prefault) {
+		if (prefault_wait(&session->machine->vcpus[0], err))
+			return -1;
+		timeline_end_phase(timeline, "prefault");
+	}
+	return 0;
+}
+
+int session_resume(struct session *session, struct snapshot *snapshot, struct strategy strategy,
+		   struct error *err)
+{
+	struct saved_machine *saved;
+	int result;
+
+	timeline_end_phase(&session->timeline, "open");
+	if (session_confine(session, err))
+		return -1;
+	saved = saved_machine_read(snapshot, err);
+	result = saved ? resume(session, snapshot, saved, strategy, err) : -1;
+
+	saved_machine_free(saved);
+	return result;
+}
+
+int session_restore(struct session *session, const char *path, struct strategy strategy,
+		    struct error *err)
+{
+	struct snapshot *snapshot = snapshot_open_with(path, &session->options.chain, err);
+	int result = snapshot ? session_resume(session, snapshot, strategy, err) : -1;
+
+	snapshot_close(snapshot);
+	return result;
+}

@@ -1,0 +1,24 @@
+/* Writes a snapshot of a machine that is running. */
+#pragma once
+
+#include "vmm/machine/persist.h"
+
+/* The strings may be NULL for a whole snapshot that is going to a stream. */
+struct save_request {
+	const char *path;
+	bool diff;
+	const char *parent; /* where the baseline is now, if it has moved */
+	bool live;
+};
+
+struct save_result {
+	struct snapshot_totals totals;
+	uint64_t pause_ns;
+};
+
+/* Holds the machine for as long as it has to, and commits the output. */
+int machine_save(struct machine *machine, struct output *output, const struct save_request *request,
+		 const struct progress *progress, struct save_result *result, struct error *err);
+
+/* Fails unless the machine's RAM is all its own to read. */
+int machine_check_settled(const struct machine *machine, struct error *err);

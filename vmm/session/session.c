@@ -1,0 +1,409 @@
+#include "vmm/session/session.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <sys/signalfd.h>
+#include <sys/timerfd.h>
+#include <unistd.h>
+
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/host/sandbox/sandbox.h"
+#include "vmm/host/terminal.h"
+#include "vmm/session/agent/protocol.h"
+
+/* How long a stalled reader of the guest's output may keep us at the end, and if told to quit. */
+#define END_FLUSH_MS  60000
+#define QUIT_FLUSH_MS 500
+
+static void on_loaded(void *context, const struct ledger *client)
+{
+	struct session *session = context;
+
+	/* The kernel may unmap a shared page at any time, and a save then needs the source. */
+	if (session->ram.memory.kind != MEMORY_SHARED)
+		pager_release_source(session->ram.pager);
+}
+
+static void on_damaged(void *context, const struct ledger *client, uint64_t page)
+{
+	report("the snapshot is damaged at page %" PRIu64
+	       "; such pages are poisoned, and 'thaw verify' lists them",
+	       page);
+}
+
+/* The threads that wait for the page cannot be woken or joined. Only the process can end. */
+void session_abandon(struct session *session, const struct error *err)
+{
+	terminal_restore();
+	listener_unlink(&session->control.listener);
+	report("stopping the guest, because its memory cannot be loaded: %s", err->message);
+	_exit(EXIT_FAILURE);
+}
+
+static void on_pager_failed(void *context, const struct ledger *client, const struct error *err)
+{
+	struct session *session = context;
+
+	/* When the guest has run its course, KVM may still ask for pages that nobody needs. */
+	if (!session->over)
+		session_abandon(session, err);
+}
+
+void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks)
+{
+	hooks->loaded = on_loaded;
+	hooks->damaged = on_damaged;
+	hooks->failed = on_pager_failed;
+	hooks->context = session;
+}
+
+void session_fail(struct session *session, const struct error *err)
+{
+	bool loss = err->code == ENOTRECOVERABLE;
+
+	if (!loss || !session->loss_reported)
+		report_error(err);
+	session->loss_reported |= loss;
+	session->failed = true;
+}
+
+static void on_save_progress(void *context, uint64_t done, uint64_t total)
+{
+	struct session *session = context;
+
+	meter_show(&session->meter, done, total);
+}
+
+static void on_save_finished(void *context, const struct save_result *result,
+			     const struct error *err)
+{
+	struct session *session = context;
+
+	meter_stop(&session->meter);
+	if (err)
+		session_fail(session, err);
+	else
+		report_saved(session->options.snapshot, &result->totals);
+
+	/* Without a control socket, nobody could ask for another try. */
+	if (err && err->code != ENOTRECOVERABLE && session->options.control &&
+	    !session->machine->ending) {
+		report("the guest goes on; save it with 'thaw snapshot'");
+		machine_release(session->machine, HOLD_TEXT);
+	} else {
+		machine_end(session->machine, ENDING_QUIT, NULL);
+	}
+}
+
+static void arrive(struct session *session)
+{
+	struct saver_hooks hooks = { on_save_progress, on_save_finished, session };
+	struct save_request request = { session->options.snapshot, .diff = session->options.diff };
+	struct output *output = session->snapshot;
+	struct error err;
+
+	session->arrived = true;
+	session->timeline.end_ns = monotonic_ns();
+	if (!output) {
+		machine_end(session->machine, ENDING_QUIT, NULL);
+		return;
+	}
+	machine_wait_parked(session->machine);
+	/* What does not go out now stays queued, for the end. */
+	console_finish(&session->console, 0, &err);
+	session->snapshot = NULL;
+	meter_start(&session->meter, "saving");
+	if (saver_start(&session->saver, output, &request, &hooks, &err))
+		on_save_finished(session, NULL, &err);
+}
+
+static void on_command_ended(struct session *session)
+{
+	const struct errand *errand = &session->errand;
+
+	if (errand->status && session->snapshot) {
+		output_close(session->snapshot);
+		session->snapshot = NULL;
+		if (errand->status > 0)
+			report("the command failed, so no snapshot was written");
+	}
+	machine_hold(session->machine, HOLD_TEXT);
+	arrive(session);
+}
+
+/* The limit starts afresh each time that the guest is let run. */
+static void update_waking_timer(struct session *session)
+{
+	struct itimerspec once = { .it_value.tv_sec = session->options.wake_limit_s };
+	struct watch *watch = &session->waking_watch;
+	bool counting = session->machine->waking && !session->machine->holds && watch->fd >= 0;
+
+	if (counting && !watch->events)
+		timerfd_settime(watch->fd, 0, &once, NULL);
+	watch->events = counting ? POLLIN : 0;
+}
+
+/* Until the guest has refused a connection to its agent's port, it may have an agent. */
+static void on_waking_limit(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, waking_watch);
+	unsigned int limit_s = session->options.wake_limit_s;
+	struct machine *machine = session->machine;
+	struct error err;
+
+	watch->events = 0;
+	if (!machine->waking || machine->holds)
+		return;
+	if (!(machine->waking & WAKING_CLOCK)) {
+		report("the guest has no agent, and has not read its new generation ID in %u seconds; sending input anyway, and random numbers may repeat across clones",
+		       limit_s);
+		machine_woke(machine, WAKING_ALL);
+	} else if (!session->options.irreplaceable) {
+		error_set(
+			&err, ETIMEDOUT,
+			"the guest has not reseeded and set its clock in %u seconds, so it was given no input; if the host is busy, raise --wake-limit",
+			limit_s);
+		machine_end(machine, ENDING_FAILURE, &err);
+	} else if (machine->generation.watched && !(machine->waking & WAKING_RESEED)) {
+		report("the guest has reseeded, but its agent has not answered in %u seconds; sending input anyway, and its clock may be wrong",
+		       limit_s);
+		machine_woke(machine, WAKING_ALL);
+	} else {
+		report("the guest has not reseeded in %u seconds; its input goes on waiting",
+		       limit_s);
+	}
+}
+
+/* None of this is needed for the first instruction, so it comes after. */
+static int get_under_way(struct session *session, struct error *err)
+{
+	struct machine *machine = session->machine;
+
+	session->under_way = true;
+	if (kvm_check_hardware(err))
+		report_error(err);
+	session->errand.machine = machine;
+	session->errand.command = session->options.command;
+	session->errand.wait_s =
+		session->options.command ? session->options.wait_s : session->options.wake_limit_s;
+	/* The VM ends with the command, and the guest's caches with it. */
+	session->errand.flags = virtio_bus_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
+	if (machine->waking) {
+		session->waking_watch.fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
+		if (session->waking_watch.fd < 0)
+			return fail_errno(err, "cannot create a timer");
+
+		loop_add(&session->loop, &session->waking_watch);
+	}
+	return virtio_bus_start(machine, err) ?: errand_start(&session->errand, err);
+}
+
+static void on_machine_event(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, machine_watch);
+	eventfd_t count;
+	struct error err;
+
+	eventfd_read(watch->fd, &count);
+	if (session->machine->first_run_ns && !session->under_way && get_under_way(session, &err))
+		machine_end(session->machine, ENDING_FAILURE, &err);
+	if (halt_watch_update(&session->halt, session->machine, &session->loop, &err))
+		machine_end(session->machine, ENDING_FAILURE, &err);
+	update_waking_timer(session);
+	control_update(&session->control);
+	saver_update(&session->saver);
+	input_update(&session->input);
+	if (session->on_change)
+		session->on_change(session);
+	if (session->arrived || session->saver.busy || session->control.departure.phase ||
+	    (session->snapshot && session->ram.arriving))
+		return;
+	if (session->machine->holds & HOLD_TEXT)
+		arrive(session);
+	else if (session->options.command && session->errand.finished)
+		on_command_ended(session);
+}
+
+static void on_signal(struct watch *watch)
+{
+	struct session *session = container_of(watch, struct session, signal_watch);
+	struct signalfd_siginfo info;
+
+	if (read(watch->fd, &info, sizeof(info)) == sizeof(info)) {
+		session->signal_number = (int)info.ssi_signo;
+		machine_end(session->machine, ENDING_QUIT, NULL);
+	}
+}
+
+/* A signal that we were started to ignore, as by nohup, stays ignored. */
+static int watch_signals(struct session *session, struct error *err)
+{
+	static const int polite[] = { SIGHUP, SIGINT, SIGTERM };
+	struct sigaction action;
+	sigset_t set;
+
+	sigemptyset(&set);
+	for (size_t i = 0; i < ARRAY_SIZE(polite); i++) {
+		if (!sigaction(polite[i], NULL, &action) && action.sa_handler != SIG_IGN)
+			sigaddset(&set, polite[i]);
+	}
+	session->signal_watch.fd = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK);
+	if (session->signal_watch.fd < 0)
+		return fail_errno(err, "cannot watch for signals");
+	pthread_sigmask(SIG_BLOCK, &set, NULL);
+	signal(SIGPIPE, SIG_IGN);
+	loop_add(&session->loop, &session->signal_watch);
+	return 0;
+}
+
+static int create_output(struct output **output, const char *path, struct error *err)
+{
+	*output = path ? output_create(path, err) : NULL;
+	return path && !*output ? -1 : 0;
+}
+
+/* With a command, the standard streams are that command's. */
+static int open_console(struct session *session, struct error *err)
+{
+	const struct session_options *options = &session->options;
+	const char *path = options->console ?: options->command ? "/dev/null" : NULL;
+	int named = path ? output_descriptor(path) : STDOUT_FILENO;
+	int fd = named >= 0 ?
+			 named :
+			 open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NOCTTY, 0600);
+
+	console_init(&session->console, fd, options->snapshot_on ?: options->exit_on);
+	if (fd < 0)
+		return fail_errno(err, "cannot open %s", path);
+	return options->console ? output_check_unused(fd, path, err) : 0;
+}
+
+int session_open(struct session *session, const struct session_options *options, struct error *err)
+{
+	*session = (struct session){
+		.options = *options,
+		.ram.tracking = options->tracking,
+		.input_fd = options->command ? -1 : STDIN_FILENO,
+		.timeline.start_ns = monotonic_ns(),
+		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
+		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
+		.waking_watch = { .fd = -1, .ready = on_waking_limit },
+		.prefault_watch.fd = -1,
+		.halt.timer.fd = -1,
+	};
+	session->options.wake_limit_s = options->wake_limit_s ?: DEFAULT_WAKE_LIMIT_S;
+	if (open_console(session, err) ||
+	    create_output(&session->snapshot, options->snapshot, err) ||
+	    create_output(&session->stats, options->stats, err) ||
+	    create_output(&session->record, options->record, err))
+		return -1;
+	return options->control ?
+		       control_open(&session->control, options->control, &session->loop, err) :
+		       0;
+}
+
+int session_confine(struct session *session, struct error *err)
+{
+	if (!session->options.no_seccomp && sandbox_enter(&machine_filter, err))
+		return -1;
+	timeline_end_phase(&session->timeline, "confine");
+	return 0;
+}
+
+static int write_trace(struct session *session, struct error *err)
+{
+	struct trace trace = { 0 };
+	int result = ram_get_trace(&session->ram, &trace, err) ?:
+			     trace_write(&trace, session->record, err);
+
+	trace_free(&trace);
+	return result;
+}
+
+static void run_loop(struct session *session)
+{
+	struct machine *machine = session->machine;
+	struct error err;
+
+	session->saver.machine = session->control.machine = machine;
+	session->control.saver = &session->saver;
+	session->control.timeline = &session->timeline;
+	session->machine_watch.fd = machine->event_fd;
+	loop_add(&session->loop, &session->machine_watch);
+	machine_release(machine, HOLD_START);
+	while (!machine->ending) {
+		if (loop_run_once(&session->loop, &err))
+			machine_end(machine, ENDING_FAILURE, &err);
+	}
+	session->timeline.end_ns = session->timeline.end_ns ?: monotonic_ns();
+	if (session->on_end)
+		session->on_end(session);
+	machine_wait_parked(machine);
+	saver_update(&session->saver);
+	control_update(&session->control);
+	errand_stop(&session->errand);
+	input_stop(&session->input);
+}
+
+static int spare_outputs(struct session *session, struct error *err)
+{
+	const struct session_options *options = &session->options;
+	struct buffer *spared = &session->machine->spared;
+
+	return spared_add(spared, options->stats, err)		?:
+		       spared_add(spared, options->record, err) ?:
+		       spared_add(spared, options->console, err);
+}
+
+int session_run(struct session *session)
+{
+	struct error err;
+	bool told_to_quit;
+
+	if (spare_outputs(session, &err) || watch_signals(session, &err) ||
+	    input_start(&session->input, session->input_fd, session->machine, &session->loop, &err))
+		return report_error(&err);
+	run_loop(session);
+
+	told_to_quit = session->machine->ending == ENDING_QUIT && !session->arrived;
+	if (console_finish(&session->console, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS, &err) &&
+	    session->machine->ending != ENDING_FAILURE)
+		session_fail(session, &err);
+	if (virtio_bus_finish(session->machine, told_to_quit ? QUIT_FLUSH_MS : END_FLUSH_MS,
+			      &err) &&
+	    (!told_to_quit || err.code != ETIMEDOUT))
+		session_fail(session, &err);
+	session_explain_ending(session);
+	if (session->stats && stats_write(stats_of_machine(session->machine, &session->timeline),
+					  session->stats, &err))
+		session_fail(session, &err);
+	if (session->record && write_trace(session, &err))
+		session_fail(session, &err);
+	session->over = true;
+	if (session->failed)
+		return EXIT_FAILURE;
+	return session->options.command ? session->errand.status : EXIT_SUCCESS;
+}
+
+void session_close(struct session *session)
+{
+	control_close(&session->control);
+	session->over = true;
+	ram_abandon(&session->ram);
+	machine_destroy(session->machine);
+	ram_free(&session->ram);
+	output_close(session->snapshot);
+	output_close(session->stats);
+	output_close(session->record);
+	console_free(&session->console);
+	close_if_open(session->signal_watch.fd);
+	close_if_open(session->waking_watch.fd);
+	close_if_open(session->prefault_watch.fd);
+	halt_watch_free(&session->halt);
+	loop_free(&session->loop);
+	if (session->signal_number)
+		terminal_restore_and_die(session->signal_number);
+}

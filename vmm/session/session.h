@@ -1,0 +1,105 @@
+/* The life of one machine in this process, from its first instruction to our exit status. */
+#pragma once
+
+#include "vmm/devices/options.h"
+#include "vmm/host/report.h"
+#include "vmm/machine/x86/boot.h"
+#include "vmm/qmp/control.h"
+#include "vmm/session/agent/errand.h"
+#include "vmm/session/halt.h"
+#include "vmm/session/input.h"
+
+#define DEFAULT_WAKE_LIMIT_S 60
+
+/* Each is NULL unless it was asked for. */
+struct session_options {
+	const char *control;
+	const char *snapshot, *snapshot_on;
+	const char *exit_on;
+	const char *stats;
+	const char *record;
+	const char *console;
+	struct chain_options chain;
+	char *const *command;
+	unsigned int wait_s;	   /* for the agent, if there is a command */
+	unsigned int wake_limit_s; /* for a restored guest; 0 for the default */
+	bool irreplaceable; /* no snapshot has this guest, so passing that limit does not end it */
+	struct device_options devices;
+	bool diff; /* of `snapshot` */
+	bool no_seccomp;
+	enum tracking tracking;
+};
+
+/* All of it is the main thread's. The caller sets up the RAM and the machine. */
+struct session {
+	struct session_options options;
+	struct timeline timeline;
+	struct console console;
+	struct ram ram;
+	struct machine *machine;
+
+	/* The caller may change these before it runs. */
+	int input_fd;				    /* for the console, or -1 */
+	void (*on_change)(struct session *session); /* the machine has notified */
+	void (*on_end)(struct session *session); /* it has ended, and is about to be waited for */
+
+	struct output *snapshot, *stats, *record;
+	struct loop loop;
+	struct watch machine_watch, signal_watch, waking_watch, prefault_watch;
+	struct halt_watch halt;
+	struct errand errand;
+	struct input input;
+	struct saver saver;
+	struct control control;
+	struct meter meter;
+	bool under_way;	    /* the guest has run, and what serves it has been started */
+	bool arrived;	    /* the text was printed, or the command has ended */
+	bool failed;	    /* and it has been reported */
+	bool loss_reported; /* of writes to a disk */
+	atomic_bool over;   /* any thread may read this */
+	int signal_number;
+};
+
+/*
+ * Creates the outputs and the socket, so that a bad path fails before the guest has done any work.
+ * Call session_close() afterwards, even if this fails.
+ */
+int session_open(struct session *session, const struct session_options *options, struct error *err);
+
+/*
+ * Call once, before anything that a stranger sent is given to KVM. No program can be run after it.
+ */
+int session_confine(struct session *session, struct error *err);
+
+/* Runs the machine until it ends. Reports what goes wrong, and returns the exit status. */
+int session_run(struct session *session);
+
+/* If a signal ended the session, this does not return. */
+void session_close(struct session *session);
+
+/* Each of these sets up the RAM and the machine. The last borrows an open snapshot. */
+int session_boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,
+		 bool huge, struct error *err);
+int session_restore(struct session *session, const char *path, struct strategy strategy,
+		    struct error *err);
+int session_resume(struct session *session, struct snapshot *snapshot, struct strategy strategy,
+		   struct error *err);
+
+/* Boots the machine again, with RAM that can be discarded. After a failure it must be ended. */
+int session_reset(struct session *session, const struct boot_config *config, struct error *err);
+
+/* Sets those that the session needs, and makes it their context. */
+void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks);
+
+/* Opens the devices that were saved, for a machine that has just been created. */
+int session_open_devices(struct session *session, struct snapshot *snapshot,
+			 struct saved_machine *saved, struct error *err);
+
+/* For any thread, when guest memory cannot be loaded: ends the process. */
+_Noreturn void session_abandon(struct session *session, const struct error *err);
+
+/* Reports an error, which makes the exit status 1. */
+void session_fail(struct session *session, const struct error *err);
+
+/* Once the machine has ended: reports why, unless that is what was asked for. */
+void session_explain_ending(struct session *session);

@@ -1,0 +1,96 @@
+/* Boots a session's guest from a kernel, for the first time or again. */
+#include "vmm/devices/device.h"
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/machine/x86/kvm-state.h"
+#include "vmm/machine/x86/msr.h"
+#include "vmm/machine/x86/platform.h"
+#include "vmm/session/session.h"
+
+static int point_at_kernel(struct machine *machine, struct boot_entry entry, struct error *err)
+{
+	return platform_prepare_boot(machine, err) ?:
+						     boot_start_vcpu(&machine->vcpus[0], entry, err);
+}
+
+int session_boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,
+		 bool huge, struct error *err)
+{
+	struct machine_model model = { .vcpu_count = config->vcpu_count };
+	struct virtio_origin origin = { .options = config->devices };
+	struct boot_entry entry;
+
+	if (session_confine(session, err) || ram_create(&session->ram, ram_bytes, huge, err) ||
+	    boot_load(&session->ram, config, &entry, err))
+		return -1;
+	timeline_end_phase(&session->timeline, "load_kernel");
+	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
+	if (!session->machine || virtio_bus_open(session->machine, origin, err) ||
+	    point_at_kernel(session->machine, entry, err) ||
+	    spared_add(&session->machine->spared, config->kernel, err) ||
+	    spared_add(&session->machine->spared, config->initrd, err))
+		return -1;
+	timeline_end_phase(&session->timeline, "create_vm");
+	return 0;
+}
+
+/* No ioctl ends a vCPU's wait for a page, but an INIT does. It also stops KVM writing to RAM. */
+static int send_init(const struct machine *machine, struct error *err)
+{
+	struct kvm_vcpu_events events = { .flags = KVM_VCPUEVENT_VALID_SMM, .smi.latched_init = 1 };
+	struct kvm_mp_state state; /* to read it is to take the INIT */
+
+	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
+		if (kvm_call(machine->vcpus[i].fd, KVM_SET_VCPU_EVENTS, &events, err) ||
+		    kvm_call(machine->vcpus[i].fd, KVM_GET_MP_STATE, &state, err))
+			return -1;
+	}
+	return 0;
+}
+
+/* This register may have come from another host, and cannot change once a vCPU has run. */
+static struct machine *create_like(const struct machine *machine, struct error *err)
+{
+	struct machine *fresh = machine_create(machine->ram, machine->console, &machine->model,
+					       &machine->cpuid, err);
+	uint64_t value;
+
+	for (unsigned int i = 0; fresh && i < machine->model.vcpu_count; i++) {
+		if (msr_read(&machine->vcpus[i], MSR_CPU_FLAWS, &value))
+			msr_write(&fresh->vcpus[i], MSR_CPU_FLAWS, value);
+	}
+	return fresh;
+}
+
+/* KVM cannot reset a vCPU. It can make a new one, whose state is what a reset would give. */
+static int copy_fresh_state(struct machine *machine, struct boot_entry entry, struct error *err)
+{
+	struct machine *fresh = create_like(machine, err);
+	struct buffer bytes = { 0 };
+	struct saved_state state;
+	int result = !fresh || point_at_kernel(fresh, entry, err) ||
+				     kvm_state_save(fresh, &bytes, err) ||
+				     state_parse(&state, &bytes, err) ?
+			     -1 :
+			     kvm_state_load(machine, &state, err);
+
+	machine_destroy(fresh);
+	buffer_free(&bytes);
+	return result;
+}
+
+int session_reset(struct session *session, const struct boot_config *config, struct error *err)
+{
+	struct machine *machine = session->machine;
+	struct boot_entry entry;
+
+	machine_hold(machine, HOLD_HALT);
+	machine_wait_parked(machine);
+	devices_reset(machine);
+	machine_woke(machine, WAKING_ALL);
+	if (send_init(machine, err) || ram_clear(&session->ram, err) ||
+	    boot_load(&session->ram, config, &entry, err) || copy_fresh_state(machine, entry, err))
+		return -1;
+	machine->halt = ENDING_NONE;
+	machine_release(machine, HOLD_HALT);
+	return 0;
+}

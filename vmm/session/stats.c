@@ -1,0 +1,115 @@
+#include "vmm/session/stats.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define NS_PER_US 1000
+
+void timeline_end_phase(struct timeline *timeline, const char *name)
+{
+	assert(timeline->phase_count < MAX_PHASES);
+	timeline->phases[timeline->phase_count].name = name;
+	timeline->phases[timeline->phase_count++].end_ns = monotonic_ns();
+}
+
+/* Asks the kernel, so nothing is left out: all anonymous memory, in guest RAM and outside it. */
+static void add_memory_use(json_object *stats, const struct ram *ram)
+{
+	static const char field[] = "Anonymous:";
+	FILE *maps = fopen("/proc/self/smaps", "re");
+	uint64_t size_bytes[2] = { 0 };
+	size_t capacity = 0;
+	bool in_ram = false;
+	char *line = NULL, *end;
+
+	if (!maps)
+		return;
+	while (getline(&line, &capacity, maps) > 0) {
+		uint64_t start = strtoull(line, &end, 16);
+
+		if (*end == '-')
+			in_ram = start - (uintptr_t)ram->memory.host < ram->memory.size_bytes;
+		else if (!strncmp(line, field, strlen(field)))
+			size_bytes[in_ram] += strtoull(line + strlen(field), NULL, 10) * KIB;
+	}
+	free(line);
+	fclose(maps);
+	json_add_count(stats, "guest_resident_bytes", size_bytes[true]);
+	json_add_count(stats, "overhead_bytes", size_bytes[false]);
+}
+
+void stats_add_tally(json_object *stats, const struct tally *tally, uint64_t bytes_read)
+{
+	static const struct {
+		const char *name;
+		unsigned int percent;
+	} percentiles[] = { { "p50", 50 }, { "p90", 90 }, { "p99", 99 }, { "max", 100 } };
+	json_object *latency;
+
+	json_add_count(stats, "demand_faults", tally->demand_faults);
+	json_add_count(stats, "pages_copied", tally->pages_copied);
+	json_add_count(stats, "pages_zeroed", tally->pages_zeroed);
+	json_add_count(stats, "pages_poisoned", tally->pages_poisoned);
+	json_add_count(stats, "pages_shared", tally->pages_shared);
+	json_add_count(stats, "pages_prefetched", tally->pages_prefetched);
+	json_add_count(stats, "bytes_read", bytes_read);
+	latency = json_add_object(stats, "fault_latency_us");
+	for (size_t i = 0; i < ARRAY_SIZE(percentiles); i++)
+		json_add_fraction(latency, percentiles[i].name,
+				  latency_percentile_ns(&tally->latency, percentiles[i].percent),
+				  NS_PER_US);
+}
+
+void stats_add_moment(json_object *times, const char *key, uint64_t start_ns, uint64_t at_ns)
+{
+	if (at_ns)
+		json_add_fraction(times, key, at_ns - start_ns, NS_PER_MS);
+	else
+		json_object_object_add(times, key, NULL);
+}
+
+json_object *stats_of_machine(const struct machine *machine, const struct timeline *timeline)
+{
+	uint64_t start_ns = timeline->start_ns, previous_ns = start_ns;
+	json_object *stats = json_object_new_object(), *times;
+	const struct ram *ram = machine->ram;
+	const struct ledger *ledger = ram->memory.client ? pager_ledger(ram->memory.client) : NULL;
+	const struct share *share = ram->memory.share;
+	struct tally tally = { 0 };
+	static const char *const tracking[] = {
+		[TRACKING_OFF] = "off", [TRACKING_UFFD] = "uffd", [TRACKING_KVM] = "kvm"
+	};
+
+	json_add_count(stats, "vcpus", machine->model.vcpu_count);
+	json_add_count(stats, "ram_bytes", machine->ram->memory.size_bytes);
+	json_add_text(stats, "write_tracking", tracking[ram->tracking]);
+	json_add_text(stats, "cache", share ? share->filled ? "filled" : "partial" : "none");
+	if (ledger)
+		tally_add(&tally, &ledger->tally);
+	if (share)
+		tally.pages_shared += extents_count_pages(&share->extents, EXTENT_DIRECT);
+	stats_add_tally(stats, &tally, ledger ? pager_bytes_read(ram->pager) : 0);
+
+	times = json_add_object(stats, "phases_ms");
+	for (size_t i = 0; i < timeline->phase_count; i++) {
+		stats_add_moment(times, timeline->phases[i].name, previous_ns,
+				 timeline->phases[i].end_ns);
+		previous_ns = timeline->phases[i].end_ns;
+	}
+	times = json_add_object(stats, "time_ms");
+	stats_add_moment(times, "first_instruction", start_ns, machine->first_run_ns);
+	stats_add_moment(times, "hot_set_loaded", start_ns, ledger ? ledger->hot_loaded_ns : 0);
+	stats_add_moment(times, "all_loaded", start_ns, ledger ? ledger->all_loaded_ns : 0);
+	stats_add_moment(times, "total", start_ns, timeline->end_ns ?: monotonic_ns());
+	add_memory_use(stats, machine->ram);
+	return stats;
+}
+
+int stats_write(json_object *stats, struct output *output, struct error *err)
+{
+	int result = output_printf(output, err, "%s\n", json_pretty(stats));
+
+	json_object_put(stats);
+	return result ?: output_commit(output, err);
+}
