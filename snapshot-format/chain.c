@@ -304,19 +304,19 @@ int snapshot_make_link(struct parent_facts parent, const char *path, struct buff
 	return buffer_append(link, target + shared, strlen(target + shared), err);
 }
 
-int snapshot_check_spared(const struct snapshot *snapshot, const char *output, struct error *err)
+int snapshot_check_output(const struct snapshot *snapshot, const char *output, struct error *err)
 {
 	for (; snapshot; snapshot = snapshot->parent) {
-		if (output_check_spares(output, snapshot->bytes->name, err))
+		if (output_check_distinct(output, snapshot->bytes->name, err))
 			return -1;
 	}
 	return 0;
 }
 
-int snapshot_list_files(const struct snapshot *snapshot, struct buffer *spared, struct error *err)
+int snapshot_list_files(const struct snapshot *snapshot, struct buffer *in_use, struct error *err)
 {
 	for (; snapshot; snapshot = snapshot->parent) {
-		if (spared_add(spared, snapshot->bytes->name, err))
+		if (in_use_add(in_use, snapshot->bytes->name, err))
 			return -1;
 	}
 	return 0;

@@ -17,7 +17,7 @@ static int build_hot_set(struct snapshot_spec *spec, const char *output, const c
 	if (!traces)
 		return -1;
 	for (size_t i = 0; !result && i < count; i++)
-		result = output_check_spares(output, paths[i], err) ?:
+		result = output_check_distinct(output, paths[i], err) ?:
 				 trace_read(&traces[i], paths[i], page_count, err);
 	if (!result)
 		result = hot_set_build(&spec->hot, traces, count, page_count, err);
@@ -50,12 +50,12 @@ int pack_prepare(struct snapshot_spec *spec, struct snapshot *file, const char *
 	if (trace_count && build_hot_set(spec, output, trace_paths, trace_count, err))
 		return -1;
 	if (!file)
-		return output_check_spares(output, spec->pages->name, err);
+		return output_check_distinct(output, spec->pages->name, err);
 
 	/* The RAM is the same, so the diffs of this snapshot are diffs of the new one too. */
 	spec->ram_id = file->footer.ram_id;
 	in_place = !file->wrapped && !(output && output_is_stream(output));
-	if (snapshot_check_spared(in_place ? file->parent : file, output, err) ||
+	if (snapshot_check_output(in_place ? file->parent : file, output, err) ||
 	    limit_fast_pages(spec, file, err) ||
 	    (!trace_count && snapshot_read_hot_set(file, &spec->hot, err)))
 		return -1;

@@ -50,10 +50,10 @@ struct snapshot *snapshot_open_alone(struct byte_source *bytes, struct error *er
 bool snapshot_is_recognised(struct byte_source *bytes);
 
 /* Fails if writing to `output` would replace this snapshot or an ancestor. Either may be NULL. */
-int snapshot_check_spared(const struct snapshot *snapshot, const char *output, struct error *err);
+int snapshot_check_output(const struct snapshot *snapshot, const char *output, struct error *err);
 
-/* Adds the same files to a list for spared_check(). */
-int snapshot_list_files(const struct snapshot *snapshot, struct buffer *spared, struct error *err);
+/* Adds the same files to a list for in_use_check(). */
+int snapshot_list_files(const struct snapshot *snapshot, struct buffer *in_use, struct error *err);
 
 /* What a diff needs to know of its parent. */
 struct parent_facts {

@@ -8,7 +8,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "restore/migration/gate.h"
+#include "restore/migration/listener.h"
 
 /* Longer state has disks' writes in it, and is kept in a file and not in memory. */
 #define SMALL_STATE_BYTES (4 * MIB)
@@ -25,7 +25,7 @@ struct receiver {
 	pthread_t leader, urgent;
 	bool has_leader, has_urgent;
 	bool go, paused, announced;
-	struct gate gate;
+	struct source_listener listener;
 	struct channel channels[ROLES]; /* the urgent one is sent on under the lock */
 
 	/* The urgent thread's, until it is joined. */
@@ -163,7 +163,7 @@ static int start_urgent(struct receiver *receiver, struct error *err)
 {
 	for (enum role role = 0; role < ROLES; role++)
 		receiver->channels[role].limit_ms = -1;
-	set_epoch(receiver, receiver->gate.hello.attempt + 1);
+	set_epoch(receiver, receiver->listener.hello.attempt + 1);
 	receiver->has_urgent =
 		!thread_start(&receiver->urgent, "migration", take_urgent, receiver, err);
 	return receiver->has_urgent ? 0 : -1;
@@ -186,7 +186,7 @@ static int take_offer(struct receiver *receiver, struct buffer *offer, struct er
 	struct channel *channel = &receiver->channels[ROLE_STREAM];
 	struct message message;
 
-	if (gate_admit(&receiver->gate, receiver->channels, false, 0, err) ||
+	if (source_listener_accept(&receiver->listener, receiver->channels, false, 0, err) ||
 	    channel_expect(channel, MESSAGE_OFFER, &message, err))
 		return -1;
 	if (!message.window || message.window > MAX_PAGES || !message.size_bytes)
@@ -205,14 +205,14 @@ struct receiver *receiver_open(const struct receiver_config *config, struct buff
 		return NULL;
 	page_source_init(&receiver->pages, &receiver_ops, "the source", 0);
 	receiver->config = *config;
-	receiver->gate.config = &receiver->config;
+	receiver->listener.config = &receiver->config;
 	receiver->channels[ROLE_STREAM].fd = receiver->channels[ROLE_URGENT].fd = -1;
 	pthread_mutex_init(&receiver->lock, NULL);
 	pthread_cond_init(&receiver->changed, NULL);
 	receiver->impatient = true; /* until the switch, the source can simply keep the guest */
-	receiver->gate.stop_fd = eventfd(0, EFD_CLOEXEC);
-	if (!(receiver->gate.stop_fd < 0 ? fail_errno(err, "cannot create an eventfd") :
-					   take_offer(receiver, offer, err)))
+	receiver->listener.stop_fd = eventfd(0, EFD_CLOEXEC);
+	if (!(receiver->listener.stop_fd < 0 ? fail_errno(err, "cannot create an eventfd") :
+					       take_offer(receiver, offer, err)))
 		return receiver;
 	receiver_close(receiver, err);
 	return NULL;
@@ -341,7 +341,8 @@ static int recover(struct receiver *receiver, struct error *err)
 		config->link_changed(config->context, err);
 	do {
 		disconnect(receiver);
-		if (gate_admit(&receiver->gate, receiver->channels, true, lost_ns, err))
+		if (source_listener_accept(&receiver->listener, receiver->channels, true, lost_ns,
+					   err))
 			return -1;
 	} while (send_stock(receiver, err));
 	if (!receiver->announced)
@@ -420,10 +421,10 @@ void receiver_close(struct receiver *receiver, const struct error *reason)
 	receiver->ended = true;
 	pthread_mutex_unlock(&receiver->lock);
 	pthread_cond_broadcast(&receiver->changed);
-	eventfd_write(receiver->gate.stop_fd, 1);
+	eventfd_write(receiver->listener.stop_fd, 1);
 	if (receiver->has_leader)
 		pthread_join(receiver->leader, NULL);
 	disconnect(receiver);
-	close_if_open(receiver->gate.stop_fd);
+	close_if_open(receiver->listener.stop_fd);
 	page_source_put(&receiver->pages);
 }

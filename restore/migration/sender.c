@@ -38,7 +38,7 @@ struct sender {
 	bool paused;
 	int lull_ms; /* how long a gap between faults ends their head start */
 	atomic_uint faults;
-	struct sender_tally tally;
+	struct sender_counters counters;
 
 	/* After the switch. Each side sets its own as it ends. */
 	atomic_int urgent_result;
@@ -132,7 +132,7 @@ static int send_pages(struct sender *sender, struct lane *lane, uint64_t window,
 	message.size_bytes = mask_count(pages.data) * PAGE_BYTES;
 	*counter += mask_count(message.pages);
 	sender->sent_pages += mask_count(message.pages);
-	sender->tally.data_pages += mask_count(pages.data);
+	sender->counters.data_pages += mask_count(pages.data);
 	return channel_queue(&lane->channel, message, payload, err);
 }
 
@@ -171,7 +171,7 @@ static int serve_faults(struct sender *sender, struct message *message, struct e
 		if (message->window >= sender->sent.window_count)
 			return fail_protocol(err);
 		if (send_pages(sender, lane, message->window, message->pages,
-			       &sender->tally.urgent_pages, err) ||
+			       &sender->counters.urgent_pages, err) ||
 		    channel_flush(&lane->channel, err))
 			break;
 		sender->faults++;
@@ -234,7 +234,7 @@ int sender_precopy(struct sender *sender, struct page_source *pages, struct erro
 	sender->changing = true;
 	if (read_from(sender, pages, err))
 		return -1;
-	return stream(sender, &sender->tally.precopied_pages, err) ? explain(sender, err) : 0;
+	return stream(sender, &sender->counters.precopied_pages, err) ? explain(sender, err) : 0;
 }
 
 static int send_stale(struct sender *sender, const struct page_set *changed, struct error *err)
@@ -248,7 +248,7 @@ static int send_stale(struct sender *sender, const struct page_set *changed, str
 		if (mask) {
 			page_set_remove(&sender->sent, window, mask);
 			sender->sent_pages -= mask_count(mask);
-			sender->tally.stale_pages += mask_count(mask);
+			sender->counters.stale_pages += mask_count(mask);
 			pairs[count++] = window;
 			pairs[count++] = mask;
 		}
@@ -343,7 +343,7 @@ static void *stream_to_the_end(void *argument)
 	pthread_setname_np(pthread_self(), "thaw-stream");
 	give_faults_a_head_start(sender);
 	sender->stream_result =
-		stream(sender, &sender->tally.streamed_pages, &sender->stream_error);
+		stream(sender, &sender->counters.streamed_pages, &sender->stream_error);
 	if (sender->stream_result) {
 		poll(&word, 1, RETRY_MS);
 		shutdown(word.fd, SHUT_RD);
@@ -420,7 +420,7 @@ static int reconnect(struct sender *sender, struct error *err)
 				"the destination has been out of reach for %u seconds, the --outage-limit",
 				config->outage_limit_s);
 	}
-	sender->tally.reconnections++;
+	sender->counters.reconnections++;
 	if (config->link_changed)
 		config->link_changed(config->context, NULL);
 	sender_hand_over(sender, sender->paused);
@@ -436,9 +436,9 @@ int sender_finish(struct sender *sender, struct error *err)
 	return 0;
 }
 
-const struct sender_tally *sender_tally(const struct sender *sender)
+const struct sender_counters *sender_counters(const struct sender *sender)
 {
-	return &sender->tally;
+	return &sender->counters;
 }
 
 void sender_close(struct sender *sender, const struct error *reason)

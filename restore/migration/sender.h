@@ -16,7 +16,7 @@ struct sender_config {
 	uint64_t page_count;
 };
 
-struct sender_tally {
+struct sender_counters {
 	_Atomic uint64_t precopied_pages, stale_pages;
 	_Atomic uint64_t streamed_pages, urgent_pages; /* after the guest was stopped */
 	_Atomic uint64_t data_pages;		       /* of all those; the rest went as markers */
@@ -45,7 +45,7 @@ void sender_hand_over(struct sender *sender, bool paused);
 /* Sends the rest, through any outage that is short enough. */
 int sender_finish(struct sender *sender, struct error *err);
 
-const struct sender_tally *sender_tally(const struct sender *sender);
+const struct sender_counters *sender_counters(const struct sender *sender);
 
 /* The sender may be NULL. `reason` is NULL after success. */
 void sender_close(struct sender *sender, const struct error *reason);

@@ -72,7 +72,7 @@ void thaw_pager_on_failure(struct thaw_pager *pager,
 	pager->context = context;
 }
 
-static void on_failed(void *context, const struct ledger *ledger, const struct error *err)
+static void on_failed(void *context, const struct space_state *state, const struct error *err)
 {
 	const struct thaw_pager *pager = context;
 	struct thaw_error error;
@@ -167,14 +167,14 @@ void thaw_client_free(struct thaw_client *client)
 
 uint64_t thaw_client_count(struct thaw_client *client, enum thaw_counter counter)
 {
-	const struct tally *tally = &pager_ledger(client->client)->tally;
+	const struct counters *counters = &pager_client_state(client->client)->counters;
 	const uint64_t counts[] = {
-		[THAW_DEMAND_FAULTS] = tally->demand_faults,
-		[THAW_PAGES_COPIED] = tally->pages_copied,
-		[THAW_PAGES_ZEROED] = tally->pages_zeroed,
-		[THAW_PAGES_POISONED] = tally->pages_poisoned,
-		[THAW_PAGES_PREFETCHED] = tally->pages_prefetched,
-		[THAW_PAGES_SHARED] = tally->pages_shared,
+		[THAW_DEMAND_FAULTS] = counters->demand_faults,
+		[THAW_PAGES_COPIED] = counters->pages_copied,
+		[THAW_PAGES_ZEROED] = counters->pages_zeroed,
+		[THAW_PAGES_POISONED] = counters->pages_poisoned,
+		[THAW_PAGES_PREFETCHED] = counters->pages_prefetched,
+		[THAW_PAGES_SHARED] = counters->pages_shared,
 	};
 
 	return counter < ARRAY_SIZE(counts) ? counts[counter] : 0;
@@ -187,7 +187,8 @@ int thaw_client_write_trace(struct thaw_client *client, const char *path, struct
 	struct output *output = output_create(path, &err);
 	int result = 0;
 
-	if (!output || ledger_copy_trace(pager_ledger(client->client), &trace, NULL, &err) ||
+	if (!output ||
+	    space_state_copy_trace(pager_client_state(client->client), &trace, NULL, &err) ||
 	    trace_write(&trace, output, &err))
 		result = -1;
 	output_close(output);

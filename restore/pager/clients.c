@@ -5,15 +5,15 @@
 
 #include "restore/pager/internal.h"
 
-static void release_ledger(struct ledger *ledger, struct ledger_store *store, bool adopted)
+static void release_state(struct space_state *state, struct state_store *store, bool adopted)
 {
 	if (store) {
-		store->release(store, ledger);
+		store->release(store, state);
 		return;
 	}
 	if (adopted)
-		close(ledger->uffd);
-	sparse_free(ledger, ledger_bytes(ledger->page_count));
+		close(state->uffd);
+	sparse_free(state, space_state_bytes(state->page_count));
 }
 
 void client_free(struct pager_client *client)
@@ -25,7 +25,7 @@ void client_free(struct pager_client *client)
 	LIST_REMOVE(client, link);
 	pthread_mutex_unlock(&pager->lock);
 	pager_watch(client, EPOLL_CTL_DEL);
-	release_ledger(client->space.ledger, client->config.store, client->adopted);
+	release_state(client->space.state, client->config.store, client->adopted);
 	pthread_mutex_lock(&pager->lock);
 	if (client->adopted)
 		pager_count_adopted(pager, -1);
@@ -49,13 +49,13 @@ void client_note_hot_set(struct pager_client *client)
 {
 	const struct pager_hooks *hooks = &client->config.hooks;
 
-	client->space.ledger->hot_loaded_ns = monotonic_ns();
+	client->space.state->hot_loaded_ns = monotonic_ns();
 	if (hooks->hot_set_loaded)
 		hooks->hot_set_loaded(hooks->context);
 	pthread_cond_broadcast(&client->pager->changed);
 }
 
-static struct pager_client *add_client(struct pager *pager, struct ledger *ledger,
+static struct pager_client *add_client(struct pager *pager, struct space_state *state,
 				       const struct client_config *config, bool adopted,
 				       struct error *err)
 {
@@ -68,9 +68,9 @@ static struct pager_client *add_client(struct pager *pager, struct ledger *ledge
 	client->config = *config;
 	client->config.single_pages |= config->record;
 	client->adopted = adopted;
-	space_init(&client->space, ledger, config->extents);
+	space_init(&client->space, state, config->extents);
 	client->space.uffd.protects =
-		config->write_fault_fd && ledger->features & UFFD_FEATURE_WP_ASYNC;
+		config->write_fault_fd && state->features & UFFD_FEATURE_WP_ASYNC;
 	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count, config->extents,
 		  config->unshares);
 	/* An earlier pager may have read faults, and been killed before it answered them. */
@@ -102,13 +102,13 @@ struct pager_client *pager_attach(struct pager *pager, const struct uffd *uffd,
 				  const struct region *regions, size_t region_count,
 				  const struct client_config *config, struct error *err)
 {
-	struct ledger *ledger = sparse_allocate(ledger_bytes(pager->page_count), err);
+	struct space_state *state = sparse_allocate(space_state_bytes(pager->page_count), err);
 	struct pager_client *client = NULL;
 
-	if (ledger && !ledger_init(ledger, uffd, regions, region_count, pager->page_count, err))
-		client = add_client(pager, ledger, config, false, err);
+	if (state && !space_state_init(state, uffd, regions, region_count, pager->page_count, err))
+		client = add_client(pager, state, config, false, err);
 	if (!client)
-		sparse_free(ledger, ledger_bytes(pager->page_count));
+		sparse_free(state, space_state_bytes(pager->page_count));
 	return client;
 }
 
@@ -128,14 +128,14 @@ void pager_detach(struct pager_client *client)
 	pthread_mutex_unlock(&pager->lock);
 }
 
-int pager_adopt(struct pager *pager, struct ledger *ledger, const struct client_config *config,
+int pager_adopt(struct pager *pager, struct space_state *state, const struct client_config *config,
 		struct error *err)
 {
-	return add_client(pager, ledger, config, true, err) ? 0 : -1;
+	return add_client(pager, state, config, true, err) ? 0 : -1;
 }
 
 /* Most children exec or exit at once, so they get no hot set. */
-void client_adopt_children(struct pager_client *parent, const struct mail *mail)
+void client_adopt_children(struct pager_client *parent, const struct uffd_messages *messages)
 {
 	struct client_config config = parent->config;
 	struct error err;
@@ -143,8 +143,8 @@ void client_adopt_children(struct pager_client *parent, const struct mail *mail)
 	config.fence = NULL;
 	if (config.prefetch == PREFETCH_HOT)
 		config.prefetch = PREFETCH_NONE;
-	for (size_t i = 0; i < mail->child_count; i++) {
-		if (pager_adopt(parent->pager, mail->children[i], &config, &err))
+	for (size_t i = 0; i < messages->child_count; i++) {
+		if (pager_adopt(parent->pager, messages->children[i], &config, &err))
 			client_handle_error(parent, &err);
 	}
 }
@@ -154,7 +154,7 @@ static void report_failure(struct pager_client *client, const struct error *err)
 	const struct pager_hooks *hooks = &client->config.hooks;
 
 	if (hooks->failed)
-		hooks->failed(hooks->context, client->space.ledger, err);
+		hooks->failed(hooks->context, client->space.state, err);
 	pthread_mutex_lock(&client->pager->lock);
 	client->error = *err;
 	pthread_cond_broadcast(&client->pager->changed);
@@ -185,8 +185,8 @@ int client_finish(struct pager_client *client, struct error *err)
 	if (!must_stay && space_unregister(&client->space, err))
 		return -1;
 	if (hooks->loaded && !client->failed)
-		hooks->loaded(hooks->context, client->space.ledger);
-	client->space.ledger->all_loaded_ns = monotonic_ns();
+		hooks->loaded(hooks->context, client->space.state);
+	client->space.state->all_loaded_ns = monotonic_ns();
 
 	pthread_mutex_lock(&client->pager->lock);
 	client->finished = true;
@@ -251,9 +251,9 @@ void pager_wait_for_hot_set(struct pager_client *client)
 	pthread_mutex_unlock(&pager->lock);
 }
 
-struct ledger *pager_ledger(struct pager_client *client)
+struct space_state *pager_client_state(struct pager_client *client)
 {
-	return client->space.ledger;
+	return client->space.state;
 }
 
 int pager_swap_uffd(struct pager_client *client, int (*swap)(void *context, struct error *err),

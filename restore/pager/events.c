@@ -1,20 +1,20 @@
 /*
- * Applies the events of a userfaultfd to a ledger, in steps that may each be the last before a
- * kill.
+ * Applies the events of a userfaultfd to a client state, in steps that may each be the last before
+ * a kill.
  */
 #include <string.h>
 
-#include "restore/pager/ledger.h"
+#include "restore/pager/space-state.h"
 
-static const struct layout *current(const struct ledger *ledger)
+static const struct layout *current(const struct space_state *state)
 {
-	return &ledger->layouts[ledger->version & 1];
+	return &state->layouts[state->version & 1];
 }
 
 /* Starts the next layout, with the same moves and a map that is still to be made. */
-static struct layout *draft(struct ledger *ledger)
+static struct layout *draft(struct space_state *state)
 {
-	return memcpy(&ledger->layouts[~ledger->version & 1], current(ledger),
+	return memcpy(&state->layouts[~state->version & 1], current(state),
 		      offsetof(struct layout, map));
 }
 
@@ -25,17 +25,18 @@ static void copy_map(struct region_map *to, const struct region_map *from)
 }
 
 /* One store makes the draft current, and says that its event, if any, must not be applied again. */
-static void commit(struct ledger *ledger, const struct uffd_msg *event)
+static void commit(struct space_state *state, const struct uffd_msg *event)
 {
-	ledger->version = (event ? event - ledger->inbox + 1 : 0) << 1 | (~ledger->version & 1);
+	state->version = (event ? event - state->inbox + 1 : 0) << 1 | (~state->version & 1);
 }
 
 /* The pages are zero from now on, even those that were bad. Doing this twice does no harm. */
-static void apply_remove(struct ledger *ledger, uint64_t start_addr, uint64_t end_addr)
+static void apply_remove(struct space_state *state, uint64_t start_addr, uint64_t end_addr)
 {
-	struct page_set loaded = ledger_set(ledger, SET_LOADED), bad = ledger_set(ledger, SET_BAD);
-	struct page_set removed = ledger_set(ledger, SET_REMOVED);
-	const struct region_map *map = ledger_map(ledger);
+	struct page_set loaded = space_state_pages(state, SET_LOADED),
+			bad = space_state_pages(state, SET_BAD);
+	struct page_set removed = space_state_pages(state, SET_REMOVED);
+	const struct region_map *map = space_state_map(state);
 
 	for (size_t i = 0; i < map->count; i++) {
 		struct region part = region_clip(&map->regions[i], start_addr, end_addr);
@@ -52,11 +53,12 @@ static void apply_remove(struct ledger *ledger, uint64_t start_addr, uint64_t en
 }
 
 /* The child has the pages that the parent had, and is owed the rest. */
-static struct ledger *apply_fork(struct ledger *parent, int uffd, struct ledger_store *store,
-				 struct error *err)
+static struct space_state *apply_fork(struct space_state *parent, int uffd,
+				      struct state_store *store, struct error *err)
 {
-	struct ledger *child = store ? store->create(store, uffd, parent, err) :
-				       sparse_allocate(ledger_bytes(parent->page_count), err);
+	struct space_state *child =
+		store ? store->create(store, uffd, parent, err) :
+			sparse_allocate(space_state_bytes(parent->page_count), err);
 
 	if (!child)
 		return NULL;
@@ -65,10 +67,11 @@ static struct ledger *apply_fork(struct ledger *parent, int uffd, struct ledger_
 	child->page_count = parent->page_count;
 	child->start_ns = monotonic_ns();
 	memcpy(&child->layouts[0], current(parent), offsetof(struct layout, map));
-	copy_map(&child->layouts[0].map, ledger_map(parent));
-	for (enum ledger_set which = SET_LOADED; which <= SET_REMOVED; which++) {
-		struct page_set from = ledger_set(parent, which), to = ledger_set(child, which);
-		struct page_set bad = ledger_set(parent, SET_BAD);
+	copy_map(&child->layouts[0].map, space_state_map(parent));
+	for (enum space_state_pages which = SET_LOADED; which <= SET_REMOVED; which++) {
+		struct page_set from = space_state_pages(parent, which),
+				to = space_state_pages(child, which);
+		struct page_set bad = space_state_pages(parent, SET_BAD);
 
 		/* Poison is in the page tables, which a child does not get for shared memory. */
 		for (uint64_t window = 0; window < from.window_count; window++)
@@ -79,31 +82,31 @@ static struct ledger *apply_fork(struct ledger *parent, int uffd, struct ledger_
 }
 
 /* Applies the first `count` moves, unless they have been. */
-static int apply_moves(struct ledger *ledger, size_t count, struct error *err)
+static int apply_moves(struct space_state *state, size_t count, struct error *err)
 {
 	for (size_t i = 0; i < count; i++) {
-		struct layout *next = draft(ledger);
+		struct layout *next = draft(state);
 		struct move *move = &next->moves[i];
 
 		if (move->applied)
 			continue;
-		if (region_map_move(&next->map, ledger_map(ledger), move->from, move->to,
+		if (region_map_move(&next->map, space_state_map(state), move->from, move->to,
 				    move->size_bytes, err))
 			return -1;
 		move->applied = true;
-		commit(ledger, NULL);
+		commit(state, NULL);
 	}
 	return 0;
 }
 
-int ledger_finish_moves(struct ledger *ledger, struct error *err)
+int space_state_finish_moves(struct space_state *state, struct error *err)
 {
-	int result = apply_moves(ledger, current(ledger)->move_count, err);
-	struct layout *next = draft(ledger);
+	int result = apply_moves(state, current(state)->move_count, err);
+	struct layout *next = draft(state);
 
-	copy_map(&next->map, ledger_map(ledger));
+	copy_map(&next->map, space_state_map(state));
 	next->move_count = 0;
-	commit(ledger, NULL);
+	commit(state, NULL);
 	return result;
 }
 
@@ -113,66 +116,66 @@ static bool overlap(uint64_t a, uint64_t a_bytes, uint64_t b, uint64_t b_bytes)
 }
 
 /* Applies the moves from or to a range, with all before them, out of the first `count`. */
-static int apply_moves_at(struct ledger *ledger, size_t count, uint64_t addr, uint64_t size_bytes,
-			  struct error *err)
+static int apply_moves_at(struct space_state *state, size_t count, uint64_t addr,
+			  uint64_t size_bytes, struct error *err)
 {
 	for (; count; count--) {
-		const struct move *move = &current(ledger)->moves[count - 1];
+		const struct move *move = &current(state)->moves[count - 1];
 
 		if (overlap(addr, size_bytes, move->from, move->size_bytes) ||
 		    overlap(addr, size_bytes, move->to, move->size_bytes))
 			break;
 	}
-	return apply_moves(ledger, count, err);
+	return apply_moves(state, count, err);
 }
 
-static int apply_remap(struct ledger *ledger, const struct uffd_msg *event, struct error *err)
+static int apply_remap(struct space_state *state, const struct uffd_msg *event, struct error *err)
 {
 	struct move move = { event->arg.remap.from, event->arg.remap.to, event->arg.remap.len,
 			     false };
 	struct layout *next;
 
-	if (current(ledger)->move_count == MAX_MOVES && ledger_finish_moves(ledger, err))
+	if (current(state)->move_count == MAX_MOVES && space_state_finish_moves(state, err))
 		return -1;
-	next = draft(ledger);
-	if (ledger->features & UFFD_FEATURE_EVENT_UNMAP) {
+	next = draft(state);
+	if (state->features & UFFD_FEATURE_EVENT_UNMAP) {
 		next->moves[next->move_count++] = move;
-		copy_map(&next->map, ledger_map(ledger));
-	} else if (region_map_move(&next->map, ledger_map(ledger), move.from, move.to,
+		copy_map(&next->map, space_state_map(state));
+	} else if (region_map_move(&next->map, space_state_map(state), move.from, move.to,
 				   move.size_bytes, err)) {
 		return -1;
 	}
-	commit(ledger, event);
+	commit(state, event);
 	return 0;
 }
 
 /*
  * Drafts the layout after an unmapping, from `start`, of the old address of a move or of its tail.
  */
-static int end_move(struct ledger *ledger, size_t i, uint64_t start, struct error *err)
+static int end_move(struct space_state *state, size_t i, uint64_t start, struct error *err)
 {
-	struct move move = current(ledger)->moves[i];
+	struct move move = current(state)->moves[i];
 	uint64_t now_at = move.applied ? move.to : move.from;
 	struct layout *next;
 
-	if (apply_moves_at(ledger, i, move.from, move.size_bytes, err) ||
-	    apply_moves_at(ledger, i, move.to, move.size_bytes, err))
+	if (apply_moves_at(state, i, move.from, move.size_bytes, err) ||
+	    apply_moves_at(state, i, move.to, move.size_bytes, err))
 		return -1;
-	next = draft(ledger);
+	next = draft(state);
 	if (start > move.from) {
 		next->moves[i].size_bytes = start - move.from;
-		return region_map_unmap(&next->map, ledger_map(ledger), now_at + start - move.from,
-					now_at + move.size_bytes, err);
+		return region_map_unmap(&next->map, space_state_map(state),
+					now_at + start - move.from, now_at + move.size_bytes, err);
 	}
 	memmove(&next->moves[i], &next->moves[i + 1], (--next->move_count - i) * sizeof(move));
-	return region_map_move(&next->map, ledger_map(ledger), move.from, move.to,
+	return region_map_move(&next->map, space_state_map(state), move.from, move.to,
 			       move.applied ? 0 : move.size_bytes, err);
 }
 
-static int apply_unmap(struct ledger *ledger, const struct uffd_msg *event, struct error *err)
+static int apply_unmap(struct space_state *state, const struct uffd_msg *event, struct error *err)
 {
 	uint64_t start = event->arg.remove.start, end = event->arg.remove.end;
-	const struct layout *now = current(ledger);
+	const struct layout *now = current(state);
 	size_t i = 0;
 	int result;
 
@@ -180,61 +183,61 @@ static int apply_unmap(struct ledger *ledger, const struct uffd_msg *event, stru
 	       (start < now->moves[i].from || end != now->moves[i].from + now->moves[i].size_bytes))
 		i++;
 	if (i < now->move_count)
-		result = end_move(ledger, i, start, err);
+		result = end_move(state, i, start, err);
 	else
-		result = apply_moves_at(ledger, i, start, end - start, err) ?:
-				 region_map_unmap(&draft(ledger)->map, ledger_map(ledger), start,
+		result = apply_moves_at(state, i, start, end - start, err) ?:
+				 region_map_unmap(&draft(state)->map, space_state_map(state), start,
 						  end, err);
 	if (!result)
-		commit(ledger, event);
+		commit(state, event);
 	return result;
 }
 
-static void wipe(struct ledger *ledger, unsigned int place)
+static void wipe(struct space_state *state, unsigned int place)
 {
-	__atomic_store_n(&ledger->inbox[place].event, 0, __ATOMIC_SEQ_CST);
-	ledger->version &= 1;
+	__atomic_store_n(&state->inbox[place].event, 0, __ATOMIC_SEQ_CST);
+	state->version &= 1;
 }
 
-int ledger_settle(struct ledger *ledger, struct ledger_store *store, struct ledger **children,
-		  size_t *child_count, struct error *err)
+int space_state_settle(struct space_state *state, struct state_store *store,
+		       struct space_state **children, size_t *child_count, struct error *err)
 {
 	int result = 0;
 
 	*child_count = 0;
-	if (ledger->version >> 1)
-		wipe(ledger, (ledger->version >> 1) - 1);
+	if (state->version >> 1)
+		wipe(state, (state->version >> 1) - 1);
 	for (unsigned int place = 0; place < INBOX_MESSAGES; place++) {
-		const struct uffd_msg *message = &ledger->inbox[place];
-		struct ledger *child = NULL;
+		const struct uffd_msg *message = &state->inbox[place];
+		struct space_state *child = NULL;
 
 		switch (message->event) {
 		case 0:
 			continue;
 		case UFFD_EVENT_REMOVE:
 			result |= apply_moves_at(
-				ledger, current(ledger)->move_count, message->arg.remove.start,
+				state, current(state)->move_count, message->arg.remove.start,
 				message->arg.remove.end - message->arg.remove.start, err);
-			apply_remove(ledger, message->arg.remove.start, message->arg.remove.end);
+			apply_remove(state, message->arg.remove.start, message->arg.remove.end);
 			break;
 		case UFFD_EVENT_UNMAP:
-			result |= apply_unmap(ledger, message, err);
+			result |= apply_unmap(state, message, err);
 			break;
 		case UFFD_EVENT_REMAP:
-			result |= apply_remap(ledger, message, err);
+			result |= apply_remap(state, message, err);
 			break;
 		case UFFD_EVENT_FORK:
 			/*
 			 * If this fails, the child's descriptor stays open: it waits, and reads no
 			 * zeros.
 			 */
-			child = apply_fork(ledger, (int)message->arg.fork.ufd, store, err);
+			child = apply_fork(state, (int)message->arg.fork.ufd, store, err);
 			result |= child ? 0 : -1;
 			break;
 		default:
 			break;
 		}
-		wipe(ledger, place);
+		wipe(state, place);
 		if (child && store)
 			store->publish(store, child);
 		if (child)

@@ -119,7 +119,7 @@ void pager_retry_soon(struct pager_client *client);
 
 /* Acts on an error from any work for the client. */
 void client_handle_error(struct pager_client *client, const struct error *err);
-void client_adopt_children(struct pager_client *parent, const struct mail *mail);
+void client_adopt_children(struct pager_client *parent, const struct uffd_messages *messages);
 
 /* With the lock: the hot set is in. */
 void client_note_hot_set(struct pager_client *client);

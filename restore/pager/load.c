@@ -38,30 +38,31 @@ struct load {
 	uint64_t installed;
 };
 
-static int read_mail(struct pager_client *client, struct mail *mail, struct error *err)
+static int read_messages(struct pager_client *client, struct uffd_messages *messages,
+			 struct error *err)
 {
-	int result = space_read(&client->space, client->config.store, mail, err);
+	int result = space_read(&client->space, client->config.store, messages, err);
 
-	client_adopt_children(client, mail);
+	client_adopt_children(client, messages);
 	return result;
 }
 
 /* After EAGAIN: reads the events that are in the way, and says whether to try again at once. */
 static bool persist(struct pager_client *client, uint64_t *deadline_ns, struct error *err)
 {
-	struct mail mail;
+	struct uffd_messages messages;
 
 	*deadline_ns = *deadline_ns ?: monotonic_ns() + PERSIST_NS;
 	if (err->code != EAGAIN || monotonic_ns() > *deadline_ns)
 		return false;
 	do {
-		int result = read_mail(client, &mail, err);
+		int result = read_messages(client, &messages, err);
 
-		if (mail.fault_count)
+		if (messages.fault_count)
 			client->owes_wake = true;
 		if (result)
 			return false;
-	} while (mail.more && monotonic_ns() < *deadline_ns);
+	} while (messages.more && monotonic_ns() < *deadline_ns);
 	sched_yield(); /* the thread that we have let go on may need this CPU to do so */
 	return true;
 }
@@ -97,7 +98,7 @@ static int read_window(struct load *load, uint64_t window, uint64_t want,
 		poll(NULL, 0, wait_ms);
 	}
 	if (pages->damaged && hooks->damaged && !atomic_exchange(&client->damage_reported, true))
-		hooks->damaged(hooks->context, client->space.ledger,
+		hooks->damaged(hooks->context, client->space.state,
 			       window * WINDOW_PAGES + mask_first(pages->damaged));
 	return 0;
 }
@@ -263,10 +264,10 @@ static int refuse_if_unpoisoned(struct pager_client *client, const struct fault 
 
 static void give_answer(struct pager_client *client, struct answer answer)
 {
-	struct tally *tally = &client->space.ledger->tally;
+	struct counters *counters = &client->space.state->counters;
 
-	tally->demand_faults++;
-	latency_add(&tally->latency, monotonic_ns() - answer.arrival_ns);
+	counters->demand_faults++;
+	latency_add(&counters->latency, monotonic_ns() - answer.arrival_ns);
 	uffd_wake(&client->space.uffd, answer.host_addr, PAGE_BYTES);
 }
 
@@ -286,7 +287,7 @@ static bool learn_from(struct pager_client *client, const struct fault *fault, s
 
 	pthread_mutex_lock(&client->pager->lock);
 	if (client->config.record) {
-		ledger_trace_page(client->space.ledger, fault->page, fault->write);
+		space_state_trace_page(client->space.state, fault->page, fault->write);
 	} else if (guesses && !batch) {
 		readahead_note_fault(&client->plan.readahead, page_window(fault->page));
 		pager_requeue(client);
@@ -340,12 +341,12 @@ bool client_serve_faults(struct pager_client *client)
 	uint64_t arrival_ns = monotonic_ns();
 	bool put_off = false;
 	struct error err;
-	struct mail mail;
+	struct uffd_messages messages;
 
-	if (read_mail(client, &mail, &err))
+	if (read_messages(client, &messages, &err))
 		client_handle_error(client, &err);
-	for (size_t i = 0; i < mail.fault_count && !put_off && !client->stopped; i++) {
-		if (!serve_fault(client, &mail.faults[i], arrival_ns, &err))
+	for (size_t i = 0; i < messages.fault_count && !put_off && !client->stopped; i++) {
+		if (!serve_fault(client, &messages.faults[i], arrival_ns, &err))
 			continue;
 		put_off = err.code == EAGAIN;
 		if (put_off)
@@ -354,7 +355,7 @@ bool client_serve_faults(struct pager_client *client)
 	}
 	if (!put_off)
 		client_pay_wake(client);
-	return mail.more;
+	return messages.more;
 }
 
 static void check(struct pager_client *client)
@@ -388,7 +389,7 @@ static bool prefetch(struct pager_client *client, const struct job *job)
 		return true;
 	result = load_windows(&load, job, &err);
 	if (job->kind != JOB_READAHEAD)
-		client->space.ledger->tally.pages_prefetched += load.installed;
+		client->space.state->counters.pages_prefetched += load.installed;
 	/* A guess that could not be loaded is no failure. A fault will insist, if it was right. */
 	if (result && (filling || err.code == EAGAIN || err.code == ESRCH))
 		client_handle_error(client, &err);
@@ -420,7 +421,7 @@ int pager_offer(struct pager_client *client, uint64_t window, uint64_t mask, boo
 			return -1;
 	}
 	page_set_add(&client->space.loaded, window, mask);
-	client->space.ledger->tally.pages_prefetched += wanted ? 0 : installed;
+	client->space.state->counters.pages_prefetched += wanted ? 0 : installed;
 	client_pay_wake(client);
 	return 0;
 }

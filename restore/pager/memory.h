@@ -14,8 +14,8 @@ enum memory_kind {
 /* Maps RAM that is aligned for huge pages. `fd` is for the last two kinds. Undo with munmap(). */
 uint8_t *memory_map(enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err);
 
-/* As `more_features`, so that writes can be watched; see watch.h. */
-#define UFFD_WATCH (UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_EVENT_REMOVE)
+/* As `more_features`, so that writes can be watched; see write-protect.h. */
+#define UFFD_WRITE_FEATURES (UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_EVENT_REMOVE)
 
 struct lazy_memory {
 	uint8_t *host;
@@ -26,7 +26,8 @@ struct lazy_memory {
 	struct pager_client *client;
 	struct share *share;  /* for MEMORY_SHARED */
 	bool sees_all_writes; /* even where the kernel maps a cache by itself */
-	int write_faults[2];  /* a pipe from the pager, if it was given UFFD_WATCH; or else zeros */
+	int write_faults[2];  /* a pipe from the pager, if it was given UFFD_WRITE_FEATURES; or else
+				 zeros */
 };
 
 /*

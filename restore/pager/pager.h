@@ -6,7 +6,7 @@
 
 #include "restore/pager/fence.h"
 #include "restore/pager/learner.h"
-#include "restore/pager/ledger.h"
+#include "restore/pager/space-state.h"
 #include "restore/share/extents.h"
 #include "snapshot-format/hot.h"
 #include "snapshot-format/pages.h"
@@ -23,16 +23,16 @@ enum prefetch {
 /* Hooks are optional. They run on the pager's threads, and must not detach a client. */
 struct pager_hooks {
 	/* Every page has been loaded, and the source is no longer needed for this client. */
-	void (*loaded)(void *context, const struct ledger *client);
+	void (*loaded)(void *context, const struct space_state *client);
 	/* The hot set has been prefetched. Not called if there is none. Must not call the pager. */
 	void (*hot_set_loaded)(void *context);
 	/* Pages failed their check and were poisoned. Called for the first such page only. */
-	void (*damaged)(void *context, const struct ledger *client, uint64_t page);
+	void (*damaged)(void *context, const struct space_state *client, uint64_t page);
 	/*
 	 * The client cannot be served, and should be ended. Called once. If it lives on, each page
 	 * that it lacks is poisoned, or where the kernel cannot do that, never comes.
 	 */
-	void (*failed)(void *context, const struct ledger *client, const struct error *err);
+	void (*failed)(void *context, const struct space_state *client, const struct error *err);
 	/* Pages of a window have been installed, because of a fault or ahead of any. */
 	void (*installed)(void *context, uint64_t window, uint64_t mask, bool demanded);
 	void *context;
@@ -53,7 +53,7 @@ struct client_config {
 	 * stays registered for good, and is installed protected if the userfaultfd is asynchronous.
 	 */
 	int write_fault_fd;
-	struct ledger_store *store;
+	struct state_store *store;
 	struct pager_hooks hooks;
 };
 
@@ -85,10 +85,11 @@ struct pager_client *pager_attach(struct pager *pager, const struct uffd *uffd,
 void pager_detach(struct pager_client *client);
 
 /*
- * Serves a ledger from config->store, new or part-way, until its memory is loaded or its process
- * has gone. Then releases it. The pager does the same by itself for processes that clients fork.
+ * Serves a client state from config->store, new or part-way, until its memory is loaded or its
+ * process has gone. Then releases it. The pager does the same by itself for processes that clients
+ * fork.
  */
-int pager_adopt(struct pager *pager, struct ledger *ledger, const struct client_config *config,
+int pager_adopt(struct pager *pager, struct space_state *state, const struct client_config *config,
 		struct error *err);
 
 /* Turns every client, present and future, to PREFETCH_ALL. */
@@ -103,8 +104,8 @@ int pager_wait_until_loaded(struct pager_client *client, struct error *err);
 /* Returns once the hot set has been prefetched, or at once if it is not going to be. */
 void pager_wait_for_hot_set(struct pager_client *client);
 
-/* For its tally, times and trace. The owner of the memory may add to its bad pages. */
-struct ledger *pager_ledger(struct pager_client *client);
+/* For its counters, times and trace. The owner of the memory may add to its bad pages. */
+struct space_state *pager_client_state(struct pager_client *client);
 
 /*
  * For a source that pushes: installs pages of a window, and takes all of mask as loaded. Zero pages

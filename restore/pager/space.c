@@ -3,16 +3,16 @@
 #include <string.h>
 #include <sys/mman.h>
 
-void space_init(struct space *space, struct ledger *ledger, const struct extents *extents)
+void space_init(struct space *space, struct space_state *state, const struct extents *extents)
 {
-	const struct region_map *map = ledger_map(ledger);
+	const struct region_map *map = space_state_map(state);
 
 	*space = (struct space){
-		.ledger = ledger,
-		.uffd = { .fd = ledger->uffd, .features = ledger->features },
-		.loaded = ledger_set(ledger, SET_LOADED),
-		.bad = ledger_set(ledger, SET_BAD),
-		.removed = ledger_set(ledger, SET_REMOVED),
+		.state = state,
+		.uffd = { .fd = state->uffd, .features = state->features },
+		.loaded = space_state_pages(state, SET_LOADED),
+		.bad = space_state_pages(state, SET_BAD),
+		.removed = space_state_pages(state, SET_REMOVED),
 		.extents = extents,
 		/* The writer has come for a fault, and faults go first. */
 		.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
@@ -35,7 +35,7 @@ static const struct region_map *hold_still(struct space *space)
 {
 	if (has_events(space))
 		pthread_rwlock_rdlock(&space->lock);
-	return ledger_map(space->ledger);
+	return space_state_map(space->state);
 }
 
 static void let_go(struct space *space)
@@ -54,37 +54,37 @@ static int fail_with(int64_t code, const char *what, struct error *err)
 static int hold_settled(struct space *space, const struct region_map **map, struct error *err)
 {
 	*map = hold_still(space);
-	return ledger_has_moves(space->ledger) ?
+	return space_state_has_moves(space->state) ?
 		       fail_with(-EAGAIN, "use memory that is being moved", err) :
 		       0;
 }
 
-int space_read(struct space *space, struct ledger_store *store, struct mail *mail,
+int space_read(struct space *space, struct state_store *store, struct uffd_messages *messages,
 	       struct error *err)
 {
-	struct uffd_msg *messages = has_events(space) ? space->ledger->inbox : mail->faults;
+	struct uffd_msg *inbox = has_events(space) ? space->state->inbox : messages->faults;
 	int count, result = 0;
 
-	mail->fault_count = mail->child_count = 0;
+	messages->fault_count = messages->child_count = 0;
 	if (has_events(space)) {
 		pthread_rwlock_wrlock(&space->lock);
-		messages->event =
-			0; /* so that the kernel need not fault the inbox in, and be killed at it */
+		/* So that the kernel need not fault the inbox in, and be killed at it. */
+		inbox->event = 0;
 	}
-	count = uffd_read(&space->uffd, messages, INBOX_MESSAGES);
+	count = uffd_read(&space->uffd, inbox, INBOX_MESSAGES);
 	for (int i = 0; i < count; i++) {
-		if (messages[i].event == UFFD_EVENT_PAGEFAULT)
-			mail->faults[mail->fault_count++] = messages[i];
+		if (inbox[i].event == UFFD_EVENT_PAGEFAULT)
+			messages->faults[messages->fault_count++] = inbox[i];
 	}
 	if (has_events(space))
-		result = ledger_settle(space->ledger, store, mail->children, &mail->child_count,
-				       err);
-	if (!result && ledger_has_moves(space->ledger) &&
+		result = space_state_settle(space->state, store, messages->children,
+					    &messages->child_count, err);
+	if (!result && space_state_has_moves(space->state) &&
 	    uffd_probe(&space->uffd) == UFFD_OWNER_STEADY)
-		result = ledger_finish_moves(space->ledger, err);
+		result = space_state_finish_moves(space->state, err);
 	let_go(space);
 
-	mail->more = count == INBOX_MESSAGES;
+	messages->more = count == INBOX_MESSAGES;
 	/* With no descriptor to spare for a forked child, its event stays in the queue. */
 	if (count == -EMFILE || count == -ENFILE || count == -ENOMEM)
 		count = -EAGAIN;
@@ -140,22 +140,22 @@ static int fill_run(struct space *space, const struct region *region, const stru
 static struct run take_run(const struct space *space, uint64_t window, uint64_t *mask,
 			   uint64_t written, const struct window_pages *pages)
 {
-	struct tally *tally = &space->ledger->tally;
+	struct counters *counters = &space->state->counters;
 	uint64_t mappable = space->extents ? *mask & pages->cached & ~written : 0;
 	struct run run = { .how = UFFD_FILL_COPY,
 			   .bytes = zero_block,
-			   .counter = &tally->pages_zeroed };
+			   .counter = &counters->pages_zeroed };
 	uint64_t zero = *mask & ~(pages->data | pages->bad), taken;
 	unsigned int first = mask_first(*mask);
 
 	if (mappable & page_bit(first)) {
 		taken = mask_first_run(mappable);
 		run.how = UFFD_FILL_CONTINUE;
-		run.counter = &tally->pages_shared;
+		run.counter = &counters->pages_shared;
 	} else if (pages->data & page_bit(first)) {
 		taken = window_pages_first_run(pages, *mask & pages->data & ~mappable);
 		run.bytes = pages->bytes[first];
-		run.counter = &tally->pages_copied;
+		run.counter = &counters->pages_copied;
 	} else if (pages->bad & page_bit(first)) {
 		taken = mask_first_run(*mask & pages->bad);
 		run.how = UFFD_FILL_POISON;
@@ -175,7 +175,8 @@ static struct run take_run(const struct space *space, uint64_t window, uint64_t 
 /* Returns the pages of mask that the kernel need not hear of. */
 static uint64_t mark_bad(struct space *space, uint64_t window, uint64_t mask)
 {
-	space->ledger->tally.pages_poisoned += mask_count(page_set_add(&space->bad, window, mask));
+	space->state->counters.pages_poisoned +=
+		mask_count(page_set_add(&space->bad, window, mask));
 	if (space_can_poison(space))
 		return 0;
 	page_set_add(&space->loaded, window, mask);
@@ -213,7 +214,7 @@ static bool huge_page_is_loaded(const struct space *space, uint64_t window)
 int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, bool bad,
 		       uint64_t *installed, struct error *err)
 {
-	struct tally *tally = &space->ledger->tally;
+	struct counters *counters = &space->state->counters;
 	/* hugetlbfs has no zero page. */
 	struct run run = {
 		.how = bad ? UFFD_FILL_POISON : UFFD_FILL_COPY,
@@ -221,8 +222,8 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 		.page_count = HUGE_PAGE_PAGES,
 		.bytes = bytes ?: zero_block,
 		.counter = bad	 ? NULL :
-			   bytes ? &tally->pages_copied :
-				   &tally->pages_zeroed,
+			   bytes ? &counters->pages_copied :
+				   &counters->pages_zeroed,
 	};
 	const struct region_map *map;
 	int result = hold_settled(space, &map, err);
@@ -247,7 +248,7 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 void space_unshare(struct space *space, uint64_t window, uint64_t mask)
 {
 	/* Such memory is ours and never moves, so this does not take the lock. */
-	const struct region *region = ledger_map(space->ledger)->regions;
+	const struct region *region = space_state_map(space->state)->regions;
 	uint8_t *host = (uint8_t *)region_addr(region, window * WINDOW_PAGES);
 	unsigned char resident[WINDOW_PAGES] = { 0 };
 
@@ -263,7 +264,7 @@ void space_unshare(struct space *space, uint64_t window, uint64_t mask)
 
 int space_forget(struct space *space, uint64_t first_page, uint64_t end_page, struct error *err)
 {
-	const struct region *region = ledger_map(space->ledger)->regions;
+	const struct region *region = space_state_map(space->state)->regions;
 
 	if (madvise((void *)region_addr(region, first_page), (end_page - first_page) * PAGE_BYTES,
 		    MADV_DONTNEED))
@@ -330,7 +331,7 @@ static int fill_without_source(struct space *space, const struct region *region,
 		       !extents_bypass_pager(space->extents, page_window(fault->page));
 	bool bad = region && page_set_has(&space->bad, fault->page);
 	bool removed = region && page_set_has(&space->removed, fault->page);
-	struct tally *tally = &space->ledger->tally;
+	struct counters *counters = &space->state->counters;
 	int64_t result;
 
 	/*
@@ -356,7 +357,7 @@ static int fill_without_source(struct space *space, const struct region *region,
 		result = uffd_fill(&space->uffd, how, host_addr, unit_bytes, NULL);
 	}
 	if (result > 0 && how != UFFD_FILL_POISON)
-		*(how == UFFD_FILL_CONTINUE ? &tally->pages_shared : &tally->pages_zeroed) +=
+		*(how == UFFD_FILL_CONTINUE ? &counters->pages_shared : &counters->pages_zeroed) +=
 			result / PAGE_BYTES;
 	/*
 	 * The page, its mapping or its place in the page cache has changed. Faulting again will

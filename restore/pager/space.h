@@ -10,19 +10,19 @@
  */
 #pragma once
 
-#include "restore/pager/ledger.h"
+#include "restore/pager/space-state.h"
 #include "restore/share/extents.h"
 #include "snapshot-format/pages.h"
 
 struct space {
-	struct ledger *ledger;
+	struct space_state *state;
 	struct uffd uffd;
-	struct page_set loaded, bad, removed; /* the ledger's */
+	struct page_set loaded, bad, removed; /* the client state's */
 	const struct extents *extents; /* NULL unless the memory is a private mapping of caches */
 	pthread_rwlock_t lock;	       /* unused if the userfaultfd has no events */
 };
 
-void space_init(struct space *space, struct ledger *ledger, const struct extents *extents);
+void space_init(struct space *space, struct space_state *state, const struct extents *extents);
 
 static inline bool space_can_poison(const struct space *space)
 {
@@ -30,16 +30,16 @@ static inline bool space_can_poison(const struct space *space)
 }
 
 /* What one read of the userfaultfd brought. */
-struct mail {
+struct uffd_messages {
 	struct uffd_msg faults[INBOX_MESSAGES];
 	size_t fault_count;
-	struct ledger *children[INBOX_MESSAGES];
+	struct space_state *children[INBOX_MESSAGES];
 	size_t child_count;
 	bool more;
 };
 
-/* Reads messages, and applies the events among them. *mail is valid even if this fails. */
-int space_read(struct space *space, struct ledger_store *store, struct mail *mail,
+/* Reads messages, and applies the events among them. *messages is valid even if this fails. */
+int space_read(struct space *space, struct state_store *store, struct uffd_messages *messages,
 	       struct error *err);
 
 struct fault {

@@ -14,8 +14,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "restore/server/acceptor.h"
 #include "restore/server/cache-file.h"
-#include "restore/server/door.h"
 #include "restore/server/worker.h"
 
 /* A worker that fails by itself this often, each time soon after it started, always will. */
@@ -25,20 +25,20 @@
 enum {
 	ENTRY_SIGNAL,
 	ENTRY_BELL,
-	ENTRY_DOOR
+	ENTRY_ACCEPTOR
 };
 
 struct supervisor {
 	const struct server_config *config;
 	struct page_source *source;
 	struct table table;
-	struct door door;
+	struct acceptor acceptor;
 	int signal_fd;
 	pid_t worker; /* 0 once it has finished */
 	uint64_t worker_start_ns;
 	unsigned int restarts, quick_failures;
 	bool stopped_listening;
-	struct pollfd entries[ENTRY_DOOR + DOOR_POLL_ENTRIES];
+	struct pollfd entries[ENTRY_ACCEPTOR + ACCEPTOR_POLL_ENTRIES];
 };
 
 /*
@@ -136,11 +136,11 @@ static bool bury_ended(struct supervisor *supervisor)
 	bool any = false;
 
 	for_each_slot(fd, table, SLOT_ENDED) {
-		struct ledger *ledger = table_map(table, fd, &err);
+		struct space_state *state = table_map(table, fd, &err);
 
-		if (ledger)
-			hooks->client_ended(hooks->context, ledger);
-		table_unmap(table, ledger);
+		if (state)
+			hooks->client_ended(hooks->context, state);
+		table_unmap(table, state);
 		close_if_open(table->shared->slots[fd].pidfd);
 		close_if_open(table->shared->slots[fd].socket);
 		table_clear(table, fd);
@@ -161,10 +161,11 @@ static void wind_down(struct supervisor *supervisor)
 		hooks->stop_listening(hooks->context);
 		shutdown(supervisor->config->listen_fd, SHUT_RD);
 	}
-	door_accept(&supervisor->door);
-	shared->closed = supervisor->door.backlog_empty && !supervisor->door.visitor_count;
-	if (supervisor->door.backlog_empty)
-		supervisor->door.paused_until_ns = UINT64_MAX;
+	acceptor_accept(&supervisor->acceptor);
+	shared->closed =
+		supervisor->acceptor.backlog_empty && !supervisor->acceptor.new_client_count;
+	if (supervisor->acceptor.backlog_empty)
+		supervisor->acceptor.paused_until_ns = UINT64_MAX;
 	eventfd_write(supervisor->table.worker_bell, 1);
 }
 
@@ -177,13 +178,14 @@ static int supervise(struct supervisor *supervisor, struct error *err)
 	entries[ENTRY_BELL] = (struct pollfd){ supervisor->table.supervisor_bell, POLLIN, 0 };
 	while (supervisor->worker) {
 		int timeout_ms;
-		size_t count = ENTRY_DOOR +
-			       door_prepare(&supervisor->door, entries + ENTRY_DOOR, &timeout_ms);
+		size_t count = ENTRY_ACCEPTOR + acceptor_prepare_poll(&supervisor->acceptor,
+								      entries + ENTRY_ACCEPTOR,
+								      &timeout_ms);
 		eventfd_t rings;
 
 		if (poll(entries, count, timeout_ms) < 0 && errno != EINTR)
 			return fail_errno(err, "cannot wait for clients");
-		door_attend(&supervisor->door, entries + ENTRY_DOOR);
+		acceptor_read_handshakes(&supervisor->acceptor, entries + ENTRY_ACCEPTOR);
 		if (entries[ENTRY_SIGNAL].revents && take_signals(supervisor, err))
 			return -1;
 		eventfd_read(supervisor->table.supervisor_bell, &rings);
@@ -202,7 +204,7 @@ static void kill_everyone(struct supervisor *supervisor, const struct error *why
 
 	if (supervisor->worker > 0)
 		kill(supervisor->worker, SIGKILL);
-	door_clear(&supervisor->door, why);
+	acceptor_clear(&supervisor->acceptor, why);
 	for_each_slot(fd, table, SLOT_WAITING)
 		kill_client(table->shared->slots[fd].pidfd);
 	for_each_slot(fd, table, SLOT_SERVED)
@@ -264,8 +266,8 @@ int server_run(const struct server_config *config, struct error *err)
 
 	if (!supervisor)
 		return -1;
-	supervisor->config = supervisor->door.config = config;
-	supervisor->door.table = &supervisor->table;
+	supervisor->config = supervisor->acceptor.config = config;
+	supervisor->acceptor.table = &supervisor->table;
 	supervisor->signal_fd = -1;
 	if (!table_init(&supervisor->table, config->source->page_count, err) &&
 	    !prepare_process(supervisor, err))

@@ -3,9 +3,9 @@
  *
  * It is two processes. The supervisor takes in clients, and the worker runs the pager. They share
  * one table of file descriptors, so every userfaultfd is held by both from the instant that it
- * exists, even one that the kernel makes for a forked client. They share the clients' ledgers too.
- * So if the worker is killed, the supervisor starts another, which carries on where it stopped.
- * If the supervisor is killed, the worker loads its clients and exits.
+ * exists, even one that the kernel makes for a forked client. They share the clients' client states
+ * too. So if the worker is killed, the supervisor starts another, which carries on where it
+ * stopped. If the supervisor is killed, the worker loads its clients and exits.
  */
 #pragma once
 
@@ -16,7 +16,7 @@ struct server_hooks {
 	void (*log)(const char *format, ...) __attribute__((format(printf, 1, 2)));
 	/* The rest are called in the supervisor. */
 	void (*stop_listening)(void *context);
-	void (*client_ended)(void *context, struct ledger *ledger);
+	void (*client_ended)(void *context, struct space_state *state);
 	/* After one or more have ended, and before the server returns. */
 	void (*report)(void *context, uint64_t bytes_read, unsigned int restarts);
 	void *context;

@@ -11,14 +11,14 @@ int table_init(struct table *table, uint64_t page_count, struct error *err)
 {
 	*table = (struct table){
 		.shared = shared_allocate(sizeof(struct shared), err),
-		.ledgers_fd = memfd_create("thaw-ledgers", MFD_CLOEXEC),
-		.ledger_bytes = ledger_bytes(page_count),
+		.states_fd = memfd_create("thaw-states", MFD_CLOEXEC),
+		.space_state_bytes = space_state_bytes(page_count),
 		.worker_bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
 		.supervisor_bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
 	};
 	if (!table->shared || table->worker_bell < 0 || table->supervisor_bell < 0 ||
-	    table->ledgers_fd < 0 ||
-	    ftruncate(table->ledgers_fd, MAX_DESCRIPTORS * table->ledger_bytes))
+	    table->states_fd < 0 ||
+	    ftruncate(table->states_fd, MAX_DESCRIPTORS * table->space_state_bytes))
 		return fail_errno(err, "cannot make the table of clients");
 	return 0;
 }
@@ -26,29 +26,29 @@ int table_init(struct table *table, uint64_t page_count, struct error *err)
 void table_free(struct table *table)
 {
 	sparse_free(table->shared, sizeof(struct shared));
-	close_if_open(table->ledgers_fd);
+	close_if_open(table->states_fd);
 	close_if_open(table->worker_bell);
 	close_if_open(table->supervisor_bell);
 }
 
-struct ledger *table_map(const struct table *table, int uffd, struct error *err)
+struct space_state *table_map(const struct table *table, int uffd, struct error *err)
 {
-	void *ledger = mmap(NULL, table->ledger_bytes, PROT_READ | PROT_WRITE, MAP_SHARED,
-			    table->ledgers_fd, uffd * table->ledger_bytes);
+	void *state = mmap(NULL, table->space_state_bytes, PROT_READ | PROT_WRITE, MAP_SHARED,
+			   table->states_fd, uffd * table->space_state_bytes);
 
-	if (ledger != MAP_FAILED)
-		return ledger;
+	if (state != MAP_FAILED)
+		return state;
 	error_set_errno(err, "cannot map the state of a client");
 	return NULL;
 }
 
-void table_unmap(const struct table *table, struct ledger *ledger)
+void table_unmap(const struct table *table, struct space_state *state)
 {
-	sparse_free(ledger, table->ledger_bytes);
+	sparse_free(state, table->space_state_bytes);
 }
 
-struct ledger *table_claim(struct table *table, int uffd, pid_t pid, int pidfd, int socket,
-			   struct error *err)
+struct space_state *table_claim(struct table *table, int uffd, pid_t pid, int pidfd, int socket,
+				struct error *err)
 {
 	struct shared *shared = table->shared;
 	struct slot *slot = &shared->slots[uffd];
@@ -65,8 +65,8 @@ struct ledger *table_claim(struct table *table, int uffd, pid_t pid, int pidfd, 
 
 void table_clear(struct table *table, int uffd)
 {
-	fallocate(table->ledgers_fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
-		  uffd * table->ledger_bytes, table->ledger_bytes);
+	fallocate(table->states_fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+		  uffd * table->space_state_bytes, table->space_state_bytes);
 	table->shared->slots[uffd].state = SLOT_EMPTY;
 }
 

@@ -1,7 +1,7 @@
 /*
- * What the supervisor and its worker share, besides their file descriptors: a slot and a ledger for
- * each client, found by the number of its userfaultfd. So there is room for every client that can
- * be open, and a fork that is applied again after a crash lands in the same place.
+ * What the supervisor and its worker share, besides their file descriptors: a slot and a client
+ * state for each client, found by the number of its userfaultfd. So there is room for every client
+ * that can be open, and a fork that is applied again after a crash lands in the same place.
  */
 #pragma once
 
@@ -11,7 +11,7 @@
 
 enum slot_state {
 	SLOT_EMPTY,
-	SLOT_FORKING, /* its ledger is being made, by the worker */
+	SLOT_FORKING, /* its client state is being made, by the worker */
 	SLOT_WAITING, /* for a worker to adopt it */
 	SLOT_SERVED,
 	SLOT_ENDED, /* the supervisor's again */
@@ -34,8 +34,8 @@ struct shared {
 
 struct table {
 	struct shared *shared;
-	int ledgers_fd;
-	size_t ledger_bytes;
+	int states_fd;
+	size_t space_state_bytes;
 	int worker_bell, supervisor_bell; /* eventfds: look at the table again */
 };
 
@@ -43,14 +43,14 @@ struct table {
 int table_init(struct table *table, uint64_t page_count, struct error *err);
 void table_free(struct table *table);
 
-/* Fills in an empty slot, and returns its ledger. The caller sets the state. */
-struct ledger *table_claim(struct table *table, int uffd, pid_t pid, int pidfd, int socket,
-			   struct error *err);
+/* Fills in an empty slot, and returns its client state. The caller sets the state. */
+struct space_state *table_claim(struct table *table, int uffd, pid_t pid, int pidfd, int socket,
+				struct error *err);
 
-struct ledger *table_map(const struct table *table, int uffd, struct error *err);
-void table_unmap(const struct table *table, struct ledger *ledger);
+struct space_state *table_map(const struct table *table, int uffd, struct error *err);
+void table_unmap(const struct table *table, struct space_state *state);
 
-/* Empties a slot and its ledger, and closes nothing. */
+/* Empties a slot and its client state, and closes nothing. */
 void table_clear(struct table *table, int uffd);
 
 #define for_each_slot(fd, table, in_state)                                                       \

@@ -14,7 +14,7 @@
 #define RESERVED_DESCRIPTORS 64
 
 struct worker {
-	struct ledger_store store;
+	struct state_store store;
 	const struct server_config *config;
 	struct table *table;
 	struct client_config client_config;
@@ -23,31 +23,31 @@ struct worker {
 	_Atomic uint64_t bytes_reported;
 };
 
-static struct worker *to_worker(struct ledger_store *store)
+static struct worker *to_worker(struct state_store *store)
 {
 	return container_of(store, struct worker, store);
 }
 
-static struct slot *slot_of(const struct worker *worker, const struct ledger *ledger)
+static struct slot *slot_of(const struct worker *worker, const struct space_state *state)
 {
-	return &worker->table->shared->slots[ledger->uffd];
+	return &worker->table->shared->slots[state->uffd];
 }
 
-static struct ledger *create_ledger(struct ledger_store *store, int uffd,
-				    const struct ledger *parent, struct error *err)
+static struct space_state *create_state(struct state_store *store, int uffd,
+					const struct space_state *parent, struct error *err)
 {
 	struct worker *worker = to_worker(store);
-	struct ledger *ledger =
+	struct space_state *state =
 		table_claim(worker->table, uffd, slot_of(worker, parent)->pid, -1, -1, err);
 
-	if (ledger)
+	if (state)
 		worker->table->shared->slots[uffd].state = SLOT_FORKING;
-	return ledger;
+	return state;
 }
 
-static void publish_ledger(struct ledger_store *store, struct ledger *ledger)
+static void publish_state(struct state_store *store, struct space_state *state)
 {
-	slot_of(to_worker(store), ledger)->state = SLOT_SERVED;
+	slot_of(to_worker(store), state)->state = SLOT_SERVED;
 }
 
 static void report_bytes_read(struct worker *worker)
@@ -57,30 +57,30 @@ static void report_bytes_read(struct worker *worker)
 	worker->table->shared->bytes_read += now - atomic_exchange(&worker->bytes_reported, now);
 }
 
-static void release_ledger(struct ledger_store *store, struct ledger *ledger)
+static void release_state(struct state_store *store, struct space_state *state)
 {
 	struct worker *worker = to_worker(store);
-	struct slot *slot = slot_of(worker, ledger);
+	struct slot *slot = slot_of(worker, state);
 
 	report_bytes_read(worker);
-	table_unmap(worker->table, ledger);
+	table_unmap(worker->table, state);
 	slot->state = SLOT_ENDED;
 	eventfd_write(worker->table->supervisor_bell, 1);
 }
 
-static void on_damaged(void *context, const struct ledger *ledger, uint64_t page)
+static void on_damaged(void *context, const struct space_state *state, uint64_t page)
 {
 	const struct worker *worker = context;
 
 	worker->config->hooks.log("client %d: the snapshot is damaged at page %" PRIu64
 				  "; such pages are poisoned, and 'thaw verify' lists them",
-				  slot_of(worker, ledger)->pid, page);
+				  slot_of(worker, state)->pid, page);
 }
 
-static void on_failed(void *context, const struct ledger *ledger, const struct error *err)
+static void on_failed(void *context, const struct space_state *state, const struct error *err)
 {
 	const struct worker *worker = context;
-	const struct slot *slot = slot_of(worker, ledger);
+	const struct slot *slot = slot_of(worker, state);
 
 	worker->config->hooks.log("%s %d, which cannot be served: %s",
 				  kill_client(slot->pidfd) ? "killing client" :
@@ -92,19 +92,19 @@ static void on_failed(void *context, const struct ledger *ledger, const struct e
 static int recover(struct worker *worker, struct error *err)
 {
 	struct table *table = worker->table;
-	struct ledger *children[INBOX_MESSAGES];
+	struct space_state *children[INBOX_MESSAGES];
 	size_t child_count;
 
 	for_each_slot(fd, table, SLOT_SERVED) {
-		struct ledger *ledger = table_map(table, fd, err);
+		struct space_state *state = table_map(table, fd, err);
 
-		if (!ledger)
+		if (!state)
 			return -1;
-		if (ledger_settle(ledger, &worker->store, children, &child_count, err))
-			on_failed(worker, ledger, err);
+		if (space_state_settle(state, &worker->store, children, &child_count, err))
+			on_failed(worker, state, err);
 		while (child_count--)
 			table_unmap(table, children[child_count]);
-		table_unmap(table, ledger);
+		table_unmap(table, state);
 	}
 	/* A fork that was not in any inbox had been applied in full. */
 	for_each_slot(fd, table, SLOT_FORKING)
@@ -117,12 +117,12 @@ static int recover(struct worker *worker, struct error *err)
 static int adopt_waiting(struct worker *worker, struct error *err)
 {
 	for_each_slot(fd, worker->table, SLOT_WAITING) {
-		struct ledger *ledger = table_map(worker->table, fd, err);
+		struct space_state *state = table_map(worker->table, fd, err);
 
-		if (!ledger)
+		if (!state)
 			return -1;
-		slot_of(worker, ledger)->state = SLOT_SERVED;
-		if (pager_adopt(worker->pager, ledger, &worker->client_config, err))
+		slot_of(worker, state)->state = SLOT_SERVED;
+		if (pager_adopt(worker->pager, state, &worker->client_config, err))
 			return -1;
 	}
 	return 0;
@@ -195,7 +195,7 @@ void worker_run(const struct server_config *config, struct page_source *source, 
 		int signal_fd, pid_t supervisor)
 {
 	struct worker worker = {
-		.store = { create_ledger, publish_ledger, release_ledger },
+		.store = { create_state, publish_state, release_state },
 		.config = config,
 		.table = table,
 		.source = source,
@@ -217,8 +217,8 @@ void worker_run(const struct server_config *config, struct page_source *source, 
 	if (!worker.pager)
 		goto fail;
 	/*
-	 * Clients that fork must not take the descriptors that the door, or the next worker, will
-	 * need.
+	 * Clients that fork must not take the descriptors that the acceptor, or the next worker,
+	 * will need.
 	 */
 	getrlimit(RLIMIT_NOFILE, &limit);
 	limit.rlim_cur -= MIN(RESERVED_DESCRIPTORS, limit.rlim_cur / 4);

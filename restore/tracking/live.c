@@ -15,7 +15,7 @@
 #include <unistd.h>
 
 #include "restore/tracking/pagemap.h"
-#include "restore/tracking/watch.h"
+#include "restore/tracking/write-protect.h"
 
 #define SLOTS (LIVE_BUFFER_BYTES / WINDOW_BYTES)
 
@@ -102,7 +102,7 @@ static bool copy_aside(struct live *live, uint64_t window)
 static void *serve_writes(void *argument)
 {
 	struct live *live = argument;
-	struct pollfd polled[] = { { watch_fault_fd(live->memory), POLLIN, 0 },
+	struct pollfd polled[] = { { write_protect_fault_fd(live->memory), POLLIN, 0 },
 				   { live->stop_fd, POLLIN, 0 } };
 	struct uffd_msg message;
 	struct error ignored; /* destroy() lifts whatever protection is left */

@@ -8,8 +8,8 @@
 #include <unistd.h>
 
 #include "snapshot-format/codec.h"
+#include "snapshot-format/storage/in-use.h"
 #include "snapshot-format/storage/remote.h"
-#include "snapshot-format/storage/spare.h"
 #include "snapshot-format/storage/url.h"
 
 /* The kernel cuts each request for read-ahead down to what the device takes at once. */

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "snapshot-format/storage/spare.h"
+#include "snapshot-format/storage/in-use.h"
 
 struct output;
 

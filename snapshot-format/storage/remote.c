@@ -10,7 +10,7 @@
 #include <string.h>
 
 #include "snapshot-format/base/window.h"
-#include "snapshot-format/storage/contact.h"
+#include "snapshot-format/storage/identify.h"
 
 #define MAX_OBJECT_BYTES (8192 * GIB)
 
@@ -401,8 +401,8 @@ static int set_up(struct remote *remote, struct error *err)
 	struct sample edges[2] = { 0 };
 	int result = store_open(&remote->store, err)				 ?:
 			     object_open(&remote->object, remote->location, err) ?:
-			     first_contact(&remote->object, &remote->store, &remote->source.key,
-					   edges, err);
+			     object_identify(&remote->object, &remote->store, &remote->source.key,
+					     edges, err);
 
 	remote->source.size_bytes = remote->object.size_bytes;
 	remote->chunk_count = howmany(remote->source.size_bytes, CHUNK_BYTES);

@@ -144,7 +144,7 @@ static void on_finished(void *context, const struct error *err)
 
 static void check_pages(const struct lazy_memory *memory)
 {
-	struct page_set bad = ledger_set(pager_ledger(memory->client), SET_BAD);
+	struct page_set bad = space_state_pages(pager_client_state(memory->client), SET_BAD);
 
 	for (uint64_t page = 0; page < memory->size_bytes / PAGE_BYTES; page++) {
 		const uint64_t *first = (const void *)(memory->host + page * PAGE_BYTES);

@@ -12,7 +12,7 @@
 #include "tests/fuzz/fuzz.h"
 #include "vmm/devices/device.h"
 #include "vmm/devices/virtio/bus.h"
-#include "vmm/machine/persist.h"
+#include "vmm/machine/saved-machine.h"
 
 /* Work grows with the pages that a footer claims, so more than these are only sampled. */
 #define MAX_SURVEYED_PAGES (UINT64_C(1) << 16)

@@ -114,9 +114,9 @@ def test_200_clients_share_a_few_threads_and_one_read_and_leave_nothing_behind(
 
     assert server.stats_after(201)["bytes_read"] < 1.1 * snapshot.stat().st_size
     wait_until(lambda: server.descriptor_count() <= descriptors)
-    assert "thaw-ledgers" not in (worker / "maps").read_text()
-    ledgers = next(fd for fd in (worker / "fd").iterdir() if "thaw-ledgers" in os.readlink(fd))
-    assert ledgers.stat().st_blocks == 0
+    assert "thaw-states" not in (worker / "maps").read_text()
+    states = next(fd for fd in (worker / "fd").iterdir() if "thaw-states" in os.readlink(fd))
+    assert states.stat().st_blocks == 0
     server.stop()
 
 

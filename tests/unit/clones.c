@@ -19,7 +19,7 @@ void clone_start(struct clone *clone, const char *path)
 			     clone->without_events ? 0 : UFFD_FEATURE_EVENT_REMOVE,
 			     (struct client_config){ .prefetch = clone->prefetch }, &test_err));
 	share_put(share);
-	clone->tally = &pager_ledger(clone->memory.client)->tally;
+	clone->counters = &pager_client_state(clone->memory.client)->counters;
 }
 
 void clone_stop(struct clone *clone)

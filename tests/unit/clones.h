@@ -23,7 +23,7 @@ struct clone {
 	struct hot_set hot;
 	struct pager *pager;
 	struct lazy_memory memory;
-	const struct tally *tally;
+	const struct counters *counters;
 };
 
 void clone_start(struct clone *clone, const char *path);

@@ -4,17 +4,17 @@
 #include <signal.h>
 #include <sys/mman.h>
 
-static void on_loaded(void *context, const struct ledger *client)
+static void on_loaded(void *context, const struct space_state *client)
 {
 	((struct paged *)context)->loaded_calls++;
 }
 
-static void on_damaged(void *context, const struct ledger *client, uint64_t page)
+static void on_damaged(void *context, const struct space_state *client, uint64_t page)
 {
 	((struct paged *)context)->damaged_calls++;
 }
 
-static void on_failed(void *context, const struct ledger *client, const struct error *err)
+static void on_failed(void *context, const struct space_state *client, const struct error *err)
 {
 	((struct paged *)context)->failed_calls++;
 }
@@ -45,7 +45,7 @@ void paged_start(struct paged *paged, struct page_source *source)
 	must(paged->pager = pager_create(source, &paged->hot, &test_err));
 	must(paged->client = pager_attach(paged->pager, &paged->uffd, paged->regions ?: &whole,
 					  paged->region_count ?: 1, &config, &test_err));
-	paged->bad = ledger_set(pager_ledger(paged->client), SET_BAD);
+	paged->bad = space_state_pages(pager_client_state(paged->client), SET_BAD);
 }
 
 void paged_stop(struct paged *paged)

@@ -27,9 +27,9 @@ void paged_map(struct paged *paged, uint64_t page_count);
 void paged_start(struct paged *paged, struct page_source *source);
 void paged_stop(struct paged *paged);
 
-static inline const struct tally *paged_tally(const struct paged *paged)
+static inline const struct counters *paged_counters(const struct paged *paged)
 {
-	return &pager_ledger(paged->client)->tally;
+	return &pager_client_state(paged->client)->counters;
 }
 
 static inline uint8_t *paged_page(const struct paged *paged, uint64_t page)

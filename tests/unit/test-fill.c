@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #include "restore/tracking/capture.h"
-#include "restore/tracking/watch.h"
+#include "restore/tracking/write-protect.h"
 #include "tests/unit/clones.h"
 
 static uint64_t bytes_mapped_huge(const struct clone *clone)
@@ -51,10 +51,10 @@ static uint64_t read_without_faults(const char *path, const struct image *image)
 
 	clone_start(&clone, path);
 	ok(memcmp(clone.memory.host, image->bytes, clone.memory.size_bytes));
-	assert_int_equal(clone.tally->demand_faults, 0);
+	assert_int_equal(clone.counters->demand_faults, 0);
 	huge_bytes = bytes_mapped_huge(&clone);
 	memset(clone.memory.host, 0xaa, clone.memory.size_bytes);
-	assert_int_equal(clone.tally->demand_faults, 0);
+	assert_int_equal(clone.counters->demand_faults, 0);
 	clone_stop(&clone);
 	return huge_bytes;
 }
@@ -189,7 +189,7 @@ static void the_pages_that_a_clone_does_not_share_are_those_that_it_wrote(void *
 	ok(madvise(clone.memory.host, RAM_BYTES, MADV_POPULATE_READ));
 	*clone_page(&clone, 70) = *clone_page(&clone, 1050) = 1;
 	ok(page_set_init(&found, PAGE_COUNT, &test_err));
-	ok(watch_find_unshared(&clone.memory, &found, &test_err));
+	ok(write_protect_find_unshared(&clone.memory, &found, &test_err));
 	for (uint64_t page = 0; page < PAGE_COUNT; page++)
 		assert_int_equal(page_set_has(&found, page), page == 70 || page == 1050);
 	page_set_free(&found);
@@ -278,7 +278,7 @@ static void diffs_share_the_cache_of_their_parent(void **state)
 	for (int filled = 0; filled < 2; filled++) {
 		clone_start(&clone, "2");
 		ok(memcmp(clone.memory.host, image->bytes, RAM_BYTES));
-		assert_int_equal(clone.tally->pages_copied, filled ? 2 : 4);
+		assert_int_equal(clone.counters->pages_copied, filled ? 2 : 4);
 		assert_int_equal(usage_after(false).snapshots, 1 + filled);
 		clone_stop(&clone);
 		fill("1");

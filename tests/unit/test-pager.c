@@ -56,7 +56,7 @@ static void threads_that_race_with_prefetch_read_the_right_bytes(void **state)
 			assert_int_equal(touchers[i].wrong, 0);
 		}
 		assert_pages_match(&paged, image, 0, PAGE_COUNT);
-		wait_until(paged_tally(&paged)->pages_copied == data_pages);
+		wait_until(paged_counters(&paged)->pages_copied == data_pages);
 		assert_int_equal(paged.failed_calls, 0);
 		paged_stop(&paged);
 		snapshot_close(snapshot);
@@ -70,12 +70,12 @@ static void the_hot_set_arrives_unasked_and_nothing_else_does(void **state)
 	struct paged paged = { .hot = hot_set_of_range(1000, 2000, PAGE_COUNT) };
 
 	paged_start(&paged, &image->pages);
-	wait_until(pager_ledger(paged.client)->hot_loaded_ns);
-	assert_int_equal(paged_tally(&paged)->pages_prefetched, 1000);
+	wait_until(pager_client_state(paged.client)->hot_loaded_ns);
+	assert_int_equal(paged_counters(&paged)->pages_prefetched, 1000);
 	assert_false(is_resident(paged_page(&paged, 999)));
 	assert_false(is_resident(paged_page(&paged, 2000)));
 	assert_pages_match(&paged, image, 1000, 2000);
-	assert_int_equal(paged_tally(&paged)->demand_faults, 0);
+	assert_int_equal(paged_counters(&paged)->demand_faults, 0);
 	paged_stop(&paged);
 	image_free(image);
 }
@@ -88,9 +88,9 @@ static void a_fault_brings_its_neighbourhood(void **state)
 	paged_start(&paged, &image->pages);
 	assert_pages_match(&paged, image, 650, 651);
 	assert_pages_match(&paged, image, 640, 704);
-	assert_int_equal(paged_tally(&paged)->demand_faults, 1);
-	assert_int_equal(paged_tally(&paged)->pages_prefetched, 0);
-	assert_true(latency_percentile_ns(&paged_tally(&paged)->latency, 50) > 0);
+	assert_int_equal(paged_counters(&paged)->demand_faults, 1);
+	assert_int_equal(paged_counters(&paged)->pages_prefetched, 0);
+	assert_true(latency_percentile_ns(&paged_counters(&paged)->latency, 50) > 0);
 	wait_until(is_resident(paged_page(&paged, 512)) && is_resident(paged_page(&paged, 1023)));
 	paged_stop(&paged);
 	image_free(image);
@@ -115,7 +115,7 @@ static void no_block_is_read_twice_whoever_wants_it(void **state)
 		snapshot = open_snapshot("a");
 		paged_start(&paged, &snapshot->pages);
 		assert_pages_match(&paged, image, 0, PAGE_COUNT);
-		wait_until(pager_ledger(paged.client)->hot_loaded_ns);
+		wait_until(pager_client_state(paged.client)->hot_loaded_ns);
 		/* Each thread reads the index for itself, which is less than any block. */
 		assert_in_range(pager_bytes_read(paged.pager) - PAGE_COUNT * PAGE_BYTES, 0,
 				15 * PAGE_BYTES);
@@ -179,7 +179,7 @@ static void a_fault_is_served_while_every_prefetch_is_stuck(void **state)
 	wait_until(image->stalled == MIN(usable_cpus(), 7));
 	assert_pages_match(&paged, image, 3000, 3500);
 	assert_pages_match(&paged, image, 640, 641); /* has caught a prefetch that gains no lead */
-	assert_int_equal(paged_tally(&paged)->pages_prefetched, 0);
+	assert_int_equal(paged_counters(&paged)->pages_prefetched, 0);
 	image->stall_below = 0;
 	paged_stop(&paged);
 	image_free(image);
@@ -206,11 +206,11 @@ static void a_zero_page_gets_memory_only_if_it_is_expected_to_be_written(void **
 	memset(image->bytes, 0, 2 * PAGE_BYTES);
 	paged.hot.batches[0].written = page_bit(1);
 	paged_start(&paged, &image->pages);
-	wait_until(pager_ledger(paged.client)->hot_loaded_ns);
+	wait_until(pager_client_state(paged.client)->hot_loaded_ns);
 	assert_true(is_resident(paged_page(&paged, 0)));
 	assert_false(has_memory_of_its_own(paged_page(&paged, 0)));
 	assert_true(has_memory_of_its_own(paged_page(&paged, 1)));
-	assert_int_equal(paged_tally(&paged)->pages_zeroed, 2);
+	assert_int_equal(paged_counters(&paged)->pages_zeroed, 2);
 	assert_pages_match(&paged, image, 0, 2);
 	paged_stop(&paged);
 	image_free(image);
@@ -229,7 +229,7 @@ static void a_run_goes_on_past_a_page_that_is_there_and_across_mappings(void **s
 	assert_pages_match(&paged, image, 0, 5);
 	assert_pages_match(&paged, image, 6, WINDOW_PAGES);
 	assert_int_equal(*paged_page(&paged, 5), 0);
-	assert_int_equal(paged_tally(&paged)->pages_copied, WINDOW_PAGES - 1);
+	assert_int_equal(paged_counters(&paged)->pages_copied, WINDOW_PAGES - 1);
 	paged_stop(&paged);
 
 	paged = (struct paged){ .config.prefetch = PREFETCH_NONE };
@@ -237,7 +237,7 @@ static void a_run_goes_on_past_a_page_that_is_there_and_across_mappings(void **s
 	ok(mprotect(paged_page(&paged, 20), PAGE_BYTES, PROT_READ));
 	paged_start(&paged, &image->pages);
 	assert_pages_match(&paged, image, 0, WINDOW_PAGES);
-	assert_int_equal(paged_tally(&paged)->demand_faults, 1);
+	assert_int_equal(paged_counters(&paged)->demand_faults, 1);
 	paged_stop(&paged);
 	image_free(image);
 }
@@ -277,12 +277,12 @@ static void recording_lists_each_first_touch_in_order_and_loads_nothing_more(voi
 	assert_pages_match(&paged, image, 9, 10);
 	*(volatile uint8_t *)paged_page(&paged, 3000) = 1;
 	assert_pages_match(&paged, image, 8, 10);
-	ok(ledger_copy_trace(pager_ledger(paged.client), &trace, NULL, &test_err));
+	ok(space_state_copy_trace(pager_client_state(paged.client), &trace, NULL, &test_err));
 	assert_int_equal(trace_length(&trace), 3);
 	assert_true(trace_entry(&trace, 0)->page == 9 && !trace_entry(&trace, 0)->written);
 	assert_true(trace_entry(&trace, 1)->page == 3000 && trace_entry(&trace, 1)->written);
 	assert_true(trace_entry(&trace, 2)->page == 8 && !trace_entry(&trace, 2)->written);
-	assert_int_equal(paged_tally(&paged)->pages_copied, 3);
+	assert_int_equal(paged_counters(&paged)->pages_copied, 3);
 	trace_free(&trace);
 	paged_stop(&paged);
 	image_free(image);
@@ -325,7 +325,7 @@ static void check_bad_pages(enum prefetch prefetch, bool without_poison)
 	assert_pages_match(&paged, image, 71, 1024);
 	assert_pages_match(&paged, image, 1040, 2000);
 	assert_pages_match(&paged, image, 2001, PAGE_COUNT);
-	assert_int_equal(paged_tally(&paged)->pages_poisoned, 18);
+	assert_int_equal(paged_counters(&paged)->pages_poisoned, 18);
 	assert_int_equal(paged.damaged_calls, 1);
 	paged_stop(&paged);
 	image_free(image);
@@ -372,7 +372,7 @@ static void zero_pages_go_in_over_the_markers_of_an_owner_that_tracks_writes(voi
 	ok(uffd_protect(&paged.uffd, paged.memory, PAGE_COUNT * PAGE_BYTES, true, &test_err));
 	paged_start(&paged, &image->pages);
 	assert_pages_match(&paged, image, 0, PAGE_COUNT);
-	assert_true(paged_tally(&paged)->pages_zeroed);
+	assert_true(paged_counters(&paged)->pages_zeroed);
 	paged_stop(&paged);
 	image_free(image);
 }
@@ -386,7 +386,7 @@ static void an_outage_is_waited_out_and_poisons_nothing(void **state)
 	image->outage = 5;
 	assert_pages_match(&paged, image, 0, 100);
 	assert_true(image->outage <= 0);
-	assert_int_equal(paged_tally(&paged)->pages_poisoned, 0);
+	assert_int_equal(paged_counters(&paged)->pages_poisoned, 0);
 	assert_int_equal(paged.failed_calls, 0);
 	paged_stop(&paged);
 	image_free(image);
@@ -437,9 +437,10 @@ static void a_capture_has_writes_unloaded_pages_and_bad_pages_and_loads_nothing(
 		spec = spec_of(&paged, &snapshot->pages);
 		must(capture = capture_open(&spec, &test_err));
 		assert_int_equal(compare_pages(capture, image), 18);
-		assert_int_equal(paged_tally(&paged)->pages_copied, 2);
+		assert_int_equal(paged_counters(&paged)->pages_copied, 2);
 
-		ok(ledger_copy_trace(pager_ledger(paged.client), &trace, NULL, &test_err));
+		ok(space_state_copy_trace(pager_client_state(paged.client), &trace, NULL,
+					  &test_err));
 		ok(capture_mark_writes(&spec, &trace, &test_err));
 		assert_int_equal(trace_length(&trace), 4);
 		for (size_t i = 0; i < 4; i++)
@@ -465,7 +466,7 @@ static void a_capture_is_right_while_the_pager_is_still_filling(void **state)
 		spec = spec_of(&paged, &image->pages);
 		must(capture = capture_open(&spec, &test_err));
 		assert_int_equal(compare_pages(capture, image), 0);
-		assert_int_equal(paged_tally(&paged)->demand_faults, 0);
+		assert_int_equal(paged_counters(&paged)->demand_faults, 0);
 		page_source_put(capture);
 		paged_stop(&paged);
 		image_free(image);

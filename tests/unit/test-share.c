@@ -23,8 +23,8 @@ static void a_second_clone_reads_nothing_and_sees_no_write_of_the_first(void **s
 	ok(memcmp(second.memory.host, image->bytes, RAM_BYTES));
 
 	/* Page 1 is expected to be written. */
-	wait_until(second.tally->pages_shared == PAGE_COUNT - 101 &&
-		   second.tally->pages_copied == 1);
+	wait_until(second.counters->pages_shared == PAGE_COUNT - 101 &&
+		   second.counters->pages_copied == 1);
 	assert_in_range(pager_bytes_read(second.pager), 1, 2 * KIB);
 	clone_stop(&first);
 	clone_stop(&second);
@@ -50,9 +50,9 @@ static void the_cache_fills_lazily_and_the_kernel_maps_what_it_has(void **state)
 	clone_start(&second, "a");
 	ok(memcmp(second.memory.host, image->bytes, 2 * WINDOW_BYTES));
 	ok(memcmp(clone_page(&second, 960), image_page(image, 960), WINDOW_BYTES));
-	assert_int_equal(second.tally->demand_faults, 0);
+	assert_int_equal(second.counters->demand_faults, 0);
 	ok(memcmp(second.memory.host, image->bytes, RAM_BYTES));
-	assert_true(second.tally->demand_faults > 0);
+	assert_true(second.counters->demand_faults > 0);
 	clone_stop(&second);
 }
 
@@ -89,7 +89,7 @@ a_late_fault_for_a_missing_page_does_not_zero_one_that_has_been_unmapped_since(v
 	clone_start(&clone, "a");
 	ok(memcmp(clone_page(&clone, 300), image_page(image, 300), PAGE_BYTES));
 	ok(madvise(clone_page(&clone, 300), PAGE_BYTES, MADV_DONTNEED));
-	space_init(&space, pager_ledger(clone.memory.client), &clone.memory.share->extents);
+	space_init(&space, pager_client_state(clone.memory.client), &clone.memory.share->extents);
 	fault.host_addr = (uintptr_t)clone_page(&clone, 300);
 	ok(space_answer(&space, &fault, &test_err));
 	ok(memcmp(clone_page(&clone, 300), image_page(image, 300), PAGE_BYTES));
@@ -124,7 +124,7 @@ static void clones_that_are_killed_while_they_fill_leave_nothing_wrong(void **st
 
 		if (!child) {
 			clone_start(&clone, "a");
-			while (clone.tally->pages_shared < pages)
+			while (clone.counters->pages_shared < pages)
 				continue;
 			raise(SIGKILL);
 		}
@@ -143,14 +143,14 @@ static void the_limit_holds_and_idle_caches_make_room_oldest_first(void **state)
 	read_through("b", *state);
 	clone_start(&holder, "c");
 	ok(pager_wait_until_loaded(holder.memory.client, &test_err));
-	assert_in_range(holder.tally->pages_copied, 0, 1);
+	assert_in_range(holder.counters->pages_copied, 0, 1);
 	assert_int_equal(usage_after(false).snapshots, 2);
 
 	/* What is in use stays, and what finds no room is copied. */
 	ok(setenv("THAW_SHARE_LIMIT", "10M", true));
 	clone_start(&other, "a");
 	ok(memcmp(other.memory.host, ((struct image *)*state)->bytes, RAM_BYTES));
-	assert_true(other.tally->pages_copied > PAGE_COUNT / 2);
+	assert_true(other.counters->pages_copied > PAGE_COUNT / 2);
 	assert_in_range(usage_after(false).used_bytes, 8 * MIB, 10 * MIB + 9 * WINDOW_BYTES);
 	clone_stop(&other);
 	assert_int_equal(usage_after(true).in_use, 1);

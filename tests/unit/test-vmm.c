@@ -6,7 +6,7 @@
 #include "vmm/cli/cli.h"
 #include "vmm/host/console.h"
 #include "vmm/host/socket.h"
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 #include "vmm/machine/x86/cpuid.h"
 
 static void sizes_are_read_as_people_write_them(void **state)

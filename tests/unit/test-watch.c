@@ -2,7 +2,7 @@
 #include <sys/mman.h>
 
 #include "restore/tracking/live.h"
-#include "restore/tracking/watch.h"
+#include "restore/tracking/write-protect.h"
 #include "tests/unit/support.h"
 
 #define PAGE_COUNT (3 * LIVE_BUFFER_BYTES / PAGE_BYTES)
@@ -23,10 +23,10 @@ static int set_up(void **state)
 	watched = (struct watched){ .image = image_create(PAGE_COUNT, 0) };
 	must(watched.pager = pager_create(&watched.image->pages, &watched.hot, &test_err));
 	ok(lazy_memory_start(&watched.memory, watched.pager, MEMORY_PRIVATE, NULL,
-			     UFFD_WATCH | UFFD_FEATURE_WP_ASYNC,
+			     UFFD_WRITE_FEATURES | UFFD_FEATURE_WP_ASYNC,
 			     (struct client_config){ .prefetch = PREFETCH_NONE }, &test_err));
 	ok(page_set_init(&watched.written, PAGE_COUNT, &test_err));
-	watched.bad = ledger_set(pager_ledger(watched.memory.client), SET_BAD);
+	watched.bad = space_state_pages(pager_client_state(watched.memory.client), SET_BAD);
 	*state = &watched;
 	return 0;
 }
@@ -47,9 +47,10 @@ static void exactly_the_written_pages_are_found_while_others_load(void **state)
 	struct watched *watched = *state;
 	uint64_t seed = 1;
 
-	if (!watch_is_asynchronous(&watched->memory)) {
-		assert_int_equal(watch_take_written(&watched->memory, &watched->written, &test_err),
-				 -1);
+	if (!write_protect_is_asynchronous(&watched->memory)) {
+		assert_int_equal(
+			write_protect_take_written(&watched->memory, &watched->written, &test_err),
+			-1);
 		return;
 	}
 	for (int round = 0; round < 3; round++) {
@@ -65,7 +66,7 @@ static void exactly_the_written_pages_are_found_while_others_load(void **state)
 				watched->memory.host[other * PAGE_BYTES];
 			page_set_add_range(&expected, page, page + 1);
 		}
-		ok(watch_take_written(&watched->memory, &watched->written, &test_err));
+		ok(write_protect_take_written(&watched->memory, &watched->written, &test_err));
 		for (uint64_t window = 0; window < expected.window_count; window++)
 			assert_int_equal(atomic_exchange(&watched->written.masks[window], 0),
 					 page_set_get(&expected, window));
@@ -95,7 +96,7 @@ static void a_live_view_stays_as_it_was_and_a_writer_waits_when_its_buffer_is_fu
 
 	ok(madvise(watched->memory.host + absent_pages * PAGE_BYTES,
 		   (PAGE_COUNT - absent_pages) * PAGE_BYTES, MADV_POPULATE_READ));
-	ok(watch_make_synchronous(&watched->memory, &test_err));
+	ok(write_protect_make_synchronous(&watched->memory, &test_err));
 	must(live = live_open(&watched->memory, &spec, &test_err));
 	ok(pthread_create(&thread, NULL, scribble, watched));
 

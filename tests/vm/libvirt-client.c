@@ -46,21 +46,21 @@ static void cancel_a_save(virDomainPtr domain, virDomainPtr for_the_saver)
 {
 	virDomainJobInfo job = { 0 };
 	char data[65536];
-	pthread_t saver;
+	pthread_t save_thread;
 	void *saved;
 	int fd;
 
 	check(!mkfifo(FIFO, 0666) && (fd = open(FIFO, O_RDONLY | O_NONBLOCK)) >= 0);
-	check(!pthread_create(&saver, NULL, save_to_fifo, for_the_saver));
+	check(!pthread_create(&save_thread, NULL, save_to_fifo, for_the_saver));
 	while (!job.memTotal) {
-		check(!virDomainGetJobInfo(domain, &job) && pthread_tryjoin_np(saver, NULL));
+		check(!virDomainGetJobInfo(domain, &job) && pthread_tryjoin_np(save_thread, NULL));
 		usleep(10000);
 	}
 	check(!virDomainAbortJob(domain));
 	check(!fcntl(fd, F_SETFL, 0));
 	while (read(fd, data, sizeof(data)) > 0)
 		continue;
-	check(!pthread_join(saver, &saved) && !saved);
+	check(!pthread_join(save_thread, &saved) && !saved);
 	check(state_of(domain) == VIR_DOMAIN_RUNNING);
 }
 

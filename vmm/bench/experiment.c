@@ -246,8 +246,8 @@ static int prepare(struct experiment *experiment, struct snapshot *snapshot, con
 
 	for (size_t i = 1; i < ARRAY_SIZE(paths); i++) {
 		for (size_t n = 0; n < i; n++) {
-			if (output_check_spares(paths[i], paths[n], err) ||
-			    snapshot_check_spared(snapshot, paths[i], err))
+			if (output_check_distinct(paths[i], paths[n], err) ||
+			    snapshot_check_output(snapshot, paths[i], err))
 				return -1;
 		}
 	}

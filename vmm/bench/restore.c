@@ -58,9 +58,9 @@ static void on_installed(void *context, uint64_t window, uint64_t mask, bool dem
 static void touch_pages(struct subject *subject, const struct trace *trace)
 {
 	const struct lazy_memory *memory = &subject->session.ram.memory;
-	static const struct tally nothing;
-	const struct tally *tally =
-		memory->client ? &pager_ledger(memory->client)->tally : &nothing;
+	static const struct counters nothing;
+	const struct counters *counters =
+		memory->client ? &pager_client_state(memory->client)->counters : &nothing;
 	uint64_t before_ns = monotonic_ns(), faults = 0;
 
 	for (size_t i = 0; i < trace_length(trace); i++) {
@@ -73,9 +73,9 @@ static void touch_pages(struct subject *subject, const struct trace *trace)
 		else
 			(void)*(volatile uint8_t *)byte;
 		after_ns = monotonic_ns();
-		if (tally->demand_faults != faults)
+		if (counters->demand_faults != faults)
 			latency_add(&subject->stalls, after_ns - before_ns);
-		faults = tally->demand_faults;
+		faults = counters->demand_faults;
 		before_ns = after_ns;
 		if (subject->arrivals)
 			note_arrival(subject->arrivals, page_window(entry->page),
@@ -149,15 +149,17 @@ static void measure(const struct subject *subject, struct sample *sample)
 	values[METRIC_MAJOR_FAULTS] = (double)usage.ru_majflt;
 	values[METRIC_DISK_BYTES] = (double)usage.ru_inblock * 512;
 	if (session->ram.pager) {
-		const struct tally *tally = &pager_ledger(session->ram.memory.client)->tally;
+		const struct counters *counters =
+			&pager_client_state(session->ram.memory.client)->counters;
 
-		values[METRIC_DEMAND_FAULTS] = (double)tally->demand_faults;
+		values[METRIC_DEMAND_FAULTS] = (double)counters->demand_faults;
 		values[METRIC_FAULT_P99_US] =
 			(double)latency_percentile_ns(
-				session->machine ? &tally->latency : &subject->stalls, 99) /
+				session->machine ? &counters->latency : &subject->stalls, 99) /
 			1000;
 		values[METRIC_PAGES_INSTALLED] =
-			(double)(tally->pages_copied + tally->pages_zeroed + tally->pages_shared);
+			(double)(counters->pages_copied + counters->pages_zeroed +
+				 counters->pages_shared);
 		values[METRIC_BYTES_READ] = (double)pager_bytes_read(session->ram.pager);
 	}
 }

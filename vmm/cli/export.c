@@ -57,7 +57,7 @@ static int run(const struct command *command, int argc, char **argv)
 	if (status != CLI_GO_ON)
 		return status;
 	snapshot = cli_open_snapshot(path, &parents, &err);
-	status = !snapshot || snapshot_check_spared(snapshot, output, &err) ||
+	status = !snapshot || snapshot_check_output(snapshot, output, &err) ||
 				 export(snapshot, output, salvage, &err) ?
 			 report_error(&err) :
 			 EXIT_SUCCESS;

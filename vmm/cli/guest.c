@@ -81,17 +81,17 @@ static int check_spared(const char *output, const struct device_options *devices
 	char path[PATH_MAX];
 
 	for (size_t i = 0; i < input_count; i++) {
-		if (output_check_spares(output, inputs[i], err))
+		if (output_check_distinct(output, inputs[i], err))
 			return -1;
 	}
 	for (size_t i = 0; i < devices->disk_count; i++) {
 		snprintf(path, sizeof(path), "%.*s", (int)devices->disks[i].path_bytes,
 			 devices->disks[i].path);
-		if (output_check_spares(output, path, err))
+		if (output_check_distinct(output, path, err))
 			return -1;
 		for (size_t n = 0; devices->disks[i].mode <= DISK_WRITABLE && n < input_count;
 		     n++) {
-			if (output_check_spares(path, inputs[n], err))
+			if (output_check_distinct(path, inputs[n], err))
 				return -1;
 		}
 	}
@@ -121,7 +121,7 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 		if (check_spared(outputs[i], &options->devices, inputs, input_count, &err))
 			return report_error(&err);
 		for (size_t n = 0; n < i; n++) {
-			if (output_check_spares(outputs[i], outputs[n], &err))
+			if (output_check_distinct(outputs[i], outputs[n], &err))
 				return report_error(&err);
 		}
 	}

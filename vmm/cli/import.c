@@ -43,7 +43,7 @@ static int link_parent(struct snapshot_spec *spec, struct byte_source *diff, con
 	struct snapshot *parent = snapshot_open(path, err);
 	int result = 0;
 
-	if (!parent || snapshot_check_spared(parent, output, err) ||
+	if (!parent || snapshot_check_output(parent, output, err) ||
 	    check_diff(diff, parent, err) ||
 	    snapshot_make_link(snapshot_as_parent(parent), output, &spec->parent_link, err) ||
 	    snapshot_read_hot_set(parent, &spec->hot, err))
@@ -56,7 +56,7 @@ static int import(const char *path, const char *parent, const char *output,
 		  struct snapshot_spec spec, struct error *err)
 {
 	struct byte_source *bytes =
-		output_check_spares(output, path, err) ? NULL : bytes_open(path, err);
+		output_check_distinct(output, path, err) ? NULL : bytes_open(path, err);
 	int result = 0;
 
 	spec.pages = bytes ? raw_open_bytes(bytes, err) : NULL;

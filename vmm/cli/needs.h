@@ -2,7 +2,7 @@
 #pragma once
 
 #include "vmm/host/json.h"
-#include "vmm/machine/persist.h"
+#include "vmm/machine/saved-machine.h"
 
 /* Adds "cpu", "disks", "nets" and "devices" to an object. */
 int needs_describe(json_object *machine, struct saved_machine *saved, struct error *err);

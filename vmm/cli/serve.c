@@ -40,7 +40,7 @@ struct service {
 
 	/* Over the clients that have ended. */
 	uint64_t clients;
-	struct tally tally;
+	struct counters counters;
 	struct page_set traced;
 	struct trace trace;
 	struct {
@@ -61,18 +61,19 @@ static void stop_listening(void *context)
 	listener_unlink(&service->listener);
 }
 
-static void on_client_ended(void *context, struct ledger *ledger)
+static void on_client_ended(void *context, struct space_state *state)
 {
 	struct service *service = context;
 	struct error err;
 
 	service->clients++;
-	tally_add(&service->tally, &ledger->tally);
-	service->last.start_ns = ledger->start_ns;
-	service->last.hot_loaded_ns = ledger->hot_loaded_ns;
-	service->last.all_loaded_ns = ledger->all_loaded_ns;
+	counters_add(&service->counters, &state->counters);
+	service->last.start_ns = state->start_ns;
+	service->last.hot_loaded_ns = state->hot_loaded_ns;
+	service->last.all_loaded_ns = state->all_loaded_ns;
 	service->last.end_ns = monotonic_ns();
-	if (service->record && ledger_copy_trace(ledger, &service->trace, &service->traced, &err))
+	if (service->record &&
+	    space_state_copy_trace(state, &service->trace, &service->traced, &err))
 		note_failure(service, &err);
 }
 
@@ -83,7 +84,7 @@ static json_object *gather_stats(const struct service *service, uint64_t bytes_r
 
 	json_add_count(stats, "clients", service->clients);
 	json_add_count(stats, "worker_restarts", restarts);
-	stats_add_tally(stats, &service->tally, bytes_read);
+	stats_add_counters(stats, &service->counters, bytes_read);
 	times = json_add_object(stats, "time_ms");
 	stats_add_moment(times, "hot_set_loaded", service->last.start_ns,
 			 service->last.hot_loaded_ns);
@@ -123,9 +124,9 @@ static int check_output(const struct service *service, const char *path,
 
 	if (!path)
 		return 0;
-	if (output_check_spares(path, service->path, err) ||
-	    output_check_spares(path, service->socket, err) ||
-	    snapshot_check_spared(snapshot, path, err))
+	if (output_check_distinct(path, service->path, err) ||
+	    output_check_distinct(path, service->socket, err) ||
+	    snapshot_check_output(snapshot, path, err))
 		return -1;
 	output = output_is_stream(path) ? NULL : output_create(path, err);
 	output_close(output);
@@ -145,7 +146,7 @@ static int open_source(struct service *service, struct page_source **source, str
 	else if ((snapshot = snapshot_open_bytes(bytes, &chain, err)))
 		*source = &snapshot->pages;
 	if (!*source || (snapshot && snapshot_read_hot_set(snapshot, &service->hot, err)) ||
-	    output_check_spares(service->record, service->stats, err) ||
+	    output_check_distinct(service->record, service->stats, err) ||
 	    check_output(service, service->record, snapshot, err))
 		return -1;
 	return check_output(service, service->stats, snapshot, err);

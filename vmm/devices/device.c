@@ -3,13 +3,8 @@
 #include <string.h>
 
 static const struct device *const devices[] = {
-	&serial_device,
-	&power_device,
-	&keyboard_reset_device,
-	&generation_device,
-	&clock_device,
-	&virtio_bus_device,
-	NULL,
+	&serial_device,	    &power_device, &keyboard_reset_device, &vmgenid_device, &clock_device,
+	&virtio_bus_device, NULL,
 };
 
 static const struct device *find_port(unsigned int port)

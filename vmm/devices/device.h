@@ -3,7 +3,7 @@
 
 #include "vmm/devices/options.h"
 #include "vmm/machine/kvm.h"
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 #include "vmm/machine/x86/aml.h"
 
 struct machine;
@@ -26,7 +26,7 @@ struct device {
 	int (*load)(struct machine *machine, struct saved_state *saved, struct error *err);
 };
 
-extern const struct device serial_device, power_device, keyboard_reset_device, generation_device,
+extern const struct device serial_device, power_device, keyboard_reset_device, vmgenid_device,
 	clock_device, virtio_bus_device;
 
 /* Carry out a KVM_EXIT_IO and a KVM_EXIT_MMIO. */

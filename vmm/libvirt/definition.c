@@ -6,7 +6,7 @@
 #include "vmm/devices/disk/disk.h"
 #include "vmm/devices/disk/format.h"
 #include "vmm/devices/virtio/bus.h"
-#include "vmm/machine/persist.h"
+#include "vmm/machine/saved-machine.h"
 
 /* The checks are a restore's, since libvirt will hand over whatever file the XML names. */
 static int take_disk(struct definition *definition, unsigned int number, struct saved_state *saved,

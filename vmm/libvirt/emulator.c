@@ -85,7 +85,7 @@ static int restore(struct emulator *emulator, int fd, const char *name, struct e
 	struct strategy strategy = { .finds_cache = true, .discards = true, .learns = true };
 	struct session *session = &emulator->session;
 	struct snapshot *snapshot = origin_open(&emulator->origin, fd, name, &session->loop, err);
-	int result = snapshot ? session_resume(session, snapshot, strategy, err) : -1;
+	int result = snapshot ? session_restore_from(session, snapshot, strategy, err) : -1;
 
 	snapshot_close(snapshot);
 	return result ?: check_shape(emulator, err);
@@ -152,7 +152,7 @@ static void on_change(struct session *session)
 	struct machine *machine = session->machine;
 	struct error err;
 
-	if (!machine->halt || session->control.ending_reported || session->saver.busy)
+	if (!machine->halt || session->control.ending_reported || session->save_thread.busy)
 		return;
 	if (machine->halt == ENDING_REBOOT && !emulator->domain.no_reboot) {
 		if (emulator_reset(emulator, true, &err))

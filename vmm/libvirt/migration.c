@@ -59,7 +59,7 @@ static void on_finished(void *context, const struct save_result *result, const s
 
 static int start(struct emulator *emulator, const char *uri, struct error *err)
 {
-	struct saver_hooks hooks = { on_progress, on_finished, emulator };
+	struct save_thread_hooks hooks = { on_progress, on_finished, emulator };
 	struct session *session = &emulator->session;
 	int fd = emulator->passed_fd;
 	struct output *output;
@@ -78,7 +78,8 @@ static int start(struct emulator *emulator, const char *uri, struct error *err)
 	if (!output)
 		return -1;
 	control_stop(&session->control);
-	if (saver_start(&session->saver, output, &(struct save_request){ 0 }, &hooks, err))
+	if (save_thread_start(&session->save_thread, output, &(struct save_request){ 0 }, &hooks,
+			      err))
 		return -1;
 	emulator->migration_start_ns = monotonic_ns();
 	emulator->migration_done_bytes = 0;
@@ -97,7 +98,7 @@ void migration_start(void *context, struct qmp_request *request, json_object *ar
 
 void migration_cancel(void *context, struct qmp_request *request, json_object *arguments)
 {
-	saver_cancel(&((struct emulator *)context)->session.saver);
+	save_thread_cancel(&((struct emulator *)context)->session.save_thread);
 	qmp_return(request, NULL);
 }
 

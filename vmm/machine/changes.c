@@ -1,6 +1,6 @@
 #include "vmm/machine/changes.h"
 
-#include "restore/tracking/watch.h"
+#include "restore/tracking/write-protect.h"
 #include "vmm/machine/machine.h"
 #include "vmm/machine/x86/platform.h"
 
@@ -35,13 +35,13 @@ static int begin(struct machine *machine, bool live, struct error *err)
 	bool shared = ram->memory.share;
 
 	if (ram->tracking == TRACKING_UFFD && (shared || !live) &&
-	    !watch_start_asynchronous(&ram->memory, err)) {
+	    !write_protect_start_asynchronous(&ram->memory, err)) {
 		ram->tracked = true;
-		return watch_take_written(&ram->memory, &ram->changed, err);
+		return write_protect_take_written(&ram->memory, &ram->changed, err);
 	}
 	if (turn_to_kvm(machine, err))
 		return -1;
-	return shared ? watch_find_unshared(&ram->memory, &ram->changed, err) : 0;
+	return shared ? write_protect_find_unshared(&ram->memory, &ram->changed, err) : 0;
 }
 
 static int collect(struct machine *machine, bool live, struct error *err)
@@ -52,7 +52,7 @@ static int collect(struct machine *machine, bool live, struct error *err)
 		return begin(machine, live, err);
 	return ram->tracking == TRACKING_KVM ?
 		       platform_take_dirty_log(machine, &ram->changed, err) :
-		       watch_take_written(&ram->memory, &ram->changed, err);
+		       write_protect_take_written(&ram->memory, &ram->changed, err);
 }
 
 /* The memory's one userfaultfd is needed to see writes before they happen, so KVM takes over. */
@@ -60,7 +60,7 @@ static int make_ready_for_live(struct machine *machine, struct error *err)
 {
 	if (machine->ram->tracking != TRACKING_KVM && turn_to_kvm(machine, err))
 		return -1;
-	if (!watch_make_synchronous(&machine->ram->memory, err))
+	if (!write_protect_make_synchronous(&machine->ram->memory, err))
 		return 0;
 	if (err->code == EIO)
 		machine_end(machine, ENDING_FAILURE, err);

@@ -161,7 +161,7 @@ struct machine *machine_create(struct ram *ram, struct console *console,
 	pthread_cond_init(&machine->parked, NULL);
 	serial_init(&machine->serial);
 	vcpu_handle_signals();
-	if (build(machine, cpuid, err) || generation_init(&machine->generation, err)) {
+	if (build(machine, cpuid, err) || vmgenid_init(&machine->vmgenid, err)) {
 		machine_destroy(machine);
 		return NULL;
 	}
@@ -184,6 +184,6 @@ void machine_destroy(struct machine *machine)
 	close_if_open(machine->kvm_fd);
 	close_if_open(machine->event_fd);
 	baseline_free(&machine->baseline);
-	buffer_free(&machine->spared);
+	buffer_free(&machine->in_use);
 	free(machine);
 }

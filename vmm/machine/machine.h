@@ -3,8 +3,8 @@
 
 #include <stdatomic.h>
 
-#include "vmm/devices/generation.h"
 #include "vmm/devices/serial.h"
+#include "vmm/devices/vmgenid.h"
 #include "vmm/host/console.h"
 #include "vmm/machine/changes.h"
 #include "vmm/machine/kvm.h"
@@ -67,11 +67,11 @@ struct machine {
 	bool lingers; /* it outlasts its guest, to be reset */
 
 	struct baseline baseline; /* belongs to whoever is saving */
-	struct buffer spared;	  /* the files of its session, which no snapshot may replace */
+	struct buffer in_use;	  /* the files of its session, which no snapshot may replace */
 
 	/* Each has a lock of its own, or is atomic. */
 	struct serial serial;
-	struct generation generation;
+	struct vmgenid vmgenid;
 	atomic_uint waking;
 
 	/* Written under the lock. The atomic ones may be read without it. */

@@ -8,7 +8,8 @@
 /* The pages of a batch that a trace named, less those that would have to wait or would fail. */
 static uint64_t ready_pages(const struct ram *ram, const struct hot_batch *batch)
 {
-	struct page_set loaded = ledger_set(pager_ledger(ram->memory.client), SET_LOADED);
+	struct page_set loaded =
+		space_state_pages(pager_client_state(ram->memory.client), SET_LOADED);
 	const struct share *share = ram->memory.share;
 
 	if (share && extents_bypass_pager(&share->extents, batch->window))

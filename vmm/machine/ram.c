@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "restore/tracking/live.h"
-#include "restore/tracking/watch.h"
+#include "restore/tracking/write-protect.h"
 
 static int prepare_tracking(struct ram *ram, enum memory_kind kind, uint64_t page_count,
 			    struct error *err)
@@ -71,15 +71,15 @@ static int start_pager(struct ram *ram, struct page_source *source, struct share
 	     !(client.learner = ram->learner = learner_create(&ram->hot, source->page_count, err))))
 		return -1;
 	if (ram->tracking && kind != MEMORY_HUGE)
-		features |=
-			UFFD_WATCH | (ram->tracking == TRACKING_UFFD ? UFFD_FEATURE_WP_ASYNC : 0);
+		features |= UFFD_WRITE_FEATURES |
+			    (ram->tracking == TRACKING_UFFD ? UFFD_FEATURE_WP_ASYNC : 0);
 	ram->pager = pager_create(share ? &share->pages : source, &ram->hot, err);
 	if (!ram->pager ||
 	    lazy_memory_start(&ram->memory, ram->pager, kind, share, features, client, err))
 		return -1;
-	ram->bad = ledger_set(pager_ledger(ram->memory.client), SET_BAD);
-	ram->removed = ledger_set(pager_ledger(ram->memory.client), SET_REMOVED);
-	if (ram->tracking && !watch_is_asynchronous(&ram->memory))
+	ram->bad = space_state_pages(pager_client_state(ram->memory.client), SET_BAD);
+	ram->removed = space_state_pages(pager_client_state(ram->memory.client), SET_REMOVED);
+	if (ram->tracking && !write_protect_is_asynchronous(&ram->memory))
 		ram->tracking = TRACKING_KVM;
 	ram->tracked = ram->tracking && !share;
 	return 0;
@@ -190,8 +190,9 @@ struct page_source *ram_capture(struct ram *ram, const struct page_set *changed,
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
-	int result = ledger_copy_trace(pager_ledger(ram->memory.client), trace, NULL, err) ?:
-			     capture_mark_writes(&spec, trace, err);
+	int result =
+		space_state_copy_trace(pager_client_state(ram->memory.client), trace, NULL, err) ?:
+			capture_mark_writes(&spec, trace, err);
 
 	page_source_put(spec.backing);
 	return result;

@@ -150,7 +150,7 @@ static void attach(void *context, struct qmp_request *request, json_object *argu
 
 int control_check_idle(const struct control *control, struct error *err)
 {
-	if (control->saver->busy)
+	if (control->save_thread->busy)
 		return fail(err, EBUSY,
 			    "another snapshot is being written; try again when it is done");
 	if (control->departure.phase)

@@ -4,18 +4,18 @@
 #include "vmm/host/socket.h"
 #include "vmm/qmp/server.h"
 #include "vmm/session/migration/departure.h"
-#include "vmm/session/saver.h"
+#include "vmm/session/save-thread.h"
 #include "vmm/session/stats.h"
 
 struct control {
 	/* Set by the owner, before the loop runs. */
 	struct machine *machine;
-	struct saver *saver;
+	struct save_thread *save_thread;
 	const struct timeline *timeline;
 
 	struct listener listener;
 	struct qmp_server *server;
-	struct qmp_request *saving; /* the command that the saver is working for */
+	struct qmp_request *saving; /* the command that the saving thread is working for */
 	struct departure departure;
 	struct qmp_request *migrating; /* likewise for that */
 	enum departure_phase phase;    /* as the clients were last told */

@@ -56,7 +56,7 @@ void control_cancel_migration(void *context, struct qmp_request *request, json_o
 static void answer(struct control *control)
 {
 	const struct departure *departure = &control->departure;
-	const struct sender_tally *tally = &departure->tally;
+	const struct sender_counters *counters = &departure->counters;
 	json_object *result;
 
 	if (departure->status) {
@@ -66,12 +66,12 @@ static void answer(struct control *control)
 	result = json_object_new_object();
 	json_add_fraction(result, "downtime_ms", departure->downtime_ns, NS_PER_MS);
 	json_add_fraction(result, "total_ms", departure->total_ns, NS_PER_MS);
-	json_add_count(result, "precopied_pages", tally->precopied_pages);
-	json_add_count(result, "stale_pages", tally->stale_pages);
-	json_add_count(result, "streamed_pages", tally->streamed_pages);
-	json_add_count(result, "urgent_pages", tally->urgent_pages);
-	json_add_count(result, "data_pages", tally->data_pages);
-	json_add_count(result, "reconnections", tally->reconnections);
+	json_add_count(result, "precopied_pages", counters->precopied_pages);
+	json_add_count(result, "stale_pages", counters->stale_pages);
+	json_add_count(result, "streamed_pages", counters->streamed_pages);
+	json_add_count(result, "urgent_pages", counters->urgent_pages);
+	json_add_count(result, "data_pages", counters->data_pages);
+	json_add_count(result, "reconnections", counters->reconnections);
 	qmp_return(control->migrating, result);
 }
 
@@ -92,13 +92,13 @@ void control_update_migration(struct control *control)
 		departure_finish(departure);
 		control->phase = DEPARTURE_NONE;
 		answer(control);
-	} else if (phase &&
-		   (atomic_exchange(&departure->gauge.changed, false) || phase != control->phase)) {
+	} else if (phase && (atomic_exchange(&departure->job_progress.changed, false) ||
+			     phase != control->phase)) {
 		control->phase = phase;
 		data = json_object_new_object();
 		json_add_text(data, "phase", names[phase]);
-		json_add_count(data, "done", departure->gauge.done);
-		json_add_count(data, "total", departure->gauge.total);
+		json_add_count(data, "done", departure->job_progress.done);
+		json_add_count(data, "total", departure->job_progress.total);
 		qmp_event(control->server, "THAW_MIGRATION_PROGRESS", data);
 	}
 }

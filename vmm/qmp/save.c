@@ -34,7 +34,7 @@ static void on_save_finished(void *context, const struct save_result *saved,
 /* The arguments last until the command has been answered. */
 static int start_snapshot(struct control *control, json_object *arguments, struct error *err)
 {
-	struct saver_hooks hooks = { on_save_progress, on_save_finished, control };
+	struct save_thread_hooks hooks = { on_save_progress, on_save_finished, control };
 	struct save_request request = { json_get_text(arguments, "path"),
 					.parent = json_get_text(arguments, "parent") };
 	struct output *output;
@@ -52,7 +52,7 @@ static int start_snapshot(struct control *control, json_object *arguments, struc
 	output = virtio_bus_check_spared(control->machine, request.path, err) ?
 			 NULL :
 			 output_create(request.path, err);
-	return output ? saver_start(control->saver, output, &request, &hooks, err) : -1;
+	return output ? save_thread_start(control->save_thread, output, &request, &hooks, err) : -1;
 }
 
 void control_snapshot(void *context, struct qmp_request *request, json_object *arguments)

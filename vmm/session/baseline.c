@@ -5,7 +5,7 @@
 #include <sys/stat.h>
 
 #include "snapshot-format/codec.h"
-#include "snapshot-format/storage/spare.h"
+#include "snapshot-format/storage/in-use.h"
 #include "snapshot-format/storage/url.h"
 
 /* 0 for a file that is not there, or a URL. */
@@ -86,7 +86,7 @@ int baseline_link(const struct baseline *baseline, const char *moved_to, const c
 		parent.name = name;
 	}
 	next->facts.chain_length = parent.chain_length;
-	if (spared_add(&next->ancestors, parent.name, err))
+	if (in_use_add(&next->ancestors, parent.name, err))
 		return -1;
 	return snapshot_make_link(parent, path, link, err);
 }

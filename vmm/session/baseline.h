@@ -8,7 +8,7 @@
 struct baseline {
 	struct parent_facts facts; /* owns the name */
 	uint64_t stamp; /* of the file, to know that it is still the same without opening it */
-	struct buffer ancestors; /* for spared_check() */
+	struct buffer ancestors; /* for in_use_check() */
 };
 
 int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *snapshot,

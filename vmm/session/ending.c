@@ -42,8 +42,8 @@ static bool find_failure(const struct session *session, struct error *err)
 
 	if (machine->ending == ENDING_FAILURE)
 		*err = machine->failure;
-	else if (session->options.command && session->arrived && session->errand.status < 0)
-		*err = session->errand.error;
+	else if (session->options.command && session->arrived && session->agent_task.status < 0)
+		*err = session->agent_task.error;
 	else if (session->options.command && cut_short)
 		error_set(err, EIO, "the guest %s before the command had ended%s",
 			  describe(machine->ending), unsaved);

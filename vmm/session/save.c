@@ -30,9 +30,9 @@ static int prepare(struct machine *machine, const struct save_request *request,
 		return -1;
 	/* A whole snapshot may replace the guest's last one, but not a file that is a parent of it.
 	 */
-	if (spared_check(request->diff ? &next->ancestors : &machine->baseline.ancestors,
+	if (in_use_check(request->diff ? &next->ancestors : &machine->baseline.ancestors,
 			 request->path, err) ||
-	    spared_check(&machine->spared, request->path, err))
+	    in_use_check(&machine->in_use, request->path, err))
 		return -1;
 	if (machine->ram->learner && learner_make_hot_set(machine->ram->learner, &spec->hot, err))
 		return -1;

@@ -1,7 +1,7 @@
 /* Writes a snapshot of a machine that is running. */
 #pragma once
 
-#include "vmm/machine/persist.h"
+#include "vmm/machine/saved-machine.h"
 
 /* The strings may be NULL for a whole snapshot that is going to a stream. */
 struct save_request {

@@ -18,7 +18,7 @@
 #define END_FLUSH_MS  60000
 #define QUIT_FLUSH_MS 500
 
-static void on_loaded(void *context, const struct ledger *client)
+static void on_loaded(void *context, const struct space_state *client)
 {
 	struct session *session = context;
 
@@ -27,7 +27,7 @@ static void on_loaded(void *context, const struct ledger *client)
 		pager_release_source(session->ram.pager);
 }
 
-static void on_damaged(void *context, const struct ledger *client, uint64_t page)
+static void on_damaged(void *context, const struct space_state *client, uint64_t page)
 {
 	report("the snapshot is damaged at page %" PRIu64
 	       "; such pages are poisoned, and 'thaw verify' lists them",
@@ -43,7 +43,8 @@ void session_abandon(struct session *session, const struct error *err)
 	_exit(EXIT_FAILURE);
 }
 
-static void on_pager_failed(void *context, const struct ledger *client, const struct error *err)
+static void on_pager_failed(void *context, const struct space_state *client,
+			    const struct error *err)
 {
 	struct session *session = context;
 
@@ -100,7 +101,7 @@ static void on_save_finished(void *context, const struct save_result *result,
 
 static void arrive(struct session *session)
 {
-	struct saver_hooks hooks = { on_save_progress, on_save_finished, session };
+	struct save_thread_hooks hooks = { on_save_progress, on_save_finished, session };
 	struct save_request request = { session->options.snapshot, .diff = session->options.diff };
 	struct output *output = session->snapshot;
 	struct error err;
@@ -116,18 +117,18 @@ static void arrive(struct session *session)
 	console_finish(&session->console, 0, &err);
 	session->snapshot = NULL;
 	meter_start(&session->meter, "saving");
-	if (saver_start(&session->saver, output, &request, &hooks, &err))
+	if (save_thread_start(&session->save_thread, output, &request, &hooks, &err))
 		on_save_finished(session, NULL, &err);
 }
 
 static void on_command_ended(struct session *session)
 {
-	const struct errand *errand = &session->errand;
+	const struct agent_task *agent_task = &session->agent_task;
 
-	if (errand->status && session->snapshot) {
+	if (agent_task->status && session->snapshot) {
 		output_close(session->snapshot);
 		session->snapshot = NULL;
-		if (errand->status > 0)
+		if (agent_task->status > 0)
 			report("the command failed, so no snapshot was written");
 	}
 	machine_hold(session->machine, HOLD_TEXT);
@@ -167,7 +168,7 @@ static void on_waking_limit(struct watch *watch)
 			"the guest has not reseeded and set its clock in %u seconds, so it was given no input; if the host is busy, raise --wake-limit",
 			limit_s);
 		machine_end(machine, ENDING_FAILURE, &err);
-	} else if (machine->generation.watched && !(machine->waking & WAKING_RESEED)) {
+	} else if (machine->vmgenid.watched && !(machine->waking & WAKING_RESEED)) {
 		report("the guest has reseeded, but its agent has not answered in %u seconds; sending input anyway, and its clock may be wrong",
 		       limit_s);
 		machine_woke(machine, WAKING_ALL);
@@ -185,12 +186,12 @@ static int get_under_way(struct session *session, struct error *err)
 	session->under_way = true;
 	if (kvm_check_hardware(err))
 		report_error(err);
-	session->errand.machine = machine;
-	session->errand.command = session->options.command;
-	session->errand.wait_s =
+	session->agent_task.machine = machine;
+	session->agent_task.command = session->options.command;
+	session->agent_task.wait_s =
 		session->options.command ? session->options.wait_s : session->options.wake_limit_s;
 	/* The VM ends with the command, and the guest's caches with it. */
-	session->errand.flags = virtio_bus_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
+	session->agent_task.flags = virtio_bus_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
 	if (machine->waking) {
 		session->waking_watch.fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
 		if (session->waking_watch.fd < 0)
@@ -198,7 +199,7 @@ static int get_under_way(struct session *session, struct error *err)
 
 		loop_add(&session->loop, &session->waking_watch);
 	}
-	return virtio_bus_start(machine, err) ?: errand_start(&session->errand, err);
+	return virtio_bus_start(machine, err) ?: agent_task_start(&session->agent_task, err);
 }
 
 static void on_machine_event(struct watch *watch)
@@ -214,16 +215,16 @@ static void on_machine_event(struct watch *watch)
 		machine_end(session->machine, ENDING_FAILURE, &err);
 	update_waking_timer(session);
 	control_update(&session->control);
-	saver_update(&session->saver);
+	save_thread_update(&session->save_thread);
 	input_update(&session->input);
 	if (session->on_change)
 		session->on_change(session);
-	if (session->arrived || session->saver.busy || session->control.departure.phase ||
+	if (session->arrived || session->save_thread.busy || session->control.departure.phase ||
 	    (session->snapshot && session->ram.arriving))
 		return;
 	if (session->machine->holds & HOLD_TEXT)
 		arrive(session);
-	else if (session->options.command && session->errand.finished)
+	else if (session->options.command && session->agent_task.finished)
 		on_command_ended(session);
 }
 
@@ -328,8 +329,8 @@ static void run_loop(struct session *session)
 	struct machine *machine = session->machine;
 	struct error err;
 
-	session->saver.machine = session->control.machine = machine;
-	session->control.saver = &session->saver;
+	session->save_thread.machine = session->control.machine = machine;
+	session->control.save_thread = &session->save_thread;
 	session->control.timeline = &session->timeline;
 	session->machine_watch.fd = machine->event_fd;
 	loop_add(&session->loop, &session->machine_watch);
@@ -342,20 +343,20 @@ static void run_loop(struct session *session)
 	if (session->on_end)
 		session->on_end(session);
 	machine_wait_parked(machine);
-	saver_update(&session->saver);
+	save_thread_update(&session->save_thread);
 	control_update(&session->control);
-	errand_stop(&session->errand);
+	agent_task_stop(&session->agent_task);
 	input_stop(&session->input);
 }
 
-static int spare_outputs(struct session *session, struct error *err)
+static int mark_outputs_in_use(struct session *session, struct error *err)
 {
 	const struct session_options *options = &session->options;
-	struct buffer *spared = &session->machine->spared;
+	struct buffer *in_use = &session->machine->in_use;
 
-	return spared_add(spared, options->stats, err)		?:
-		       spared_add(spared, options->record, err) ?:
-		       spared_add(spared, options->console, err);
+	return in_use_add(in_use, options->stats, err)		?:
+		       in_use_add(in_use, options->record, err) ?:
+		       in_use_add(in_use, options->console, err);
 }
 
 int session_run(struct session *session)
@@ -363,7 +364,7 @@ int session_run(struct session *session)
 	struct error err;
 	bool told_to_quit;
 
-	if (spare_outputs(session, &err) || watch_signals(session, &err) ||
+	if (mark_outputs_in_use(session, &err) || watch_signals(session, &err) ||
 	    input_start(&session->input, session->input_fd, session->machine, &session->loop, &err))
 		return report_error(&err);
 	run_loop(session);
@@ -385,7 +386,7 @@ int session_run(struct session *session)
 	session->over = true;
 	if (session->failed)
 		return EXIT_FAILURE;
-	return session->options.command ? session->errand.status : EXIT_SUCCESS;
+	return session->options.command ? session->agent_task.status : EXIT_SUCCESS;
 }
 
 void session_close(struct session *session)

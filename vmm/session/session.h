@@ -5,7 +5,7 @@
 #include "vmm/host/report.h"
 #include "vmm/machine/x86/boot.h"
 #include "vmm/qmp/control.h"
-#include "vmm/session/agent/errand.h"
+#include "vmm/session/agent/task.h"
 #include "vmm/session/halt.h"
 #include "vmm/session/input.h"
 
@@ -47,9 +47,9 @@ struct session {
 	struct loop loop;
 	struct watch machine_watch, signal_watch, waking_watch, prefault_watch;
 	struct halt_watch halt;
-	struct errand errand;
+	struct agent_task agent_task;
 	struct input input;
-	struct saver saver;
+	struct save_thread save_thread;
 	struct control control;
 	struct meter meter;
 	bool under_way;	    /* the guest has run, and what serves it has been started */
@@ -82,8 +82,8 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 		 bool huge, struct error *err);
 int session_restore(struct session *session, const char *path, struct strategy strategy,
 		    struct error *err);
-int session_resume(struct session *session, struct snapshot *snapshot, struct strategy strategy,
-		   struct error *err);
+int session_restore_from(struct session *session, struct snapshot *snapshot,
+			 struct strategy strategy, struct error *err);
 
 /* Boots the machine again, with RAM that can be discarded. After a failure it must be ended. */
 int session_reset(struct session *session, const struct boot_config *config, struct error *err);

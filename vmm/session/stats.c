@@ -39,7 +39,7 @@ static void add_memory_use(json_object *stats, const struct ram *ram)
 	json_add_count(stats, "overhead_bytes", size_bytes[false]);
 }
 
-void stats_add_tally(json_object *stats, const struct tally *tally, uint64_t bytes_read)
+void stats_add_counters(json_object *stats, const struct counters *counters, uint64_t bytes_read)
 {
 	static const struct {
 		const char *name;
@@ -47,17 +47,17 @@ void stats_add_tally(json_object *stats, const struct tally *tally, uint64_t byt
 	} percentiles[] = { { "p50", 50 }, { "p90", 90 }, { "p99", 99 }, { "max", 100 } };
 	json_object *latency;
 
-	json_add_count(stats, "demand_faults", tally->demand_faults);
-	json_add_count(stats, "pages_copied", tally->pages_copied);
-	json_add_count(stats, "pages_zeroed", tally->pages_zeroed);
-	json_add_count(stats, "pages_poisoned", tally->pages_poisoned);
-	json_add_count(stats, "pages_shared", tally->pages_shared);
-	json_add_count(stats, "pages_prefetched", tally->pages_prefetched);
+	json_add_count(stats, "demand_faults", counters->demand_faults);
+	json_add_count(stats, "pages_copied", counters->pages_copied);
+	json_add_count(stats, "pages_zeroed", counters->pages_zeroed);
+	json_add_count(stats, "pages_poisoned", counters->pages_poisoned);
+	json_add_count(stats, "pages_shared", counters->pages_shared);
+	json_add_count(stats, "pages_prefetched", counters->pages_prefetched);
 	json_add_count(stats, "bytes_read", bytes_read);
 	latency = json_add_object(stats, "fault_latency_us");
 	for (size_t i = 0; i < ARRAY_SIZE(percentiles); i++)
 		json_add_fraction(latency, percentiles[i].name,
-				  latency_percentile_ns(&tally->latency, percentiles[i].percent),
+				  latency_percentile_ns(&counters->latency, percentiles[i].percent),
 				  NS_PER_US);
 }
 
@@ -74,9 +74,10 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	uint64_t start_ns = timeline->start_ns, previous_ns = start_ns;
 	json_object *stats = json_object_new_object(), *times;
 	const struct ram *ram = machine->ram;
-	const struct ledger *ledger = ram->memory.client ? pager_ledger(ram->memory.client) : NULL;
+	const struct space_state *state =
+		ram->memory.client ? pager_client_state(ram->memory.client) : NULL;
 	const struct share *share = ram->memory.share;
-	struct tally tally = { 0 };
+	struct counters counters = { 0 };
 	static const char *const tracking[] = {
 		[TRACKING_OFF] = "off", [TRACKING_UFFD] = "uffd", [TRACKING_KVM] = "kvm"
 	};
@@ -85,11 +86,11 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	json_add_count(stats, "ram_bytes", machine->ram->memory.size_bytes);
 	json_add_text(stats, "write_tracking", tracking[ram->tracking]);
 	json_add_text(stats, "cache", share ? share->filled ? "filled" : "partial" : "none");
-	if (ledger)
-		tally_add(&tally, &ledger->tally);
+	if (state)
+		counters_add(&counters, &state->counters);
 	if (share)
-		tally.pages_shared += extents_count_pages(&share->extents, EXTENT_DIRECT);
-	stats_add_tally(stats, &tally, ledger ? pager_bytes_read(ram->pager) : 0);
+		counters.pages_shared += extents_count_pages(&share->extents, EXTENT_DIRECT);
+	stats_add_counters(stats, &counters, state ? pager_bytes_read(ram->pager) : 0);
 
 	times = json_add_object(stats, "phases_ms");
 	for (size_t i = 0; i < timeline->phase_count; i++) {
@@ -99,8 +100,8 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	}
 	times = json_add_object(stats, "time_ms");
 	stats_add_moment(times, "first_instruction", start_ns, machine->first_run_ns);
-	stats_add_moment(times, "hot_set_loaded", start_ns, ledger ? ledger->hot_loaded_ns : 0);
-	stats_add_moment(times, "all_loaded", start_ns, ledger ? ledger->all_loaded_ns : 0);
+	stats_add_moment(times, "hot_set_loaded", start_ns, state ? state->hot_loaded_ns : 0);
+	stats_add_moment(times, "all_loaded", start_ns, state ? state->all_loaded_ns : 0);
 	stats_add_moment(times, "total", start_ns, timeline->end_ns ?: monotonic_ns());
 	add_memory_use(stats, machine->ram);
 	return stats;

@@ -21,7 +21,7 @@ void timeline_end_phase(struct timeline *timeline, const char *name);
 
 json_object *stats_of_machine(const struct machine *machine, const struct timeline *timeline);
 
-void stats_add_tally(json_object *stats, const struct tally *tally, uint64_t bytes_read);
+void stats_add_counters(json_object *stats, const struct counters *counters, uint64_t bytes_read);
 
 /* Adds the milliseconds since start_ns, or null if at_ns is 0. */
 void stats_add_moment(json_object *times, const char *key, uint64_t start_ns, uint64_t at_ns);

@@ -5,7 +5,7 @@
 #include "snapshot-format/writer.h"
 #include "vmm/devices/disk/overlay.h"
 #include "vmm/devices/options.h"
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 
 #define NO_ANNEX UINT32_MAX
 

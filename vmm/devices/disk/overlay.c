@@ -4,7 +4,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 
 struct overlay {
 	struct page_source pages;

@@ -173,7 +173,7 @@ static int block_finish(struct virtio *virtio, int timeout_ms, struct error *err
 
 static int block_check_spared(struct virtio *virtio, const char *path, struct error *err)
 {
-	return output_check_spares(path, to_block(virtio)->disk.image.bytes->name, err);
+	return output_check_distinct(path, to_block(virtio)->disk.image.bytes->name, err);
 }
 
 static void block_close(struct virtio *virtio)

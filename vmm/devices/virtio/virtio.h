@@ -12,7 +12,7 @@
 #include "vmm/devices/options.h"
 #include "vmm/devices/virtio/queue.h"
 #include "vmm/machine/machine.h"
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 
 #define VIRTIO_QUEUES	    3
 #define VIRTIO_CONFIG_BYTES 64

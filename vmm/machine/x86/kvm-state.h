@@ -2,7 +2,7 @@
 #pragma once
 
 #include "vmm/machine/machine.h"
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 
 int kvm_state_save(struct machine *machine, struct buffer *state, struct error *err);
 

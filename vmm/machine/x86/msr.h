@@ -1,7 +1,7 @@
 /* Model-specific registers. */
 #pragma once
 
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 #include "vmm/machine/vcpu.h"
 
 #define MSR_TSC		 0x10

@@ -45,7 +45,7 @@ static bool on_progress(void *context, uint64_t done, uint64_t total)
 {
 	struct departure *departure = context;
 
-	gauge_set(&departure->gauge, departure->machine, done, total);
+	job_progress_set(&departure->job_progress, departure->machine, done, total);
 	return !departure->machine->ending;
 }
 
@@ -163,7 +163,7 @@ static int migrate(struct departure *departure, struct changes *changes, struct 
 			     0;
 
 	if (sender)
-		memcpy(&departure->tally, sender_tally(sender), sizeof(departure->tally));
+		memcpy(&departure->counters, sender_counters(sender), sizeof(departure->counters));
 	sender_close(sender, result ? err : NULL);
 	if (machine->holds & HOLD_MIGRATED)
 		return result;
@@ -214,7 +214,7 @@ int departure_start(struct departure *departure, struct error *err)
 	departure->stop_fd = eventfd(0, EFD_CLOEXEC);
 	if (departure->stop_fd < 0)
 		return fail_errno(err, "cannot create an eventfd");
-	gauge_reset(&departure->gauge);
+	job_progress_reset(&departure->job_progress);
 	departure->decided = departure->cancelled = false;
 	departure->phase = DEPARTURE_SETUP;
 	if (!thread_start(&departure->thread, "migration", depart, departure, err))

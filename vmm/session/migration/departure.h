@@ -2,7 +2,7 @@
 #pragma once
 
 #include "restore/migration/sender.h"
-#include "vmm/session/gauge.h"
+#include "vmm/session/job-progress.h"
 #include "vmm/session/migration/endpoint.h"
 
 enum departure_phase {
@@ -23,13 +23,13 @@ struct departure {
 	unsigned int outage_limit_s;
 
 	_Atomic enum departure_phase phase;
-	struct gauge gauge;
+	struct job_progress job_progress;
 	atomic_bool decided; /* by whichever comes first: the switch, or a cancellation */
 
 	/* The thread's, until the phase is DEPARTURE_OVER. */
 	int status;
 	struct error error;
-	struct sender_tally tally;
+	struct sender_counters counters;
 	uint64_t downtime_ns, total_ns;
 
 	pthread_t thread;

@@ -1,4 +1,4 @@
-#include "snapshot-format/storage/spare.h"
+#include "snapshot-format/storage/in-use.h"
 
 #include <fcntl.h>
 #include <linux/magic.h>
@@ -58,7 +58,7 @@ static bool same_file(const char *a, const char *b)
 	       first.st_ino == second.st_ino && !strcmp(first_leaf, second_leaf);
 }
 
-int output_check_spares(const char *path, const char *other, struct error *err)
+int output_check_distinct(const char *path, const char *other, struct error *err)
 {
 	int fd = path ? output_descriptor(path) : -1;
 
@@ -87,25 +87,25 @@ static ino_t inode_of(const char *path)
 }
 
 /* An entry is an inode number, or 0 for a file that is yet to be made, and then a name. */
-int spared_add(struct buffer *spared, const char *path, struct error *err)
+int in_use_add(struct buffer *in_use, const char *path, struct error *err)
 {
 	ino_t inode;
 
 	if (!path)
 		return 0;
 	inode = inode_of(path);
-	return buffer_append(spared, &inode, sizeof(inode), err) ?:
-		       buffer_append(spared, path, strlen(path) + 1, err);
+	return buffer_append(in_use, &inode, sizeof(inode), err) ?:
+		       buffer_append(in_use, path, strlen(path) + 1, err);
 }
 
-int spared_check(const struct buffer *spared, const char *path, struct error *err)
+int in_use_check(const struct buffer *in_use, const char *path, struct error *err)
 {
-	for (size_t at = 0; at < spared->size_bytes;) {
-		const char *name = (const char *)spared->data + at + sizeof(ino_t);
+	for (size_t at = 0; at < in_use->size_bytes;) {
+		const char *name = (const char *)in_use->data + at + sizeof(ino_t);
 		ino_t inode;
 
-		memcpy(&inode, spared->data + at, sizeof(inode));
-		if ((!inode || inode == inode_of(name)) && output_check_spares(path, name, err))
+		memcpy(&inode, in_use->data + at, sizeof(inode));
+		if ((!inode || inode == inode_of(name)) && output_check_distinct(path, name, err))
 			return -1;
 		at += sizeof(inode) + strlen(name) + 1;
 	}

@@ -8,30 +8,30 @@
 #include "vmm/devices/device.h"
 #include "vmm/machine/machine.h"
 
-#define ID_BYTES  sizeof(((struct generation *)NULL)->id)
+#define ID_BYTES  sizeof(((struct vmgenid *)NULL)->id)
 #define ALL_BYTES ((1U << ID_BYTES) - 1)
 
-int generation_init(struct generation *generation, struct error *err)
+int vmgenid_init(struct vmgenid *vmgenid, struct error *err)
 {
-	return random_fill(generation->id, ID_BYTES, err);
+	return random_fill(vmgenid->id, ID_BYTES, err);
 }
 
-static void generation_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
-			    bool write)
+static void vmgenid_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
+			 bool write)
 {
-	struct generation *generation = &machine->generation;
+	struct vmgenid *vmgenid = &machine->vmgenid;
 
 	if (write)
 		return;
-	memcpy(data, generation->id + offset, size_bytes);
-	generation->bytes_read |= ((1U << size_bytes) - 1) << offset;
-	if (generation->bytes_read == ALL_BYTES) {
-		generation->watched = true;
+	memcpy(data, vmgenid->id + offset, size_bytes);
+	vmgenid->bytes_read |= ((1U << size_bytes) - 1) << offset;
+	if (vmgenid->bytes_read == ALL_BYTES) {
+		vmgenid->watched = true;
 		machine_woke(machine, WAKING_RESEED);
 	}
 }
 
-static void generation_describe(struct aml *aml, const struct device_options *options)
+static void vmgenid_describe(struct aml *aml, const struct device_options *options)
 {
 	uint8_t *device;
 
@@ -45,38 +45,38 @@ static void generation_describe(struct aml *aml, const struct device_options *op
 	aml_event_device(aml, IRQ_GENERATION_ID, "VGEN");
 }
 
-static void generation_reset(struct machine *machine)
+static void vmgenid_reset(struct machine *machine)
 {
-	machine->generation.bytes_read = 0;
-	machine->generation.watched = false;
+	machine->vmgenid.bytes_read = 0;
+	machine->vmgenid.watched = false;
 }
 
 /* The ID itself is never stored. One byte is enough: the guest may be in the midst of reading. */
-static int generation_save(struct machine *machine, struct buffer *state, struct error *err)
+static int vmgenid_save(struct machine *machine, struct buffer *state, struct error *err)
 {
-	uint8_t watched = machine->generation.watched || machine->generation.bytes_read;
+	uint8_t watched = machine->vmgenid.watched || machine->vmgenid.bytes_read;
 
 	return watched ? state_put(state, "vmgenid", 0, &watched, sizeof(watched), err) : 0;
 }
 
-static int generation_load(struct machine *machine, struct saved_state *saved, struct error *err)
+static int vmgenid_load(struct machine *machine, struct saved_state *saved, struct error *err)
 {
 	if (!state_has(saved, "vmgenid", 0))
 		return 0;
 	if (!state_get(saved, "vmgenid", 0, 1, err))
 		return -1;
-	machine->generation.watched = true;
+	machine->vmgenid.watched = true;
 	machine->waking |= WAKING_RESEED;
 	machine_pulse_irq(machine, IRQ_GENERATION_ID);
 	return 0;
 }
 
-const struct device generation_device = {
+const struct device vmgenid_device = {
 	.gpa = GPA_GENERATION_ID,
 	.mmio_bytes = ID_BYTES,
-	.mmio = generation_mmio,
-	.describe = generation_describe,
-	.reset = generation_reset,
-	.save = generation_save,
-	.load = generation_load,
+	.mmio = vmgenid_mmio,
+	.describe = vmgenid_describe,
+	.reset = vmgenid_reset,
+	.save = vmgenid_save,
+	.load = vmgenid_load,
 };

@@ -10,11 +10,11 @@ int output_descriptor(const char *path);
 bool output_is_stream(const char *path);
 
 /* Fails if writing to path would replace or change another file. Either may be NULL. */
-int output_check_spares(const char *path, const char *other, struct error *err);
+int output_check_distinct(const char *path, const char *other, struct error *err);
 
 /* The same, for a list of other files. NULL is left out, and so is a file that has since gone. */
-int spared_add(struct buffer *spared, const char *path, struct error *err);
-int spared_check(const struct buffer *spared, const char *path, struct error *err);
+int in_use_add(struct buffer *in_use, const char *path, struct error *err);
+int in_use_check(const struct buffer *in_use, const char *path, struct error *err);
 
 /* Tells other processes, where the file system can, that a file must not be changed in place. */
 void mark_as_being_read(int fd);

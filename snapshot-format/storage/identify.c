@@ -3,7 +3,7 @@
  * and at the front the hot pages that were touched first. Neither needs the size, so both go at
  * once.
  */
-#include "snapshot-format/storage/contact.h"
+#include "snapshot-format/storage/identify.h"
 
 #include <string.h>
 
@@ -56,8 +56,8 @@ static uint64_t pin(struct object *object, const struct sample *end, uint64_t na
 		object->sealed ? 0 : checksum(object->http.url, strlen(object->http.url)));
 }
 
-int first_contact(struct object *object, struct store *store, uint64_t *key, struct sample edges[2],
-		  struct error *err)
+int object_identify(struct object *object, struct store *store, uint64_t *key,
+		    struct sample edges[2], struct error *err)
 {
 	char address[URL_BYTES];
 	uint64_t name_key, seen;

@@ -7,9 +7,9 @@
 #include "restore/server/server.h"
 #include "restore/server/table.h"
 
-#define MAX_VISITORS 1024
+#define MAX_NEW_CLIENTS 1024
 
-struct visitor {
+struct new_client {
 	int socket, pidfd;
 	pid_t pid;
 	uint64_t deadline_ns;
@@ -17,25 +17,26 @@ struct visitor {
 };
 
 /* Start with all zeros but for the first two. */
-struct door {
+struct acceptor {
 	const struct server_config *config;
 	struct table *table;
 	uint64_t paused_until_ns; /* after running out of descriptors */
 	bool backlog_empty;	  /* as of the last look */
-	size_t visitor_count;
-	struct visitor visitors[MAX_VISITORS];
+	size_t new_client_count;
+	struct new_client new_clients[MAX_NEW_CLIENTS];
 };
 
-#define DOOR_POLL_ENTRIES (MAX_VISITORS + 1)
+#define ACCEPTOR_POLL_ENTRIES (MAX_NEW_CLIENTS + 1)
 
 /* Fills in what to wait for, and returns how many entries that is. */
-size_t door_prepare(const struct door *door, struct pollfd *entries, int *timeout_ms);
+size_t acceptor_prepare_poll(const struct acceptor *acceptor, struct pollfd *entries,
+			     int *timeout_ms);
 
-/* Deals with what poll() found, and with visitors whose time is up. */
-void door_attend(struct door *door, const struct pollfd *entries);
+/* Deals with what poll() found, and with new clients whose time is up. */
+void acceptor_read_handshakes(struct acceptor *acceptor, const struct pollfd *entries);
 
 /* Accepts those that are waiting. */
-void door_accept(struct door *door);
+void acceptor_accept(struct acceptor *acceptor);
 
-/* Refuses every visitor. */
-void door_clear(struct door *door, const struct error *why);
+/* Refuses every new client. */
+void acceptor_clear(struct acceptor *acceptor, const struct error *why);

@@ -8,7 +8,7 @@
 #include "vmm/machine/machine.h"
 #include "vmm/session/agent/client.h"
 
-struct errand {
+struct agent_task {
 	/* Set by the owner. */
 	struct machine *machine;
 	char *const *command; /* may be NULL */
@@ -26,7 +26,7 @@ struct errand {
 };
 
 /* Does nothing unless there is a command, or a restored guest that may have an agent. */
-int errand_start(struct errand *errand, struct error *err);
+int agent_task_start(struct agent_task *task, struct error *err);
 
 /* Waits for the thread, and cuts it short if it is still at work. The machine must have ended. */
-void errand_stop(struct errand *errand);
+void agent_task_stop(struct agent_task *task);

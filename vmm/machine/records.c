@@ -1,4 +1,4 @@
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 
 #include <assert.h>
 #include <ctype.h>

@@ -8,5 +8,5 @@
  * Pins the object, and gives the key of its chunks in the store. Unless that has seen it before,
  * this also gives both its ends. Free their bytes afterwards, even if it fails.
  */
-int first_contact(struct object *object, struct store *store, uint64_t *key, struct sample edges[2],
-		  struct error *err);
+int object_identify(struct object *object, struct store *store, uint64_t *key,
+		    struct sample edges[2], struct error *err);

@@ -1,4 +1,4 @@
-#include "restore/tracking/watch.h"
+#include "restore/tracking/write-protect.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
@@ -44,7 +44,7 @@ static int see_all_writes(struct lazy_memory *memory, struct error *err)
 	return -1;
 }
 
-int watch_start_asynchronous(struct lazy_memory *memory, struct error *err)
+int write_protect_start_asynchronous(struct lazy_memory *memory, struct error *err)
 {
 	if (!memory->share)
 		return start(memory, UFFD_FEATURE_WP_ASYNC, err);
@@ -66,12 +66,12 @@ static int ask_page_map(struct lazy_memory *memory,
 	return result;
 }
 
-int watch_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err)
+int write_protect_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err)
 {
 	return ask_page_map(memory, pagemap_take_written, set, err);
 }
 
-int watch_find_unshared(struct lazy_memory *memory, struct page_set *set, struct error *err)
+int write_protect_find_unshared(struct lazy_memory *memory, struct page_set *set, struct error *err)
 {
 	return ask_page_map(memory, pagemap_find_present, set, err);
 }
@@ -105,7 +105,7 @@ static int hand_over(void *context, struct error *err)
 	return 0;
 }
 
-int watch_make_synchronous(struct lazy_memory *memory, struct error *err)
+int write_protect_make_synchronous(struct lazy_memory *memory, struct error *err)
 {
 	struct handover handover = { .memory = memory };
 	int result;
@@ -113,12 +113,13 @@ int watch_make_synchronous(struct lazy_memory *memory, struct error *err)
 	if (memory->share && !memory->sees_all_writes && see_all_writes(memory, err))
 		return -1;
 	if (memory->uffd.features & UFFD_FEATURE_PAGEFAULT_FLAG_WP &&
-	    !watch_is_asynchronous(memory))
+	    !write_protect_is_asynchronous(memory))
 		return 0;
 	if (!memory->client)
 		return start(memory, 0, err);
 	if (open_with_all(&handover.next,
-			  (memory->uffd.features | UFFD_WATCH) & ~UFFD_FEATURE_WP_ASYNC, err))
+			  (memory->uffd.features | UFFD_WRITE_FEATURES) & ~UFFD_FEATURE_WP_ASYNC,
+			  err))
 		return -1;
 	result = memory->write_faults[0] ?
 			 pager_swap_uffd(memory->client, hand_over, &handover, err) :

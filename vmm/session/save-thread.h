@@ -1,21 +1,21 @@
 /* Saves the machine on a thread of its own, so that the main loop goes on. One save at a time. */
 #pragma once
 
-#include "vmm/session/gauge.h"
+#include "vmm/session/job-progress.h"
 #include "vmm/session/save.h"
 
 /* These are called on the main thread. `err` is NULL for success. */
-struct saver_hooks {
+struct save_thread_hooks {
 	void (*progress)(void *context, uint64_t done, uint64_t total);
 	void (*finished)(void *context, const struct save_result *result, const struct error *err);
 	void *context;
 };
 
 /* Start with all zeros but for the machine. */
-struct saver {
+struct save_thread {
 	/* The main thread's. */
 	struct machine *machine;
-	struct saver_hooks hooks;
+	struct save_thread_hooks hooks;
 	pthread_t thread;
 	bool busy;
 
@@ -26,17 +26,18 @@ struct saver {
 	struct error error;
 	int status;
 
-	struct gauge gauge;
+	struct job_progress job_progress;
 	atomic_bool finished, cancelled;
 };
 
 /* It must not be busy. Takes over the output, even on failure, and borrows the request's strings.
  */
-int saver_start(struct saver *saver, struct output *output, const struct save_request *request,
-		const struct saver_hooks *hooks, struct error *err);
+int save_thread_start(struct save_thread *save_thread, struct output *output,
+		      const struct save_request *request, const struct save_thread_hooks *hooks,
+		      struct error *err);
 
 /* The save then fails with ECANCELED, unless all of it has been written. */
-void saver_cancel(struct saver *saver);
+void save_thread_cancel(struct save_thread *save_thread);
 
 /* Call whenever the machine has notified. If it has ended, this cancels the save and waits. */
-void saver_update(struct saver *saver);
+void save_thread_update(struct save_thread *save_thread);

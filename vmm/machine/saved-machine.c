@@ -1,4 +1,4 @@
-#include "vmm/machine/persist.h"
+#include "vmm/machine/saved-machine.h"
 
 #include <inttypes.h>
 #include <stdlib.h>

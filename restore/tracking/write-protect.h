@@ -7,7 +7,7 @@
 
 #include "restore/pager/memory.h"
 
-static inline bool watch_is_asynchronous(const struct lazy_memory *memory)
+static inline bool write_protect_is_asynchronous(const struct lazy_memory *memory)
 {
 	return memory->uffd.protects;
 }
@@ -16,25 +16,26 @@ static inline bool watch_is_asynchronous(const struct lazy_memory *memory)
  * For memory with no pager, and for shared memory, where pages that have been written so far are
  * not protected. Other memory is watched from its start. Fails with ENOTSUP before Linux 6.7.
  */
-int watch_start_asynchronous(struct lazy_memory *memory, struct error *err);
+int write_protect_start_asynchronous(struct lazy_memory *memory, struct error *err);
 
 /*
  * Adds the pages that were written since the last call, or installed unprotected. Not those
  * dropped.
  */
-int watch_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err);
+int write_protect_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err);
 
 /* In shared memory: adds the pages that are its own, among which are all that were ever written. */
-int watch_find_unshared(struct lazy_memory *memory, struct page_set *set, struct error *err);
+int write_protect_find_unshared(struct lazy_memory *memory, struct page_set *set,
+				struct error *err);
 
 /*
  * There is no way back. No thread of ours may be touching the memory, though the kernel may be.
  * After a failure with EIO it must not be used again.
  */
-int watch_make_synchronous(struct lazy_memory *memory, struct error *err);
+int write_protect_make_synchronous(struct lazy_memory *memory, struct error *err);
 
 /* Where the messages of write faults are to be read. */
-static inline int watch_fault_fd(const struct lazy_memory *memory)
+static inline int write_protect_fault_fd(const struct lazy_memory *memory)
 {
 	return memory->client ? memory->write_faults[0] : memory->uffd.fd;
 }

@@ -51,15 +51,15 @@ int session_open_devices(struct session *session, struct snapshot *snapshot,
 	/* The snapshot may have named disks and parents that the command line did not. */
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
 		if (virtio_bus_check_spared(session->machine, outputs[i], err) ||
-		    snapshot_check_spared(snapshot->parent, outputs[i], err))
+		    snapshot_check_output(snapshot->parent, outputs[i], err))
 			return -1;
 	}
-	return snapshot_list_files(snapshot->parent, &session->machine->spared, err);
+	return snapshot_list_files(snapshot->parent, &session->machine->in_use, err);
 }
 
 /* The pager starts first, so that it prefetches while KVM is busy creating the VM. */
-static int resume(struct session *session, struct snapshot *snapshot, struct saved_machine *saved,
-		  struct strategy strategy, struct error *err)
+static int restore(struct session *session, struct snapshot *snapshot, struct saved_machine *saved,
+		   struct strategy strategy, struct error *err)
 {
 	struct timeline *timeline = &session->timeline;
 
@@ -96,8 +96,8 @@ static int resume(struct session *session, struct snapshot *snapshot, struct sav
 	return 0;
 }
 
-int session_resume(struct session *session, struct snapshot *snapshot, struct strategy strategy,
-		   struct error *err)
+int session_restore_from(struct session *session, struct snapshot *snapshot,
+			 struct strategy strategy, struct error *err)
 {
 	struct saved_machine *saved;
 	int result;
@@ -106,7 +106,7 @@ int session_resume(struct session *session, struct snapshot *snapshot, struct st
 	if (session_confine(session, err))
 		return -1;
 	saved = saved_machine_read(snapshot, err);
-	result = saved ? resume(session, snapshot, saved, strategy, err) : -1;
+	result = saved ? restore(session, snapshot, saved, strategy, err) : -1;
 
 	saved_machine_free(saved);
 	return result;
@@ -116,7 +116,7 @@ int session_restore(struct session *session, const char *path, struct strategy s
 		    struct error *err)
 {
 	struct snapshot *snapshot = snapshot_open_with(path, &session->options.chain, err);
-	int result = snapshot ? session_resume(session, snapshot, strategy, err) : -1;
+	int result = snapshot ? session_restore_from(session, snapshot, strategy, err) : -1;
 
 	snapshot_close(snapshot);
 	return result;

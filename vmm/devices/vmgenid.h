@@ -5,10 +5,10 @@
 
 #include "snapshot-format/base/util.h"
 
-struct generation {
+struct vmgenid {
 	uint8_t id[16];		/* fixed while the guest runs */
 	atomic_uint bytes_read; /* a bit for each */
 	atomic_bool watched;	/* the guest has a driver: it has read some ID whole */
 };
 
-int generation_init(struct generation *generation, struct error *err);
+int vmgenid_init(struct vmgenid *vmgenid, struct error *err);

@@ -3,7 +3,7 @@
 
 #include "snapshot-format/writer.h"
 #include "vmm/machine/machine.h"
-#include "vmm/machine/state.h"
+#include "vmm/machine/records.h"
 
 /* Adds all but the RAM of a machine that is standing still. virtio_bus_after_save() must follow. */
 int machine_store(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,

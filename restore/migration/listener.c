@@ -1,12 +1,12 @@
-#include "restore/migration/gate.h"
+#include "restore/migration/listener.h"
 
 #include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
 
 /* Reads the greeting of a connection that should have this role. */
-static int check_hello(struct gate *gate, struct channel *channel, enum role role, bool resuming,
-		       struct error *err)
+static int check_hello(struct source_listener *listener, struct channel *channel, enum role role,
+		       bool resuming, struct error *err)
 {
 	const struct hello *hello = (void *)channel->payload;
 	struct message message;
@@ -17,14 +17,14 @@ static int check_hello(struct gate *gate, struct channel *channel, enum role rol
 	    memcmp(hello->magic, MIGRATION_MAGIC, sizeof(hello->magic)) != 0 ||
 	    hello->version != MIGRATION_VERSION || hello->role != role)
 		return fail_protocol(err);
-	if ((resuming || role) && (memcmp(hello->id, gate->hello.id, sizeof(hello->id)) != 0 ||
-				   (role ? hello->attempt != gate->hello.attempt :
-					   hello->attempt <= gate->hello.attempt)))
+	if ((resuming || role) && (memcmp(hello->id, listener->hello.id, sizeof(hello->id)) != 0 ||
+				   (role ? hello->attempt != listener->hello.attempt :
+					   hello->attempt <= listener->hello.attempt)))
 		return fail(
 			err, EBUSY,
 			"the destination is receiving another guest; give each its own address");
 	channel->deadline_ns = 0;
-	gate->hello = *hello;
+	listener->hello = *hello;
 	if (role && !resuming && hello->attempt) {
 		error_set(err, ESRCH,
 			  "the destination has been started anew, and no longer has the guest");
@@ -34,10 +34,11 @@ static int check_hello(struct gate *gate, struct channel *channel, enum role rol
 	return 0;
 }
 
-static int accept_one(const struct gate *gate, uint64_t deadline_ns, struct error *err)
+static int accept_one(const struct source_listener *listener, uint64_t deadline_ns,
+		      struct error *err)
 {
-	struct pollfd polled[] = { { gate->config->listen_fd, POLLIN, 0 },
-				   { gate->stop_fd, POLLIN, 0 } };
+	struct pollfd polled[] = { { listener->config->listen_fd, POLLIN, 0 },
+				   { listener->stop_fd, POLLIN, 0 } };
 	int fd = -1;
 
 	while (fd < 0) {
@@ -47,7 +48,7 @@ static int accept_one(const struct gate *gate, uint64_t deadline_ns, struct erro
 			return fail(
 				err, ETIMEDOUT,
 				"the source has been out of reach for %u seconds, the --outage-limit",
-				gate->config->outage_limit_s);
+				listener->config->outage_limit_s);
 		poll(polled, ARRAY_SIZE(polled),
 		     howmany(MIN(deadline_ns - now_ns, NS_PER_S), NS_PER_MS));
 		if (polled[1].revents)
@@ -58,21 +59,21 @@ static int accept_one(const struct gate *gate, uint64_t deadline_ns, struct erro
 }
 
 /* Whoever has no business here is turned away, and learns nothing. */
-int gate_admit(struct gate *gate, struct channel *channels, bool resuming, uint64_t since_ns,
-	       struct error *err)
+int source_listener_accept(struct source_listener *listener, struct channel *channels,
+			   bool resuming, uint64_t since_ns, struct error *err)
 {
-	const struct receiver_config *config = gate->config;
+	const struct receiver_config *config = listener->config;
 	uint64_t deadline_ns = resuming ? since_ns + config->outage_limit_s * NS_PER_S : UINT64_MAX;
 
 	for (enum role role = 0; role < ROLES;) {
 		uint64_t soon_ns = monotonic_ns() + HANDSHAKE_LIMIT_MS * NS_PER_MS;
-		int fd = accept_one(gate, role ? MIN(deadline_ns, soon_ns) : deadline_ns, err);
+		int fd = accept_one(listener, role ? MIN(deadline_ns, soon_ns) : deadline_ns, err);
 
 		if (fd < 0 && !role)
 			return -1;
 		if (fd >= 0 &&
-		    !channel_open(&channels[role], fd, gate->stop_fd, config->key, true, err) &&
-		    !check_hello(gate, &channels[role], role, resuming, err)) {
+		    !channel_open(&channels[role], fd, listener->stop_fd, config->key, true, err) &&
+		    !check_hello(listener, &channels[role], role, resuming, err)) {
 			role++;
 			continue;
 		}

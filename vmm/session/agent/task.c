@@ -1,0 +1,88 @@
+#include "vmm/session/agent/task.h"
+
+#include <poll.h>
+#include <signal.h>
+
+#include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/virtio/vsock.h"
+#include "vmm/host/report.h"
+
+static int attach(struct agent *agent, int fd, struct error *err)
+{
+	return vsock_attach(container_of(agent, struct agent_task, agent)->machine, fd, true, err);
+}
+
+/* If the agent dies as it wakes the guest, the next one is asked. Input waits until one has. */
+static int wake(struct agent_task *task, struct error *err)
+{
+	struct agent *agent = &task->agent;
+	int result;
+
+	agent->patient = true;
+	do {
+		result = agent_connect(agent, 0, err);
+		if (!result)
+			result = agent_wake(agent, err);
+	} while (result && err->code == ECONNRESET && !agent->cancelled);
+	agent->patient = false;
+	/* The agent has reseeded too, so there is no need to wait for the kernel to. */
+	machine_woke(task->machine, result ? WAKING_CLOCK : WAKING_ALL);
+	return result;
+}
+
+static int run(struct agent_task *task, struct error *err)
+{
+	bool waking = task->machine->waking & WAKING_CLOCK;
+	int result = waking ? wake(task, err) : 0;
+
+	/* The guest may be booting, or have been saved while it was. */
+	if (!waking || (result && err->code == ECONNREFUSED)) {
+		result = agent_connect(&task->agent, task->wait_s, err);
+		if (!result && task->machine->restored)
+			result = agent_wake(&task->agent, err);
+	}
+	if (result && err->code == EPERM && !task->command)
+		report_error(err);
+	if (result || !task->command)
+		return result;
+	return agent_run(&task->agent, task->command, task->flags, err);
+}
+
+static void *work(void *argument)
+{
+	struct agent_task *task = argument;
+
+	pthread_setname_np(pthread_self(), "thaw-agent");
+	vcpu_accept_kicks();
+	task->status = run(task, &task->error);
+	agent_close(&task->agent);
+	task->finished = true;
+	machine_notify(task->machine);
+	return NULL;
+}
+
+int agent_task_start(struct agent_task *task, struct error *err)
+{
+	struct machine *machine = task->machine;
+
+	if (!task->command && !(machine->restored && virtio_bus_find(machine, &vsock_type, 0)))
+		return 0;
+	task->agent.attach = attach;
+	task->agent.fd = -1;
+	task->started = !thread_start(&task->thread, "agent", work, task, err);
+	return task->started ? 0 : -1;
+}
+
+void agent_task_stop(struct agent_task *task)
+{
+	if (!task->started)
+		return;
+	task->agent.cancelled = true;
+	/* A kick may come just before the call that it is meant to interrupt. */
+	while (!task->finished) {
+		pthread_kill(task->thread, SIGKICK);
+		poll(NULL, 0, 1);
+	}
+	pthread_join(task->thread, NULL);
+	task->started = false;
+}
