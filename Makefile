@@ -49,7 +49,7 @@ link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
 $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
 -include $(shell find $(VARIANTS:%=%/obj) -name '*.d' 2>/dev/null)
 
-build/compile-filters: $(wildcard vmm/host/sandbox/policy/* vmm/host/sandbox/*.h) vmm/machine/kvm.h restore/compat.h | build/headers-found
+build/compile-filters: $(wildcard vmm/host/sandbox/policy/* vmm/host/sandbox/*.h) vmm/host/kvm-compat.h restore/compat.h | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) $(CPPFLAGS) $(filter %.c,$^) -lseccomp -o $@
 
 build/headers-found:

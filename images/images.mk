@@ -19,7 +19,7 @@ demo: ## set up, then boot a Python guest, snapshot it and time its restores
 $(IMAGES)/vmlinux $(IMAGES)/modules &: images/make-kernel images/common.sh
 	images/make-kernel
 
-build/thaw-agent: $(wildcard images/agent/*) vmm/session/agent/protocol.h
+build/thaw-agent: $(wildcard images/agent/*) vmm/devices/clock.h vmm/session/agent/protocol.h
 	@mkdir -p build
 	$(CC) $(LANGUAGE) $(WARNINGS) -Os -static -pthread -s $(filter %.c,$^) -o $@
 

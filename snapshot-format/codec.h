@@ -1,13 +1,8 @@
-/* Checksums and compression. */
+/* Compression, and the identity of a snapshot. */
 #pragma once
 
+#include "snapshot-format/base/checksum.h"
 #include "snapshot-format/layout.h"
-
-/* XXH3-64, with the widest vector unit that the CPU has. */
-uint64_t checksum(const void *data, size_t size_bytes);
-
-#define checksum_of(...) \
-	checksum((const uint64_t[]){ __VA_ARGS__ }, sizeof((const uint64_t[]){ __VA_ARGS__ }))
 
 /* Computes a snapshot's identity from its metadata, which may come in pieces. */
 struct identity;

@@ -10,14 +10,12 @@
 
 #include <assert.h>
 
+#include "snapshot-format/base/magic.h"
 #include "snapshot-format/base/window.h"
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structures are stored as they are");
 
 #define FORMAT_VERSION 1
-#define HEADER_MAGIC   "THAWSNAP"
-#define FOOTER_MAGIC   "THAWFOOT"
-#define MAGIC_BYTES    8
 
 /* Metadata and footer are each stored this often, so that damage to one copy costs nothing. */
 #define COPIES 2

@@ -79,6 +79,14 @@ uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint
 	return to;
 }
 
+const uint8_t *window_pages_join(const struct window_pages *pages, uint64_t mask, uint8_t *room)
+{
+	if (mask && window_pages_first_run(pages, mask) == mask)
+		return pages->bytes[mask_first(mask)];
+	window_pages_copy(pages, mask, room);
+	return room;
+}
+
 void window_pages_drop_zeros(struct window_pages *pages)
 {
 	static const uint8_t zeros[PAGE_BYTES];

@@ -76,6 +76,10 @@ uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask)
 /* Copies the pages of mask side by side, with zeros where there is no data. Returns the end. */
 uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint8_t *to);
 
+/* Returns data pages as one run of bytes: where they are if they adjoin, or else copied to `room`.
+ */
+const uint8_t *window_pages_join(const struct window_pages *pages, uint64_t mask, uint8_t *room);
+
 /* Takes the pages that hold only zeros out of pages->data. */
 void window_pages_drop_zeros(struct window_pages *pages);
 

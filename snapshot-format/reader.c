@@ -149,11 +149,11 @@ static int read_layer(struct reader *reader, uint64_t window, uint64_t want, uin
 static void join_runs(struct reader *reader, struct window_pages *pages)
 {
 	for_each_run(run, pages->data) {
-		if (window_pages_first_run(pages, run) == run)
-			continue;
-		window_pages_copy(pages, run, reader->joined + mask_first(run) * PAGE_BYTES);
+		const uint8_t *joined = window_pages_join(
+			pages, run, reader->joined + mask_first(run) * PAGE_BYTES);
+
 		for_each_bit(i, run)
-			pages->bytes[i] = reader->joined + i * PAGE_BYTES;
+			pages->bytes[i] = joined + (i - mask_first(run)) * PAGE_BYTES;
 	}
 }
 

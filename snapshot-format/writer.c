@@ -70,15 +70,6 @@ static enum block_kind choose_kind(enum compression compression, bool fast)
 	}
 }
 
-/* Returns the pages of mask as one run of bytes. */
-static const uint8_t *gather(struct worker *worker, const struct window_pages *pages, uint64_t mask)
-{
-	if (window_pages_first_run(pages, mask) == mask)
-		return pages->bytes[mask_first(mask)];
-	window_pages_copy(pages, mask, worker->gathered);
-	return worker->gathered;
-}
-
 static int store_block(struct worker *worker, struct disk_block block, const uint8_t *raw,
 		       struct error *err)
 {
@@ -137,7 +128,8 @@ static int store_window(struct worker *worker, uint64_t window, uint64_t want, b
 		for (unsigned int i = 0; i < BLOCK_PAGES; i++)
 			rest &= rest - 1;
 		block.pages &= ~rest;
-		if (store_block(worker, block, gather(worker, &pages, block.pages), err))
+		if (store_block(worker, block,
+				window_pages_join(&pages, block.pages, worker->gathered), err))
 			return -1;
 	}
 	return 0;

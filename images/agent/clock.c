@@ -4,13 +4,14 @@
  * matters.
  */
 #include <fcntl.h>
+#include <stdint.h>
 #include <sys/mman.h>
 #include <sys/timex.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "images/agent/agent.h"
-#include "vmm/session/agent/protocol.h"
+#include "vmm/devices/clock.h"
 
 #define NS_PER_S 1000000000
 

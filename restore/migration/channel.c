@@ -8,7 +8,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
 
 /* A link that is cut says nothing, so TCP has to notice. */
 #define SILENCE_LIMIT_MS 8000

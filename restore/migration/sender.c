@@ -122,11 +122,10 @@ static int send_pages(struct sender *sender, struct lane *lane, uint64_t window,
 		return -1;
 	window_pages_drop_zeros(&pages);
 	/* A checksum needs bytes that stay still. */
-	if (pages.data && !sender->changing &&
-	    window_pages_first_run(&pages, pages.data) == pages.data)
-		payload = pages.bytes[mask_first(pages.data)];
-	else
+	if (sender->changing)
 		window_pages_copy(&pages, pages.data, lane->gathered);
+	else
+		payload = window_pages_join(&pages, pages.data, lane->gathered);
 	message.data = pages.data;
 	message.bad = pages.bad;
 	message.size_bytes = mask_count(pages.data) * PAGE_BYTES;

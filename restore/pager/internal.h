@@ -1,6 +1,7 @@
 /*
- * What the files of the pager share. pager.c runs the threads, clients.c the life of a client,
- * load.c brings pages in, and plan.c picks their order.
+ * What the files of the pager share. Each calls only those after it: pager.c runs the threads,
+ * load.c brings pages in, clients.c has the life of a client, queue.c says who is next, and
+ * loaders.c reads.
  */
 #pragma once
 
@@ -89,7 +90,7 @@ struct pager {
 	uint64_t last_id;
 };
 
-/* In pager.c. */
+/* In loaders.c. */
 
 int pager_borrow_loader(struct pager *pager, struct loader *loader, struct error *err);
 void pager_return_loader(struct pager *pager, struct loader *loader);
@@ -97,6 +98,11 @@ void pager_return_loader(struct pager *pager, struct loader *loader);
 /* Waits until no other thread is loading the window. A thread has one claim at most. */
 void pager_claim(struct pager_client *client, uint64_t window, struct claim *claim);
 void pager_unclaim(struct claim *claim);
+
+/* In queue.c. */
+
+/* Has epoll report a descriptor by an id. */
+int pager_watch_fd(struct pager *pager, int operation, int fd, uint32_t trigger, uint64_t id);
 
 /* Starts or stops epoll's reports of a client's userfaultfd. */
 int pager_watch(struct pager_client *client, int operation);
@@ -106,8 +112,14 @@ int pager_watch(struct pager_client *client, int operation);
  */
 void pager_requeue(struct pager_client *client);
 
+/* With the lock: whether there is a job, and a thread may leave the faults for it. */
+bool pager_can_prefetch(const struct pager *pager);
+
 /* Drops the lock, and wakes a thread if there is a job that it could take. */
 void pager_unlock_and_recruit(struct pager *pager);
+
+/* Sets the timer that looks for adopted clients that have gone. */
+void pager_check_soon(struct pager *pager);
 
 /* With the lock: counts adopted clients, whose going only a timer can notice. */
 void pager_count_adopted(struct pager *pager, int change);

@@ -5,9 +5,6 @@
  * prefetching, which is short. So whichever thread has a CPU serves the next fault, and demand goes
  * first without help from the kernel's scheduler. All but one may prefetch at once, which keeps a
  * thread free for faults however slow storage is. Clients take turns, a job each.
- *
- * One thread at a time loads a window for a client, so that no block is read or decompressed twice.
- * Another that wants the same window waits, and then loads whatever is still missing.
  */
 #include <sched.h>
 #include <stdlib.h>
@@ -17,9 +14,6 @@
 
 #include "restore/pager/internal.h"
 
-#define RETRY_NS NS_PER_MS
-#define CHECK_NS (100 * NS_PER_MS)
-
 /* What epoll reports: one of these, or the id of a client. */
 enum {
 	ID_STOP,
@@ -27,178 +21,6 @@ enum {
 	ID_RETRY,
 	ID_CHECK,
 };
-
-static int watch(struct pager *pager, int operation, int fd, uint32_t trigger, uint64_t id)
-{
-	struct epoll_event event = { .events = EPOLLIN | trigger, .data.u64 = id };
-
-	return epoll_ctl(pager->epoll_fd, operation, fd, &event);
-}
-
-int pager_watch(struct pager_client *client, int operation)
-{
-	return watch(client->pager, operation, client->space.uffd.fd, EPOLLET, client->id);
-}
-
-/* The last one returned is the next one lent, so a lone faulter keeps finding warm buffers. */
-int pager_borrow_loader(struct pager *pager, struct loader *loader, struct error *err)
-{
-	struct page_source *source;
-
-	*loader = (struct loader){ 0 };
-	pthread_mutex_lock(&pager->lock);
-	if (pager->idle_loader_count)
-		*loader = pager->idle_loaders[--pager->idle_loader_count];
-	pthread_mutex_unlock(&pager->lock);
-	source = loader->reader ? NULL : pager_get_source(pager);
-	if (!source)
-		return 0;
-	loader->reader = page_reader_open(source, err);
-	page_source_put(source);
-	return loader->reader ? 0 : -1;
-}
-
-static void close_loader(struct loader *loader)
-{
-	page_reader_close(loader->reader);
-	sparse_free(loader->huge_page, HUGE_PAGE_BYTES);
-}
-
-void pager_return_loader(struct pager *pager, struct loader *loader)
-{
-	bool kept;
-
-	pthread_mutex_lock(&pager->lock);
-	kept = loader->reader && pager->source;
-	if (kept)
-		pager->idle_loaders[pager->idle_loader_count++] = *loader;
-	pthread_mutex_unlock(&pager->lock);
-	if (!kept)
-		close_loader(loader);
-}
-
-static bool is_claimed(const struct pager *pager, const struct claim *wanted)
-{
-	const struct claim *claim;
-
-	LIST_FOREACH(claim, &pager->claims, link) {
-		if (claim->client == wanted->client && claim->window == wanted->window)
-			return true;
-	}
-	return false;
-}
-
-void pager_claim(struct pager_client *client, uint64_t window, struct claim *claim)
-{
-	struct pager *pager = client->pager;
-
-	*claim = (struct claim){ .client = client, .window = window };
-	pthread_mutex_lock(&pager->lock);
-	while (is_claimed(pager, claim))
-		pthread_cond_wait(&pager->unclaimed, &pager->lock);
-	LIST_INSERT_HEAD(&pager->claims, claim, link);
-	pthread_mutex_unlock(&pager->lock);
-}
-
-void pager_unclaim(struct claim *claim)
-{
-	struct pager *pager = claim->client->pager;
-
-	pthread_mutex_lock(&pager->lock);
-	LIST_REMOVE(claim, link);
-	pthread_mutex_unlock(&pager->lock);
-	pthread_cond_broadcast(&pager->unclaimed);
-}
-
-struct page_source *pager_get_source(struct pager *pager)
-{
-	struct page_source *source;
-
-	pthread_mutex_lock(&pager->lock);
-	source = page_source_get(pager->source);
-	pthread_mutex_unlock(&pager->lock);
-	return source;
-}
-
-void pager_release_source(struct pager *pager)
-{
-	pthread_mutex_lock(&pager->lock);
-	if (pager->source) {
-		pager->bytes_read = pager->source->bytes_read;
-		while (pager->idle_loader_count)
-			close_loader(&pager->idle_loaders[--pager->idle_loader_count]);
-		page_source_put(pager->source);
-		pager->source = NULL;
-	}
-	pthread_mutex_unlock(&pager->lock);
-}
-
-uint64_t pager_page_count(const struct pager *pager)
-{
-	return pager->page_count;
-}
-
-uint64_t pager_bytes_read(struct pager *pager)
-{
-	uint64_t bytes_read;
-
-	pthread_mutex_lock(&pager->lock);
-	bytes_read = pager->source ? pager->source->bytes_read : pager->bytes_read;
-	pthread_mutex_unlock(&pager->lock);
-	return bytes_read;
-}
-
-void pager_requeue(struct pager_client *client)
-{
-	struct pager *pager = client->pager;
-
-	if (client->queued)
-		TAILQ_REMOVE(&pager->queue, client, queue_link);
-	client->queued = !client->stopped && plan_has_job(&client->plan);
-	if (client->queued)
-		TAILQ_INSERT_TAIL(&pager->queue, client, queue_link);
-}
-
-/* With the lock. */
-static bool can_prefetch(const struct pager *pager)
-{
-	return !TAILQ_EMPTY(&pager->queue) && pager->prefetchers + 1 < pager->thread_count;
-}
-
-void pager_unlock_and_recruit(struct pager *pager)
-{
-	bool wanted = can_prefetch(pager);
-
-	pthread_mutex_unlock(&pager->lock);
-	if (wanted)
-		eventfd_write(pager->work_fd, 1);
-}
-
-static void set_timer(int fd, uint64_t delay_ns)
-{
-	struct itimerspec once = { .it_value.tv_nsec = delay_ns };
-
-	timerfd_settime(fd, 0, &once, NULL);
-}
-
-void pager_count_adopted(struct pager *pager, int change)
-{
-	if (!pager->adopted_count)
-		set_timer(pager->check_fd, CHECK_NS);
-	pager->adopted_count += change;
-}
-
-void pager_retry_soon(struct pager_client *client)
-{
-	struct pager *pager = client->pager;
-
-	pthread_mutex_lock(&pager->lock);
-	client->wants_retry = true;
-	if (!pager->retry_armed)
-		set_timer(pager->retry_fd, RETRY_NS);
-	pager->retry_armed = true;
-	pthread_mutex_unlock(&pager->lock);
-}
 
 /* With the lock. */
 static void on_timer(struct pager *pager, uint64_t id)
@@ -208,7 +30,7 @@ static void on_timer(struct pager *pager, uint64_t id)
 	if (id == ID_RETRY)
 		pager->retry_armed = false;
 	else if (pager->adopted_count)
-		set_timer(pager->check_fd, CHECK_NS);
+		pager_check_soon(pager);
 	LIST_FOREACH(client, &pager->clients, link) {
 		if (client->wants_retry || (id == ID_CHECK && client->adopted)) {
 			client->wants_retry = false;
@@ -315,9 +137,9 @@ static void *work(void *argument)
 			serve_client(pager, id);
 		else if (id != ID_WORK)
 			on_timer(pager, id);
-		else if (can_prefetch(pager))
+		else if (pager_can_prefetch(pager))
 			prefetch_next(pager);
-		more = can_prefetch(pager);
+		more = pager_can_prefetch(pager);
 		pthread_mutex_unlock(&pager->lock);
 	}
 }
@@ -342,10 +164,11 @@ static int start(struct pager *pager, struct error *err)
 	pager->work_fd = eventfd(0, EFD_CLOEXEC);
 	pager->retry_fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
 	pager->check_fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
-	if (pager->check_fd < 0 || watch(pager, EPOLL_CTL_ADD, pager->stop_fd, 0, ID_STOP) ||
-	    watch(pager, EPOLL_CTL_ADD, pager->work_fd, EPOLLET, ID_WORK) ||
-	    watch(pager, EPOLL_CTL_ADD, pager->retry_fd, EPOLLET, ID_RETRY) ||
-	    watch(pager, EPOLL_CTL_ADD, pager->check_fd, EPOLLET, ID_CHECK))
+	if (pager->check_fd < 0 ||
+	    pager_watch_fd(pager, EPOLL_CTL_ADD, pager->stop_fd, 0, ID_STOP) ||
+	    pager_watch_fd(pager, EPOLL_CTL_ADD, pager->work_fd, EPOLLET, ID_WORK) ||
+	    pager_watch_fd(pager, EPOLL_CTL_ADD, pager->retry_fd, EPOLLET, ID_RETRY) ||
+	    pager_watch_fd(pager, EPOLL_CTL_ADD, pager->check_fd, EPOLLET, ID_CHECK))
 		return fail_errno(err, "cannot start the pager");
 	for (; pager->thread_count < wanted; pager->thread_count++) {
 		if (thread_start(&pager->threads[pager->thread_count], "pager", work, pager, err))

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
 #include "snapshot-format/storage/bytes.h"
 
 struct slice {

@@ -7,7 +7,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
 #include "snapshot-format/storage/in-use.h"
 #include "snapshot-format/storage/remote.h"
 #include "snapshot-format/storage/url.h"

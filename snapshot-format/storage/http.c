@@ -7,8 +7,8 @@
 #include <string.h>
 #include <strings.h>
 
+#include "snapshot-format/base/checksum.h"
 #include "snapshot-format/base/version.h"
-#include "snapshot-format/codec.h"
 #include "snapshot-format/storage/curl.h"
 
 #define SILENCE_LIMIT_S	   5L

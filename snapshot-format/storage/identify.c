@@ -7,7 +7,7 @@
 
 #include <string.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
 
 #define FRONT_BYTES (2 * CHUNK_BYTES)
 #define BACK_BYTES  (4 * CHUNK_BYTES)

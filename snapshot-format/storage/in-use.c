@@ -100,6 +100,8 @@ int in_use_add(struct buffer *in_use, const char *path, struct error *err)
 
 int in_use_check(const struct buffer *in_use, const char *path, struct error *err)
 {
+	if (output_check_distinct(path, NULL, err))
+		return -1;
 	for (size_t at = 0; at < in_use->size_bytes;) {
 		const char *name = (const char *)in_use->data + at + sizeof(ino_t);
 		ino_t inode;

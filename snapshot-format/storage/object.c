@@ -3,7 +3,8 @@
 #include <poll.h>
 #include <string.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
+#include "snapshot-format/base/magic.h"
 
 #define DEFAULT_PATIENCE_S 60
 #define MAX_PATIENCE_S	   86400

@@ -8,6 +8,7 @@
  */
 #include "snapshot-format/storage/store.h"
 
+#include <assert.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
@@ -15,7 +16,8 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
+#include "snapshot-format/base/window.h"
 
 #define MAX_WAYS	     16
 #define DEFAULT_LIMIT_BYTES  (10 * GIB)

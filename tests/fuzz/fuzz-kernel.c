@@ -1,5 +1,6 @@
 /* A kernel is loaded inside RAM, or refused. It is its own initramfs too. */
 #include "tests/fuzz/fuzz.h"
+#include "vmm/devices/devices.h"
 #include "vmm/machine/x86/boot.h"
 #include "vmm/machine/x86/layout.h"
 
@@ -14,7 +15,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes)
 	ram.memory.host = ram.memory.host ?: aligned_alloc(PAGE_BYTES, MIN_RAM_BYTES);
 	memset(ram.memory.host + GPA_BOOT_INFO, 0, PAGE_BYTES);
 	config.kernel = config.initrd = file_with(data, size_bytes);
-	if (!refused(boot_load(&ram, &config, &entry, &fuzz_err)))
+	if (!refused(boot_load(&ram, &config, &device_ops, &entry, &fuzz_err)))
 		require(entry.gpa >= GPA_KERNEL && entry.gpa < MIN_RAM_BYTES);
 	return 0;
 }

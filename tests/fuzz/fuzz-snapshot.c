@@ -76,14 +76,17 @@ static void write_again(struct snapshot *snapshot, uint64_t sum)
 static void open_devices(struct snapshot *snapshot, struct saved_machine *saved)
 {
 	struct ram ram = { .memory.size_bytes = snapshot->pages.page_count * PAGE_BYTES };
-	struct machine machine = {
-		.ram = &ram, .vm_fd = -1, .event_fd = -1, .lock = PTHREAD_MUTEX_INITIALIZER
-	};
+	struct devices devices = { 0 };
+	struct machine machine = { .ram = &ram,
+				   .devices = &devices,
+				   .vm_fd = -1,
+				   .event_fd = -1,
+				   .lock = PTHREAD_MUTEX_INITIALIZER };
 	struct device_options options = { 0 };
 
 	for (size_t i = 0; i < MAX_DISKS; i++)
 		options.disks[i] = scratch_disk(MIB);
-	serial_init(&machine.serial);
+	serial_init(&devices.serial);
 	if (!refused(virtio_bus_open(&machine,
 				     (struct virtio_origin){ &options, .saved = &saved->state,
 							     .snapshot = snapshot },

@@ -172,9 +172,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes)
 							  write_memory,	     write_packet,
 							  access_register,   start_device,
 							  connect_from_host, talk_from_host };
-	struct machine machine = {
-		.ram = &ram, .vm_fd = -1, .event_fd = -1, .lock = PTHREAD_MUTEX_INITIALIZER
-	};
+	struct devices devices = { 0 };
+	struct machine machine = { .ram = &ram,
+				   .devices = &devices,
+				   .vm_fd = -1,
+				   .event_fd = -1,
+				   .lock = PTHREAD_MUTEX_INITIALIZER };
 	struct driver driver = { .input = { data, size_bytes }, .host_fd = -1 };
 	const struct virtio_type *type = types[take_number(&driver.input, 1) % ARRAY_SIZE(types)];
 
@@ -183,7 +186,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes)
 	require(driver.virtio =
 			virtio_open(type, &machine, NULL,
 				    &(struct virtio_origin){ .options = &options }, &fuzz_err));
-	machine.virtio[machine.virtio_count++] = driver.virtio;
+	devices.virtio[devices.virtio_count++] = driver.virtio;
 	driver.virtio->last_turn = true;
 	start_device(&driver);
 	while (driver.input.size_bytes)

@@ -10,6 +10,7 @@
 struct method {
 	const char *name;
 	struct strategy strategy;
+	bool exact; /* prefetch just the pages that a trace named, and do not have KVM map them */
 	bool populated; /* everything is loaded before the clock starts: the floor */
 	bool by_default;
 	bool tracked;	 /* as with --control */

@@ -7,7 +7,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
 #include "vmm/bench/bench.h"
 #include "vmm/session/session.h"
 
@@ -17,7 +17,7 @@ const struct method bench_methods[] = {
 	{ "page",
 	  { .client = { .prefetch = PREFETCH_NONE, .single_pages = true } },
 	  .by_default = true },
-	{ "exact", { .client.single_pages = true, .exact = true }, .by_default = true },
+	{ "exact", { .client.single_pages = true }, .exact = true, .by_default = true },
 	{ "default", { .client.prefetch = PREFETCH_HOT }, .by_default = true },
 	{ "shared", { .kind = MEMORY_SHARED }, .by_default = true },
 	{ "filled", { .finds_cache = true }, .by_default = false },
@@ -37,7 +37,34 @@ struct subject {
 	struct session session; /* a replay uses only its RAM and its timeline */
 	struct arrivals *arrivals;
 	struct latency stalls;
+	const char *raw; /* for MEMORY_FILE */
 };
+
+static int map_raw_file(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
+			struct error *err)
+{
+	const char *path = container_of(ram, struct subject, session.ram)->raw;
+	int fd = open(path, O_RDONLY | O_CLOEXEC), result;
+
+	if (fd < 0)
+		return fail_errno(err, "cannot open %s", path);
+	result = ram_map(ram, MEMORY_FILE, snapshot->pages.page_count * PAGE_BYTES, fd, err);
+	close(fd);
+	return result;
+}
+
+static int load_exactly(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
+			struct error *err)
+{
+	struct strategy plain = *strategy;
+
+	if (snapshot_read_hot_set(snapshot, &ram->hot, err))
+		return -1;
+	for (size_t i = 0; i < ram->hot.batch_count; i++)
+		ram->hot.batches[i].load = ram->hot.batches[i].touched;
+	plain.client.hooks.hot_set_loaded = NULL;
+	return ram_load(ram, &snapshot->pages, &plain, err);
+}
 
 static void note_arrival(struct arrivals *arrivals, uint64_t window, uint64_t mask,
 			 unsigned int kind)
@@ -93,7 +120,7 @@ static int replay(struct subject *subject, const struct experiment *experiment,
 
 	timeline_end_phase(timeline, "open");
 	session_set_pager_hooks(session, &strategy.client.hooks);
-	result = snapshot ? ram_restore(&session->ram, snapshot, &strategy, err) : -1;
+	result = snapshot ? session->load_ram(&session->ram, snapshot, &strategy, err) : -1;
 	snapshot_close(snapshot);
 	timeline_end_phase(timeline, "start_pager");
 	if (result || (strategy.eager && pager_wait_until_loaded(session->ram.memory.client, err)))
@@ -179,11 +206,15 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 	/* Each run must find the disks as the first did. */
 	for (size_t i = 0; i < MAX_DISKS; i++)
 		options.devices.disks[i].mode = DISK_UNWRITTEN;
-	strategy.raw = experiment->raw[method->sequential];
+	subject.raw = experiment->raw[method->sequential];
 	strategy.client.hooks.installed = arrivals ? on_installed : NULL;
 	if (experiment->exit_on && redirect_console(experiment->request, err))
 		return -1;
 	result = session_open(session, &options, err);
+	if (strategy.kind == MEMORY_FILE)
+		session->load_ram = map_raw_file;
+	else if (method->exact)
+		session->load_ram = load_exactly;
 	if (arrivals)
 		arrivals->start_ns = session->timeline.start_ns;
 	if (!result && !experiment->exit_on)

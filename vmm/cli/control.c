@@ -7,9 +7,7 @@
 
 #include "snapshot-format/storage/url.h"
 
-int cli_with_control(const char *path,
-		     int (*talk)(struct qmp_client *client, const void *context, struct error *err),
-		     const void *context)
+int cli_with_control(const char *path, control_talk *talk, const void *context)
 {
 	struct qmp_client client;
 	struct error err;
@@ -20,6 +18,15 @@ int cli_with_control(const char *path,
 	result = talk(&client, context, &err);
 	qmp_disconnect(&client);
 	return result ? report_error(&err) : EXIT_SUCCESS;
+}
+
+int cli_run_on_control(const struct command *command, int argc, char **argv, control_talk *talk)
+{
+	const char *control = NULL;
+	const struct argument table[] = { { "CONTROL", .text = &control }, { 0 } };
+	int status = cli_parse(command, argc, argv, table);
+
+	return status == CLI_GO_ON ? cli_with_control(control, talk, NULL) : status;
 }
 
 int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err)

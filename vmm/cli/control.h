@@ -3,10 +3,13 @@
 #include "vmm/cli/cli.h"
 #include "vmm/qmp/client.h"
 
+typedef int control_talk(struct qmp_client *client, const void *context, struct error *err);
+
 /* Connects, talks, and reports any error. Returns the exit status. */
-int cli_with_control(const char *path,
-		     int (*talk)(struct qmp_client *client, const void *context, struct error *err),
-		     const void *context);
+int cli_with_control(const char *path, control_talk *talk, const void *context);
+
+/* The same for a subcommand whose only argument is CONTROL. */
+int cli_run_on_control(const struct command *command, int argc, char **argv, control_talk *talk);
 
 /* Adds a path as an absolute one, since the VM has a current folder of its own. */
 int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err);

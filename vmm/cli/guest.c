@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "vmm/qmp/control.h"
+
 #define DEFAULT_WAIT_S 60
 #define MAX_WAIT_S     86400
 
@@ -75,25 +77,37 @@ static int choose_tracking(const struct command *command, struct session_argumen
 	return CLI_GO_ON;
 }
 
-static int check_spared(const char *output, const struct device_options *devices,
-			const char *const *inputs, size_t input_count, struct error *err)
+static const char *disk_path(const struct disk_options *disk, char path[PATH_MAX])
 {
+	snprintf(path, PATH_MAX, "%.*s", (int)disk->path_bytes, disk->path);
+	return path;
+}
+
+/* A disk may not be an input. An output may not be either of those, or another output. */
+static int check_files(const struct session_options *options, const char *const *inputs,
+		       size_t input_count, struct buffer *in_use, struct error *err)
+{
+	const struct device_options *devices = &options->devices;
+	const char *outputs[] = { options->stats,   options->record,	 options->control,
+				  options->console, devices->vsock_path, options->snapshot };
 	char path[PATH_MAX];
 
 	for (size_t i = 0; i < input_count; i++) {
-		if (output_check_distinct(output, inputs[i], err))
+		if (in_use_add(in_use, inputs[i], err))
 			return -1;
 	}
 	for (size_t i = 0; i < devices->disk_count; i++) {
-		snprintf(path, sizeof(path), "%.*s", (int)devices->disks[i].path_bytes,
-			 devices->disks[i].path);
-		if (output_check_distinct(output, path, err))
+		if (devices->disks[i].mode <= DISK_WRITABLE &&
+		    in_use_check(in_use, disk_path(&devices->disks[i], path), err))
 			return -1;
-		for (size_t n = 0; devices->disks[i].mode <= DISK_WRITABLE && n < input_count;
-		     n++) {
-			if (output_check_distinct(path, inputs[n], err))
-				return -1;
-		}
+	}
+	for (size_t i = 0; i < devices->disk_count; i++) {
+		if (in_use_add(in_use, disk_path(&devices->disks[i], path), err))
+			return -1;
+	}
+	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
+		if (in_use_check(in_use, outputs[i], err) || in_use_add(in_use, outputs[i], err))
+			return -1;
 	}
 	return 0;
 }
@@ -102,13 +116,9 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 		      const char *const *inputs, size_t input_count)
 {
 	struct session_options *options = &given->options;
-	const char *outputs[] = { options->stats,
-				  options->record,
-				  options->control,
-				  options->console,
-				  options->devices.vsock_path,
-				  options->snapshot };
+	struct buffer in_use = { 0 };
 	struct error err;
+	int result;
 
 	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
 		    CLI_GO_ON ||
@@ -117,15 +127,10 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 	    (given->wake_limit && cli_parse_count(command, "wake-limit", given->wake_limit,
 						  MAX_WAIT_S, &options->wake_limit_s) != CLI_GO_ON))
 		return EXIT_USAGE;
-	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
-		if (check_spared(outputs[i], &options->devices, inputs, input_count, &err))
-			return report_error(&err);
-		for (size_t n = 0; n < i; n++) {
-			if (output_check_distinct(outputs[i], outputs[n], &err))
-				return report_error(&err);
-		}
-	}
-	return CLI_GO_ON;
+	options->serve_control = control_serve;
+	result = check_files(options, inputs, input_count, &in_use, &err);
+	buffer_free(&in_use);
+	return result ? report_error(&err) : CLI_GO_ON;
 }
 
 int cli_parse_shape(const struct command *command, const char *memory, const char *cpus,

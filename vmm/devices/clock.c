@@ -1,8 +1,8 @@
 /* The host's wall clock, for the guest's agent. It has no state, and nothing else looks for it. */
 #include <time.h>
 
+#include "vmm/devices/clock.h"
 #include "vmm/devices/device.h"
-#include "vmm/session/agent/protocol.h"
 
 static void clock_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
 		       bool write)

@@ -1,12 +1,18 @@
-/* The devices that are emulated here and not in KVM. */
+/* A device that is emulated here and not in KVM. */
 #pragma once
 
 #include "vmm/devices/options.h"
-#include "vmm/machine/kvm.h"
-#include "vmm/machine/records.h"
-#include "vmm/machine/x86/aml.h"
+#include "vmm/devices/serial.h"
+#include "vmm/devices/vmgenid.h"
+#include "vmm/machine/machine.h"
 
-struct machine;
+/* Each has a lock of its own, or is atomic. */
+struct devices {
+	struct serial serial;
+	struct vmgenid vmgenid;
+	struct virtio *virtio[VIRTIO_SLOTS];
+	unsigned int virtio_count;
+};
 
 /* Any of the functions may be missing. */
 struct device {
@@ -28,15 +34,6 @@ struct device {
 
 extern const struct device serial_device, power_device, keyboard_reset_device, vmgenid_device,
 	clock_device, virtio_bus_device;
-
-/* Carry out a KVM_EXIT_IO and a KVM_EXIT_MMIO. */
-void devices_port_io(struct machine *machine, struct kvm_run *run);
-void devices_mmio(struct machine *machine, struct kvm_run *run);
-
-void devices_describe(struct aml *aml, const struct device_options *options);
-void devices_reset(struct machine *machine);
-int devices_save(struct machine *machine, struct buffer *state, struct error *err);
-int devices_load(struct machine *machine, struct saved_state *saved, struct error *err);
 
 /* Asks the guest to shut down. */
 void power_press_button(struct machine *machine);

@@ -50,13 +50,13 @@ static uint8_t pending_interrupt(const struct serial_state *state)
 
 static struct serial_state *lock(struct machine *machine)
 {
-	pthread_mutex_lock(&machine->serial.lock);
-	return &machine->serial.state;
+	pthread_mutex_lock(&machine->devices->serial.lock);
+	return &machine->devices->serial.state;
 }
 
 static void update_irq(struct machine *machine)
 {
-	struct serial *serial = &machine->serial;
+	struct serial *serial = &machine->devices->serial;
 	bool level = pending_interrupt(&serial->state) != UART_IIR_NO_INT;
 
 	if (level != serial->irq_level)
@@ -67,7 +67,7 @@ static void update_irq(struct machine *machine)
 static void update_irq_and_unlock(struct machine *machine)
 {
 	update_irq(machine);
-	pthread_mutex_unlock(&machine->serial.lock);
+	pthread_mutex_unlock(&machine->devices->serial.lock);
 }
 
 static uint8_t receive(struct machine *machine, struct serial_state *state)
@@ -210,7 +210,7 @@ size_t serial_input_room(struct machine *machine)
 {
 	size_t room_bytes = SERIAL_INPUT_BYTES - lock(machine)->input_bytes;
 
-	pthread_mutex_unlock(&machine->serial.lock);
+	pthread_mutex_unlock(&machine->devices->serial.lock);
 	return room_bytes;
 }
 
@@ -244,7 +244,7 @@ static int serial_save(struct machine *machine, struct buffer *out, struct error
 {
 	int result = state_put(out, "serial", 0, lock(machine), sizeof(struct serial_state), err);
 
-	pthread_mutex_unlock(&machine->serial.lock);
+	pthread_mutex_unlock(&machine->devices->serial.lock);
 	return result;
 }
 

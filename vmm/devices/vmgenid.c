@@ -19,7 +19,7 @@ int vmgenid_init(struct vmgenid *vmgenid, struct error *err)
 static void vmgenid_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
 			 bool write)
 {
-	struct vmgenid *vmgenid = &machine->vmgenid;
+	struct vmgenid *vmgenid = &machine->devices->vmgenid;
 
 	if (write)
 		return;
@@ -47,14 +47,14 @@ static void vmgenid_describe(struct aml *aml, const struct device_options *optio
 
 static void vmgenid_reset(struct machine *machine)
 {
-	machine->vmgenid.bytes_read = 0;
-	machine->vmgenid.watched = false;
+	machine->devices->vmgenid.bytes_read = 0;
+	machine->devices->vmgenid.watched = false;
 }
 
 /* The ID itself is never stored. One byte is enough: the guest may be in the midst of reading. */
 static int vmgenid_save(struct machine *machine, struct buffer *state, struct error *err)
 {
-	uint8_t watched = machine->vmgenid.watched || machine->vmgenid.bytes_read;
+	uint8_t watched = machine->devices->vmgenid.watched || machine->devices->vmgenid.bytes_read;
 
 	return watched ? state_put(state, "vmgenid", 0, &watched, sizeof(watched), err) : 0;
 }
@@ -65,7 +65,7 @@ static int vmgenid_load(struct machine *machine, struct saved_state *saved, stru
 		return 0;
 	if (!state_get(saved, "vmgenid", 0, 1, err))
 		return -1;
-	machine->vmgenid.watched = true;
+	machine->devices->vmgenid.watched = true;
 	machine->waking |= WAKING_RESEED;
 	machine_pulse_irq(machine, IRQ_GENERATION_ID);
 	return 0;

@@ -1,6 +1,7 @@
 /* What there is to say of a domain that thaw can run. */
 #pragma once
 
+#include "vmm/devices/options.h"
 #include "vmm/devices/tap.h"
 #include "vmm/machine/x86/boot.h"
 

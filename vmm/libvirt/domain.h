@@ -1,6 +1,7 @@
 /* What libvirt's QEMU driver asks for on the command line that it gives an emulator. */
 #pragma once
 
+#include "vmm/devices/options.h"
 #include "vmm/host/json.h"
 #include "vmm/machine/x86/boot.h"
 #include "vmm/machine/x86/layout.h"

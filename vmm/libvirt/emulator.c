@@ -71,9 +71,8 @@ static int check_shape(const struct emulator *emulator, struct error *err)
 			    "the saved guest has %" PRIu64
 			    " MiB and %u vCPUs; give the domain the same",
 			    machine->ram->memory.size_bytes / MIB, machine->model.vcpu_count);
-	if (!virtio_bus_find(machine, &balloon_type, 0) !=
-		    domain->devices.without[STANDARD_BALLOON] ||
-	    !virtio_bus_find(machine, &rng_type, 0) != domain->devices.without[STANDARD_RNG])
+	if (!virtio_find(machine, &balloon_type, 0) != domain->devices.without[STANDARD_BALLOON] ||
+	    !virtio_find(machine, &rng_type, 0) != domain->devices.without[STANDARD_RNG])
 		return fail(
 			err, EINVAL,
 			"the saved guest differs in its <memballoon> or <rng>; 'thaw libvirt xml' shows what it has");
@@ -123,43 +122,20 @@ static int make_machine(struct emulator *emulator, struct error *err)
 			restore(emulator, fd, domain->boot.kernel, err);
 }
 
-int emulator_reset(struct emulator *emulator, bool by_guest, struct error *err)
-{
-	struct session *session = &emulator->session;
-	json_object *data;
-
-	if (emulator->from_snapshot)
-		return fail(
-			err, ENOTSUP,
-			"a domain whose <kernel> is a snapshot cannot reboot; destroy it, and start it again");
-	if (control_check_idle(&session->control, err))
-		return -1;
-	if (session_reset(session, &emulator->domain.boot, err)) {
-		machine_end(session->machine, ENDING_FAILURE, err);
-		return -1;
-	}
-	session->control.ending_reported = false;
-	data = json_object_new_object();
-	json_add_flag(data, "guest", by_guest);
-	json_add_text(data, "reason", by_guest ? "guest-reset" : "host-qmp-system-reset");
-	qmp_event(session->control.server, "RESET", data);
-	return 0;
-}
-
 static void on_change(struct session *session)
 {
 	struct emulator *emulator = container_of(session, struct emulator, session);
 	struct machine *machine = session->machine;
 	struct error err;
 
-	if (!machine->halt || session->control.ending_reported || session->save_thread.busy)
+	if (!machine->halt || control_of(session)->ending_reported || session->save_thread.busy)
 		return;
 	if (machine->halt == ENDING_REBOOT && !emulator->domain.no_reboot) {
 		if (emulator_reset(emulator, true, &err))
 			machine_end(machine, ENDING_FAILURE, &err);
 	} else if (emulator->domain.no_shutdown) {
-		control_report_ending(&session->control, machine->halt);
-		control_stop(&session->control); /* so that a reset waits for "cont" */
+		control_report_ending(control_of(session), machine->halt);
+		control_stop(control_of(session)); /* so that a reset waits for "cont" */
 	} else {
 		machine_end(machine, machine->halt, NULL);
 	}
@@ -175,9 +151,9 @@ static int prepare(struct emulator *emulator, struct error *err)
 	    make_machine(emulator, err))
 		return -1;
 	fcntl(emulator->domain.monitor_fd, F_SETFL, O_NONBLOCK);
-	if (control_adopt(&session->control, emulator->domain.monitor_fd, &session->loop, err))
+	if (control_serve(session, emulator->domain.monitor_fd, err))
 		return -1;
-	qmp_server_extend(session->control.server, emulator_commands, emulator);
+	qmp_server_extend(control_of(session)->server, emulator_commands, emulator);
 	session->machine->lingers = true;
 	session->on_change = on_change;
 	if (emulator->domain.paused)
@@ -192,7 +168,8 @@ static int run_domain(struct emulator *emulator)
 	int status = prepare(emulator, &err) ? report_error(&err) : session_run(session);
 
 	/* An end with no word of a shutdown is what libvirt takes for a crash. */
-	session->control.ending_reported |= status != EXIT_SUCCESS;
+	if (session->monitor && status != EXIT_SUCCESS)
+		control_of(session)->ending_reported = true;
 	session_close(session);
 	origin_close(&emulator->origin);
 	close_if_open(emulator->passed_fd);

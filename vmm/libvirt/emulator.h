@@ -5,7 +5,7 @@
 
 #include "vmm/libvirt/domain.h"
 #include "vmm/libvirt/origin.h"
-#include "vmm/session/session.h"
+#include "vmm/qmp/control.h"
 
 struct emulator {
 	struct session session;

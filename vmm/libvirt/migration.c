@@ -13,7 +13,7 @@ static void set_status(struct emulator *emulator, const char *status)
 
 	emulator->migration = status;
 	json_add_text(data, "status", status);
-	qmp_event(emulator->session.control.server, "MIGRATION", data);
+	qmp_event(control_of(&emulator->session)->server, "MIGRATION", data);
 }
 
 /* libvirt passes one descriptor at a time, so its name does not matter. */
@@ -70,14 +70,14 @@ static int start(struct emulator *emulator, const char *uri, struct error *err)
 		return fail(
 			err, ENOTSUP,
 			"thaw does not support migration through libvirt; use 'virsh save' and 'virsh restore'");
-	if (control_check_idle(&session->control, err))
+	if (session_check_idle(session, err))
 		return -1;
 	emulator->passed_fd = -1;
 	fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK); /* so that it can be cancelled */
 	output = output_from_fd(fd, "the image", err);
 	if (!output)
 		return -1;
-	control_stop(&session->control);
+	control_stop(control_of(session));
 	if (save_thread_start(&session->save_thread, output, &(struct save_request){ 0 }, &hooks,
 			      err))
 		return -1;

@@ -1,10 +1,10 @@
 /* Access to KVM. */
 #pragma once
 
-#include <linux/kvm.h>
 #include <sys/ioctl.h>
 
 #include "snapshot-format/base/util.h"
+#include "vmm/host/kvm-compat.h"
 
 /* Opens /dev/kvm, and checks that it has all that we need. */
 int kvm_open(struct error *err);
@@ -20,15 +20,3 @@ int kvm_call_named(int fd, unsigned long command, const char *name, uintptr_t ar
 
 /* Zero if the capability is missing. */
 int kvm_capability(int fd, int capability);
-
-#ifndef KVM_PRE_FAULT_MEMORY /* 6.11 */
-#define KVM_CAP_PRE_FAULT_MEMORY 236
-#define KVM_PRE_FAULT_MEMORY	 _IOWR(KVMIO, 0xd5, struct kvm_pre_fault_memory)
-
-struct kvm_pre_fault_memory {
-	__u64 gpa;
-	__u64 size;
-	__u64 flags;
-	__u64 padding[5];
-};
-#endif

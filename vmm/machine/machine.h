@@ -3,16 +3,14 @@
 
 #include <stdatomic.h>
 
-#include "vmm/devices/serial.h"
-#include "vmm/devices/vmgenid.h"
 #include "vmm/host/console.h"
 #include "vmm/machine/changes.h"
+#include "vmm/machine/device-ops.h"
 #include "vmm/machine/kvm.h"
 #include "vmm/machine/ram.h"
 #include "vmm/machine/vcpu.h"
 #include "vmm/machine/x86/cpuid.h"
 #include "vmm/machine/x86/layout.h"
-#include "vmm/session/baseline.h"
 
 /* What a guest must find unchanged after a restore. Stored as the "machine" record. */
 struct machine_model {
@@ -61,17 +59,11 @@ struct machine {
 	struct vcpu vcpus[MAX_VCPUS];
 	unsigned int created_vcpus;
 
-	struct virtio *virtio[VIRTIO_SLOTS];
-	unsigned int virtio_count;
+	const struct device_ops *device_ops; /* NULL until it has devices */
+	struct devices *devices;
 	bool restored;
 	bool lingers; /* it outlasts its guest, to be reset */
 
-	struct baseline baseline; /* belongs to whoever is saving */
-	struct buffer in_use;	  /* the files of its session, which no snapshot may replace */
-
-	/* Each has a lock of its own, or is atomic. */
-	struct serial serial;
-	struct vmgenid vmgenid;
 	atomic_uint waking;
 
 	/* Written under the lock. The atomic ones may be read without it. */
@@ -91,6 +83,8 @@ struct machine *machine_create(struct ram *ram, struct console *console,
 			       const struct machine_model *model, const struct cpuid *cpuid,
 			       struct error *err);
 void machine_destroy(struct machine *machine);
+
+/* The rest is in run-state.c. */
 
 /* Tells the vCPUs to stop, and returns at once. Any thread may call this, a vCPU's too. */
 void machine_hold(struct machine *machine, enum hold reason);

@@ -1,8 +1,6 @@
 #include "vmm/machine/ram.h"
 
-#include <fcntl.h>
 #include <sys/mman.h>
-#include <unistd.h>
 
 #include "restore/tracking/live.h"
 #include "restore/tracking/write-protect.h"
@@ -16,8 +14,7 @@ static int prepare_tracking(struct ram *ram, enum memory_kind kind, uint64_t pag
 	return ram->tracking ? page_set_init(&ram->changed, page_count, err) : 0;
 }
 
-static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd,
-			     struct error *err)
+int ram_map(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err)
 {
 	ram->memory = (struct lazy_memory){
 		.size_bytes = size_bytes, .kind = kind, .uffd.fd = -1, .fence = FENCE_INITIALIZER
@@ -30,20 +27,10 @@ static int map_without_pager(struct ram *ram, enum memory_kind kind, uint64_t si
 
 int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err)
 {
-	if (map_without_pager(ram, huge ? MEMORY_HUGE : MEMORY_PRIVATE, size_bytes, -1, err))
+	if (ram_map(ram, huge ? MEMORY_HUGE : MEMORY_PRIVATE, size_bytes, -1, err))
 		return -1;
 	madvise(ram->memory.host, size_bytes, MADV_HUGEPAGE);
 	return 0;
-}
-
-static int map_raw(struct ram *ram, const char *path, uint64_t size_bytes, struct error *err)
-{
-	int fd = open(path, O_RDONLY | O_CLOEXEC);
-	int result = fd < 0 ? fail_errno(err, "cannot open %s", path) :
-			      map_without_pager(ram, MEMORY_FILE, size_bytes, fd, err);
-
-	close_if_open(fd);
-	return result;
 }
 
 /* Gives NULL in *share if the memory is not to be shared. */
@@ -100,12 +87,8 @@ int ram_load(struct ram *ram, struct page_source *source, const struct strategy 
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
 		struct error *err)
 {
-	if (strategy->kind == MEMORY_FILE)
-		return map_raw(ram, strategy->raw, snapshot->pages.page_count * PAGE_BYTES, err);
 	if (snapshot_read_hot_set(snapshot, &ram->hot, err))
 		return -1;
-	for (size_t i = 0; strategy->exact && i < ram->hot.batch_count; i++)
-		ram->hot.batches[i].load = ram->hot.batches[i].touched;
 	return ram_load(ram, &snapshot->pages, strategy, err);
 }
 

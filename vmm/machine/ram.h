@@ -38,14 +38,15 @@ struct strategy {
 	bool finds_cache; /* MEMORY_PRIVATE turns to MEMORY_SHARED if a cache has been filled */
 	bool eager;	  /* the caller waits until all is loaded */
 	bool prefault;	  /* the caller waits for the hot set, and has KVM map it */
-	bool exact;	  /* prefetch just the pages that a trace named */
 	bool discards;	  /* ram_discard() will be called */
 	bool learns;	  /* a save gets a hot set that has what this restore needed */
-	const char *raw;  /* for MEMORY_FILE */
 };
 
 /* Maps RAM that is all zeros. Call ram_free() afterwards, even if this fails. */
 int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *err);
+
+/* Likewise for any kind of memory that needs no pager. `fd` is as for memory_map(). */
+int ram_map(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err);
 
 /* Likewise for the RAM of a snapshot, and starts loading it. */
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,

@@ -4,9 +4,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "vmm/devices/device.h"
-#include "vmm/devices/virtio/bus.h"
-#include "vmm/devices/virtio/vsock.h"
 #include "vmm/machine/x86/kvm-state.h"
 
 /* Some kernels scale a far lower rate down to 0, and then loop for ever in KVM_RUN. */
@@ -28,7 +25,7 @@ int machine_store(struct machine *machine, enum save_kind kind, struct snapshot_
 	if (machine->ending)
 		return fail(err, ESRCH, "the guest ended before it could be saved");
 	if (machine_store_model(machine, &spec->machine, err) ||
-	    devices_save(machine, &spec->machine, err) || virtio_bus_save(machine, kind, spec, err))
+	    machine->device_ops->save(machine, kind, spec, err))
 		return -1;
 	return kvm_state_save(machine, &spec->machine, err);
 }
@@ -91,10 +88,8 @@ void saved_machine_free(struct saved_machine *saved)
 int machine_load(struct machine *machine, struct saved_machine *saved, struct error *err)
 {
 	if (kvm_state_load(machine, &saved->state, err) ||
-	    devices_load(machine, &saved->state, err))
+	    machine->device_ops->load(machine, &saved->state, err))
 		return -1;
 	machine->restored = true;
-	if (vsock_is_running(machine))
-		machine->waking |= WAKING_CLOCK;
 	return state_check_all_used(&saved->state, err);
 }

@@ -10,7 +10,6 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "vmm/devices/device.h"
 #include "vmm/host/terminal.h"
 #include "vmm/machine/dma.h"
 #include "vmm/machine/machine.h"
@@ -61,11 +60,6 @@ void vcpu_accept_kicks(void)
 	sigemptyset(&kick);
 	sigaddset(&kick, SIGKICK);
 	pthread_sigmask(SIG_UNBLOCK, &kick, NULL);
-}
-
-void vcpu_kick(struct vcpu *vcpu)
-{
-	pthread_kill(vcpu->thread, SIGKICK);
 }
 
 /* This fails, and need not succeed, for a guest that does not use kvm-clock. */
@@ -122,7 +116,7 @@ static int handle_mmio(struct vcpu *vcpu, struct error *err)
 			"the guest used bad page %" PRIu64
 			" for I/O, where no machine check can stop it; restore a snapshot in which that page is good",
 			offset / PAGE_BYTES);
-	devices_mmio(vcpu->machine, vcpu->run);
+	vcpu->machine->device_ops->mmio(vcpu->machine, vcpu->run);
 	return 0;
 }
 
@@ -132,7 +126,7 @@ static int handle_exit(struct vcpu *vcpu, struct error *err)
 
 	switch (run->exit_reason) {
 	case KVM_EXIT_IO:
-		devices_port_io(vcpu->machine, run);
+		vcpu->machine->device_ops->port_io(vcpu->machine, run);
 		return 0;
 	case KVM_EXIT_MMIO:
 		return handle_mmio(vcpu, err);

@@ -1,6 +1,7 @@
 /* A virtual CPU, and the thread that runs it. */
 #pragma once
 
+#include <signal.h>
 #include <stdatomic.h>
 
 #include "vmm/machine/kvm.h"
@@ -32,7 +33,10 @@ int vcpu_create(struct machine *machine, unsigned int index, struct error *err);
 void vcpu_destroy(struct vcpu *vcpu);
 
 /* Makes the thread leave KVM_RUN, or whatever else it is blocked in. */
-void vcpu_kick(struct vcpu *vcpu);
+static inline void vcpu_kick(struct vcpu *vcpu)
+{
+	pthread_kill(vcpu->thread, SIGKICK);
+}
 
 /* Keeps the guest's watchdogs from taking the time that it stood still for a lock-up. */
 void vcpu_excuse_pause(const struct vcpu *vcpu);

@@ -1,43 +1,15 @@
 #include "vmm/qmp/control.h"
 
+#include <stdlib.h>
+
 #include "vmm/devices/device.h"
 #include "vmm/devices/virtio/balloon.h"
 #include "vmm/devices/virtio/vsock.h"
 
-static void report_balloon(struct control *control)
-{
-	struct error ignored;
-	uint64_t size_bytes;
-	json_object *data;
-
-	if (balloon_get_actual(control->machine, &size_bytes, &ignored))
-		return;
-	if (control->balloon_bytes && size_bytes != control->balloon_bytes) {
-		data = json_object_new_object();
-		json_add_count(data, "actual", size_bytes);
-		qmp_event(control->server, "BALLOON_CHANGE", data);
-	}
-	control->balloon_bytes = size_bytes;
-}
-
-void control_update(struct control *control)
-{
-	bool stopped;
-
-	control_update_migration(control);
-	if (!control->server || control->machine->ending)
-		return;
-	stopped = control->machine->holds;
-	if (stopped != control->stopped)
-		qmp_event(control->server, stopped ? "STOP" : "RESUME", NULL);
-	control->stopped = stopped;
-	report_balloon(control);
-}
-
 static void query_status(void *context, struct qmp_request *request, json_object *arguments)
 {
 	const struct control *control = context;
-	unsigned int holds = control->machine->holds;
+	unsigned int holds = control->session->machine->holds;
 	json_object *status = json_object_new_object();
 
 	json_add_text(status, "status",
@@ -48,9 +20,9 @@ static void query_status(void *context, struct qmp_request *request, json_object
 						       "running");
 	json_add_flag(status, "running", !holds);
 	json_add_flag(status, "singlestep", false);
-	if (!holds && control->machine->console->stalled)
+	if (!holds && control->session->machine->console->stalled)
 		json_add_text(status, "thaw-waiting-for", CONSOLE_STALL);
-	else if (!holds && control->machine->waking)
+	else if (!holds && control->session->machine->waking)
 		json_add_text(status, "thaw-waiting-for",
 			      "its reseed and its clock after the restore");
 	qmp_return(request, status);
@@ -60,14 +32,15 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 {
 	const struct control *control = context;
 
-	qmp_return(request, stats_of_machine(control->machine, control->timeline));
+	qmp_return(request,
+		   stats_of_machine(control->session->machine, &control->session->timeline));
 }
 
 void control_stop(struct control *control)
 {
-	machine_hold(control->machine, HOLD_USER);
-	machine_wait_parked(control->machine);
-	control_update(control);
+	machine_hold(control->session->machine, HOLD_USER);
+	machine_wait_parked(control->session->machine);
+	control_report_changes(control);
 }
 
 static void stop(void *context, struct qmp_request *request, json_object *arguments)
@@ -80,12 +53,12 @@ static void cont(void *context, struct qmp_request *request, json_object *argume
 {
 	struct control *control = context;
 
-	if (control->machine->holds & HOLD_MIGRATED) {
+	if (control->session->machine->holds & HOLD_MIGRATED) {
 		qmp_fail(request, "the guest has moved to another host, and must not run here too");
 		return;
 	}
-	machine_release(control->machine, HOLD_USER);
-	control_update(control);
+	machine_release(control->session->machine, HOLD_USER);
+	control_report_changes(control);
 	qmp_return(request, NULL);
 }
 
@@ -94,7 +67,7 @@ static void quit(void *context, struct qmp_request *request, json_object *argume
 	struct control *control = context;
 
 	control->quit = true;
-	machine_end(control->machine, ENDING_QUIT, NULL);
+	machine_end(control->session->machine, ENDING_QUIT, NULL);
 	qmp_return(request, NULL);
 }
 
@@ -102,7 +75,7 @@ static void powerdown(void *context, struct qmp_request *request, json_object *a
 {
 	struct control *control = context;
 
-	power_press_button(control->machine);
+	power_press_button(control->session->machine);
 	qmp_event(control->server, "POWERDOWN", NULL);
 	qmp_return(request, NULL);
 }
@@ -114,7 +87,8 @@ static void balloon(void *context, struct qmp_request *request, json_object *arg
 	struct error err;
 
 	if (size_bytes)
-		qmp_conclude(request, balloon_set_target(control->machine, size_bytes, &err), &err);
+		qmp_conclude(request,
+			     balloon_set_target(control->session->machine, size_bytes, &err), &err);
 	else
 		qmp_fail(request,
 			 "balloon needs the bytes that the guest may keep as its \"value\"");
@@ -127,7 +101,7 @@ static void query_balloon(void *context, struct qmp_request *request, json_objec
 	json_object *result;
 	struct error err;
 
-	if (balloon_get_actual(control->machine, &size_bytes, &err)) {
+	if (balloon_get_actual(control->session->machine, &size_bytes, &err)) {
 		qmp_fail(request, "%s", err.message);
 		return;
 	}
@@ -145,18 +119,8 @@ static void attach(void *context, struct qmp_request *request, json_object *argu
 	if (fd < 0)
 		qmp_fail(request, "thaw-vsock-attach needs a stream socket, sent with SCM_RIGHTS");
 	else
-		qmp_conclude(request, vsock_attach(control->machine, fd, false, &err), &err);
-}
-
-int control_check_idle(const struct control *control, struct error *err)
-{
-	if (control->save_thread->busy)
-		return fail(err, EBUSY,
-			    "another snapshot is being written; try again when it is done");
-	if (control->departure.phase)
-		return fail(err, EBUSY,
-			    "the guest is being migrated; try again at its destination");
-	return 0;
+		qmp_conclude(request, vsock_attach(control->session->machine, fd, false, &err),
+			     &err);
 }
 
 static const struct qmp_command commands[] = {
@@ -176,38 +140,37 @@ static const struct qmp_command commands[] = {
 	{ 0 },
 };
 
-int control_adopt(struct control *control, int listen_fd, struct loop *loop, struct error *err)
+static void update(struct monitor *monitor)
 {
-	control->server = qmp_server_create(loop, listen_fd, commands, control, err);
-	return control->server ? 0 : -1;
+	struct control *control = container_of(monitor, struct control, monitor);
+
+	control_update_migration(control);
+	control_report_changes(control);
 }
 
-int control_open(struct control *control, const char *path, struct loop *loop, struct error *err)
+static void destroy(struct monitor *monitor)
 {
-	return listener_open(&control->listener, path, SOCKET_PRIVATE, err) ?:
-		       control_adopt(control, control->listener.fd, loop, err);
-}
+	struct control *control = container_of(monitor, struct control, monitor);
+	const struct machine *machine = control->session->machine;
 
-void control_report_ending(struct control *control, enum ending ending)
-{
-	static const char *const reasons[] = {
-		[ENDING_POWER_OFF] = "guest-shutdown", [ENDING_REBOOT] = "guest-reset",
-		[ENDING_QUIT] = "host-signal",	       [ENDING_MIGRATED] = "host-signal",
-		[ENDING_FAILURE] = "host-error",
-	};
-	json_object *data = json_object_new_object();
-
-	json_add_flag(data, "guest", ending == ENDING_POWER_OFF || ending == ENDING_REBOOT);
-	json_add_text(data, "reason", control->quit ? "host-qmp-quit" : reasons[ending]);
-	qmp_event(control->server, "SHUTDOWN", data);
-	control->ending_reported = true;
-}
-
-void control_close(struct control *control)
-{
-	listener_unlink(&control->listener);
-	if (control->server && control->machine && control->machine->ending &&
-	    !control->ending_reported)
-		control_report_ending(control, control->machine->ending);
+	if (machine && machine->ending && !control->ending_reported)
+		control_report_ending(control, machine->ending);
 	qmp_server_destroy(control->server);
+	free(control);
+}
+
+int control_serve(struct session *session, int listen_fd, struct error *err)
+{
+	struct control *control = allocate(sizeof(*control), err);
+
+	if (!control)
+		return -1;
+	*control = (struct control){ .monitor = { update, destroy }, .session = session };
+	control->server = qmp_server_create(&session->loop, listen_fd, commands, control, err);
+	if (!control->server) {
+		free(control);
+		return -1;
+	}
+	session->monitor = &control->monitor;
+	return 0;
 }

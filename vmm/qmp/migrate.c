@@ -8,7 +8,7 @@ static int start(struct control *control, json_object *arguments, struct error *
 	uint64_t limit_s = json_object_object_get(arguments, "outage-limit") ?
 				   json_get_count(arguments, "outage-limit") :
 				   DEFAULT_OUTAGE_LIMIT_S;
-	struct departure *departure = &control->departure;
+	struct departure *departure = &control->session->departure;
 	bool plain;
 
 	if (!address || !limit_s || limit_s > MAX_OUTAGE_LIMIT_S ||
@@ -19,12 +19,12 @@ static int start(struct control *control, json_object *arguments, struct error *
 	/* A pipe could block this thread. */
 	if (key && output_is_stream(key))
 		return fail(err, EINVAL, "%s is not a regular file; put the key in one", key);
-	if (control_check_idle(control, err) || json_get_flag(arguments, "plain", &plain, err) ||
+	if (session_check_idle(control->session, err) ||
+	    json_get_flag(arguments, "plain", &plain, err) ||
 	    json_get_flag(arguments, "precopy", &departure->precopy, err) ||
 	    endpoint_parse(&departure->endpoint, address, key, plain, err) ||
 	    (key && key_read(&departure->endpoint.key, key, err)))
 		return -1;
-	departure->machine = control->machine;
 	departure->outage_limit_s = limit_s;
 	return departure_start(departure, err);
 }
@@ -45,7 +45,8 @@ void control_cancel_migration(void *context, struct qmp_request *request, json_o
 {
 	struct control *control = context;
 
-	if (control->departure.phase && !departure_cancel(&control->departure, false))
+	if (control->session->departure.phase &&
+	    !departure_cancel(&control->session->departure, false))
 		qmp_fail(
 			request,
 			"the guest runs at the destination already, and needs the rest of its memory");
@@ -55,7 +56,7 @@ void control_cancel_migration(void *context, struct qmp_request *request, json_o
 
 static void answer(struct control *control)
 {
-	const struct departure *departure = &control->departure;
+	const struct departure *departure = &control->session->departure;
 	const struct sender_counters *counters = &departure->counters;
 	json_object *result;
 
@@ -83,11 +84,11 @@ void control_update_migration(struct control *control)
 		[DEPARTURE_POSTCOPY] = "postcopy",
 		[DEPARTURE_INTERRUPTED] = "interrupted",
 	};
-	struct departure *departure = &control->departure;
+	struct departure *departure = &control->session->departure;
 	enum departure_phase phase = departure->phase;
 	json_object *data;
 
-	if (phase == DEPARTURE_OVER || (phase && control->machine->ending)) {
+	if (phase == DEPARTURE_OVER || (phase && control->session->machine->ending)) {
 		departure_cancel(departure, true);
 		departure_finish(departure);
 		control->phase = DEPARTURE_NONE;

@@ -1,5 +1,4 @@
 /* The command and the event of a snapshot. */
-#include "vmm/devices/virtio/bus.h"
 #include "vmm/qmp/control.h"
 
 static void on_save_progress(void *context, uint64_t done, uint64_t total)
@@ -18,7 +17,7 @@ static void on_save_finished(void *context, const struct save_result *saved,
 	struct control *control = context;
 	json_object *result;
 
-	control_update(control);
+	control_report_changes(control);
 	if (err) {
 		qmp_fail(control->saving, "%s", err->message);
 		return;
@@ -43,16 +42,18 @@ static int start_snapshot(struct control *control, json_object *arguments, struc
 		return fail(err, EINVAL, "thaw-snapshot needs a string as its \"path\"");
 	if (json_get_flag(arguments, "diff", &request.diff, err) ||
 	    json_get_flag(arguments, "live", &request.live, err) ||
-	    control_check_idle(control, err))
+	    session_check_idle(control->session, err))
 		return -1;
 	/* A pipe could block this thread, and /dev/stdout would mean ours and not the client's. */
 	if (output_is_stream(request.path))
 		return fail(err, EINVAL, "%s is not a regular file; name a file for the snapshot",
 			    request.path);
-	output = virtio_bus_check_spared(control->machine, request.path, err) ?
-			 NULL :
-			 output_create(request.path, err);
-	return output ? save_thread_start(control->save_thread, output, &request, &hooks, err) : -1;
+	if (in_use_check(&control->session->files.in_use, request.path, err))
+		return -1;
+	output = output_create(request.path, err);
+	return output ? save_thread_start(&control->session->save_thread, output, &request, &hooks,
+					  err) :
+			-1;
 }
 
 void control_snapshot(void *context, struct qmp_request *request, json_object *arguments)

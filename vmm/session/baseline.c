@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/base/checksum.h"
 #include "snapshot-format/storage/in-use.h"
 #include "snapshot-format/storage/url.h"
 

@@ -1,6 +1,5 @@
 /* Boots a session's guest from a kernel, for the first time or again. */
-#include "vmm/devices/device.h"
-#include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/devices.h"
 #include "vmm/machine/x86/kvm-state.h"
 #include "vmm/machine/x86/msr.h"
 #include "vmm/machine/x86/platform.h"
@@ -16,18 +15,18 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 		 bool huge, struct error *err)
 {
 	struct machine_model model = { .vcpu_count = config->vcpu_count };
-	struct virtio_origin origin = { .options = config->devices };
+	struct virtio_origin origin = { config->devices, .in_use = &session->files.in_use };
 	struct boot_entry entry;
 
 	if (session_confine(session, err) || ram_create(&session->ram, ram_bytes, huge, err) ||
-	    boot_load(&session->ram, config, &entry, err))
+	    boot_load(&session->ram, config, &device_ops, &entry, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "load_kernel");
 	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
-	if (!session->machine || virtio_bus_open(session->machine, origin, err) ||
+	if (!session->machine || devices_open(session->machine, origin, err) ||
 	    point_at_kernel(session->machine, entry, err) ||
-	    in_use_add(&session->machine->in_use, config->kernel, err) ||
-	    in_use_add(&session->machine->in_use, config->initrd, err))
+	    in_use_add(&session->files.in_use, config->kernel, err) ||
+	    in_use_add(&session->files.in_use, config->initrd, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "create_vm");
 	return 0;
@@ -88,7 +87,8 @@ int session_reset(struct session *session, const struct boot_config *config, str
 	devices_reset(machine);
 	machine_woke(machine, WAKING_ALL);
 	if (send_init(machine, err) || ram_clear(&session->ram, err) ||
-	    boot_load(&session->ram, config, &entry, err) || copy_fresh_state(machine, entry, err))
+	    boot_load(&session->ram, config, &device_ops, &entry, err) ||
+	    copy_fresh_state(machine, entry, err))
 		return -1;
 	machine->halt = ENDING_NONE;
 	machine_release(machine, HOLD_HALT);

@@ -1,10 +1,20 @@
-/* Says why a session's machine has ended. */
+/* Reports a session's failures, and says why its machine has ended. */
 #include <stdio.h>
 
 #include "vmm/session/session.h"
 
 /* Enough for a panic's first line to be there above its trace. */
 #define CONSOLE_LINES 60
+
+void session_fail(struct session *session, const struct error *err)
+{
+	bool loss = err->code == ENOTRECOVERABLE;
+
+	if (!loss || !session->loss_reported)
+		report_error(err);
+	session->loss_reported |= loss;
+	session->failed = true;
+}
 
 /* The cause is most likely on the console, which the user may not be looking at. */
 static void point_to_console(struct session *session)

@@ -3,6 +3,7 @@
 #include <sys/timerfd.h>
 #include <unistd.h>
 
+#include "vmm/devices/serial.h"
 #include "vmm/host/terminal.h"
 
 #define KEY_ESCAPE 0x01 /* Ctrl-A */

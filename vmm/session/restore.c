@@ -1,7 +1,7 @@
 /* Sets a session up from a snapshot. */
 #include <sys/eventfd.h>
 
-#include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/devices.h"
 #include "vmm/machine/prefault.h"
 #include "vmm/session/session.h"
 
@@ -41,20 +41,21 @@ int session_open_devices(struct session *session, struct snapshot *snapshot,
 			 struct saved_machine *saved, struct error *err)
 {
 	const struct session_options *options = &session->options;
-	struct virtio_origin origin = { &options->devices, .saved = &saved->state,
+	struct buffer *in_use = &session->files.in_use;
+	struct virtio_origin origin = { &options->devices, in_use, .saved = &saved->state,
 					.snapshot = snapshot };
 	const char *outputs[] = { options->snapshot, options->stats, options->record,
 				  options->console };
 
-	if (virtio_bus_open(session->machine, origin, err))
+	if (devices_open(session->machine, origin, err) ||
+	    snapshot_list_files(snapshot->parent, in_use, err))
 		return -1;
 	/* The snapshot may have named disks and parents that the command line did not. */
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
-		if (virtio_bus_check_spared(session->machine, outputs[i], err) ||
-		    snapshot_check_output(snapshot->parent, outputs[i], err))
+		if (in_use_check(in_use, outputs[i], err))
 			return -1;
 	}
-	return snapshot_list_files(snapshot->parent, &session->machine->in_use, err);
+	return 0;
 }
 
 /* The pager starts first, so that it prefetches while KVM is busy creating the VM. */
@@ -66,10 +67,9 @@ static int restore(struct session *session, struct snapshot *snapshot, struct sa
 	session_set_pager_hooks(session, &strategy.client.hooks);
 	strategy.discards |= virtio_bus_count_saved(&saved->state, &balloon_type);
 	strategy.client.unshares = true;
-	if (!strategy.prefault && !strategy.exact &&
-	    prefault_when_loaded(session, &strategy.client.hooks, err))
+	if (!strategy.prefault && prefault_when_loaded(session, &strategy.client.hooks, err))
 		return -1;
-	if (ram_restore(&session->ram, snapshot, &strategy, err))
+	if (session->load_ram(&session->ram, snapshot, &strategy, err))
 		return -1;
 	timeline_end_phase(timeline, "start_pager");
 	session->machine =
@@ -77,7 +77,7 @@ static int restore(struct session *session, struct snapshot *snapshot, struct sa
 	if (!session->machine || session_open_devices(session, snapshot, saved, err))
 		return -1;
 	if (session->ram.tracking &&
-	    baseline_from_snapshot(&session->machine->baseline, snapshot, err))
+	    baseline_from_snapshot(&session->files.baseline, snapshot, err))
 		return -1;
 	timeline_end_phase(timeline, "create_vm");
 	if (strategy.eager) {

@@ -13,9 +13,9 @@ static void *save(void *argument)
 	struct save_thread *save_thread = argument;
 	struct progress progress = { on_progress, save_thread };
 
-	save_thread->status =
-		machine_save(save_thread->machine, save_thread->output, &save_thread->request,
-			     &progress, &save_thread->result, &save_thread->error);
+	save_thread->status = machine_save(save_thread->machine, save_thread->files,
+					   save_thread->output, &save_thread->request, &progress,
+					   &save_thread->result, &save_thread->error);
 	save_thread->finished = true;
 	machine_notify(save_thread->machine);
 	return NULL;

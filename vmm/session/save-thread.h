@@ -11,10 +11,11 @@ struct save_thread_hooks {
 	void *context;
 };
 
-/* Start with all zeros but for the machine. */
+/* Start with all zeros but for the machine and its files. */
 struct save_thread {
 	/* The main thread's. */
 	struct machine *machine;
+	struct guest_files *files;
 	struct save_thread_hooks hooks;
 	pthread_t thread;
 	bool busy;
@@ -30,8 +31,7 @@ struct save_thread {
 	atomic_bool finished, cancelled;
 };
 
-/* It must not be busy. Takes over the output, even on failure, and borrows the request's strings.
- */
+/* It must be idle. Takes over the output, even on failure, and borrows the request's strings. */
 int save_thread_start(struct save_thread *save_thread, struct output *output,
 		      const struct save_request *request, const struct save_thread_hooks *hooks,
 		      struct error *err);

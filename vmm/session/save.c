@@ -14,8 +14,9 @@ int machine_check_settled(const struct machine *machine, struct error *err)
 }
 
 /* All that can be done before the guest is stopped. */
-static int prepare(struct machine *machine, const struct save_request *request,
-		   struct snapshot_spec *spec, struct baseline *next, struct error *err)
+static int prepare(struct machine *machine, const struct guest_files *files,
+		   const struct save_request *request, struct snapshot_spec *spec,
+		   struct baseline *next, struct error *err)
 {
 	if (machine_check_settled(machine, err) ||
 	    (request->live && changes_check(machine, "a live snapshot", err)))
@@ -25,14 +26,13 @@ static int prepare(struct machine *machine, const struct save_request *request,
 			err, ENOTSUP,
 			"a live snapshot protects 4 KiB pages; leave out --live, or start the guest without --huge-pages");
 	if (request->diff && (changes_check(machine, "a diff", err) ||
-			      baseline_link(&machine->baseline, request->parent, request->path,
+			      baseline_link(&files->baseline, request->parent, request->path,
 					    &spec->parent_link, next, err)))
 		return -1;
-	/* A whole snapshot may replace the guest's last one, but not a file that is a parent of it.
-	 */
-	if (in_use_check(request->diff ? &next->ancestors : &machine->baseline.ancestors,
+	/* A whole snapshot may replace the guest's last one, but none of that one's parents. */
+	if (in_use_check(request->diff ? &next->ancestors : &files->baseline.ancestors,
 			 request->path, err) ||
-	    in_use_check(&machine->in_use, request->path, err))
+	    in_use_check(&files->in_use, request->path, err))
 		return -1;
 	if (machine->ram->learner && learner_make_hot_set(machine->ram->learner, &spec->hot, err))
 		return -1;
@@ -74,8 +74,9 @@ static int hold_and_write(struct machine *machine, struct output *output,
 	return status;
 }
 
-int machine_save(struct machine *machine, struct output *output, const struct save_request *request,
-		 const struct progress *progress, struct save_result *result, struct error *err)
+int machine_save(struct machine *machine, struct guest_files *files, struct output *output,
+		 const struct save_request *request, const struct progress *progress,
+		 struct save_result *result, struct error *err)
 {
 	struct ram *ram = machine->ram;
 	/* A page that is damaged in the file we were restored from is as bad as a poisoned one. */
@@ -88,13 +89,13 @@ int machine_save(struct machine *machine, struct output *output, const struct sa
 
 	if (status)
 		return -1;
-	if (prepare(machine, request, &spec, &next, err) ||
+	if (prepare(machine, files, request, &spec, &next, err) ||
 	    hold_and_write(machine, output, request, &spec, &changed, result, err) ||
 	    output_commit(output, err)) {
 		changes_put_back(machine, &changed);
 		status = -1;
 	} else if (request->path) {
-		baseline_advance(&machine->baseline, &next, request->path, result->totals.id);
+		baseline_advance(&files->baseline, &next, request->path, result->totals.id);
 	}
 	baseline_free(&next);
 	page_set_free(&changed);

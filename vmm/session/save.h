@@ -2,6 +2,7 @@
 #pragma once
 
 #include "vmm/machine/saved-machine.h"
+#include "vmm/session/baseline.h"
 
 /* The strings may be NULL for a whole snapshot that is going to a stream. */
 struct save_request {
@@ -11,14 +12,21 @@ struct save_request {
 	bool live;
 };
 
+/* The files of a guest. They belong to whoever is saving it. */
+struct guest_files {
+	struct baseline baseline;
+	struct buffer in_use; /* inputs, disks, parents and outputs, which no output may replace */
+};
+
 struct save_result {
 	struct snapshot_totals totals;
 	uint64_t pause_ns;
 };
 
 /* Holds the machine for as long as it has to, and commits the output. */
-int machine_save(struct machine *machine, struct output *output, const struct save_request *request,
-		 const struct progress *progress, struct save_result *result, struct error *err);
+int machine_save(struct machine *machine, struct guest_files *files, struct output *output,
+		 const struct save_request *request, const struct progress *progress,
+		 struct save_result *result, struct error *err);
 
 /* Fails unless the machine's RAM is all its own to read. */
 int machine_check_settled(const struct machine *machine, struct error *err);

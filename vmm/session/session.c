@@ -38,7 +38,7 @@ static void on_damaged(void *context, const struct space_state *client, uint64_t
 void session_abandon(struct session *session, const struct error *err)
 {
 	terminal_restore();
-	listener_unlink(&session->control.listener);
+	listener_unlink(&session->listener);
 	report("stopping the guest, because its memory cannot be loaded: %s", err->message);
 	_exit(EXIT_FAILURE);
 }
@@ -59,16 +59,6 @@ void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks)
 	hooks->damaged = on_damaged;
 	hooks->failed = on_pager_failed;
 	hooks->context = session;
-}
-
-void session_fail(struct session *session, const struct error *err)
-{
-	bool loss = err->code == ENOTRECOVERABLE;
-
-	if (!loss || !session->loss_reported)
-		report_error(err);
-	session->loss_reported |= loss;
-	session->failed = true;
 }
 
 static void on_save_progress(void *context, uint64_t done, uint64_t total)
@@ -168,7 +158,7 @@ static void on_waking_limit(struct watch *watch)
 			"the guest has not reseeded and set its clock in %u seconds, so it was given no input; if the host is busy, raise --wake-limit",
 			limit_s);
 		machine_end(machine, ENDING_FAILURE, &err);
-	} else if (machine->vmgenid.watched && !(machine->waking & WAKING_RESEED)) {
+	} else if (machine->devices->vmgenid.watched && !(machine->waking & WAKING_RESEED)) {
 		report("the guest has reseeded, but its agent has not answered in %u seconds; sending input anyway, and its clock may be wrong",
 		       limit_s);
 		machine_woke(machine, WAKING_ALL);
@@ -176,6 +166,23 @@ static void on_waking_limit(struct watch *watch)
 		report("the guest has not reseeded in %u seconds; its input goes on waiting",
 		       limit_s);
 	}
+}
+
+int session_check_idle(const struct session *session, struct error *err)
+{
+	if (session->save_thread.busy)
+		return fail(err, EBUSY,
+			    "another snapshot is being written; try again when it is done");
+	if (session->departure.phase)
+		return fail(err, EBUSY,
+			    "the guest is being migrated; try again at its destination");
+	return 0;
+}
+
+static void update_monitor(struct session *session)
+{
+	if (session->monitor)
+		session->monitor->update(session->monitor);
 }
 
 /* None of this is needed for the first instruction, so it comes after. */
@@ -191,7 +198,7 @@ static int get_under_way(struct session *session, struct error *err)
 	session->agent_task.wait_s =
 		session->options.command ? session->options.wait_s : session->options.wake_limit_s;
 	/* The VM ends with the command, and the guest's caches with it. */
-	session->agent_task.flags = virtio_bus_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
+	session->agent_task.flags = virtio_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
 	if (machine->waking) {
 		session->waking_watch.fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
 		if (session->waking_watch.fd < 0)
@@ -214,12 +221,12 @@ static void on_machine_event(struct watch *watch)
 	if (halt_watch_update(&session->halt, session->machine, &session->loop, &err))
 		machine_end(session->machine, ENDING_FAILURE, &err);
 	update_waking_timer(session);
-	control_update(&session->control);
+	update_monitor(session);
 	save_thread_update(&session->save_thread);
 	input_update(&session->input);
 	if (session->on_change)
 		session->on_change(session);
-	if (session->arrived || session->save_thread.busy || session->control.departure.phase ||
+	if (session->arrived || session->save_thread.busy || session->departure.phase ||
 	    (session->snapshot && session->ram.arriving))
 		return;
 	if (session->machine->holds & HOLD_TEXT)
@@ -287,6 +294,7 @@ int session_open(struct session *session, const struct session_options *options,
 	*session = (struct session){
 		.options = *options,
 		.ram.tracking = options->tracking,
+		.load_ram = ram_restore,
 		.input_fd = options->command ? -1 : STDIN_FILENO,
 		.timeline.start_ns = monotonic_ns(),
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
@@ -301,9 +309,11 @@ int session_open(struct session *session, const struct session_options *options,
 	    create_output(&session->stats, options->stats, err) ||
 	    create_output(&session->record, options->record, err))
 		return -1;
-	return options->control ?
-		       control_open(&session->control, options->control, &session->loop, err) :
-		       0;
+	if (!options->control)
+		return 0;
+	if (listener_open(&session->listener, options->control, SOCKET_PRIVATE, err))
+		return -1;
+	return options->serve_control(session, session->listener.fd, err);
 }
 
 int session_confine(struct session *session, struct error *err)
@@ -329,9 +339,8 @@ static void run_loop(struct session *session)
 	struct machine *machine = session->machine;
 	struct error err;
 
-	session->save_thread.machine = session->control.machine = machine;
-	session->control.save_thread = &session->save_thread;
-	session->control.timeline = &session->timeline;
+	session->save_thread.machine = session->departure.machine = machine;
+	session->save_thread.files = &session->files;
 	session->machine_watch.fd = machine->event_fd;
 	loop_add(&session->loop, &session->machine_watch);
 	machine_release(machine, HOLD_START);
@@ -344,7 +353,7 @@ static void run_loop(struct session *session)
 		session->on_end(session);
 	machine_wait_parked(machine);
 	save_thread_update(&session->save_thread);
-	control_update(&session->control);
+	update_monitor(session);
 	agent_task_stop(&session->agent_task);
 	input_stop(&session->input);
 }
@@ -352,7 +361,7 @@ static void run_loop(struct session *session)
 static int mark_outputs_in_use(struct session *session, struct error *err)
 {
 	const struct session_options *options = &session->options;
-	struct buffer *in_use = &session->machine->in_use;
+	struct buffer *in_use = &session->files.in_use;
 
 	return in_use_add(in_use, options->stats, err)		?:
 		       in_use_add(in_use, options->record, err) ?:
@@ -391,11 +400,15 @@ int session_run(struct session *session)
 
 void session_close(struct session *session)
 {
-	control_close(&session->control);
+	listener_unlink(&session->listener);
+	if (session->monitor)
+		session->monitor->close(session->monitor);
 	session->over = true;
 	ram_abandon(&session->ram);
 	machine_destroy(session->machine);
 	ram_free(&session->ram);
+	baseline_free(&session->files.baseline);
+	buffer_free(&session->files.in_use);
 	output_close(session->snapshot);
 	output_close(session->stats);
 	output_close(session->record);

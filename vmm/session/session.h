@@ -4,16 +4,28 @@
 #include "vmm/devices/options.h"
 #include "vmm/host/report.h"
 #include "vmm/machine/x86/boot.h"
-#include "vmm/qmp/control.h"
 #include "vmm/session/agent/task.h"
 #include "vmm/session/halt.h"
 #include "vmm/session/input.h"
+#include "vmm/session/migration/departure.h"
+#include "vmm/session/save-thread.h"
+#include "vmm/session/stats.h"
 
 #define DEFAULT_WAKE_LIMIT_S 60
+
+struct session;
+
+/* A front end that speaks for the session on a socket. */
+struct monitor {
+	void (*update)(struct monitor *monitor); /* the machine has notified, or has ended */
+	void (*close)(struct monitor *monitor);
+};
 
 /* Each is NULL unless it was asked for. */
 struct session_options {
 	const char *control;
+	/* For `control`: takes over the listening socket, and sets the session's monitor. */
+	int (*serve_control)(struct session *session, int listen_fd, struct error *err);
 	const char *snapshot, *snapshot_on;
 	const char *exit_on;
 	const char *stats;
@@ -38,7 +50,9 @@ struct session {
 	struct ram ram;
 	struct machine *machine;
 
-	/* The caller may change these before it runs. */
+	/* The caller may change these before it runs. The first is for a restore. */
+	int (*load_ram)(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
+			struct error *err);
 	int input_fd;				    /* for the console, or -1 */
 	void (*on_change)(struct session *session); /* the machine has notified */
 	void (*on_end)(struct session *session); /* it has ended, and is about to be waited for */
@@ -50,7 +64,10 @@ struct session {
 	struct agent_task agent_task;
 	struct input input;
 	struct save_thread save_thread;
-	struct control control;
+	struct guest_files files;
+	struct departure departure;
+	struct listener listener; /* for `control` */
+	struct monitor *monitor;  /* may be NULL */
 	struct meter meter;
 	bool under_way;	    /* the guest has run, and what serves it has been started */
 	bool arrived;	    /* the text was printed, or the command has ended */
@@ -94,6 +111,9 @@ void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks)
 /* Opens the devices that were saved, for a machine that has just been created. */
 int session_open_devices(struct session *session, struct snapshot *snapshot,
 			 struct saved_machine *saved, struct error *err);
+
+/* Fails while the guest is being saved or moved. */
+int session_check_idle(const struct session *session, struct error *err);
 
 /* For any thread, when guest memory cannot be loaded: ends the process. */
 _Noreturn void session_abandon(struct session *session, const struct error *err);

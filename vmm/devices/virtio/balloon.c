@@ -2,7 +2,7 @@
 
 #include <linux/virtio_balloon.h>
 
-#include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/virtio/virtio.h"
 
 /* Drivers number the queues that exist, and we have none for statistics or hints. */
 enum {
@@ -93,7 +93,7 @@ static void balloon_reset(struct virtio *virtio)
 
 static struct virtio *find_and_lock(struct machine *machine, struct error *err)
 {
-	struct virtio *virtio = virtio_bus_find(machine, &balloon_type, 0);
+	struct virtio *virtio = virtio_find(machine, &balloon_type, 0);
 
 	if (virtio)
 		pthread_mutex_lock(&virtio->lock);

@@ -140,6 +140,8 @@ static int block_open(struct virtio *virtio, const struct virtio_origin *origin,
 					 origin->snapshot, err) :
 			    disk_open(disk, options, err))
 		return -1;
+	if (origin->in_use && in_use_add(origin->in_use, disk->image.bytes->name, err))
+		return -1;
 	if (disk->mode != DISK_READ_ONLY)
 		virtio->state.offered_features &= ~FEATURE(VIRTIO_BLK_F_RO);
 	block->counts.size_bytes = disk->image.size_bytes;
@@ -171,11 +173,6 @@ static int block_finish(struct virtio *virtio, int timeout_ms, struct error *err
 	return disk_check_writes(&to_block(virtio)->disk, err);
 }
 
-static int block_check_spared(struct virtio *virtio, const char *path, struct error *err)
-{
-	return output_check_distinct(path, to_block(virtio)->disk.image.bytes->name, err);
-}
-
 static void block_close(struct virtio *virtio)
 {
 	disk_close(&to_block(virtio)->disk);
@@ -195,6 +192,5 @@ const struct virtio_type block_type = {
 	.save = block_save,
 	.after_save = block_after_save,
 	.finish = block_finish,
-	.check_spared = block_check_spared,
 	.close = block_close,
 };

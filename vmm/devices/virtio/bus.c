@@ -2,7 +2,6 @@
 
 #include <linux/virtio_mmio.h>
 
-#include "vmm/devices/device.h"
 #include "vmm/devices/virtio/mmio.h"
 
 /* In the order of their slots. Disks come first, so that the first one is the guest's vda. */
@@ -84,12 +83,12 @@ static int add(struct machine *machine, const struct virtio_type *type,
 	struct virtio *virtio;
 
 	origin.number = 0;
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
-		origin.number += machine->virtio[slot]->type == type;
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
+		origin.number += machine->devices->virtio[slot]->type == type;
 	virtio = virtio_open(type, machine, state, &origin, err);
 	if (!virtio)
 		return -1;
-	machine->virtio[machine->virtio_count++] = virtio;
+	machine->devices->virtio[machine->devices->virtio_count++] = virtio;
 	return 0;
 }
 
@@ -99,7 +98,7 @@ static int open_saved(struct machine *machine, struct virtio_origin origin, stru
 
 	if (virtio_bus_check_bindings(origin.options, origin.saved, err))
 		return -1;
-	while ((state = virtio_bus_saved(origin.saved, machine->virtio_count))) {
+	while ((state = virtio_bus_saved(origin.saved, machine->devices->virtio_count))) {
 		size_t i = 0;
 
 		while (i < ARRAY_SIZE(types) && types[i]->device_id != state->device_id)
@@ -130,8 +129,8 @@ int virtio_bus_open(struct machine *machine, struct virtio_origin origin, struct
 
 int virtio_bus_start(struct machine *machine, struct error *err)
 {
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
-		if (virtio_start(machine->virtio[slot], err))
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
+		if (virtio_start(machine->devices->virtio[slot], err))
 			return -1;
 	}
 	return 0;
@@ -139,15 +138,15 @@ int virtio_bus_start(struct machine *machine, struct error *err)
 
 void virtio_bus_kick(struct machine *machine)
 {
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
-		virtio_kick(machine->virtio[slot]);
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
+		virtio_kick(machine->devices->virtio[slot]);
 }
 
 int virtio_bus_before_save(struct machine *machine, const struct progress *progress,
 			   struct error *err)
 {
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
-		struct virtio *virtio = machine->virtio[slot];
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
+		struct virtio *virtio = machine->devices->virtio[slot];
 
 		if (virtio->type->before_save && virtio->type->before_save(virtio, progress, err))
 			return -1;
@@ -157,8 +156,8 @@ int virtio_bus_before_save(struct machine *machine, const struct progress *progr
 
 void virtio_bus_after_save(struct machine *machine)
 {
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
-		struct virtio *virtio = machine->virtio[slot];
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
+		struct virtio *virtio = machine->devices->virtio[slot];
 
 		pthread_mutex_lock(&virtio->lock);
 		if (virtio->type->after_save)
@@ -173,8 +172,8 @@ int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapsho
 {
 	int result = 0;
 
-	for (unsigned int slot = 0; !result && slot < machine->virtio_count; slot++) {
-		struct virtio *virtio = machine->virtio[slot];
+	for (unsigned int slot = 0; !result && slot < machine->devices->virtio_count; slot++) {
+		struct virtio *virtio = machine->devices->virtio[slot];
 
 		pthread_mutex_lock(&virtio->lock);
 		result = state_put(&spec->machine, "virtio", slot, &virtio->state,
@@ -192,8 +191,8 @@ int virtio_bus_finish(struct machine *machine, int timeout_ms, struct error *err
 	struct error later;
 	int result = 0;
 
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
-		struct virtio *virtio = machine->virtio[slot];
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
+		struct virtio *virtio = machine->devices->virtio[slot];
 
 		pthread_mutex_lock(&virtio->lock);
 		virtio->last_turn = true;
@@ -205,39 +204,18 @@ int virtio_bus_finish(struct machine *machine, int timeout_ms, struct error *err
 	return result;
 }
 
-int virtio_bus_check_spared(struct machine *machine, const char *path, struct error *err)
-{
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
-		struct virtio *virtio = machine->virtio[slot];
-
-		if (virtio->type->check_spared && virtio->type->check_spared(virtio, path, err))
-			return -1;
-	}
-	return 0;
-}
-
 void virtio_bus_close(struct machine *machine)
 {
-	while (machine->virtio_count)
-		virtio_close(machine->virtio[--machine->virtio_count]);
-}
-
-struct virtio *virtio_bus_find(const struct machine *machine, const struct virtio_type *type,
-			       unsigned int number)
-{
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++) {
-		if (machine->virtio[slot]->type == type && !number--)
-			return machine->virtio[slot];
-	}
-	return NULL;
+	while (machine->devices->virtio_count)
+		virtio_close(machine->devices->virtio[--machine->devices->virtio_count]);
 }
 
 static void bus_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
 		     bool write)
 {
-	if (offset / PAGE_BYTES < machine->virtio_count)
-		virtio_mmio(machine->virtio[offset / PAGE_BYTES], offset % PAGE_BYTES, data,
-			    size_bytes, write);
+	if (offset / PAGE_BYTES < machine->devices->virtio_count)
+		virtio_mmio(machine->devices->virtio[offset / PAGE_BYTES], offset % PAGE_BYTES,
+			    data, size_bytes, write);
 }
 
 static void bus_describe(struct aml *aml, const struct device_options *options)
@@ -261,15 +239,15 @@ static void bus_reset(struct machine *machine)
 {
 	uint32_t status = 0;
 
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
-		virtio_mmio(machine->virtio[slot], VIRTIO_MMIO_STATUS, &status, sizeof(status),
-			    true);
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
+		virtio_mmio(machine->devices->virtio[slot], VIRTIO_MMIO_STATUS, &status,
+			    sizeof(status), true);
 }
 
 static int bus_load(struct machine *machine, struct saved_state *saved, struct error *err)
 {
-	for (unsigned int slot = 0; slot < machine->virtio_count; slot++)
-		virtio_change_interrupts(machine->virtio[slot],
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
+		virtio_change_interrupts(machine->devices->virtio[slot],
 					 virtio_bus_saved(saved, slot)->interrupts, 0);
 	return 0;
 }

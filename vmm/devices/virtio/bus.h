@@ -22,13 +22,6 @@ void virtio_bus_after_save(struct machine *machine);
 int virtio_bus_finish(struct machine *machine, int timeout_ms, struct error *err);
 void virtio_bus_close(struct machine *machine);
 
-/* Fails if writing to a path, which may be NULL, would replace a disk. */
-int virtio_bus_check_spared(struct machine *machine, const char *path, struct error *err);
-
-/* Those of a type are numbered from 0. Returns NULL if there are too few. */
-struct virtio *virtio_bus_find(const struct machine *machine, const struct virtio_type *type,
-			       unsigned int number);
-
 /* What a snapshot has in a slot, or NULL if there are fewer slots. */
 const struct virtio_state *virtio_bus_saved(struct saved_state *saved, unsigned int slot);
 

@@ -163,7 +163,7 @@ struct virtio *virtio_open(const struct virtio_type *type, struct machine *machi
 		return NULL;
 	virtio->type = type;
 	virtio->machine = machine;
-	virtio->slot = machine->virtio_count;
+	virtio->slot = machine->devices->virtio_count;
 	virtio->polled = (struct pollfd *)((char *)virtio + type->size_bytes) + 1;
 	pthread_mutex_init(&virtio->lock, NULL);
 	pthread_mutex_init(&virtio->interrupt_lock, NULL);
@@ -183,4 +183,14 @@ void virtio_close(struct virtio *virtio)
 		virtio->type->close(virtio);
 	close_if_open(virtio->kick_fd);
 	free(virtio);
+}
+
+struct virtio *virtio_find(const struct machine *machine, const struct virtio_type *type,
+			   unsigned int number)
+{
+	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
+		if (machine->devices->virtio[slot]->type == type && !number--)
+			return machine->devices->virtio[slot];
+	}
+	return NULL;
 }

@@ -9,9 +9,8 @@
 #include <poll.h>
 
 #include "snapshot-format/writer.h"
-#include "vmm/devices/options.h"
+#include "vmm/devices/device.h"
 #include "vmm/devices/virtio/queue.h"
-#include "vmm/machine/machine.h"
 #include "vmm/machine/records.h"
 
 #define VIRTIO_QUEUES	    3
@@ -62,7 +61,8 @@ struct virtio {
 /* What a device is opened from. The last two are NULL for a new machine. */
 struct virtio_origin {
 	const struct device_options *options;
-	unsigned int number; /* among the devices of its type */
+	struct buffer *in_use; /* unless NULL, gets the files that it opens; see in-use.h */
+	unsigned int number;   /* among the devices of its type */
 	struct saved_state *saved;
 	struct snapshot *snapshot;
 };
@@ -92,8 +92,6 @@ struct virtio_type {
 	void (*after_save)(struct virtio *virtio);
 	/* The machine has ended. Fails if something that the guest wrote or sent is lost. */
 	int (*finish)(struct virtio *virtio, int timeout_ms, struct error *err);
-	/* Fails if writing to a path would replace a file that it uses. Takes no lock. */
-	int (*check_spared)(struct virtio *virtio, const char *path, struct error *err);
 	/* Called even if open() failed. */
 	void (*close)(struct virtio *virtio);
 };
@@ -108,6 +106,10 @@ struct virtio *virtio_open(const struct virtio_type *type, struct machine *machi
 			   const struct virtio_state *saved, const struct virtio_origin *origin,
 			   struct error *err);
 int virtio_start(struct virtio *virtio, struct error *err);
+
+/* Those of a type are numbered from 0. Returns NULL if there are too few. */
+struct virtio *virtio_find(const struct machine *machine, const struct virtio_type *type,
+			   unsigned int number);
 
 /* For its thread: does what can be done now. */
 void virtio_take_turn(struct virtio *virtio);

@@ -8,7 +8,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/virtio/virtio.h"
 #include "vmm/devices/virtio/vsock-link.h"
 #include "vmm/host/socket.h"
 
@@ -354,7 +354,7 @@ static void vsock_close(struct virtio *virtio)
 
 int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err)
 {
-	struct virtio *virtio = virtio_bus_find(machine, &vsock_type, 0);
+	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
 	struct link **place, *link = NULL;
 
 	if (!virtio) {
@@ -400,7 +400,7 @@ static int vsock_finish(struct virtio *virtio, int timeout_ms, struct error *err
 
 bool vsock_is_running(struct machine *machine)
 {
-	struct virtio *virtio = virtio_bus_find(machine, &vsock_type, 0);
+	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
 	bool running;
 
 	if (!virtio)

@@ -4,7 +4,6 @@
 #include <assert.h>
 #include <string.h>
 
-#include "vmm/devices/device.h"
 #include "vmm/machine/x86/layout.h"
 
 #define OEM_ID		"THAW  "
@@ -130,12 +129,13 @@ static uint64_t finish_table(struct builder *builder, const char *signature, uin
 	return gpa;
 }
 
-static uint64_t add_dsdt(struct builder *builder, const struct device_options *devices)
+static uint64_t add_dsdt(struct builder *builder, const struct device_ops *ops,
+			 const struct device_options *devices)
 {
 	uint8_t *start = next_table(builder);
 	struct aml aml = { start + sizeof(struct table_header) };
 
-	devices_describe(&aml, devices);
+	ops->describe(&aml, devices);
 	return finish_table(builder, "DSDT", 2, aml.next - start);
 }
 
@@ -184,10 +184,11 @@ static uint64_t add_xsdt(struct builder *builder, uint64_t fadt, uint64_t madt)
 	return finish_table(builder, "XSDT", 1, sizeof(*xsdt));
 }
 
-void acpi_write_tables(uint8_t *ram, unsigned int vcpu_count, const struct device_options *devices)
+void acpi_write_tables(uint8_t *ram, unsigned int vcpu_count, const struct device_ops *ops,
+		       const struct device_options *devices)
 {
 	struct builder builder = { ram, GPA_ACPI + align_up(sizeof(struct rsdp), TABLE_ALIGNMENT) };
-	uint64_t fadt = add_fadt(&builder, add_dsdt(&builder, devices));
+	uint64_t fadt = add_fadt(&builder, add_dsdt(&builder, ops, devices));
 	uint64_t madt = add_madt(&builder, vcpu_count);
 	struct rsdp *rsdp = (void *)(ram + GPA_ACPI);
 

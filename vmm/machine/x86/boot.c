@@ -44,30 +44,6 @@ static const uint8_t reset_code[] = {
 	0xf4,					  /* hlt */
 };
 
-static int refuse_size(const char *name, uint64_t needed_bytes, struct error *err)
-{
-	if (needed_bytes > GPA_HOLE)
-		return fail(err, EFBIG, "%s does not fit below 3 GiB; use a smaller one", name);
-	return fail(err, EFBIG,
-		    "%s does not fit in the guest's RAM; raise --memory well above %" PRIu64 "M",
-		    name, howmany(needed_bytes, MIB));
-}
-
-int boot_load_segment(struct boot *boot, uint64_t file_offset, uint64_t file_bytes, uint64_t gpa,
-		      uint64_t memory_bytes, struct error *err)
-{
-	if (!range_fits(file_offset, file_bytes, boot->kernel->size_bytes) ||
-	    file_bytes > memory_bytes || !range_fits(gpa, memory_bytes, GPA_HOLE))
-		return fail_kernel(err, boot);
-	if (gpa < GPA_KERNEL)
-		return fail(err, ENOEXEC, "%s asks to be loaded below 1 MiB; link it higher",
-			    boot->kernel->name);
-	if (gpa + memory_bytes > boot->ram->memory.size_bytes)
-		return refuse_size(boot->kernel->name, gpa + memory_bytes, err);
-	boot->kernel_end_gpa = MAX(boot->kernel_end_gpa, gpa + memory_bytes);
-	return bytes_read(boot->kernel, boot->ram->memory.host + gpa, file_bytes, file_offset, err);
-}
-
 static const struct kernel_format *load_kernel(struct boot *boot, struct error *err)
 {
 	uint8_t start[KERNEL_PROBE_BYTES] = { 0 };
@@ -100,7 +76,7 @@ static int load_initrd(struct boot *boot, const char *path, struct error *err)
 		result = fail(err, EFBIG, "%s is more than this kernel can take; use a smaller one",
 			      initrd->name);
 	} else if (needed_bytes > limit) {
-		result = refuse_size(initrd->name, needed_bytes, err);
+		result = boot_refuse_size(initrd->name, needed_bytes, err);
 	} else {
 		boot->initrd_gpa = align_down(limit - initrd->size_bytes, PAGE_BYTES);
 		result = bytes_read(initrd, boot->ram->memory.host + boot->initrd_gpa,
@@ -153,8 +129,8 @@ static void prepare_long_mode(uint8_t *host)
 	((uint64_t *)(host + GPA_GDT))[SELECTOR_CODE / 8] ^= DESCRIPTOR_LONG | DESCRIPTOR_32;
 }
 
-int boot_load(struct ram *ram, const struct boot_config *config, struct boot_entry *entry,
-	      struct error *err)
+int boot_load(struct ram *ram, const struct boot_config *config, const struct device_ops *ops,
+	      struct boot_entry *entry, struct error *err)
 {
 	struct boot boot = { .ram = ram, .initrd_limit_gpa = GPA_HOLE };
 	const struct kernel_format *format;
@@ -171,7 +147,7 @@ int boot_load(struct ram *ram, const struct boot_config *config, struct boot_ent
 
 	map_memory(&boot);
 	format->describe(&boot);
-	acpi_write_tables(ram->memory.host, config->vcpu_count, config->devices);
+	acpi_write_tables(ram->memory.host, config->vcpu_count, ops, config->devices);
 	memcpy(ram->memory.host + GPA_GDT, gdt, sizeof(gdt));
 	memcpy(ram->memory.host + GPA_RESET_VECTOR, reset_code, sizeof(reset_code));
 	if (boot.entry.long_mode)

@@ -4,7 +4,7 @@
 #include <asm/bootparam.h>
 
 #include "snapshot-format/storage/bytes.h"
-#include "vmm/devices/options.h"
+#include "vmm/machine/device-ops.h"
 #include "vmm/machine/ram.h"
 #include "vmm/machine/vcpu.h"
 
@@ -22,8 +22,8 @@ struct boot_entry {
 };
 
 /* Fills new RAM with all that the guest needs. This takes no KVM. */
-int boot_load(struct ram *ram, const struct boot_config *config, struct boot_entry *entry,
-	      struct error *err);
+int boot_load(struct ram *ram, const struct boot_config *config, const struct device_ops *ops,
+	      struct boot_entry *entry, struct error *err);
 
 int boot_start_vcpu(struct vcpu *vcpu, struct boot_entry entry, struct error *err);
 
@@ -64,6 +64,9 @@ void boot_params_describe(const struct boot *boot);
 /* Copies part of the kernel file to gpa, where it takes up memory_bytes. */
 int boot_load_segment(struct boot *boot, uint64_t file_offset, uint64_t file_bytes, uint64_t gpa,
 		      uint64_t memory_bytes, struct error *err);
+
+/* Fails, and says how much RAM a file would need. */
+int boot_refuse_size(const char *name, uint64_t needed_bytes, struct error *err);
 
 #define fail_kernel(err, boot)                                                              \
 	fail(err, ENOEXEC, "%s is a truncated or malformed kernel; copy or build it again", \

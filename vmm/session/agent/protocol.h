@@ -8,9 +8,6 @@
 
 #define AGENT_PORT 1023
 
-/* Eight bytes of device memory, which give the host's time in nanoseconds since 1970. */
-#define GPA_HOST_CLOCK 0xd0101000
-
 /* Each side sends STDIN or its answer only in turn, so neither can block the other for good. */
 #define AGENT_MAX_PAYLOAD_BYTES (128 * 1024)
 #define AGENT_CHUNK_BYTES	(64 * 1024)
@@ -43,5 +40,5 @@ _Static_assert(sizeof(struct agent_wake) == 40, "");
 
 struct agent_awake {
 	uint8_t done;  /* 0 if it could not do that */
-	uint8_t exact; /* it took the time from GPA_HOST_CLOCK, and not from the message */
+	uint8_t exact; /* it took the time from the host's clock, and not from the message */
 };

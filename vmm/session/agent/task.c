@@ -65,7 +65,7 @@ int agent_task_start(struct agent_task *task, struct error *err)
 {
 	struct machine *machine = task->machine;
 
-	if (!task->command && !(machine->restored && virtio_bus_find(machine, &vsock_type, 0)))
+	if (!task->command && !(machine->restored && virtio_find(machine, &vsock_type, 0)))
 		return 0;
 	task->agent.attach = attach;
 	task->agent.fd = -1;

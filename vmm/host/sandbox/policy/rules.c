@@ -10,8 +10,8 @@
 #include <sys/socket.h>
 
 #include "restore/compat.h"
+#include "vmm/host/kvm-compat.h"
 #include "vmm/host/sandbox/sandbox.h"
-#include "vmm/machine/kvm.h"
 
 /* clang-format off */
 #define CALL(name)		     { .call = SCMP_SYS(name) }

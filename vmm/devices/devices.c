@@ -1,6 +1,9 @@
-#include "vmm/devices/device.h"
+#include "vmm/devices/devices.h"
 
+#include <stdlib.h>
 #include <string.h>
+
+#include "vmm/devices/virtio/vsock.h"
 
 static const struct device *const devices[] = {
 	&serial_device,	    &power_device, &keyboard_reset_device, &vmgenid_device, &clock_device,
@@ -17,7 +20,7 @@ static const struct device *find_port(unsigned int port)
 }
 
 /* As on the ISA bus, a wide access is one access to each of several ports. */
-void devices_port_io(struct machine *machine, struct kvm_run *run)
+static void devices_port_io(struct machine *machine, struct kvm_run *run)
 {
 	uint8_t *data = (uint8_t *)run + run->io.data_offset;
 
@@ -34,7 +37,7 @@ void devices_port_io(struct machine *machine, struct kvm_run *run)
 	}
 }
 
-void devices_mmio(struct machine *machine, struct kvm_run *run)
+static void devices_mmio(struct machine *machine, struct kvm_run *run)
 {
 	for (const struct device *const *device = devices; *device; device++) {
 		uint64_t offset = run->mmio.phys_addr - (*device)->gpa;
@@ -50,7 +53,7 @@ void devices_mmio(struct machine *machine, struct kvm_run *run)
 	memset(run->mmio.data, 0xff, sizeof(run->mmio.data));
 }
 
-void devices_describe(struct aml *aml, const struct device_options *options)
+static void devices_describe(struct aml *aml, const struct device_options *options)
 {
 	for (const struct device *const *device = devices; *device; device++) {
 		if ((*device)->describe)
@@ -66,20 +69,52 @@ void devices_reset(struct machine *machine)
 	}
 }
 
-int devices_save(struct machine *machine, struct buffer *state, struct error *err)
+static int devices_save(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
+			struct error *err)
 {
 	for (const struct device *const *device = devices; *device; device++) {
-		if ((*device)->save && (*device)->save(machine, state, err))
+		if ((*device)->save && (*device)->save(machine, &spec->machine, err))
 			return -1;
 	}
-	return 0;
+	return virtio_bus_save(machine, kind, spec, err);
 }
 
-int devices_load(struct machine *machine, struct saved_state *saved, struct error *err)
+static int devices_load(struct machine *machine, struct saved_state *saved, struct error *err)
 {
 	for (const struct device *const *device = devices; *device; device++) {
 		if ((*device)->load && (*device)->load(machine, saved, err))
 			return -1;
 	}
+	/* The guest may have an agent, which will set its clock. */
+	if (vsock_is_running(machine))
+		machine->waking |= WAKING_CLOCK;
 	return 0;
+}
+
+static void devices_close(struct machine *machine)
+{
+	virtio_bus_close(machine);
+	free(machine->devices);
+}
+
+const struct device_ops device_ops = {
+	.describe = devices_describe,
+	.port_io = devices_port_io,
+	.mmio = devices_mmio,
+	.woke = virtio_bus_kick,
+	.save = devices_save,
+	.load = devices_load,
+	.close = devices_close,
+};
+
+int devices_open(struct machine *machine, struct virtio_origin origin, struct error *err)
+{
+	machine->devices = allocate(sizeof(*machine->devices), err);
+	if (!machine->devices)
+		return -1;
+	machine->device_ops = &device_ops;
+	serial_init(&machine->devices->serial);
+	if (vmgenid_init(&machine->devices->vmgenid, err))
+		return -1;
+	return virtio_bus_open(machine, origin, err);
 }

@@ -1,0 +1,121 @@
+/* Whether a machine runs, stands still or has ended, and how its devices get its attention. */
+#include <sys/eventfd.h>
+#include <time.h>
+
+#include "vmm/machine/machine.h"
+
+#define KICK_INTERVAL_NS (10 * NS_PER_MS)
+
+/* With the lock. */
+static void kick_vcpus(struct machine *machine)
+{
+	for (unsigned int i = 0; machine->runners && i < machine->created_vcpus; i++)
+		vcpu_kick(&machine->vcpus[i]);
+}
+
+void machine_notify(struct machine *machine)
+{
+	eventfd_write(machine->event_fd, 1);
+}
+
+void machine_hold(struct machine *machine, enum hold reason)
+{
+	pthread_mutex_lock(&machine->lock);
+	machine->holds |= reason;
+	kick_vcpus(machine);
+	pthread_mutex_unlock(&machine->lock);
+	machine_notify(machine);
+}
+
+void machine_release(struct machine *machine, enum hold reason)
+{
+	pthread_mutex_lock(&machine->lock);
+	machine->holds &= ~reason;
+	pthread_mutex_unlock(&machine->lock);
+	pthread_cond_broadcast(&machine->released);
+	machine_notify(machine);
+}
+
+void machine_wait_parked(struct machine *machine)
+{
+	pthread_mutex_lock(&machine->lock);
+	while (machine->runners) {
+		uint64_t deadline_ns = monotonic_ns() + KICK_INTERVAL_NS;
+		struct timespec deadline = { deadline_ns / NS_PER_S, deadline_ns % NS_PER_S };
+
+		/* One kick always ends KVM_RUN, but may come just before a write that blocks. */
+		if (pthread_cond_clockwait(&machine->parked, &machine->lock, CLOCK_MONOTONIC,
+					   &deadline))
+			kick_vcpus(machine);
+	}
+	pthread_mutex_unlock(&machine->lock);
+}
+
+void machine_end(struct machine *machine, enum ending ending, const struct error *failure)
+{
+	pthread_mutex_lock(&machine->lock);
+	if (!machine->ending) {
+		if (failure)
+			machine->failure = *failure;
+		machine->ending = ending;
+	}
+	pthread_mutex_unlock(&machine->lock);
+	machine_hold(machine, HOLD_END);
+	pthread_cond_broadcast(&machine->released);
+}
+
+void machine_halt(struct machine *machine, enum ending ending)
+{
+	if (!machine->lingers) {
+		machine_end(machine, ending, NULL);
+		return;
+	}
+	machine->halt = ending;
+	machine_hold(machine, HOLD_HALT);
+}
+
+bool machine_unpark(struct machine *machine)
+{
+	bool run;
+
+	pthread_mutex_lock(&machine->lock);
+	while (machine->holds && !(machine->holds & HOLD_END))
+		pthread_cond_wait(&machine->released, &machine->lock);
+	run = !machine->holds;
+	machine->runners += run;
+	pthread_mutex_unlock(&machine->lock);
+	return run;
+}
+
+void machine_park(struct machine *machine)
+{
+	pthread_mutex_lock(&machine->lock);
+	if (!--machine->runners)
+		pthread_cond_broadcast(&machine->parked);
+	pthread_mutex_unlock(&machine->lock);
+}
+
+void machine_set_irq(struct machine *machine, unsigned int irq, bool level)
+{
+	struct kvm_irq_level line = { .irq = irq, .level = level };
+	struct error err;
+
+	if (kvm_call(machine->vm_fd, KVM_IRQ_LINE, &line, &err))
+		machine_end(machine, ENDING_FAILURE, &err);
+}
+
+void machine_pulse_irq(struct machine *machine, unsigned int irq)
+{
+	machine_set_irq(machine, irq, true);
+	machine_set_irq(machine, irq, false);
+}
+
+void machine_woke(struct machine *machine, enum waking done)
+{
+	unsigned int before = atomic_fetch_and(&machine->waking, ~done);
+
+	if (before && !(before & ~done)) {
+		machine->device_ops->woke(machine);
+		machine_notify(machine);
+	}
+}
