@@ -156,10 +156,12 @@ int uffd_protect(const struct uffd *uffd, const void *memory, uint64_t size_byte
 		uint64_t half_bytes = align_down(size_bytes / 2, PAGE_BYTES);
 
 		/* In Linux 6.1 one call cannot span two mappings, and a fence splits ours. */
-		if (errno == ENOENT && half_bytes)
-			return uffd_protect(uffd, memory, half_bytes, protect, err) ?:
-				       uffd_protect(uffd, (const uint8_t *)memory + half_bytes,
-						    size_bytes - half_bytes, protect, err);
+		if (errno == ENOENT && half_bytes) {
+			if (uffd_protect(uffd, memory, half_bytes, protect, err))
+				return -1;
+			return uffd_protect(uffd, (const uint8_t *)memory + half_bytes,
+					    size_bytes - half_bytes, protect, err);
+		}
 		/* EAGAIN lasts until the pager has read an event. */
 		if (errno != EAGAIN)
 			return fail_errno(err, "cannot change the write protection of memory");

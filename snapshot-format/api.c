@@ -129,8 +129,10 @@ static int verify_part(struct snapshot *part, struct error *err)
 {
 	struct survey survey;
 	struct hot_set hot;
-	int result = snapshot_read_hot_set(part, &hot, err) ?:
-			     survey_everything(part, NULL, &survey, err);
+	int result = snapshot_read_hot_set(part, &hot, err);
+
+	if (!result)
+		result = survey_everything(part, NULL, &survey, err);
 
 	hot_set_free(&hot);
 	if (result)
@@ -183,8 +185,10 @@ int thaw_snapshot_pack(struct thaw_snapshot *snapshot, const char *path, const c
 {
 	struct snapshot_spec spec = { .pages = snapshot->pages };
 	struct error err;
-	int result = pack_prepare(&spec, snapshot->file, path, traces, trace_count, &err) ?:
-			     write_file(path, &spec, compression, &err);
+	int result = pack_prepare(&spec, snapshot->file, path, traces, trace_count, &err);
+
+	if (!result)
+		result = write_file(path, &spec, compression, &err);
 
 	pack_free(&spec);
 	return api_result(result, &err, error);

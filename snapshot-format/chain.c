@@ -270,8 +270,9 @@ static int link_to_url(struct parent_facts parent, struct buffer *link, struct e
 	if (!text_is_printable(name, PATH_MAX))
 		return fail(err, EINVAL,
 			    "the parent's URL is too long, or has a control character; rename it");
-	return buffer_append(link, parent.ram_id, SNAPSHOT_ID_BYTES, err) ?:
-		       buffer_append(link, name, strlen(name), err);
+	if (buffer_append(link, parent.ram_id, SNAPSHOT_ID_BYTES, err))
+		return -1;
+	return buffer_append(link, name, strlen(name), err);
 }
 
 int snapshot_make_link(struct parent_facts parent, const char *path, struct buffer *link,

@@ -31,10 +31,12 @@ static int read_chunk_copy(struct snapshot *snapshot, const struct disk_ref *ref
 			   void *stored, void *raw, struct error *err)
 {
 	uint64_t offset = footer_metadata_offset(&snapshot->footer, copy) + ref->offset;
-	int whole = snapshot_read_bytes(snapshot, stored, ref->stored_bytes, offset, err) ?:
-			    snapshot_check_bytes(snapshot, stored, ref->stored_bytes, offset,
-						 ref->checksum, err);
+	int whole;
 
+	if (snapshot_read_bytes(snapshot, stored, ref->stored_bytes, offset, err))
+		return -1;
+	whole = snapshot_check_bytes(snapshot, stored, ref->stored_bytes, offset, ref->checksum,
+				     err);
 	if (whole < 0)
 		return -1;
 	if (!whole ||

@@ -16,9 +16,11 @@ static int build_hot_set(struct snapshot_spec *spec, const char *output, const c
 
 	if (!traces)
 		return -1;
-	for (size_t i = 0; !result && i < count; i++)
-		result = output_check_distinct(output, paths[i], err) ?:
-				 trace_read(&traces[i], paths[i], page_count, err);
+	for (size_t i = 0; !result && i < count; i++) {
+		result = output_check_distinct(output, paths[i], err);
+		if (!result)
+			result = trace_read(&traces[i], paths[i], page_count, err);
+	}
 	if (!result)
 		result = hot_set_build(&spec->hot, traces, count, page_count, err);
 	for (size_t i = 0; i < count; i++)

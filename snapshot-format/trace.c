@@ -207,5 +207,7 @@ int trace_write(const struct trace *trace, struct output *output, struct error *
 		length += snprintf(text + length, LONGEST_LINE, "%u %c\n", entry->page,
 				   entry->written ? 'w' : 'r');
 	}
-	return output_write(output, text, length, err) ?: output_commit(output, err);
+	if (output_write(output, text, length, err))
+		return -1;
+	return output_commit(output, err);
 }

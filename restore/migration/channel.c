@@ -154,13 +154,17 @@ int channel_queue(struct channel *channel, struct message message, const void *p
 		return message.size_bytes ?
 			       buffer_append(&channel->unsent, payload, message.size_bytes, err) :
 			       0;
-	return channel_flush(channel, err) ?: write_all(channel, payload, message.size_bytes, err);
+	if (channel_flush(channel, err))
+		return -1;
+	return write_all(channel, payload, message.size_bytes, err);
 }
 
 int channel_send(struct channel *channel, struct message message, const void *payload,
 		 struct error *err)
 {
-	return channel_queue(channel, message, payload, err) ?: channel_flush(channel, err);
+	if (channel_queue(channel, message, payload, err))
+		return -1;
+	return channel_flush(channel, err);
 }
 
 void channel_send_error(struct channel *channel, const struct error *reason)
@@ -229,7 +233,7 @@ int channel_receive(struct channel *channel, struct message *message, struct err
 int channel_expect(struct channel *channel, enum message_type type, struct message *message,
 		   struct error *err)
 {
-	return channel_receive(channel, message, err) ?:
-		       message->type == type	      ? 0 :
-							fail_protocol(err);
+	if (channel_receive(channel, message, err))
+		return -1;
+	return message->type == type ? 0 : fail_protocol(err);
 }

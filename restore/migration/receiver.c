@@ -192,8 +192,9 @@ static int take_offer(struct receiver *receiver, struct buffer *offer, struct er
 	if (!message.window || message.window > MAX_PAGES || !message.size_bytes)
 		return fail_protocol(err);
 	receiver->pages.page_count = message.window;
-	return page_set_init(&receiver->received, message.window, err) ?:
-		       buffer_append(offer, channel->payload, message.size_bytes, err);
+	if (page_set_init(&receiver->received, message.window, err))
+		return -1;
+	return buffer_append(offer, channel->payload, message.size_bytes, err);
 }
 
 struct receiver *receiver_open(const struct receiver_config *config, struct buffer *offer,

@@ -182,12 +182,14 @@ static int apply_unmap(struct space_state *state, const struct uffd_msg *event, 
 	while (i < now->move_count &&
 	       (start < now->moves[i].from || end != now->moves[i].from + now->moves[i].size_bytes))
 		i++;
-	if (i < now->move_count)
+	if (i < now->move_count) {
 		result = end_move(state, i, start, err);
-	else
-		result = apply_moves_at(state, i, start, end - start, err) ?:
-				 region_map_unmap(&draft(state)->map, space_state_map(state), start,
+	} else {
+		result = apply_moves_at(state, i, start, end - start, err);
+		if (!result)
+			result = region_map_unmap(&draft(state)->map, space_state_map(state), start,
 						  end, err);
+	}
 	if (!result)
 		commit(state, event);
 	return result;

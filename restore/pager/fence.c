@@ -15,8 +15,9 @@ int fence_move(struct fence *fence, uint64_t host_addr, uint64_t page_bytes, str
 
 	pthread_mutex_lock(&fence->lock);
 	if (fence->host_addr != host_addr) {
-		result = protect(fence->host_addr, page_bytes, PROT_READ | PROT_WRITE, err) ?:
-				 protect(host_addr, page_bytes, PROT_NONE, err);
+		result = protect(fence->host_addr, page_bytes, PROT_READ | PROT_WRITE, err);
+		if (!result)
+			result = protect(host_addr, page_bytes, PROT_NONE, err);
 		fence->host_addr = host_addr;
 		fence->epoch++;
 	}

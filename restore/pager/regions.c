@@ -133,8 +133,9 @@ static int append(struct region_map *map, struct region region, struct error *er
 static int append_without(struct region_map *map, struct region region, uint64_t start_addr,
 			  uint64_t end_addr, struct error *err)
 {
-	return append(map, region_clip(&region, 0, start_addr), err) ?:
-		       append(map, region_clip(&region, end_addr, UINT64_MAX), err);
+	if (append(map, region_clip(&region, 0, start_addr), err))
+		return -1;
+	return append(map, region_clip(&region, end_addr, UINT64_MAX), err);
 }
 
 int region_map_unmap(struct region_map *to, const struct region_map *from, uint64_t start_addr,

@@ -78,8 +78,9 @@ static ssize_t parse_element(struct handshake *handshake, const char *text, size
 		return fail(err, EPROTO, "the regions are not JSON (%s)",
 			    json_tokener_error_desc(problem));
 
-	used = add_region(handshake, element, err) ?:
-		       (ssize_t)json_tokener_get_parse_end(handshake->tokener);
+	used = add_region(handshake, element, err);
+	if (!used)
+		used = (ssize_t)json_tokener_get_parse_end(handshake->tokener);
 	json_object_put(element);
 	json_tokener_reset(handshake->tokener);
 	handshake->stage = AFTER_ELEMENT;

@@ -273,7 +273,9 @@ int server_run(const struct server_config *config, struct error *err)
 	    !prepare_process(supervisor, err))
 		supervisor->source = open_cache(config, err);
 	if (supervisor->source) {
-		result = start_worker(supervisor, err) ?: supervise(supervisor, err);
+		result = start_worker(supervisor, err);
+		if (!result)
+			result = supervise(supervisor, err);
 		if (result)
 			kill_everyone(supervisor, err);
 	}

@@ -150,8 +150,10 @@ static int mark_writes(struct page_reader *now, struct page_reader *before, stru
 		       struct error *err)
 {
 	struct page_set touched = { 0 }, changed = { 0 };
-	int result = page_set_init(&touched, now->source->page_count, err) ?:
-			     page_set_init(&changed, now->source->page_count, err);
+	int result = page_set_init(&touched, now->source->page_count, err);
+
+	if (!result)
+		result = page_set_init(&changed, now->source->page_count, err);
 
 	for (size_t i = 0; !result && i < trace_length(trace); i++) {
 		uint64_t page = trace_entry(trace, i)->page;

@@ -261,8 +261,9 @@ static int start(struct live *live, struct capture_spec spec, struct error *err)
 	if (page_set_init(&live->present, spec.page_count, err) ||
 	    page_set_init(&live->pending, spec.page_count, err))
 		return -1;
-	result = pagemap_open(&pagemap, spec.memory, spec.page_count, spec.kind, err) ?:
-			 pagemap_find_present(&pagemap, &live->present, err);
+	result = pagemap_open(&pagemap, spec.memory, spec.page_count, spec.kind, err);
+	if (!result)
+		result = pagemap_find_present(&pagemap, &live->present, err);
 	pagemap_close(&pagemap);
 	spec.present = &live->present;
 	if (result || !(live->capture = capture_open(&spec, err)) ||

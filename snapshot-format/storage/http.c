@@ -394,8 +394,9 @@ int http_get(struct http *http, struct range_request *request, struct error *err
 	pthread_mutex_lock(&http->lock);
 	stpcpy(detour, http->detour);
 	pthread_mutex_unlock(&http->lock);
-	result = configure(&attempt, *detour ? detour : http->url, err) ?:
-			 conclude(&attempt, http->curl->easy_perform(attempt.handle), err);
+	result = configure(&attempt, *detour ? detour : http->url, err);
+	if (!result)
+		result = conclude(&attempt, http->curl->easy_perform(attempt.handle), err);
 	note_detour(&attempt, !result);
 	curl_return(attempt.handle);
 	http->curl->slist_free_all(attempt.headers);

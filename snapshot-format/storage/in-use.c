@@ -94,8 +94,9 @@ int in_use_add(struct buffer *in_use, const char *path, struct error *err)
 	if (!path)
 		return 0;
 	inode = inode_of(path);
-	return buffer_append(in_use, &inode, sizeof(inode), err) ?:
-		       buffer_append(in_use, path, strlen(path) + 1, err);
+	if (buffer_append(in_use, &inode, sizeof(inode), err))
+		return -1;
+	return buffer_append(in_use, path, strlen(path) + 1, err);
 }
 
 int in_use_check(const struct buffer *in_use, const char *path, struct error *err)

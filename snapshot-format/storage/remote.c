@@ -399,10 +399,13 @@ static const struct byte_source_ops remote_ops = {
 static int set_up(struct remote *remote, struct error *err)
 {
 	struct sample edges[2] = { 0 };
-	int result = store_open(&remote->store, err)				 ?:
-			     object_open(&remote->object, remote->location, err) ?:
-			     object_identify(&remote->object, &remote->store, &remote->source.key,
-					     edges, err);
+	int result = store_open(&remote->store, err);
+
+	if (!result)
+		result = object_open(&remote->object, remote->location, err);
+	if (!result)
+		result = object_identify(&remote->object, &remote->store, &remote->source.key,
+					 edges, err);
 
 	remote->source.size_bytes = remote->object.size_bytes;
 	remote->chunk_count = howmany(remote->source.size_bytes, CHUNK_BYTES);
@@ -410,10 +413,12 @@ static int set_up(struct remote *remote, struct error *err)
 		result = fail(err, EFBIG,
 			      "%s is said to be over 8 TiB, which no snapshot is; check the URL",
 			      remote->source.name);
-	result = result								  ?:
-			 page_set_init(&remote->read, remote->chunk_count, err)	  ?:
-			 page_set_init(&remote->hinted, remote->chunk_count, err) ?:
-			 page_set_init(&remote->fetching, remote->chunk_count, err);
+	if (!result)
+		result = page_set_init(&remote->read, remote->chunk_count, err);
+	if (!result)
+		result = page_set_init(&remote->hinted, remote->chunk_count, err);
+	if (!result)
+		result = page_set_init(&remote->fetching, remote->chunk_count, err);
 	for (struct sample *edge = edges; edge < edges + ARRAY_SIZE(edges); edge++) {
 		uint64_t first = howmany(edge->offset, CHUNK_BYTES),
 			 skip_bytes = first * CHUNK_BYTES - edge->offset;

@@ -24,12 +24,12 @@ static void migrate(void *context, struct qmp_request *request, json_object *arg
 	const char *address = json_get_text(arguments, "address") ?: "";
 	struct endpoint endpoint;
 	bool plain;
+	int result = json_get_flag(arguments, "plain", &plain, &fuzz_err);
 
-	qmp_conclude(request,
-		     json_get_flag(arguments, "plain", &plain, &fuzz_err) ?:
-			     endpoint_parse(&endpoint, address, json_get_text(arguments, "key"),
-					    plain, &fuzz_err),
-		     &fuzz_err);
+	if (!result)
+		result = endpoint_parse(&endpoint, address, json_get_text(arguments, "key"), plain,
+					&fuzz_err);
+	qmp_conclude(request, result, &fuzz_err);
 }
 
 static void balloon(void *context, struct qmp_request *request, json_object *arguments)

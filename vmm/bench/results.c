@@ -131,5 +131,7 @@ int results_write_csv(const struct results *results, struct output *output, stru
 			result = output_printf(output, err, ",%.12g",
 					       results->samples[i].values[metric]);
 	}
-	return result ?: output_printf(output, err, "\n") ?: output_commit(output, err);
+	if (result || output_printf(output, err, "\n"))
+		return -1;
+	return output_commit(output, err);
 }

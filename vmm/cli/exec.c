@@ -55,7 +55,8 @@ static int attach(struct agent *agent, int fd, struct error *err)
 			result = fail(err, EAGAIN,
 				      "the guest is paused; start it with 'thaw resume'");
 		client.stream.fd_to_send = fd;
-		result = result ?: qmp_call(&client, "thaw-vsock-attach", NULL, NULL, err);
+		if (!result)
+			result = qmp_call(&client, "thaw-vsock-attach", NULL, NULL, err);
 		json_object_put(status);
 		qmp_disconnect(&client);
 	}
@@ -83,8 +84,9 @@ static int run(const struct command *command, int argc, char **argv)
 		status = cli_check_command(command, words, wait, &wait_s);
 	if (status != CLI_GO_ON)
 		return status;
-	status = agent_connect(&remote.agent, wait_s, &err) ?:
-			 agent_run(&remote.agent, words, 0, &err);
+	status = agent_connect(&remote.agent, wait_s, &err);
+	if (!status)
+		status = agent_run(&remote.agent, words, 0, &err);
 	agent_close(&remote.agent);
 	return status < 0 ? report_error(&err) : status;
 }

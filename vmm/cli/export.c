@@ -28,8 +28,9 @@ static int export(struct snapshot *snapshot, const char *path, bool salvage, str
 	if (!output)
 		return -1;
 	progress = meter_start(&meter, "writing");
-	result = raw_write(output, &snapshot->pages, salvage, &progress, &bad_pages, err) ?:
-			 output_commit(output, err);
+	result = raw_write(output, &snapshot->pages, salvage, &progress, &bad_pages, err);
+	if (!result)
+		result = output_commit(output, err);
 	meter_stop(&meter);
 	output_close(output);
 	if (!result && bad_pages)

@@ -84,7 +84,9 @@ int console_put(struct console *console, char byte, struct error *err)
 	int result;
 
 	pthread_mutex_lock(&console->lock);
-	result = buffer_append(&console->unwritten, &byte, 1, err) ?: completes_text(console, byte);
+	result = buffer_append(&console->unwritten, &byte, 1, err);
+	if (!result)
+		result = completes_text(console, byte);
 	console->has_unwritten = true;
 	console->mid_line = byte != '\n';
 	pthread_mutex_unlock(&console->lock);

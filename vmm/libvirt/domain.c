@@ -257,7 +257,9 @@ static int take_option(struct domain *domain, char **arguments, struct error *er
 		if (!properties)
 			return -1;
 		json_object_array_add(domain->parsed, properties);
-		return apply(domain, &options[i], properties, err) ?: 2;
+		if (apply(domain, &options[i], properties, err))
+			return -1;
+		return 2;
 	}
 	if (!strcmp(*arguments, "-no-acpi"))
 		return fail(

@@ -87,7 +87,9 @@ static int restore(struct emulator *emulator, int fd, const char *name, struct e
 	int result = snapshot ? session_restore_from(session, snapshot, strategy, err) : -1;
 
 	snapshot_close(snapshot);
-	return result ?: check_shape(emulator, err);
+	if (result)
+		return -1;
+	return check_shape(emulator, err);
 }
 
 /* As a <kernel>, a snapshot gets from libvirt all the access that we need to it. */

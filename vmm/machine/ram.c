@@ -174,8 +174,10 @@ int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
 	int result =
-		space_state_copy_trace(pager_client_state(ram->memory.client), trace, NULL, err) ?:
-			capture_mark_writes(&spec, trace, err);
+		space_state_copy_trace(pager_client_state(ram->memory.client), trace, NULL, err);
+
+	if (!result)
+		result = capture_mark_writes(&spec, trace, err);
 
 	page_source_put(spec.backing);
 	return result;

@@ -13,9 +13,10 @@ int machine_store_model(const struct machine *machine, struct buffer *state, str
 {
 	const struct cpuid *cpuid = &machine->cpuid;
 
-	return state_put(state, "machine", 0, &machine->model, sizeof(machine->model), err) ?:
-		       state_put(state, "cpuid", 0, cpuid->entries,
-				 cpuid->count * sizeof(*cpuid->entries), err);
+	if (state_put(state, "machine", 0, &machine->model, sizeof(machine->model), err))
+		return -1;
+	return state_put(state, "cpuid", 0, cpuid->entries, cpuid->count * sizeof(*cpuid->entries),
+			 err);
 }
 
 /* Devices go first: should input come in meanwhile, its interrupt is at worst a spurious one. */

@@ -94,7 +94,7 @@ int qmp_call(struct qmp_client *client, const char *command, json_object *argume
 	json_add_text(message, "execute", command);
 	if (arguments)
 		json_object_object_add(message, "arguments", arguments);
-	status = qmp_stream_send(&client->stream, message, err) ?: 1;
+	status = qmp_stream_send(&client->stream, message, err) ? -1 : 1;
 	json_object_put(message);
 
 	while (status > 0) {

@@ -7,8 +7,9 @@
 
 static int point_at_kernel(struct machine *machine, struct boot_entry entry, struct error *err)
 {
-	return platform_prepare_boot(machine, err) ?:
-						     boot_start_vcpu(&machine->vcpus[0], entry, err);
+	if (platform_prepare_boot(machine, err))
+		return -1;
+	return boot_start_vcpu(&machine->vcpus[0], entry, err);
 }
 
 int session_boot(struct session *session, const struct boot_config *config, uint64_t ram_bytes,

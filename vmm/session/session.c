@@ -206,7 +206,9 @@ static int get_under_way(struct session *session, struct error *err)
 
 		loop_add(&session->loop, &session->waking_watch);
 	}
-	return virtio_bus_start(machine, err) ?: agent_task_start(&session->agent_task, err);
+	if (virtio_bus_start(machine, err))
+		return -1;
+	return agent_task_start(&session->agent_task, err);
 }
 
 static void on_machine_event(struct watch *watch)
@@ -327,8 +329,10 @@ int session_confine(struct session *session, struct error *err)
 static int write_trace(struct session *session, struct error *err)
 {
 	struct trace trace = { 0 };
-	int result = ram_get_trace(&session->ram, &trace, err) ?:
-			     trace_write(&trace, session->record, err);
+	int result = ram_get_trace(&session->ram, &trace, err);
+
+	if (!result)
+		result = trace_write(&trace, session->record, err);
 
 	trace_free(&trace);
 	return result;
@@ -363,9 +367,11 @@ static int mark_outputs_in_use(struct session *session, struct error *err)
 	const struct session_options *options = &session->options;
 	struct buffer *in_use = &session->files.in_use;
 
-	return in_use_add(in_use, options->stats, err)		?:
-		       in_use_add(in_use, options->record, err) ?:
-		       in_use_add(in_use, options->console, err);
+	if (in_use_add(in_use, options->stats, err))
+		return -1;
+	if (in_use_add(in_use, options->record, err))
+		return -1;
+	return in_use_add(in_use, options->console, err);
 }
 
 int session_run(struct session *session)

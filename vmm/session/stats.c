@@ -112,5 +112,7 @@ int stats_write(json_object *stats, struct output *output, struct error *err)
 	int result = output_printf(output, err, "%s\n", json_pretty(stats));
 
 	json_object_put(stats);
-	return result ?: output_commit(output, err);
+	if (result)
+		return -1;
+	return output_commit(output, err);
 }

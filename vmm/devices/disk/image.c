@@ -142,9 +142,11 @@ static int digest(struct disk_image *image, uint8_t *piece, const struct progres
 			continue;
 		}
 		for (end = MIN(end, image->size_bytes); !result && offset < end;
-		     offset += WINDOW_BYTES)
-			result = add_piece(image, identity, piece, offset, err) ?:
-					 progress_report(progress, offset, image->size_bytes, err);
+		     offset += WINDOW_BYTES) {
+			result = add_piece(image, identity, piece, offset, err);
+			if (!result)
+				result = progress_report(progress, offset, image->size_bytes, err);
+		}
 	}
 	identity_end(identity, image->known.digest);
 	return result;

@@ -281,11 +281,12 @@ int overlay_merge(struct overlay *top, struct overlay *under, struct error *err)
 	for (uint64_t window = 0; !result && window < top->fresh.window_count; window++) {
 		result = page_reader_read(reader, window, page_set_get(&top->fresh, window), &pages,
 					  err);
-		for_each_run(run, pages.data)
-			result = result ?:
-					  write_pages(under, pages.bytes[mask_first(run)],
-						      window * WINDOW_PAGES + mask_first(run),
-						      mask_count(run), err);
+		for_each_run(run, pages.data) {
+			if (!result)
+				result = write_pages(under, pages.bytes[mask_first(run)],
+						     window * WINDOW_PAGES + mask_first(run),
+						     mask_count(run), err);
+		}
 	}
 	page_reader_close(reader);
 	return result;

@@ -91,7 +91,9 @@ int virtqueue_peek(const struct virtqueue *queue, struct ram *ram, struct reques
 		      &request->head, sizeof(request->head)))
 		return unreachable(err);
 	request->offered = end;
-	return read_chain(queue, ram, request, err) ?: 1;
+	if (read_chain(queue, ram, request, err))
+		return -1;
+	return 1;
 }
 
 int virtqueue_finish(struct virtqueue *queue, struct ram *ram, const struct request *request,

@@ -204,7 +204,9 @@ static int give_packet(struct vsock *vsock, struct link *link, struct error *err
 		else
 			vsock->reset_count++;
 	}
-	return virtio_finish(&vsock->virtio, QUEUE_RECEIVE, size_bytes, err) ?: 1;
+	if (virtio_finish(&vsock->virtio, QUEUE_RECEIVE, size_bytes, err))
+		return -1;
+	return 1;
 }
 
 /* Links take turns, a packet each. Resets go first, since their ports may be in use again. */

@@ -193,6 +193,7 @@ int boot_start_vcpu(struct vcpu *vcpu, struct boot_entry entry, struct error *er
 		sregs.cs.l = 1;
 		sregs.cs.db = 0;
 	}
-	return kvm_call(vcpu->fd, KVM_SET_SREGS, &sregs, err) ?:
-		       kvm_call(vcpu->fd, KVM_SET_REGS, &regs, err);
+	if (kvm_call(vcpu->fd, KVM_SET_SREGS, &sregs, err))
+		return -1;
+	return kvm_call(vcpu->fd, KVM_SET_REGS, &regs, err);
 }

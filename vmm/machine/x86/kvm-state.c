@@ -124,8 +124,9 @@ int kvm_state_save(struct machine *machine, struct buffer *state, struct error *
 		    state_put(state, "irqchip", i, &chip, sizeof(chip), err))
 			return -1;
 	}
-	return kvm_call(machine->vm_fd, KVM_GET_CLOCK, &clock, err) ?:
-		       state_put(state, "clock", 0, &clock, sizeof(clock), err);
+	if (kvm_call(machine->vm_fd, KVM_GET_CLOCK, &clock, err))
+		return -1;
+	return state_put(state, "clock", 0, &clock, sizeof(clock), err);
 }
 
 /* The guest's clock goes on from where it stopped, however long ago that was. */

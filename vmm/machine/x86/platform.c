@@ -33,8 +33,9 @@ int platform_set_memory(struct machine *machine, struct error *err)
 {
 	uint64_t ram_bytes = machine->ram->memory.size_bytes;
 
-	return add_memory(machine, 0, 0, low_ram_bytes(ram_bytes), err) ?:
-		       add_memory(machine, 1, low_ram_bytes(ram_bytes), ram_bytes, err);
+	if (add_memory(machine, 0, 0, low_ram_bytes(ram_bytes), err))
+		return -1;
+	return add_memory(machine, 1, low_ram_bytes(ram_bytes), ram_bytes, err);
 }
 
 int platform_take_dirty_log(struct machine *machine, struct page_set *set, struct error *err)
@@ -149,6 +150,7 @@ int platform_prepare_boot(struct machine *machine, struct error *err)
 		    !msr_write(vcpu, MSR_MISC_ENABLE, misc | MISC_FAST_STRINGS))
 			return fail(err, EIO, "KVM refuses the MSRs that a guest boots with");
 	}
-	return mask_pic(machine, KVM_IRQCHIP_PIC_MASTER, err) ?:
-		       mask_pic(machine, KVM_IRQCHIP_PIC_SLAVE, err);
+	if (mask_pic(machine, KVM_IRQCHIP_PIC_MASTER, err))
+		return -1;
+	return mask_pic(machine, KVM_IRQCHIP_PIC_SLAVE, err);
 }

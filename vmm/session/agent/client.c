@@ -121,7 +121,9 @@ static int expect(struct agent *agent, enum agent_message type, uint64_t deadlin
 {
 	struct agent_header header;
 
-	return receive(agent, &header, deadline_ns, err) ?: header.type == type ? 0 : nonsense(err);
+	if (receive(agent, &header, deadline_ns, err))
+		return -1;
+	return header.type == type ? 0 : nonsense(err);
 }
 
 static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct error *err)

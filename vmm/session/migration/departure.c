@@ -190,9 +190,11 @@ static void *depart(void *argument)
 	struct changes changes = { 0 };
 
 	pthread_setname_np(pthread_self(), "thaw-migrate");
-	departure->status = page_set_init(&changes.before, page_count, err)	   ?:
-				    page_set_init(&changes.since, page_count, err) ?:
-				    migrate(departure, &changes, err);
+	departure->status = page_set_init(&changes.before, page_count, err);
+	if (!departure->status)
+		departure->status = page_set_init(&changes.since, page_count, err);
+	if (!departure->status)
+		departure->status = migrate(departure, &changes, err);
 	if (departure->status)
 		add_outcome(
 			err,

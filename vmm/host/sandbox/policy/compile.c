@@ -51,14 +51,20 @@ static bool print_filter(const char *name, const struct rule *own_rules, bool sa
 	FILE *file = tmpfile();
 	int result = filter && file ? 0 : -errno;
 
-	result = result ?: seccomp_attr_set(filter, SCMP_FLTATR_ACT_BADARCH, SCMP_ACT_TRAP);
-	result = result ?: seccomp_attr_set(filter, SCMP_FLTATR_CTL_OPTIMIZE, BINARY_TREE);
-	result = result ?: add_rules(filter, common_rules);
-	result = result ?: add_rules(filter, own_rules);
-	if (sanitized)
-		result = result ?: add_rules(filter, sanitizer_rules);
-	result = result ?: seccomp_export_bpf(filter, fileno(file));
-	result = result ?: print_code(name, file);
+	if (!result)
+		result = seccomp_attr_set(filter, SCMP_FLTATR_ACT_BADARCH, SCMP_ACT_TRAP);
+	if (!result)
+		result = seccomp_attr_set(filter, SCMP_FLTATR_CTL_OPTIMIZE, BINARY_TREE);
+	if (!result)
+		result = add_rules(filter, common_rules);
+	if (!result)
+		result = add_rules(filter, own_rules);
+	if (!result && sanitized)
+		result = add_rules(filter, sanitizer_rules);
+	if (!result)
+		result = seccomp_export_bpf(filter, fileno(file));
+	if (!result)
+		result = print_code(name, file);
 	if (result)
 		fprintf(stderr, "cannot compile the %s filter: %s\n", name, strerror(-result));
 	if (file)
