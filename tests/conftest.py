@@ -9,6 +9,7 @@ import pytest
 import watchdog
 from web import Nginx, Proxy
 
+pytest_plugins = ["suites"]
 pytest.register_assert_rewrite(
     "accidents", "clients", "daemons", "harness", "machines", "domains", "virtio"
 )

@@ -2,13 +2,14 @@
 
 UNIT_TESTS := $(filter-out test-sandbox,$(patsubst tests/unit/%.c,%,$(wildcard tests/unit/test-*.c)))
 THREADED_TESTS := test-format test-library test-pager test-share
+OLD_KERNEL_TESTS := build/test-pager build/test-share build/test-fill
 UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 	$(filter-out vmm/cli/main.c,$(SOURCES)) $(filter %/api.c,$(LIBRARY_SOURCES))
 LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-functions test-linux test-container test-tiny test-interop test-changes test-migration \
+SUITES := test-libvirt test-linux test-container test-functions test-tiny test-interop test-changes test-migration \
 	test-old-kernel test-threads test-damage test-unit test-fuzz
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
@@ -18,12 +19,16 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test soak soak-pager soak-linux bench lint lint-format lint-scripts lint-python $(SUITES)
+.PHONY: test check check-unit check-files soak soak-pager soak-linux bench lint lint-includes \
+	lint-format lint-scripts lint-python $(SUITES)
 
 test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
-soak: ## set up, then restore 1,000 times on the pager and 100 times in Linux
+check: ## set up, then run the quick tests that need no VM, for use while editing
+	@$(call set_up,build test,--output-sync=target --keep-going check-unit check-files lint-includes)
+
+soak: ## set up, then restore over 1,000 times, and repeat the tests that could stall
 	@$(call set_up,build images lab test,soak-pager)
 	@$(call set_up,build images lab test,soak-linux)
 
@@ -84,49 +89,53 @@ soak-pager: build/soak-pager build/asan/soak-pager build/linux.thaw
 	$(WITH_UFFD) sh -ec 'for test in build build/asan; do $$test/soak-pager build/linux.thaw; done'
 
 soak-linux: build/asan/thaw $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/soak
+	$(WITH_KVM) $(PYTEST) tests/soak --suite soak
 
 test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw $(TEST_GUESTS) $(LAB)
 	$(WITH_UFFD) $(FIXED_LAYOUT) sh -ec 'for test; do $$test; done' sh $(THREADED_TESTS:%=build/tsan/%)
-	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm \
-		-k 'pause_resume or own_file or in_flight or sent_again or own_view'
+	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm --suite threads
 
 test-interop: build/asan/thaw build/client $(DEB) $(TEST_GUESTS) $(LAB)
-	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop
+	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop --suite interop
 
 test-tiny: build/asan/thaw $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm \
-		-k 'not (linux or libvirt or 256 or test_changes or test_saving or test_migration)'
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm --suite tiny
 
 test-migration: build/asan/thaw $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm/test_migration.py
+	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm --suite migration
 
 test-changes: $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm/test_changes.py tests/vm/test_saving.py
+	$(WITH_KVM) $(PYTEST) tests/vm --suite changes
 
 test-linux: $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm -k '(linux or 256) and not (functions or container or images)'
+	$(WITH_KVM) $(PYTEST) tests/vm --suite linux
 
 test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm/test_libvirt.py
+	$(WITH_KVM) $(PYTEST) tests/vm --suite libvirt
 
-test-functions: $(DEB) $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm/test_linux_functions.py tests/vm/test_linux_images.py
+test-functions: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite functions
 
-test-container: $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm/test_linux_container.py
+test-container: $(DEB) $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite container
 
-test-old-kernel: build/thaw build/test-pager build/test-share build/test-fill build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'build/test-pager; build/test-share; build/test-fill; $(PYTEST) tests/vm tests/interop/test_serve.py \
-		-k "((poison.py or bad_page) and not linux) or clocks or share_pages or its_promises or lazy-uffd or filled-uffd or (one_instant and (lazy or filled))"'
+test-old-kernel: build/thaw $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
+	images/lab --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \
+		$(PYTEST) tests/vm tests/interop/test_serve.py --suite old-kernel'
+
+check-unit: $(UNIT_TESTS:%=build/%) build/thaw
+	$(WITH_UFFD) sh -ec 'for test; do $$test; done' sh $(UNIT_TESTS:%=build/%)
+
+check-files: build/thaw build/client
+	$(WITH_UFFD) env $(PYTEST) $(addprefix tests/interop/test_,files.py fixtures.py diffs.py usage.py)
 
 C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -name '*.[ch]'))
-SCRIPTS := .ci/run images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
+SCRIPTS := .ci/run tests/check-includes images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init $(wildcard images/make-*) docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
 TYPED_PYTHON := images/guest/python/main tests/bench tests/fuzz/seeds.py
 
 lint: ## set up, then check format, warnings, scripts and Python
-	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-scripts lint-python \
+	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-includes lint-scripts lint-python \
 		$(patsubst %,build/lint/%.ok,$(filter %.c,$(C_FILES))))
 	@echo "lint: no findings"
 
@@ -138,6 +147,9 @@ build/lint/%.ok: % $(filter %.h,$(C_FILES)) .clang-tidy Makefile
 
 lint-format:
 	clang-format --dry-run --Werror $(C_FILES)
+
+lint-includes:
+	tests/check-includes
 
 lint-scripts:
 	shellcheck --external-sources $(SCRIPTS)

@@ -225,6 +225,7 @@ def test_a_minor_fault_maps_what_the_page_cache_has(serve, snapshot, client):
 
 
 @pytest.mark.parametrize("memory", ["anonymous", "huge"])
+@pytest.mark.also("old-kernel")
 def test_a_bad_page_ends_whoever_touches_it(serve, snapshot, client, request, memory):
     if memory == "huge":
         request.getfixturevalue("huge_pages")

@@ -11,6 +11,8 @@ from machines import MIB
 from second_reader import Snapshot
 from virtio import WRITE, Disk, Driver
 
+pytestmark = pytest.mark.suite("changes")
+
 DATA = 32 * MIB
 MSR_KVM_WALL_CLOCK = 0x4B564D00
 HAS_ASYNCHRONOUS_PROTECTION = tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 7)
@@ -34,6 +36,7 @@ def check_diff(machine, path, *options):
 
 @pytest.mark.parametrize("tracking", ["uffd", "kvm"])
 @pytest.mark.parametrize("how", ["booted", "lazy", "--share", "filled"])
+@pytest.mark.also("old-kernel", how=["lazy", "filled"], tracking=["uffd"])
 def test_a_diff_has_the_writes_of_vcpus_kvm_and_devices_and_what_was_freed(
     monitor, start, how, tracking
 ):
@@ -138,6 +141,7 @@ def rounds_in(path, size):
 
 
 @pytest.mark.parametrize("how", ["booted", "lazy", "--share", "filled"])
+@pytest.mark.also("old-kernel", how=["lazy", "filled"])
 def test_a_live_snapshot_is_one_instant_of_a_guest_that_writes_hard(monitor, start, how):
     size = 48 * MIB  # more than the buffer for copies
     machine = monitor(memory="128M")
@@ -161,6 +165,8 @@ def test_a_live_snapshot_is_one_instant_of_a_guest_that_writes_hard(monitor, sta
         assert restored.ask("r", 100 * MIB) == 100 * MIB + 1
 
 
+@pytest.mark.also("threads")
+@pytest.mark.also("old-kernel")
 def test_a_live_snapshot_keeps_bad_pages_and_its_own_view_of_a_disk(monitor, start):
     Path("disk").write_bytes(bytes(MIB))
     machine = monitor("--disk", "disk,cow")

@@ -11,10 +11,13 @@ import pytest
 from harness import IMAGES, MONITOR, inspect, ready_for, refused, thaw, wait_until
 from machines import MIB, boot_arguments
 
+pytestmark = pytest.mark.suite("tiny")
+
 START, SIZE = 16 * MIB, 8 * MIB
 SUM = sum(range(START, START + SIZE, 4096))
 
 
+@pytest.mark.also("old-kernel")
 def test_clones_share_pages_but_no_writes_and_can_be_saved(monitor, start):
     machine = monitor()
     machine.ask("f", START, SIZE, 0)
@@ -68,6 +71,7 @@ def test_a_plain_restore_uses_a_filled_cache_and_makes_none(saved, start, share_
     assert "either" in refused("restore", saved, "--share", "--private", status=2)
 
 
+@pytest.mark.also("old-kernel")
 def test_a_filled_cache_is_mapped_huge_and_keeps_its_promises(saved, start):
     thaw("cache", "--fill", saved)
     clones = [start("restore", saved) for _ in range(2)]
@@ -88,6 +92,7 @@ def test_a_filled_cache_is_mapped_huge_and_keeps_its_promises(saved, start):
     assert b"snapshots: 1," in thaw("cache").stdout
 
 
+@pytest.mark.suite("linux")
 def test_a_linux_clone_that_is_killed_while_kvm_waits_for_a_page_spoils_nothing(start, proxy):
     """A fault goes to a worker of KVM's only if the guest takes interrupts, as Linux does."""
     machine = start(*boot_arguments(memory="128M"))

@@ -4,14 +4,19 @@ import json
 import socket
 from pathlib import Path
 
+import pytest
+
 from harness import MONITOR, inspect, refused, thaw
 from machines import MIB
+
+pytestmark = pytest.mark.suite("tiny")
 
 
 def status(machine):
     return thaw("status", machine.control).stdout.decode().strip()
 
 
+@pytest.mark.also("threads")
 def test_pause_resume_and_stop(monitor):
     machine = monitor("--stats", "stats.json", "--cpus", 2)
     watcher = machine.qmp()
@@ -108,6 +113,7 @@ def test_a_socket_in_use_is_kept_and_a_stale_one_is_replaced(monitor):
     thaw(*run)
 
 
+@pytest.mark.suite("linux")
 def test_stopping_during_a_save_of_256_gib_cancels_it(monitor):
     machine = monitor(memory="256G")
     saver, other = machine.qmp(), machine.qmp()

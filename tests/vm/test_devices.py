@@ -14,6 +14,8 @@ from machines import MIB
 from second_reader import Snapshot
 from virtio import INDIRECT, INTERRUPTS, NEXT, NOTIFY, WRITE, Disk, Driver
 
+pytestmark = pytest.mark.suite("tiny")
+
 DATA = 32 * MIB
 OK, IOERR, UNSUPPORTED = 0, 1, 2
 
@@ -88,6 +90,7 @@ def test_a_malformed_queue_stops_its_device_until_a_reset_and_nothing_else(monit
     assert machine.errors.read_text().count("\n") == 1 and "loops" in machine.story()
 
 
+@pytest.mark.also("threads")
 def test_a_request_in_flight_is_done_after_a_restore_into_pages_not_loaded(monitor, start, image):
     machine = monitor("--disk", f"{image},cow")
     disk = Disk(machine)
@@ -102,6 +105,7 @@ def test_a_request_in_flight_is_done_after_a_restore_into_pages_not_loaded(monit
     assert restored.ask("r", DATA) == DATA + 6 * MIB + 7
 
 
+@pytest.mark.also("old-kernel")
 def test_io_with_a_bad_page_fails_that_request_and_a_bad_ring_stops_it(monitor, start, image):
     machine = monitor("--disk", image)
     disk, before = Disk(machine), image.read_bytes()

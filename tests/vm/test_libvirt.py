@@ -11,6 +11,8 @@ from domains import Guest, ask, daemon, define, make_disk
 from harness import TOP, inspect, refused, thaw, wait_until
 from machines import MIB
 
+pytestmark = pytest.mark.suite("libvirt")
+
 DEVICES = 'cgroup_device_acl = ["/dev/null", "/dev/urandom", "/dev/ptmx", "/dev/kvm"{}]'
 WITH_USERFAULTFD = DEVICES.format(', "/dev/userfaultfd"')
 

@@ -8,6 +8,8 @@ import pytest
 from harness import IMAGES, inspect, thaw
 from machines import GIB, check_long_input
 
+pytestmark = pytest.mark.suite("linux")
+
 
 @pytest.fixture
 def linux(start):

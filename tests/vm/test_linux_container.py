@@ -14,6 +14,8 @@ import pytest
 from harness import IMAGES, THAW, TIME_LIMIT, thaw, wait_until
 from machines import boot_arguments
 
+pytestmark = pytest.mark.suite("container")
+
 AGENT = "$(pidof init | tr ' ' '\\n' | grep -vx 1)"
 
 

@@ -14,6 +14,8 @@ import pytest
 from harness import THAW, TIME_LIMIT, inspect, refused, thaw, wait_until
 from machines import MIB, boot_arguments
 
+pytestmark = pytest.mark.suite("functions")
+
 NOISE = random.Random(1).randbytes(3 * MIB)
 
 

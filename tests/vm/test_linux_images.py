@@ -13,12 +13,14 @@ import pytest
 from harness import IMAGES, TIME_LIMIT, TOP, thaw
 from machines import MIB, boot_arguments
 
+pytestmark = pytest.mark.suite("container")
+
 CAP_NET_RAW, NO_ID = 13, 2**32 - 1
 ACL = [(1, 6, NO_ID), (2, 4, 77), (4, 0, NO_ID), (16, 4, NO_ID), (32, 0, NO_ID)]
 EXPECTED = {
     "security.capability": struct.pack("<5I", 0x2000001, 1 << CAP_NET_RAW, 0, 0, 0),
     "user.a note": b"two\nlines",
-    "system.posix_acl_access": struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *e) for e in ACL),
+    "system.posix_acl_access": b"\2\0\0\0" + b"".join(struct.pack("<HHI", *e) for e in ACL),
 }
 ATTRIBUTES = {
     "SCHILY.xattr.security.capability": EXPECTED["security.capability"].decode(),
@@ -28,7 +30,8 @@ ATTRIBUTES = {
 
 
 def check_attributes(printed):
-    assert {f"{name}={value.hex()}" for name, value in EXPECTED.items()} <= set(printed.splitlines())
+    expected = {f"{name}={value.hex()}" for name, value in EXPECTED.items()}
+    assert expected <= set(printed.splitlines())
 
 
 @pytest.fixture

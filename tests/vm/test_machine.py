@@ -19,6 +19,8 @@ from harness import MONITOR, THAW, TIME_LIMIT, refused, thaw
 from machines import GIB, MIB
 from second_reader import Snapshot
 
+pytestmark = pytest.mark.suite("tiny")
+
 RUN = ["run", "--kernel", MONITOR, "--memory", "64M"]
 POWER_OFF = b"o600 34 0\n"
 
@@ -104,6 +106,7 @@ def test_the_terminal_is_raw_and_is_left_as_it_was_found(start, ending, status):
     assert termios.tcgetattr(theirs) == before
 
 
+@pytest.mark.suite("linux")
 def test_ram_goes_around_the_hole_up_to_256_gib(monitor, start):
     places = [3 * GIB - 8, 4 * GIB, 257 * GIB - 8]
     machine = monitor(memory="256G")

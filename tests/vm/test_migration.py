@@ -13,6 +13,8 @@ from relay import Relay
 from second_reader import Snapshot
 from virtio import Disk
 
+pytestmark = pytest.mark.suite("migration")
+
 DATA, SIZE, PAGES = 32 * MIB, 16 * MIB, 16384
 SEED = 0x7465726365735F5F
 SUM = sum(SEED + at for at in range(DATA, DATA + SIZE, 4096)) % 2**64
@@ -109,6 +111,7 @@ def test_a_guest_runs_before_its_pages_come_and_none_is_sent_twice(source, start
 
 @pytest.mark.parametrize("tracking", ["uffd", "kvm"])
 @pytest.mark.parametrize("how", ["booted", "filled"])
+@pytest.mark.also("old-kernel", how=["filled"], tracking=["uffd"])
 def test_a_pre_copy_is_followed_by_just_what_was_written_since(
     source, start, destination, key, how, tracking
 ):
@@ -207,6 +210,7 @@ def test_a_snapshot_that_falls_due_while_memory_arrives_waits_for_it(source, des
     assert Snapshot(Path("due")).ram()[DATA : DATA + 32] == SECRET
 
 
+@pytest.mark.also("threads")
 def test_a_page_that_is_damaged_on_its_way_is_sent_again(source, destination):
     old, new, relay = source(), destination(), Relay("in.sock", damage_at=4 * MIB)
     assert Migration(old, relay.address, "--plain").result()["reconnections"] == 1

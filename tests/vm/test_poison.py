@@ -10,15 +10,19 @@ from harness import IMAGES, inspect, thaw
 from machines import GIB, MIB
 from second_reader import Snapshot, damage_page
 
+pytestmark = pytest.mark.suite("tiny")
+
 START = 16 * MIB
 
 
+@pytest.mark.also("old-kernel")
 def test_the_fallback_is_in_use_just_on_old_kernels():
     release = tuple(map(int, os.uname().release.split(".")[:2]))
     assert (b"fallback" in thaw("doctor").stdout) == (release < (6, 6))
 
 
 @pytest.mark.parametrize("options", ["--prefetch hot", "--eager"])
+@pytest.mark.also("old-kernel")
 def test_a_machine_check_names_each_bad_page_and_they_stay_bad(monitor, start, options):
     machine = monitor(memory="5G")
     machine.ask("f", START, MIB, 0)
@@ -41,6 +45,7 @@ def test_a_machine_check_names_each_bad_page_and_they_stay_bad(monitor, start, o
         machine = start("restore", path, *options.split())
 
 
+@pytest.mark.also("old-kernel")
 def test_a_guest_that_cannot_take_a_machine_check_is_stopped_with_a_message(monitor, start):
     thaw("pack", monitor().save("a"), "-o", "a", "--bad-page", 4096)
     machine = start("restore", "a")
@@ -48,6 +53,7 @@ def test_a_guest_that_cannot_take_a_machine_check_is_stopped_with_a_message(moni
     assert "touched bad page 4096" in machine.finish(1)
 
 
+@pytest.mark.also("old-kernel")
 def test_a_bad_page_in_an_emulated_instruction_yields_no_bytes(monitor, start):
     machine = monitor()
     machine.ask("k")
@@ -56,6 +62,7 @@ def test_a_bad_page_in_an_emulated_instruction_yields_no_bytes(monitor, start):
     assert done.stdout == b"" and b"used bad page 4096" in done.stderr
 
 
+@pytest.mark.suite("linux")
 def test_in_linux_only_the_processes_that_touch_bad_pages_die(start):
     machine = start(
         "run",

@@ -9,6 +9,8 @@ import pytest
 from harness import inspect, thaw
 from machines import MIB
 
+pytestmark = pytest.mark.suite("tiny")
+
 DATA = 32 * MIB
 
 

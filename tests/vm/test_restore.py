@@ -11,6 +11,8 @@ from harness import MONITOR, refused, thaw, wait_until
 from machines import MIB
 from second_reader import Snapshot
 
+pytestmark = pytest.mark.suite("tiny")
+
 START, SIZE, SEED = 16 * MIB, 8 * MIB, 7
 FIRST_PAGE = START // 4096
 SUM = sum(range(START + SEED, START + SEED + SIZE, 4096))
@@ -63,6 +65,7 @@ def test_registers_and_msrs_survive_three_generations(monitor, start):
 
 
 @pytest.mark.parametrize("tsc", [9 * 10**8, 2**50], ids=["young", "old"])
+@pytest.mark.also("old-kernel")
 def test_the_clocks_go_on_from_where_they_were_saved(monitor, start, tsc):
     machine = monitor()
     machine.ask("M", MSR_KVM_CLOCK, START | 1)
@@ -159,6 +162,7 @@ def test_prefault_maps_the_hot_set_first_and_passes_over_what_is_bad(filled, sta
     assert stats["phases_ms"]["prefault"] > 0
 
 
+@pytest.mark.also("threads")
 def test_a_partly_loaded_guest_is_saved_whole_even_over_its_own_file(filled, start):
     machine = start("restore", filled)
     machine.ask("w", START, START + SEED + 1)

@@ -16,6 +16,8 @@ from machines import MIB
 from second_reader import Snapshot
 from virtio import Disk
 
+pytestmark = pytest.mark.suite("changes")
+
 DATA, SIZE = 16 * MIB, 2 * MIB
 
 

@@ -13,6 +13,8 @@ from peer import OFFER, STATE, greet, message
 from second_reader import Snapshot, pack_records
 from virtio import Disk
 
+pytestmark = pytest.mark.suite("tiny")
+
 FILTERED = {(2, 1)}
 
 VM_CAPS = {"prefix": caps(2**30), "program": PLAIN_THAW}
