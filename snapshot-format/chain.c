@@ -305,10 +305,16 @@ int snapshot_make_link(struct parent_facts parent, const char *path, struct buff
 	return buffer_append(link, target + shared, strlen(target + shared), err);
 }
 
+static const char *role_of(const struct snapshot *snapshot)
+{
+	return snapshot == snapshot->top ? "the snapshot that is being read" :
+					   "a parent of the snapshot that is being read";
+}
+
 int snapshot_check_output(const struct snapshot *snapshot, const char *output, struct error *err)
 {
 	for (; snapshot; snapshot = snapshot->parent) {
-		if (output_check_distinct(output, snapshot->bytes->name, err))
+		if (output_check_distinct(output, snapshot->bytes->name, role_of(snapshot), err))
 			return -1;
 	}
 	return 0;
@@ -317,7 +323,7 @@ int snapshot_check_output(const struct snapshot *snapshot, const char *output, s
 int snapshot_list_files(const struct snapshot *snapshot, struct buffer *in_use, struct error *err)
 {
 	for (; snapshot; snapshot = snapshot->parent) {
-		if (in_use_add(in_use, snapshot->bytes->name, err))
+		if (in_use_add(in_use, snapshot->bytes->name, role_of(snapshot), err))
 			return -1;
 	}
 	return 0;

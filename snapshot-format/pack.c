@@ -17,7 +17,7 @@ static int build_hot_set(struct snapshot_spec *spec, const char *output, const c
 	if (!traces)
 		return -1;
 	for (size_t i = 0; !result && i < count; i++) {
-		result = output_check_distinct(output, paths[i], err);
+		result = output_check_distinct(output, paths[i], "one of the traces", err);
 		if (!result)
 			result = trace_read(&traces[i], paths[i], page_count, err);
 	}
@@ -52,7 +52,8 @@ int pack_prepare(struct snapshot_spec *spec, struct snapshot *file, const char *
 	if (trace_count && build_hot_set(spec, output, trace_paths, trace_count, err))
 		return -1;
 	if (!file)
-		return output_check_distinct(output, spec->pages->name, err);
+		return output_check_distinct(output, spec->pages->name,
+					     "the image that is being packed", err);
 
 	/* The RAM is the same, so the diffs of this snapshot are diffs of the new one too. */
 	spec->ram_id = file->footer.ram_id;

@@ -101,4 +101,5 @@ int channel_expect(struct channel *channel, enum message_type type, struct messa
 		   struct error *err);
 
 #define fail_protocol(err) \
-	fail(err, EPROTO, "the other side does not keep to the protocol; use the same thaw on both")
+	fail(err, EPROTO,  \
+	     "the other side does not follow the protocol; use the same version of thaw on both sides")

@@ -26,8 +26,7 @@ static int check_hello(struct source_listener *listener, struct channel *channel
 	channel->deadline_ns = 0;
 	listener->hello = *hello;
 	if (role && !resuming && hello->attempt) {
-		error_set(err, ESRCH,
-			  "the destination has been started anew, and no longer has the guest");
+		error_set(err, ESRCH, "the destination was restarted, and no longer has the guest");
 		channel_send_error(channel, err);
 		return -1;
 	}
@@ -47,7 +46,7 @@ static int accept_one(const struct source_listener *listener, uint64_t deadline_
 		if (now_ns >= deadline_ns)
 			return fail(
 				err, ETIMEDOUT,
-				"the source has been out of reach for %u seconds, the --outage-limit",
+				"the source has been out of reach for %u seconds, which is the --outage-limit",
 				listener->config->outage_limit_s);
 		poll(polled, ARRAY_SIZE(polled),
 		     howmany(MIN(deadline_ns - now_ns, NS_PER_S), NS_PER_MS));

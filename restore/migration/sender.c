@@ -416,7 +416,7 @@ static int reconnect(struct sender *sender, struct error *err)
 		if (monotonic_ns() > deadline_ns)
 			return fail(
 				err, ETIMEDOUT,
-				"the destination has been out of reach for %u seconds, the --outage-limit",
+				"the destination has been out of reach for %u seconds, which is the --outage-limit",
 				config->outage_limit_s);
 	}
 	sender->counters.reconnections++;

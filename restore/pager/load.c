@@ -321,8 +321,9 @@ static int serve_fault(struct pager_client *client, const struct uffd_msg *messa
 			       fail_errno(err, "cannot pass on a write fault") :
 			       0;
 	if (flags & UFFD_PAGEFAULT_FLAG_WP)
-		return fail(err, ENOTSUP,
-			    "the userfaultfd reports write protection, which is not ours to lift");
+		return fail(
+			err, ENOTSUP,
+			"the userfaultfd reported a write-protection fault, which thaw does not handle for a client");
 	while (space_answer(&client->space, &fault, err)) {
 		if (!persist(client, &deadline_ns, err))
 			return -1;

@@ -11,8 +11,9 @@ static uint8_t *map_huge(uint64_t size_bytes, struct error *err)
 	void *host;
 
 	if (size_bytes % HUGE_PAGE_BYTES) {
-		error_set(err, EINVAL,
-			  "huge pages need RAM that is a multiple of 2 MiB; do without them");
+		error_set(
+			err, EINVAL,
+			"huge pages need RAM that is a multiple of 2 MiB; change its size, or do not use huge pages");
 		return NULL;
 	}
 	/* They are reserved now, so that none can be lacking later. */

@@ -128,7 +128,7 @@ static int begin(struct attempt *attempt, struct error *err)
 	}
 	return fail(
 		err, EPROTO,
-		"%s came with another range than was asked for; use a server that supports range requests",
+		"the server of %s sent the wrong range; use a server that supports range requests",
 		attempt->http->name);
 }
 

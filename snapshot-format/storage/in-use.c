@@ -58,7 +58,7 @@ static bool same_file(const char *a, const char *b)
 	       first.st_ino == second.st_ino && !strcmp(first_leaf, second_leaf);
 }
 
-int output_check_distinct(const char *path, const char *other, struct error *err)
+int output_check_distinct(const char *path, const char *other, const char *role, struct error *err)
 {
 	int fd = path ? output_descriptor(path) : -1;
 
@@ -71,12 +71,13 @@ int output_check_distinct(const char *path, const char *other, struct error *err
 	    (fd >= 0 && output_descriptor(other) >= 0 &&
 	     (fcntl(output_descriptor(other), F_GETFL) & O_ACCMODE) == O_WRONLY))
 		return 0;
-	if (same_file(path, other))
-		return fail(
-			err, EINVAL,
-			"writing %s would replace %s, which is in use here too; choose another name",
-			path, other);
-	return 0;
+	if (!same_file(path, other))
+		return 0;
+	if (!strcmp(path, other))
+		return fail(err, EINVAL, "cannot overwrite %s: it is %s; choose another name", path,
+			    role);
+	return fail(err, EINVAL, "cannot overwrite %s: it is %s, %s; choose another name", path,
+		    role, other);
 }
 
 static ino_t inode_of(const char *path)
@@ -86,31 +87,37 @@ static ino_t inode_of(const char *path)
 	return stat(path, &status) ? 0 : status.st_ino;
 }
 
-/* An entry is an inode number, or 0 for a file that is yet to be made, and then a name. */
-int in_use_add(struct buffer *in_use, const char *path, struct error *err)
+/* In a list, each is followed by the file's name. */
+struct entry {
+	ino_t inode; /* 0 for a file that is yet to be made */
+	const char *role;
+};
+
+int in_use_add(struct buffer *in_use, const char *path, const char *role, struct error *err)
 {
-	ino_t inode;
+	struct entry entry = { .role = role };
 
 	if (!path)
 		return 0;
-	inode = inode_of(path);
-	if (buffer_append(in_use, &inode, sizeof(inode), err))
+	entry.inode = inode_of(path);
+	if (buffer_append(in_use, &entry, sizeof(entry), err))
 		return -1;
 	return buffer_append(in_use, path, strlen(path) + 1, err);
 }
 
 int in_use_check(const struct buffer *in_use, const char *path, struct error *err)
 {
-	if (output_check_distinct(path, NULL, err))
+	if (output_check_distinct(path, NULL, NULL, err))
 		return -1;
 	for (size_t at = 0; at < in_use->size_bytes;) {
-		const char *name = (const char *)in_use->data + at + sizeof(ino_t);
-		ino_t inode;
+		const char *name = (const char *)in_use->data + at + sizeof(struct entry);
+		struct entry entry;
 
-		memcpy(&inode, in_use->data + at, sizeof(inode));
-		if ((!inode || inode == inode_of(name)) && output_check_distinct(path, name, err))
+		memcpy(&entry, in_use->data + at, sizeof(entry));
+		if ((!entry.inode || entry.inode == inode_of(name)) &&
+		    output_check_distinct(path, name, entry.role, err))
 			return -1;
-		at += sizeof(inode) + strlen(name) + 1;
+		at += sizeof(entry) + strlen(name) + 1;
 	}
 	return 0;
 }

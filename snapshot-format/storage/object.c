@@ -66,7 +66,7 @@ static int back_off(struct object *object, struct retry *retry, unsigned int ret
 	if (now_ns >= deadline_ns)
 		return fail(
 			err, ETIMEDOUT,
-			"%s could not be read for %u seconds, the THAW_RETRY_LIMIT (%s); try again when its server is well",
+			"%s could not be read for %u seconds, which is the THAW_RETRY_LIMIT (%s); try again when its server is back",
 			object->http.name, patience_s, cause.message);
 	/* The clock's low bits spread the hosts that all failed at once. */
 	until_ns = now_ns + MAX(retry_after_s * NS_PER_S,

@@ -149,7 +149,7 @@ static int locate_object(const char *location, struct text *text, struct error *
 		return fail(err, EINVAL, "%s names no object; write s3://BUCKET/KEY", location);
 	if (s3_region()[strspn(s3_region(), HOST_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZ_")])
 		return fail(err, EINVAL,
-			    "'%s' is no region; set AWS_REGION to one such as eu-west-1",
+			    "'%s' is not a region; set AWS_REGION to one such as eu-west-1",
 			    s3_region());
 	if (endpoint && !is_http(endpoint))
 		return fail(err, EINVAL, "AWS_ENDPOINT_URL must start with http:// or https://");

@@ -111,8 +111,8 @@ def test_regions_and_the_size_of_a_handshake(snapshot, groups, client):
 @pytest.mark.parametrize(
     "first, words",
     [
-        (message(OFFER, size=2**32 - 1), "does not keep to the protocol"),
-        (message(OFFER, b"x", window=2**30 + 1), "does not keep to the protocol"),
+        (message(OFFER, size=2**32 - 1), "does not follow the protocol"),
+        (message(OFFER, b"x", window=2**30 + 1), "does not follow the protocol"),
     ],
     ids=["message", "RAM"],
 )

@@ -101,7 +101,7 @@ def test_a_diff_needs_its_parent_and_one_that_fails_loses_no_change(monitor, sma
     monitor().save("other")
     machine.save("base")
     machine.ask("w", DATA, 5)
-    assert "would replace" in refused(*diff, "base")
+    assert "cannot overwrite" in refused(*diff, "base")
     (small_disk / "filler").write_bytes(bytes(MIB))
     for options in [], ["--live"]:
         assert "No space" in refused(*diff, small_disk / "a", *options)

@@ -161,7 +161,7 @@ def test_a_restore_takes_the_same_disk_or_a_copy_and_refuses_a_changed_one(monit
     machine.save("a")
     assert "in use by another guest" in refused("restore", "a")
     assert "in use by another guest" in refused("restore", "a", "--disk", f"{image},cow")
-    assert "would replace" in refused("snapshot", machine.control, "-o", image)
+    assert "cannot overwrite" in refused("snapshot", machine.control, "-o", image)
     machine.stop()
 
     def works(*arguments):
@@ -171,7 +171,7 @@ def test_a_restore_takes_the_same_disk_or_a_copy_and_refuses_a_changed_one(monit
         restored.stop()
 
     works()
-    assert "would replace" in refused("restore", "a", "--stats", image)
+    assert "cannot overwrite" in refused("restore", "a", "--stats", image)
     assert "not ,ro" in refused("restore", "a", "--disk", f"{image},ro")
     assert "cannot add one" in refused("restore", "a", "--disk", image, "--disk", image)
     shutil.copy(image, "copy")

@@ -281,6 +281,6 @@ def test_if_the_destination_is_killed_the_guest_does_not_start_again_at_the_sour
     sides = apart("--outage-limit", 1)
     sides.old.order("r", DATA)
     sides.new.process.kill()
-    assert "it is lost" in sides.migration.result(1)
+    assert "It is lost" in sides.migration.result(1)
     sides.old.finish(1)
     assert sides.old.screen.read() == b""

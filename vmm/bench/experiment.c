@@ -246,7 +246,9 @@ static int prepare(struct experiment *experiment, struct snapshot *snapshot, con
 
 	for (size_t i = 1; i < ARRAY_SIZE(paths); i++) {
 		for (size_t n = 0; n < i; n++) {
-			if (output_check_distinct(paths[i], paths[n], err) ||
+			if (output_check_distinct(paths[i], paths[n],
+						  n ? "another output" : "the trace to replay",
+						  err) ||
 			    snapshot_check_output(snapshot, paths[i], err))
 				return -1;
 		}

@@ -93,7 +93,7 @@ static int check_files(const struct session_options *options, const char *const 
 	char path[PATH_MAX];
 
 	for (size_t i = 0; i < input_count; i++) {
-		if (in_use_add(in_use, inputs[i], err))
+		if (in_use_add(in_use, inputs[i], "an input of this command", err))
 			return -1;
 	}
 	for (size_t i = 0; i < devices->disk_count; i++) {
@@ -102,11 +102,13 @@ static int check_files(const struct session_options *options, const char *const 
 			return -1;
 	}
 	for (size_t i = 0; i < devices->disk_count; i++) {
-		if (in_use_add(in_use, disk_path(&devices->disks[i], path), err))
+		if (in_use_add(in_use, disk_path(&devices->disks[i], path),
+			       "one of the guest's disks", err))
 			return -1;
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(outputs); i++) {
-		if (in_use_check(in_use, outputs[i], err) || in_use_add(in_use, outputs[i], err))
+		if (in_use_check(in_use, outputs[i], err) ||
+		    in_use_add(in_use, outputs[i], "another output of this command", err))
 			return -1;
 	}
 	return 0;

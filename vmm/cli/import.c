@@ -56,7 +56,9 @@ static int import(const char *path, const char *parent, const char *output,
 		  struct snapshot_spec spec, struct error *err)
 {
 	struct byte_source *bytes =
-		output_check_distinct(output, path, err) ? NULL : bytes_open(path, err);
+		output_check_distinct(output, path, "the image that is being imported", err) ?
+			NULL :
+			bytes_open(path, err);
 	int result = 0;
 
 	spec.pages = bytes ? raw_open_bytes(bytes, err) : NULL;

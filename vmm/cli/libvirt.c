@@ -48,14 +48,13 @@ static int check(const struct command *command, const struct given *given, int a
 				given->cpus || given->devices.without.count))
 		return cli_usage_error(
 			command,
-			"a snapshot has its machine already, so leave out the options of 'thaw run'");
+			"a snapshot already describes its machine, so leave out the options of 'thaw run'");
 	if (given->uri && action == ACTION_XML)
 		return cli_usage_error(command,
 				       "'xml' does not talk to libvirt, so leave out --connect");
 	if (!*definition->name || strpbrk(definition->name, "/\n"))
 		return cli_usage_error(
-			command,
-			"libvirt takes no name that is empty, or has a slash or a line end");
+			command, "a libvirt name cannot be empty, or have a slash or a line end");
 	if (cli_parse_devices(command, &given->devices, given->snapshot, &definition->devices) !=
 	    CLI_GO_ON)
 		return EXIT_USAGE;

@@ -30,7 +30,7 @@ static void on_phase(struct qmp_client *client, const char *phase)
 
 	if (interrupted != client->interrupted)
 		report(interrupted ?
-			       "the link is down; the guest waits for it wherever it lacks a page" :
+			       "the link is down; the guest will wait if it needs a page that has not arrived" :
 			       "the link is back");
 	client->interrupted = interrupted;
 }

@@ -124,8 +124,8 @@ static int check_output(const struct service *service, const char *path,
 
 	if (!path)
 		return 0;
-	if (output_check_distinct(path, service->path, err) ||
-	    output_check_distinct(path, service->socket, err) ||
+	if (output_check_distinct(path, service->path, "the file that is being served", err) ||
+	    output_check_distinct(path, service->socket, "the server's socket", err) ||
 	    snapshot_check_output(snapshot, path, err))
 		return -1;
 	output = output_is_stream(path) ? NULL : output_create(path, err);
@@ -146,7 +146,7 @@ static int open_source(struct service *service, struct page_source **source, str
 	else if ((snapshot = snapshot_open_bytes(bytes, &chain, err)))
 		*source = &snapshot->pages;
 	if (!*source || (snapshot && snapshot_read_hot_set(snapshot, &service->hot, err)) ||
-	    output_check_distinct(service->record, service->stats, err) ||
+	    output_check_distinct(service->record, service->stats, "the file for --stats", err) ||
 	    check_output(service, service->record, snapshot, err))
 		return -1;
 	return check_output(service, service->stats, snapshot, err);

@@ -8,7 +8,7 @@
 #define MAX_WATCH_BYTES	   1024
 #define CONSOLE_TAIL_BYTES 8192
 
-#define CONSOLE_STALL "its console to be read, since nothing takes what it prints"
+#define CONSOLE_STALL "its console to be read"
 
 struct console {
 	/* Fixed once the guest runs. */

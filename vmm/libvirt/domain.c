@@ -24,9 +24,10 @@ static int claim_fd(const char *text, struct error *err)
 
 	if (!parse_number(text, &fd) || fd <= STDERR_FILENO || fd > INT_MAX ||
 	    fcntl(fd, F_SETFD, FD_CLOEXEC))
-		return fail(err, EBADF,
-			    "'%s' is no open descriptor; this command line is for libvirt to write",
-			    text);
+		return fail(
+			err, EBADF,
+			"'%s' is not an open descriptor; only libvirt should start thaw with these arguments",
+			text);
 	return fd;
 }
 

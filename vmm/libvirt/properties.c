@@ -44,7 +44,8 @@ json_object *properties_parse(const char *text, const char *first_key, struct er
 
 	if (!properties)
 		error_set(err, EINVAL,
-			  "cannot parse '%s'; this command line is for libvirt to write", text);
+			  "cannot parse '%s'; only libvirt should start thaw with these arguments",
+			  text);
 	return properties;
 }
 

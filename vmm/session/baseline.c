@@ -68,7 +68,7 @@ int baseline_link(const struct baseline *baseline, const char *moved_to, const c
 	if (!parent.name)
 		return fail(
 			err, ENOENT,
-			"the guest has no snapshot yet to be a diff of; take a whole one first");
+			"a diff needs a parent, and this guest has no snapshot yet; take a whole one first");
 	stamp = stamp_of(parent.name);
 	if (!moved_to && !stamp && !url_is_remote(parent.name))
 		return fail(
@@ -86,7 +86,7 @@ int baseline_link(const struct baseline *baseline, const char *moved_to, const c
 		parent.name = name;
 	}
 	next->facts.chain_length = parent.chain_length;
-	if (in_use_add(&next->ancestors, parent.name, err))
+	if (in_use_add(&next->ancestors, parent.name, "the parent of this diff", err))
 		return -1;
 	return snapshot_make_link(parent, path, link, err);
 }

@@ -26,8 +26,8 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
 	if (!session->machine || devices_open(session->machine, origin, err) ||
 	    point_at_kernel(session->machine, entry, err) ||
-	    in_use_add(&session->files.in_use, config->kernel, err) ||
-	    in_use_add(&session->files.in_use, config->initrd, err))
+	    in_use_add(&session->files.in_use, config->kernel, "the guest's kernel", err) ||
+	    in_use_add(&session->files.in_use, config->initrd, "the guest's initramfs", err))
 		return -1;
 	timeline_end_phase(&session->timeline, "create_vm");
 	return 0;

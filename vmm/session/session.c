@@ -163,7 +163,7 @@ static void on_waking_limit(struct watch *watch)
 		       limit_s);
 		machine_woke(machine, WAKING_ALL);
 	} else {
-		report("the guest has not reseeded in %u seconds; its input goes on waiting",
+		report("the guest has not reseeded in %u seconds; it gets no input until it has",
 		       limit_s);
 	}
 }
@@ -367,11 +367,11 @@ static int mark_outputs_in_use(struct session *session, struct error *err)
 	const struct session_options *options = &session->options;
 	struct buffer *in_use = &session->files.in_use;
 
-	if (in_use_add(in_use, options->stats, err))
+	if (in_use_add(in_use, options->stats, "the file for --stats", err))
 		return -1;
-	if (in_use_add(in_use, options->record, err))
+	if (in_use_add(in_use, options->record, "the file for --record", err))
 		return -1;
-	return in_use_add(in_use, options->console, err);
+	return in_use_add(in_use, options->console, "the file for --console", err);
 }
 
 int session_run(struct session *session)

@@ -26,7 +26,7 @@ int image_lock(const struct disk_image *image, short type, struct error *err)
 		return fail_errno(err, "cannot lock %s", image->bytes->name);
 	return fail(
 		err, EBUSY,
-		"%s is in use by another guest or thaw, and one that writes to it must be the only one; give each of them --disk PATH,cow or a copy of its own",
+		"%s is in use by another guest or thaw, and a writable disk cannot be shared; give each guest --disk PATH,cow or a copy of its own",
 		image->bytes->name);
 }
 

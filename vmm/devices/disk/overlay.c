@@ -162,7 +162,7 @@ static int read_written(struct overlay *overlay, uint64_t window, uint64_t mask,
 	if (pages.bad)
 		return fail(
 			err, EBADMSG,
-			"the snapshot is damaged in what it keeps of %s; 'thaw verify' says where",
+			"the snapshot is damaged in the writes that it holds for %s; 'thaw verify' says where",
 			overlay->pages.name);
 	for_each_bit(i, mask) {
 		uint64_t start;

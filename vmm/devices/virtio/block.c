@@ -140,7 +140,8 @@ static int block_open(struct virtio *virtio, const struct virtio_origin *origin,
 					 origin->snapshot, err) :
 			    disk_open(disk, options, err))
 		return -1;
-	if (origin->in_use && in_use_add(origin->in_use, disk->image.bytes->name, err))
+	if (origin->in_use &&
+	    in_use_add(origin->in_use, disk->image.bytes->name, "one of the guest's disks", err))
 		return -1;
 	if (disk->mode != DISK_READ_ONLY)
 		virtio->state.offered_features &= ~FEATURE(VIRTIO_BLK_F_RO);

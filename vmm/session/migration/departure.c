@@ -199,7 +199,7 @@ static void *depart(void *argument)
 		add_outcome(
 			err,
 			departure->machine->holds & HOLD_MIGRATED ?
-				"The guest had been handed over, so unless it is whole there, it is lost" :
+				"The guest had been handed over. It is lost unless all its memory had reached the destination" :
 				"The guest stays at the source");
 	page_set_free(&changes.before);
 	page_set_free(&changes.since);

@@ -29,7 +29,7 @@ static int parse_tcp(struct endpoint *endpoint, const char *text, struct error *
 	    !port || port > UINT16_MAX)
 		return fail(
 			err, EINVAL,
-			"'%s' is no address; write HOST:PORT, [IPV6]:PORT, or the path of a Unix socket",
+			"'%s' is not an address; write HOST:PORT, [IPV6]:PORT, or the path of a Unix socket",
 			endpoint->address);
 	snprintf(endpoint->host, sizeof(endpoint->host), "%.*s", (int)length, text);
 	snprintf(endpoint->port, sizeof(endpoint->port), "%u", (uint16_t)port);
@@ -67,7 +67,7 @@ int endpoint_parse(struct endpoint *endpoint, const char *address, bool has_key,
 	if (!has_key && !plain)
 		return fail(
 			err, EINVAL,
-			"over TCP, give both sides a --key; or --plain, if anyone on the network may read and take the guest");
+			"over TCP, give both sides a --key; or pass --plain, which lets anyone on the network read or take the guest");
 	return 0;
 }
 
