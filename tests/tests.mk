@@ -9,7 +9,7 @@ LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-linux test-container test-functions test-tiny test-interop test-changes test-migration \
+SUITES := test-libvirt test-linux test-container test-functions test-tiny test-manual test-interop test-changes test-migration \
 	test-old-kernel test-threads test-damage test-unit test-fuzz
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
@@ -118,6 +118,9 @@ test-functions: $(TEST_GUESTS) $(LAB)
 
 test-container: $(DEB) $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite container
+
+test-manual: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite manual
 
 test-old-kernel: build/thaw $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \

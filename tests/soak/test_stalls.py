@@ -34,26 +34,22 @@ def session():
     yield from daemon("session")
 
 
+def save_and_restore(session):
+    session.virsh("save", "saved", session.folder / "a.sav")
+    session.virsh("restore", session.folder / "a.sav")
+
+
 @pytest.fixture(scope="module")
-def saved_guest(session):
-    define(session, "saved", "--disk", f"{make_disk(session, 'disk')},cow", "--net", "tap0")
+def restored_guest(session):
+    define(session, "saved", "--disk", make_disk(session, "disk"), "--net", "tap0")
     session.virsh("start", "saved")
     guest = Guest(session, "saved")
-    session.virsh("save", "saved", session.folder / "first.sav")
+    save_and_restore(session)
+    guest.check()
     return guest
 
 
-@pytest.fixture
-def restored_guest(session, saved_guest):
-    session.virsh("restore", session.folder / "first.sav")
-    yield saved_guest
-    session.virsh("destroy", "saved", status=None)
-
-
 @pytest.mark.parametrize("run", RUNS)
-def test_a_guest_that_was_restored_twice_answers_curl(session, restored_guest, run):
-    restored_guest.check()
-    session.virsh("save", "saved", session.folder / "second.sav")
-    session.virsh("restore", session.folder / "second.sav")
-    restored_guest.check()
+def test_a_guest_that_is_restored_again_answers_curl(session, restored_guest, run):
+    save_and_restore(session)
     restored_guest.check_network()

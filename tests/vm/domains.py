@@ -66,6 +66,7 @@ class Guest:
         assert sums == self.sums and began - 2 <= int(now) <= time.time() + 1
 
     def check_network(self):
+        watchdog.save_commands[:] = [self.save_command]
         options = ["--silent", "--show-error", "--max-time", TIME_LIMIT - 10]
         self.libvirt.run("curl", *options, "--output", "fetched", "10.0.0.2/a")
         assert self.libvirt.run("md5sum", "fetched")[:32] == self.sums[:32]

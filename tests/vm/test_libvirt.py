@@ -1,5 +1,6 @@
 """Debian's libvirtd runs thaw, with Debian's kernel as the guest."""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -8,8 +9,9 @@ from xml.etree import ElementTree
 import pytest
 
 from domains import Guest, ask, daemon, define, make_disk
-from harness import TOP, inspect, refused, thaw, wait_until
-from machines import MIB
+from harness import IMAGES, TOP, inspect, refused, thaw, wait_until
+from machines import MIB, boot_arguments
+from manual import script_of
 
 pytestmark = pytest.mark.suite("libvirt")
 
@@ -134,6 +136,17 @@ def test_piped_images_restore_and_a_changed_disk_is_refused(session):
     assert "has changed since the snapshot" in session.virsh("restore", image, status=1)
     Path("cut").write_bytes(image.read_bytes()[:-5])
     assert "truncated" in refused("inspect", "cut")
+
+
+def test_the_commands_of_the_guide_work(session):
+    images = session.folder / "build/images"
+    images.mkdir(parents=True)
+    for name in "vmlinux", "shell.cpio":
+        os.chmod(shutil.copy(IMAGES / name, images), 0o644)
+    thaw(*boot_arguments(memory="128M"), "--snapshot", session.folder / "app.thaw", "--", "true")
+    (session.folder / "app.thaw").chmod(0o644)
+    printed = session.run("sh", "-ec", "PATH=$PWD:/usr/bin\n" + script_of("docs/libvirt.md"))
+    assert '"demand_faults"' in printed and state(session, "clone1").startswith("running")
 
 
 def test_an_ordinary_snapshot_becomes_a_domain_whatever_its_name(session):

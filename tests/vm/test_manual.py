@@ -1,0 +1,99 @@
+"""The commands of the README and of the guides work as they are printed."""
+
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from harness import TIME_LIMIT, TOP, inspect, thaw
+from manual import guides, script_of
+from second_reader import PAGE
+
+pytestmark = pytest.mark.suite("manual")
+
+ANSWER = r'"\w+": \d+'  # a category of the demo's catalogue, and its sales
+
+# What each page's commands must print. test_libvirt.py follows its guide, and the one on installing
+# changes the host.
+PRINTED = {
+    "docs/usage.md": ['"demand_faults"', "DONE"],
+    "docs/guests.md": ["hello\n", "Linux thaw"],
+    "docs/devices.md": ["hello\nhello\nhello\n"],
+    "docs/changes.md": [ANSWER],
+    "docs/migration.md": [ANSWER],
+    "docs/remote.md": [ANSWER],
+    "docs/serve.md": [],
+    "docs/bench.md": ["mmap", "exact"],
+}
+
+SET_UP = """
+sudo() { "$@"; }
+USER=root
+mount -t tmpfs run /run
+ip link set lo up
+"""
+
+
+def follow(page, folder, network=("--net",), **variables):
+    """Runs a page as root of its own namespaces, which end whatever it leaves running."""
+    if os.geteuid():
+        pytest.skip("the namespaces for the manual's commands take root")
+    (folder / "build").symlink_to(TOP / "build")
+    script = script_of(page)
+    done = subprocess.run(
+        ["unshare", "--mount", *network, "--pid", "--mount-proc", "--kill-child", "bash", "-ec"]
+        + [SET_UP + script if network else script],
+        cwd=folder,
+        env={**os.environ, "PATH": f"{TOP}/build:{os.environ['PATH']}:/usr/sbin", **variables},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=TIME_LIMIT * script.count("thaw "),
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def readme(tmp_path_factory):
+    """The folder in which the README's commands have run."""
+    folder = tmp_path_factory.mktemp("readme")
+    (folder / "printed").write_text(follow("README.md", folder, THAW_SHARE_DIR="/run/thaw"))
+    return folder
+
+
+def test_the_readme_leads_to_an_answer_and_a_hot_set(readme):
+    assert re.search(ANSWER, (readme / "printed").read_text())
+    assert inspect(readme / "app.thaw")["hot_pages"]
+
+
+def test_every_guide_is_followed():
+    assert set(guides()) - set(PRINTED) == {"docs/install.md", "docs/libvirt.md"}
+
+
+def leave_what_firecracker_would():
+    Path("vm.mem").write_bytes(os.urandom(16 * PAGE))
+    Path("vm.trace").write_text("3 r\n")
+    Path("diff.mem").write_bytes(os.urandom(PAGE))
+    os.truncate("diff.mem", 16 * PAGE)
+
+
+@pytest.mark.parametrize("page", PRINTED)
+def test_a_guide_works(readme, folder, nginx, page):
+    shutil.copy(readme / "app.thaw", folder)
+    settings = {}
+    if page == "docs/serve.md":
+        leave_what_firecracker_would()
+    if page == "docs/remote.md":
+        server = nginx()
+        (server.root / "fleet").mkdir()
+        os.chmod(shutil.move("app.thaw", server.root / "fleet"), 0o644)
+        settings = {"network": (), "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}"}
+    printed = follow(page, folder, **settings)
+    assert [text for text in PRINTED[page] if not re.search(text, printed)] == [], printed
+    for snapshot in folder.glob("*.thaw"):
+        thaw("verify", snapshot)
+    assert page != "docs/serve.md" or inspect("diff.thaw")["inherited_pages"] == 15
