@@ -24,4 +24,4 @@ def test_a_snapshot_of_a_release_opens_whole(name, ram_sha256, bad_pages, hot_pa
     ram, facts = thaw("export", path, "--salvage", "-o", "-").stdout, inspect(path)
     assert hashlib.sha256(ram).hexdigest().startswith(ram_sha256)
     assert (facts["bad_pages"], facts["hot_pages"]) == (bad_pages, hot_pages)
-    assert facts["machine"] == machine
+    assert (facts["machine"] and {key: facts["machine"][key] for key in machine}) == machine

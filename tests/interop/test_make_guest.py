@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 import subprocess
 import tarfile
 from pathlib import Path
@@ -42,6 +43,22 @@ def archive(names, size=0):
 def test_what_is_not_a_root_file_system_is_refused_by_name(names, words):
     assert words in make_guest(archive(names.split()), "out", status=1)
     assert not Path("out").exists()
+
+
+def test_an_acl_that_was_stored_as_a_plain_attribute_is_kept_and_no_link_is_followed():
+    entries = [(1, 6, -1), (2, 7, 77), (4, 0, -1), (16, 7, -1), (32, 0, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    Path("mine").touch(0o600)
+    file, link = tarfile.TarInfo("shared"), tarfile.TarInfo("link")
+    link.type, link.linkname = tarfile.SYMTYPE, str(Path("mine").absolute())
+    value = acl.decode(errors="surrogateescape")
+    with tarfile.open("source.tar", "w") as tar:
+        for entry in file, link:
+            entry.mode, entry.pax_headers = 0o670, {"SCHILY.xattr.system.posix_acl_access": value}
+            tar.addfile(entry)
+    make_guest("source.tar", "out")
+    assert f"shared\nsystem.posix_acl_access=0x{acl.hex()}".encode() in Path("out").read_bytes()
+    assert Path("mine").stat().st_mode & 0o777 == 0o600
 
 
 def test_60000_small_files_fit_on_the_disk():

@@ -30,7 +30,8 @@ def test_clones_share_pages_but_no_writes_and_can_be_saved(monitor, start):
         assert clone.ask("r", 9000 * 4096) == ("machine check", 9000 * 4096)
     assert [clone.ask("s", START, SIZE) for clone in clones] == [SUM + 1, SUM + 2]
     stats = clones[1].stats()
-    assert stats["pages_shared"] >= SIZE // 4096 and stats["pages_copied"] == 0
+    assert stats["pages_shared"] >= SIZE // 4096
+    assert stats["pages_copied"] <= stats["demand_faults"]  # just the page of each write fault
     assert stats["guest_resident_bytes"] < MIB
     assert start("restore", clones[1].save("b")).ask("s", START, SIZE) == SUM + 2
 

@@ -46,7 +46,7 @@ static int refuse(const struct byte_source *image, const struct format *format, 
 	if (format->driver)
 		return fail(
 			err, EMEDIUMTYPE,
-			"%s is a %s image, and thaw takes only raw ones; convert it with \"qemu-img convert -f %s -O raw '%s' disk.raw\", or put ,raw after its name if it really is raw",
+			"%s is a %s image, and thaw takes only raw ones; convert it with \"qemu-img convert -f %s -O raw '%s' disk.raw\". If it is a raw disk that a guest has written to, do not convert it: put ,raw after its name",
 			image->name, format->name, format->driver, image->name);
 	return fail(
 		err, EMEDIUMTYPE,

@@ -85,6 +85,9 @@ static void name_feature(const struct feature_word *word, unsigned int bit, char
 			 'A' + word->reg, bit);
 }
 
+/* On AMD, these bits of leaf 0x80000001's EDX say again what leaf 1's do. */
+#define AMD_REPEATED_BITS 0x0183f3ff
+
 /* Names those features of `wanted` that are not in `present`, which may be NULL. */
 static void list_lacking(const struct cpuid *wanted, const struct cpuid *present,
 			 void (*take)(void *context, const char *name), void *context)
@@ -96,6 +99,8 @@ static void list_lacking(const struct cpuid *wanted, const struct cpuid *present
 
 		if (word->leaf == 0xd && !word->subleaf)
 			lacking &= ~XSAVE_TILES;
+		if (!present && word->leaf == 0x80000001 && word->reg == EDX)
+			lacking &= ~AMD_REPEATED_BITS;
 		for (; lacking; lacking &= lacking - 1) {
 			name_feature(word, __builtin_ctz(lacking), name, sizeof(name));
 			take(context, name);
