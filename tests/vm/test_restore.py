@@ -54,7 +54,7 @@ def test_registers_and_msrs_survive_three_generations(monitor, start):
     machine.ask("X", 0x1111_2222_3333)
     for index, value in msrs.items():
         machine.ask("M", index, value)
-    # The guest has no handler for "page ready", and keeps interrupts off while it is awake.
+    # The guest ignores "page ready", and keeps interrupts off while it touches memory.
     for generation in range(3):
         machine, previous = start("restore", machine.save(f"{generation}.thaw")), machine
         previous.stop()

@@ -145,12 +145,13 @@ def test_the_name_of_a_parent_that_was_removed_is_free(monitor):
     assert inspect(machine.save(parent))["parent"] is None
 
 
-def test_a_compressed_image_restores_but_is_refused_as_a_parent_before_the_guest_runs(base):
+def test_a_compressed_image_of_libvirt_s_is_restored_and_can_be_a_parent(base):
     header = b"LibvirtQemudSave" + struct.pack("<4I60x", 2, 0, 0, 1)
     Path("saved").write_bytes(header + gzip.compress(base.read_bytes()))
     restore = ["restore", "saved", "--snapshot", "next", "--snapshot-on", "z"]
-    assert "leave out --diff" in refused(*restore, "--diff", input=b"z1 0 0\n")
-    thaw(*restore, input=b"z1 0 0\n")
+    thaw(*restore, "--diff", input=b"z1 0 0\n")
+    assert Path(inspect("next")["parent"]).name == "saved"
+    thaw("verify", "next")
 
 
 def test_no_output_may_replace_another_guest_s_disk_and_an_experiment_writes_to_none(base, monitor):

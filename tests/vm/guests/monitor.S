@@ -15,6 +15,9 @@
 #define MSR_EFER	 0xc0000080
 #define VECTOR_MC	 18
 #define VECTOR_TIMER	 32
+#define VECTOR_PAGE_READY 0xec
+#define EAGER_LOOKS	 64
+#define NAP_CYCLES	 30000000
 
 .macro set_msr index, low, high=0
 	mov	$\index, %ecx
@@ -67,6 +70,9 @@ start64:
 	call	set_gate
 	mov	$VECTOR_TIMER, %edi
 	mov	$on_timer, %eax
+	call	set_gate
+	mov	$VECTOR_PAGE_READY, %edi
+	mov	$ignore_interrupt, %eax
 	call	set_gate
 	lidt	idt_pointer
 	set_msr	MSR_APIC_BASE, 0xfee00d00
@@ -209,6 +215,7 @@ sleep:	movb	$0, timer_fired
 
 on_timer:
 	movb	$1, timer_fired
+ignore_interrupt:
 	set_msr	MSR_APIC_EOI, 0
 	iretq
 
@@ -264,12 +271,25 @@ put_char:
 	out	%al, %dx
 	ret
 
+/* Spins for a while, and then naps between looks, so that an idle guest leaves the CPU to its test. */
 get_char:
-	mov	$SERIAL + 5, %dx
-1:	in	%dx, %al
+	mov	$EAGER_LOOKS, %ecx
+1:	mov	$SERIAL + 5, %dx
+	in	%dx, %al
 	test	$1, %al
-	jz	1b
-	mov	$SERIAL, %dx
+	jnz	2f
+	loop	1b
+	rdtsc
+	add	$NAP_CYCLES, %eax
+	adc	$0, %edx
+	mov	$MSR_TSC_DEADLINE, %ecx
+	wrmsr
+	sti
+	hlt
+	cli
+	mov	$1, %ecx
+	jmp	1b
+2:	mov	$SERIAL, %dx
 	in	%dx, %al
 	ret
 
