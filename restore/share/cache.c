@@ -307,6 +307,8 @@ bool cache_has_window(struct page_source *source, uint64_t window)
 
 static bool collapse(uint8_t *block)
 {
+	/* Linux 6.1 reports a failure for a mapping that has no page tables yet. */
+	(void)*(volatile uint8_t *)block;
 	for (int tries = 1; madvise(block, HUGE_PAGE_BYTES, MADV_COLLAPSE); tries++) {
 		if (errno != EAGAIN || tries == COLLAPSE_TRIES)
 			return false;

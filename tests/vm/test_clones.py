@@ -96,13 +96,14 @@ def test_a_filled_cache_is_mapped_huge_and_keeps_its_promises(saved, start):
 @pytest.mark.suite("linux")
 def test_a_linux_clone_that_is_killed_while_kvm_waits_for_a_page_spoils_nothing(start, proxy):
     """A fault goes to a worker of KVM's only if the guest takes interrupts, as Linux does."""
-    machine = start(*boot_arguments(memory="128M"))
-    digest = machine.shell("head -c 8000000 /dev/urandom >/tmp/a; md5sum /tmp/a")
+    machine = start(*boot_arguments())
+    # More than all that reading ahead can have fetched by the time that the server stalls.
+    digest = machine.shell("head -c 40000000 /dev/urandom >/tmp/a; md5sum /tmp/a")
     machine.save(proxy.root / "a").chmod(0o644)
     machine.stop()
     restore = ["restore", f"{proxy.url}/a", "--share"]
     victim, stalled = start(*restore), []
-    victim.shell("head -c 4096 /tmp/a | md5sum")
+    victim.shell("echo | md5sum")
     proxy.fault = lambda request: stalled.append(request) or "hang"
     victim.send("md5sum /tmp/a\n")
     wait_until(lambda: stalled)
