@@ -249,11 +249,12 @@ static int plan_jobs(struct writer *writer, struct error *err)
 	    page_set_init(&writer->hot_pages, writer->spec->pages->page_count, err))
 		return -1;
 	for (size_t i = 0, pages = 0; i < part_count; i++) {
-		const struct hot_batch *batch = &hot->batches[i % hot->batch_count];
+		bool first_pass = i < hot->batch_count;
+		const struct hot_batch *batch =
+			&hot->batches[first_pass ? i : i - hot->batch_count];
 
-		writer->part_pages[i] =
-			page_set_add(&writer->hot_pages, batch->window,
-				     i < hot->batch_count ? batch->touched : batch->load);
+		writer->part_pages[i] = page_set_add(&writer->hot_pages, batch->window,
+						     first_pass ? batch->touched : batch->load);
 		writer->fast_parts += pages < (writer->spec->max_fast_pages ?: UINT64_MAX);
 		pages += mask_count(writer->part_pages[i]);
 	}

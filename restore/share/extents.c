@@ -63,9 +63,9 @@ static void classify(const struct planner *planner, uint64_t group, struct sort 
 static bool append(struct planner *planner, struct extent next)
 {
 	struct extents *extents = planner->extents;
-	struct extent *last = extents->count ? &extents->list[extents->count - 1] : NULL;
+	struct extent *last = extents->list + MAX(extents->count, 1) - 1;
 
-	if (last && last->kind == next.kind && last->layer == next.layer) {
+	if (extents->count && last->kind == next.kind && last->layer == next.layer) {
 		last->end_page = next.end_page;
 		return true;
 	}
@@ -79,7 +79,7 @@ static bool append(struct planner *planner, struct extent next)
 /* Returns false if there were too many. */
 static bool divide(struct planner *planner)
 {
-	struct sort sorts[3 * MAX_CHAIN_LENGTH];
+	struct sort sorts[3 * MAX_CHAIN_LENGTH] = { 0 };
 
 	planner->extents->count = 0;
 	for (uint64_t window = 0; window * WINDOW_PAGES < planner->page_count;) {
