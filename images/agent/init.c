@@ -12,6 +12,7 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
+#include <sys/pidfd.h>
 #include <sys/reboot.h>
 #include <sys/signalfd.h>
 #include <sys/wait.h>
@@ -115,6 +116,15 @@ static int take_signals(void)
 	return signalfd(-1, &handled, SFD_CLOEXEC);
 }
 
+/* So that `reboot` gets to exit, and is not ended by the very shutdown that it asked for. */
+static void wait_for_sender(pid_t pid)
+{
+	struct pollfd sender = { .fd = pidfd_open(pid, 0), .events = POLLIN };
+
+	if (sender.fd >= 0)
+		poll(&sender, 1, GRACE_MS);
+}
+
 /* Returns the argument for reboot(). */
 static int supervise(int signals, int listener)
 {
@@ -132,8 +142,10 @@ static int supervise(int signals, int listener)
 		else if (polled[1].revents && event.type == EV_KEY && event.code == KEY_POWER)
 			break;
 		if (polled[0].revents && read(signals, &info, sizeof(info)) > 0 &&
-		    info.ssi_signo != SIGCHLD)
+		    info.ssi_signo != SIGCHLD) {
+			wait_for_sender((pid_t)info.ssi_pid);
 			return ending_for((int)info.ssi_signo);
+		}
 		for (pid_t pid; (pid = waitpid(-1, NULL, WNOHANG)) > 0;) {
 			if (pid == program)
 				return RB_POWER_OFF;
