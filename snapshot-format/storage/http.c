@@ -30,6 +30,7 @@ enum {
 	HTTP_BAD_RANGE = 416,
 	HTTP_TOO_MANY = 429,
 	HTTP_SERVER_ERRORS = 500,
+	HTTP_NOT_IMPLEMENTED = 501,
 };
 
 struct attempt {
@@ -37,6 +38,7 @@ struct attempt {
 	struct range_request *request;
 	CURL *handle;
 	struct curl_slist *headers;
+	struct credentials credentials;
 	bool begun, failed;
 	bool cut; /* by us, which not every libcurl reports in the same way */
 	uint64_t start_ns, end_offset;
@@ -54,7 +56,10 @@ int http_open(struct http *http, const char *location, struct error *err)
 	pthread_mutex_init(&http->lock, NULL);
 	url_name(location, http->name);
 	http->s3 = url_is_s3(location);
-	http->curl = url_for_http(location, http->url, err) ? NULL : curl_get(err);
+	if (url_for_http(location, http->url, err) ||
+	    (http->s3 && credentials_find(&http->credentials, err)))
+		return -1;
+	http->curl = curl_get(err);
 	return http->curl ? 0 : -1;
 }
 
@@ -193,27 +198,34 @@ static int add_header(struct attempt *attempt, const char *name, const char *val
 /* With no keys the request is anonymous, as for a public bucket. */
 static int sign(struct attempt *attempt, struct error *err)
 {
-	const char *id = variable("AWS_ACCESS_KEY_ID"), *secret = variable("AWS_SECRET_ACCESS_KEY");
-	const char *token = variable("AWS_SESSION_TOKEN");
+	const struct credentials *keys = &attempt->credentials;
 	char scope[128];
 
-	if (!id != !secret)
-		return fail(err, EINVAL,
-			    "set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither");
-	if (!id)
+	if (!*keys->id)
 		return 0;
 	snprintf(scope, sizeof(scope), "aws:amz:%s:s3", s3_region());
 	if (add_header(attempt, "x-amz-content-sha256", EMPTY_SHA256, err) ||
-	    (token && add_header(attempt, "x-amz-security-token", token, err)))
+	    (*keys->token && add_header(attempt, "x-amz-security-token", keys->token, err)))
 		return -1;
 	/* Without the signature, libcurl would send the secret as a password. */
 	if (set(attempt, AWS_SIGV4, scope))
 		return fail(err, ENOTSUP,
 			    "this libcurl cannot sign requests for S3; use a presigned URL");
-	set(attempt, USERNAME, id);
-	set(attempt, PASSWORD, secret);
+	set(attempt, USERNAME, keys->id);
+	set(attempt, PASSWORD, keys->secret);
 	set(attempt, HTTPHEADER, attempt->headers);
 	return 0;
+}
+
+/* In S3 these are characters like any others, where libcurl would take them for a way up. */
+static bool has_dot_segment(const char *url)
+{
+	for (const char *dots = url; (dots = strstr(dots, "/."));) {
+		dots += dots[2] == '.' ? 3 : 2;
+		if (!*dots || *dots == '/')
+			return true;
+	}
+	return false;
 }
 
 static int configure(struct attempt *attempt, const char *url, struct error *err)
@@ -244,7 +256,8 @@ static int configure(struct attempt *attempt, const char *url, struct error *err
 		set(attempt, CAPATH, "/dev/null");
 	set(attempt, FOLLOWLOCATION, (long)!attempt->http->s3);
 	set(attempt, MAXREDIRS, MAX_REDIRECTS);
-	set(attempt, PATH_AS_IS, (long)attempt->http->s3);
+	/* Only where it matters, since libcurl 8.14 does not sign such a request. */
+	set(attempt, PATH_AS_IS, (long)(attempt->http->s3 && has_dot_segment(url)));
 	set(attempt, USERAGENT, "thaw/" THAW_VERSION);
 	set(attempt, NOSIGNAL, 1L);
 	set(attempt, BUFFERSIZE, BUFFER_BYTES);
@@ -279,8 +292,8 @@ static int explain_status(const struct attempt *attempt, long status, struct err
 	char said[96];
 
 	describe_status(attempt, status, said);
-	if (status == HTTP_TIMEOUT || status == HTTP_TOO_MANY || status >= HTTP_SERVER_ERRORS ||
-	    strstr(said, "RequestTimeout"))
+	if (status == HTTP_TIMEOUT || status == HTTP_TOO_MANY || strstr(said, "RequestTimeout") ||
+	    (status >= HTTP_SERVER_ERRORS && status != HTTP_NOT_IMPLEMENTED))
 		return fail(err, EAGAIN, "%s", said);
 	if (status == HTTP_BAD_RANGE ||
 	    (status == HTTP_OK && !strcmp(header(attempt, "Content-Length") ?: "", "0")))
@@ -294,11 +307,18 @@ static int explain_status(const struct attempt *attempt, long status, struct err
 	if (region && strcmp(region, s3_region()) != 0 && text_is_printable(region, 64))
 		return fail(err, EINVAL, "%s is in another region (%s); set AWS_REGION=%s",
 			    http->name, said, region);
-	if (status == HTTP_UNAUTHORIZED || status == HTTP_FORBIDDEN)
+	if (strstr(said, "ExpiredToken") || strstr(said, "TokenRefreshRequired"))
+		return fail(
+			err, http->s3 ? EKEYEXPIRED : EACCES,
+			"the credentials for %s have expired (%s); %s", http->name, said,
+			http->s3 ?
+				"renew them in ~/.aws/credentials, or in AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN" :
+				"presign the URL again");
+	if (status == HTTP_UNAUTHORIZED || status == HTTP_FORBIDDEN || strstr(said, "InvalidToken"))
 		return fail(
 			err, EACCES, "access to %s is denied (%s); %s", http->name, said,
 			http->s3 ?
-				"check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_SESSION_TOKEN and the bucket's policy" :
+				"check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_SESSION_TOKEN or ~/.aws/credentials, and the bucket's policy" :
 				"check the credentials, and that a presigned URL has not expired");
 	if (status == HTTP_NOT_FOUND || status == HTTP_GONE)
 		return fail(err, ENOENT, "there is no %s (%s); check the URL", http->name, said);
@@ -336,8 +356,24 @@ static int explain_failure(const struct attempt *attempt, CURLcode code, struct 
 		return fail(err, EHOSTUNREACH, "%s", why);
 	case CURLE_OPERATION_TIMEDOUT:
 		return fail(err, was_sent(attempt) ? EAGAIN : EHOSTUNREACH, "%s", why);
-	default:
+	case CURLE_GOT_NOTHING:
+	case CURLE_HTTP2:
+	case CURLE_HTTP2_STREAM:
+	case CURLE_OUT_OF_MEMORY:
+	case CURLE_PARTIAL_FILE:
+	case CURLE_PROXY:
+	case CURLE_RECV_ERROR:
+	case CURLE_SEND_ERROR:
 		return fail(err, EAGAIN, "%s", why);
+	default:
+		/* Unless a server had a part in it, it would only happen again. */
+		if (was_sent(attempt))
+			return fail(err, EAGAIN, "%s", why);
+		return fail(err, EINVAL, "libcurl refuses to ask for %s (%s); %s", name,
+			    *attempt->complaint ? attempt->complaint : why,
+			    attempt->http->s3 ?
+				    "use a key with no . or .. in it, or a presigned URL" :
+				    "check the URL and any proxy");
 	}
 }
 
@@ -378,6 +414,19 @@ static void note_detour(const struct attempt *attempt, bool worked)
 	pthread_mutex_unlock(&http->lock);
 }
 
+/* Whoever renews a token does so in the shared file. Returns whether there are other keys now. */
+static bool renew_credentials(const struct attempt *attempt)
+{
+	struct http *http = attempt->http;
+	bool changed;
+
+	pthread_mutex_lock(&http->lock);
+	credentials_refresh(&http->credentials);
+	changed = memcmp(&http->credentials, &attempt->credentials, sizeof(http->credentials)) != 0;
+	pthread_mutex_unlock(&http->lock);
+	return changed;
+}
+
 int http_get(struct http *http, struct range_request *request, struct error *err)
 {
 	struct attempt attempt = {
@@ -393,6 +442,7 @@ int http_get(struct http *http, struct range_request *request, struct error *err
 		return -1;
 	pthread_mutex_lock(&http->lock);
 	stpcpy(detour, http->detour);
+	attempt.credentials = http->credentials;
 	pthread_mutex_unlock(&http->lock);
 	result = configure(&attempt, *detour ? detour : http->url, err);
 	if (!result)
@@ -402,6 +452,8 @@ int http_get(struct http *http, struct range_request *request, struct error *err
 	http->curl->slist_free_all(attempt.headers);
 	if (result && *detour &&
 	    (err->code == EACCES || err->code == ENOENT || err->code == EPROTO))
+		err->code = EAGAIN;
+	if (result && err->code == EKEYEXPIRED && renew_credentials(&attempt))
 		err->code = EAGAIN;
 	return result;
 }

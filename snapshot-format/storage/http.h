@@ -3,6 +3,7 @@
 
 #include <stdatomic.h>
 
+#include "snapshot-format/storage/credentials.h"
 #include "snapshot-format/storage/url.h"
 
 /* Which object a server has, as far as it says. */
@@ -21,6 +22,7 @@ struct http {
 
 	/* Under the lock. */
 	pthread_mutex_t lock;
+	struct credentials credentials;
 	char detour[URL_BYTES]; /* where it last redirected to, or empty */
 	bool redirects_matter;	/* so none is skipped */
 };
@@ -43,7 +45,7 @@ int http_open(struct http *http, const char *location, struct error *err);
 void http_close(struct http *http);
 
 /*
- * Fails with EAGAIN if another try may work, and with EHOSTUNREACH if it may but there was no
- * server.
+ * Fails with EAGAIN if another try may work, with EHOSTUNREACH if it may but there was no server,
+ * and with EKEYEXPIRED if it may once somebody has renewed the credentials.
  */
 int http_get(struct http *http, struct range_request *request, struct error *err);

@@ -17,6 +17,7 @@
 #define NAP_MS	       20
 
 #define MIN_PROGRESS_BYTES (16 * KIB)
+#define MAX_SIZE_TRIES	   4
 
 struct retry {
 	uint64_t start_ns; /* of the first try since any progress */
@@ -57,7 +58,9 @@ static int back_off(struct object *object, struct retry *retry, unsigned int ret
 		 until_ns;
 	struct error cause = *err;
 
-	if (cause.code != EAGAIN && cause.code != EHOSTUNREACH)
+	/* A guest that is under way waits for a new token. */
+	if (cause.code == EKEYEXPIRED ? !object->reached || now_ns >= deadline_ns :
+					cause.code != EAGAIN && cause.code != EHOSTUNREACH)
 		return -1;
 	if (stranger && now_ns >= deadline_ns)
 		return fail(err, EHOSTUNREACH,
@@ -89,8 +92,8 @@ static int take_sample(struct range_request *request, const void *data, size_t s
 			     size_bytes, err);
 }
 
-int object_sample(struct object *object, uint64_t offset, uint64_t size_bytes,
-		  struct sample *sample, struct error *err)
+static int sample_range(struct object *object, uint64_t offset, uint64_t size_bytes,
+			struct sample *sample, struct error *err)
 {
 	struct sampling sampling = { { offset, size_bytes, .take = take_sample }, &sample->bytes };
 	struct retry retry = first_try();
@@ -104,6 +107,40 @@ int object_sample(struct object *object, uint64_t offset, uint64_t size_bytes,
 	sample->offset = sampling.request.next_offset - sample->bytes.size_bytes;
 	sample->version = sampling.request.version;
 	return 0;
+}
+
+/* Any answer gives the size, and so where the end is, until the object is replaced. */
+static int sample_end_by_size(struct object *object, uint64_t size_bytes, struct sample *sample,
+			      struct error *err)
+{
+	uint64_t whole_bytes = 1;
+
+	for (int tries = 0; tries < MAX_SIZE_TRIES; tries++) {
+		uint64_t part_bytes = MIN(size_bytes, whole_bytes);
+
+		if (sample_range(object, whole_bytes - part_bytes, part_bytes, sample, err))
+			return -1;
+		object->no_suffixes = true;
+		if (sample->version.size_bytes == whole_bytes)
+			return 0;
+		whole_bytes = sample->version.size_bytes;
+	}
+	return fail(err, ESTALE, "%s keeps changing its size; try again when it has been uploaded",
+		    object->http.name);
+}
+
+/* A server that takes no range from the end refuses it, ignores it, or sends another. */
+int object_sample(struct object *object, uint64_t offset, uint64_t size_bytes,
+		  struct sample *sample, struct error *err)
+{
+	if (offset != FROM_THE_END || !object->no_suffixes) {
+		if (!sample_range(object, offset, size_bytes, sample, err))
+			return 0;
+		if (offset != FROM_THE_END ||
+		    (err->code != ENOTSUP && err->code != ERANGE && err->code != EPROTO))
+			return -1;
+	}
+	return sample_end_by_size(object, size_bytes, sample, err);
 }
 
 static uint64_t seal_of(const struct sample *end)

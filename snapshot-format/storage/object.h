@@ -9,7 +9,8 @@
 struct object {
 	struct http http;
 	unsigned int patience_s;
-	atomic_bool reached; /* the server has answered at least once */
+	atomic_bool reached;	 /* the server has answered at least once */
+	atomic_bool no_suffixes; /* it takes no range that counts from the end */
 
 	/* Set by object_pin(). */
 	uint64_t size_bytes;

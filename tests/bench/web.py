@@ -40,6 +40,19 @@ def wait_for_port(port: int, process: "subprocess.Popen[bytes]") -> None:
     raise RuntimeError(f"{process.args!r} has ended")
 
 
+def tls_settings(folder: Path, port: int) -> str:
+    """For an nginx that also serves https, with a new certificate.pem in a folder."""
+    key, certificate = folder / "key.pem", folder / "certificate.pem"
+    request = "openssl req -x509 -newkey ed25519 -nodes -subj /CN=test"
+    request += " -addext subjectAltName=IP:127.0.0.1"
+    files = ["-keyout", str(key), "-out", str(certificate)]
+    subprocess.run([*request.split(), *files], check=True, capture_output=True)
+    return (
+        f"listen 127.0.0.1:{port} ssl; ssl_protocols TLSv1.3;"
+        f"ssl_certificate {certificate}; ssl_certificate_key {key};"
+    )
+
+
 class Nginx:
     """Serves `root`. `more` goes in its server block."""
 
@@ -61,8 +74,8 @@ class Nginx:
 class Proxy:
     """For plain HTTP. It counts what passes, and can add a round trip time and a limit on speed.
 
-    `fault` sees each request, and may return "reset", "hang", "short", "flip", or a status
-    with any headers.
+    `fault` sees each request, and may return "reset", "hang", "short", "flip",
+    "another range", or a status with any headers.
     """
 
     def __init__(self, port: int, round_trip_s: float = 0, bytes_per_s: float = 1e15) -> None:
@@ -109,7 +122,8 @@ class Proxy:
         if fault[:1].isdigit():
             client.sendall(f"HTTP/1.1 {fault}\r\nContent-Length: 0\r\n\r\n".encode())
             return True
-        server.sendall(request)
+        wrong = request.replace(b"bytes=-", b"bytes=0-")
+        server.sendall(wrong if fault == "another range" else request)
         head = read_head(server)
         client.sendall(head)
         left = int(head.lower().partition(b"content-length:")[2].split()[0])

@@ -8,17 +8,13 @@ import random
 import shutil
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
-import botocore.config
-import botocore.session
 import pytest
 
-import swift_s3
 from harness import THAW, TIME_LIMIT, inspect, refused, thaw, wait_until
 from second_reader import PAGE, damage_page
-from web import free_port, wait_for_port
+from web import free_port, tls_settings
 
 MIB = 2**20
 
@@ -192,6 +188,27 @@ def test_an_object_that_is_replaced_is_never_mixed_in(url, proxy, noise, serve, 
     wait_until(lambda: ("there is no" if how == "deleted" else "was replaced") in server.log())
 
 
+@pytest.mark.parametrize("answer", ["200 OK", "400 Bad", "416 Range", "501 No", "another range"])
+def test_a_server_that_takes_no_suffix_range_is_asked_for_one_just_once(url, proxy, raw, answer):
+    proxy.fault = lambda request: answer if b"bytes=-" in request else None
+    for _ in range(2):
+        proxy.requests, proxy.body_bytes = [], 0
+        assert exports(url, raw)
+        assert sum(b"bytes=-" in request for request in proxy.requests) == 1
+    assert len(proxy.requests) == 3
+
+
+def test_a_server_that_answers_a_suffix_range_with_the_whole_object_works(nginx, noise, raw):
+    inner = nginx()
+    shutil.copy(noise / "a", inner.root)
+    outer = nginx(
+        'location / { set $range $http_range; if ($range ~ "=-") { set $range ""; }'
+        f"proxy_set_header Range $range; proxy_buffering off; proxy_pass {inner.url}; }}"
+    )
+    assert exports(f"{outer.url}/a", raw)
+    assert " 200 " in outer.log.read_text()
+
+
 def test_each_refusal_has_its_own_message_and_none_shows_a_secret(nginx, noise):
     server = nginx("location /whole { max_ranges 0; } location /denied { return 403; }")
     shutil.copy(noise / "a", server.root / "whole")
@@ -219,21 +236,12 @@ def test_each_refusal_has_its_own_message_and_none_shows_a_secret(nginx, noise):
 def test_certificates_are_verified_and_a_redirect_takes_no_password_along(
     nginx, noise, raw, tmp_path, monkeypatch
 ):
-    key, certificate, port = tmp_path / "key.pem", tmp_path / "certificate.pem", free_port()
-    request = "openssl req -x509 -newkey ed25519 -nodes -subj /CN=test"
-    request += " -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run(
-        [*request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True
-    )
+    port = free_port()
     plain = nginx(f"location /up {{ return 302 https://127.0.0.1:{port}/a; }}")
-    secure = nginx(
-        f"listen 127.0.0.1:{port} ssl; ssl_protocols TLSv1.3;"
-        f"ssl_certificate {certificate}; ssl_certificate_key {key};"
-        f"location /down {{ return 302 {plain.url}/a; }}"
-    )
+    secure = nginx(tls_settings(tmp_path, port) + f"location /down {{ return 302 {plain.url}/a; }}")
     shutil.copy(noise / "a", secure.root)
     assert "cannot trust" in refused("inspect", f"https://127.0.0.1:{port}/a")
-    monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "certificate.pem"))
     assert "cannot trust" in refused("inspect", f"https://localhost:{port}/a")
     assert "from https to plain http" in refused("inspect", f"https://127.0.0.1:{port}/down")
     assert exports(plain.url.replace("//", "//user:hush@") + "/up", raw)
@@ -296,30 +304,6 @@ def test_the_parent_of_a_diff_may_be_at_a_url(proxy, noise, raw):
     assert "is missing" in complaint and "hush" not in complaint
 
 
-@pytest.fixture
-def s3(tmp_path, monkeypatch):
-    port = free_port()
-    with subprocess.Popen([sys.executable, swift_s3.__file__, tmp_path, str(port)]) as server:
-        try:
-            wait_for_port(port, server)
-            settings = {
-                "aws_access_key_id": swift_s3.KEY_ID,
-                "aws_secret_access_key": swift_s3.SECRET,
-                "endpoint_url": f"http://127.0.0.1:{port}",
-                "region_name": "eu-west-1",
-            }
-            for name, value in zip(
-                ["ACCESS_KEY_ID", "SECRET_ACCESS_KEY", "ENDPOINT_URL", "REGION"], settings.values()
-            ):
-                monkeypatch.setenv(f"AWS_{name}", value)
-            options = botocore.config.Config(
-                signature_version="s3v4", s3={"addressing_style": "path"}
-            )
-            yield botocore.session.get_session().create_client("s3", config=options, **settings)
-        finally:
-            server.kill()
-
-
 def test_s3_takes_our_signatures_and_presigned_urls(s3, noise, raw, monkeypatch):
     key = "fleet/a b+c=\u00e9?.thaw"
     Path("fleet").mkdir()
@@ -328,6 +312,11 @@ def test_s3_takes_our_signatures_and_presigned_urls(s3, noise, raw, monkeypatch)
     for name in key, "fleet/diff":
         s3.put_object(Bucket="snapshots", Key=name, Body=Path(name).read_bytes())
     assert exports("s3://snapshots/fleet/diff", expected)
+    s3.put_object(Bucket="snapshots", Key=".hidden/..a", Body=Path(key).read_bytes())
+    assert inspect("s3://snapshots/.hidden/..a")["data_pages"]
+    # Newer libcurl does not sign this key. Neither may take it for the other, or try for long.
+    complaint = refused("inspect", "s3://snapshots/fleet/../fleet/diff")
+    assert "NoSuchKey" in complaint or "use a key with no . or .." in complaint
     assert "NoSuchKey" in refused("inspect", "s3://snapshots/absent")
     monkeypatch.setenv("AWS_SESSION_TOKEN", "hush")
     assert b"ok" in thaw("verify", f"s3://snapshots/{key}").stdout
@@ -351,3 +340,70 @@ def test_s3_credentials_do_not_follow_a_redirect(nginx, monkeypatch):
         monkeypatch.setenv(f"AWS_{name}", value)
     assert "HTTP 307" in refused("inspect", "s3://bucket/key")
     assert "AWS4-HMAC-SHA256" in wait_until(endpoint.log.read_text) and other.log.read_text() == ""
+
+
+@pytest.fixture
+def expiring(nginx, noise, monkeypatch):
+    """Has s3://b/a. It answers as S3 does to any token for which a file is in its root."""
+    server = nginx(
+        "location /b/ { if (-f $document_root/$http_x_amz_security_token) {"
+        "return 400 '<Error><Code>ExpiredToken</Code><Token-0>hush</Token-0></Error>'; }"
+        "try_files /a =404; }"
+    )
+    shutil.copy(noise / "a", server.root)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.path.abspath("credentials"))
+    return server
+
+
+def write_credentials(name):
+    keys = f"aws_access_key_id = {name}\naws_secret_access_key = hush\naws_session_token = {name}\n"
+    Path("credentials").write_text(f"[default]\n{keys}")
+
+
+@pytest.mark.parametrize("first", ["file", "environment"])
+def test_a_guest_outlives_its_token(expiring, serve, client, monkeypatch, first):
+    write_credentials("first" if first == "file" else "unused")
+    if first == "environment":
+        for name in "ACCESS_KEY_ID", "SECRET_ACCESS_KEY", "SESSION_TOKEN":
+            monkeypatch.setenv(f"AWS_{name}", "first")
+    monkeypatch.setenv("THAW_RETRY_LIMIT", "10")
+    server, guest = serve("s3://b/a", "--prefetch", "none"), client().connect()
+    assert guest.wrong_pages(3000, 1) == 0
+    assert "=first/" in expiring.log.read_text() and "unused" not in expiring.log.read_text()
+
+    Path("credentials").write_text("[default]\naws_access_key_id = half")
+    (expiring.root / "first").touch()
+    guest.order("check", 4000, 1, 4000)
+    wait_until(lambda: expiring.log.read_text().count(" 400 ") >= 2)
+    write_credentials("second")
+    assert guest.answer() == 0
+    wait_until(lambda: "=second/" in expiring.log.read_text())
+
+    if first == "file":
+        (expiring.root / "second").touch()
+        guest.order("check", 5000, 1, 5000)
+        assert guest.ending() == -signal.SIGKILL
+        wait_until(lambda: "have expired" in server.log())
+
+
+def test_a_token_that_has_expired_gets_advice_and_no_retries(expiring):
+    write_credentials("old")
+    (expiring.root / "old").touch()
+    complaint = refused("inspect", "s3://b/a")
+    assert "ExpiredToken" in complaint and "AWS_SESSION_TOKEN" in complaint
+    assert "hush" not in complaint and len(expiring.log.read_text().splitlines()) <= 2
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_profile_is_found_in_a_file_from_windows(expiring, monkeypatch, encoding):
+    text = "[ ours ] ; mine\n# a\nAWS_Access_Key_ID=ours \n\taws_secret_access_key: a=b\n"
+    text += "[default]\naws_access_key_id = other\naws_secret_access_key = hush"
+    Path("credentials").write_text(text, encoding=encoding, newline="\r\n")
+    monkeypatch.setenv("AWS_PROFILE", "ours")
+    inspect("s3://b/a")
+    assert "Credential=ours/" in wait_until(expiring.log.read_text)
+    monkeypatch.setenv("AWS_PROFILE", "absent")
+    assert "lacks keys for the profile 'absent'" in refused("inspect", "s3://b/a")
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", "/dev/zero")
+    assert "is over 1 MiB" in refused("inspect", "s3://b/a")
