@@ -5,6 +5,7 @@
 #include "vmm/devices/virtio/block.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/libvirt/emulator.h"
+#include "vmm/libvirt/probe.h"
 #include "vmm/libvirt/properties.h"
 
 #define DEVICES "/machine/peripheral"
@@ -149,6 +150,7 @@ static void accept_as_is(void *context, struct qmp_request *request, json_object
 }
 
 const struct qmp_command emulator_commands[] = {
+	IDENTITY_COMMANDS,
 	{ "stop", .run = stop },
 	{ "system_reset", .run = reset },
 	{ "query-cpus-fast", .run = query_cpus },

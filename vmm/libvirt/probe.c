@@ -10,8 +10,6 @@
 #include "vmm/libvirt/properties.h"
 #include "vmm/qmp/server.h"
 
-#define JSON(...) #__VA_ARGS__
-
 static void query_kvm(void *context, struct qmp_request *request, json_object *arguments)
 {
 	json_object *result = json_object_new_object();
@@ -25,10 +23,7 @@ static void query_kvm(void *context, struct qmp_request *request, json_object *a
 static const struct qmp_command commands[] = {
 	/* clang-format off */
 	{ "query-kvm", .run = query_kvm },
-	{ "query-target", .reply = JSON({ "arch": "x86_64" }) },
-	{ "query-machines", .reply = JSON([
-		{ "name": "thaw", "is-default": true, "cpu-max": 32, "hotpluggable-cpus": false }
-	]) },
+	IDENTITY_COMMANDS,
 	{ "qom-list-types", .reply = JSON([
 		{ "name": "isa-serial" }, { "name": "virtio-mmio" }, { "name": "virtio-blk-device" },
 		{ "name": "virtio-net-device" }, { "name": "virtio-balloon-device" },
@@ -55,7 +50,6 @@ static const struct qmp_command commands[] = {
 	{ 0 },
 	/* clang-format on */
 };
-static_assert(MAX_VCPUS == 32, "as query-machines says");
 
 static int write_pid(const char *path, pid_t pid, struct error *err)
 {

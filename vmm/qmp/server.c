@@ -54,9 +54,9 @@ static json_object *qmp_version(void)
 	json_object *version = json_object_new_object();
 	json_object *qemu = json_add_object(version, "qemu");
 
-	/* The release of QEMU whose protocol this follows. */
-	json_add_count(qemu, "major", 7);
-	json_add_count(qemu, "minor", 2);
+	/* libvirt refuses a release that is too old, and finds out all else by asking. */
+	json_add_count(qemu, "major", 10);
+	json_add_count(qemu, "minor", 0);
 	json_add_count(qemu, "micro", 0);
 	json_add_text(version, "package", "thaw " THAW_VERSION);
 	return version;
