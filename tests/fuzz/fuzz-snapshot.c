@@ -13,6 +13,7 @@
 #include "vmm/devices/device.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/machine/saved-machine.h"
+#include "vmm/machine/x86/features.h"
 
 /* Work grows with the pages that a footer claims, so more than these are only sampled. */
 #define MAX_SURVEYED_PAGES (UINT64_C(1) << 16)

@@ -8,6 +8,8 @@
 #include "vmm/host/socket.h"
 #include "vmm/machine/records.h"
 #include "vmm/machine/x86/cpuid.h"
+#include "vmm/machine/x86/features.h"
+#include "vmm/machine/x86/levels.h"
 
 static void sizes_are_read_as_people_write_them(void **state)
 {
@@ -96,6 +98,21 @@ static void missing_cpu_features_are_named(void **state)
 	assert_error_says("another vendor");
 }
 
+static void a_table_is_of_the_lowest_level_that_has_all_its_features(void **state)
+{
+	static struct cpuid cpuid = {
+		.count = 2, .entries = { { .function = 1, .ecx = 1 << 20 }, { .function = 7 } }
+	};
+
+	assert_int_equal(cpuid_level(&cpuid), CPU_V2);
+	cpuid.entries[1].ebx |= 1 << 5; /* avx2 */
+	assert_int_equal(cpuid_level(&cpuid), CPU_V3);
+	cpuid.entries[1].ebx |= 1 << 16; /* avx512f */
+	assert_int_equal(cpuid_level(&cpuid), CPU_V4);
+	cpuid.entries[1].ebx |= 1 << 29; /* sha_ni */
+	assert_int_equal(cpuid_level(&cpuid), CPU_HOST);
+}
+
 static void a_descriptor_that_is_closed_in_the_background_does_close(void **state)
 {
 	int ends[2];
@@ -115,6 +132,7 @@ int main(void)
 			the_watched_text_is_found_once_after_false_starts_and_across_line_ends),
 		cmocka_unit_test(state_records_come_back_by_name_and_none_may_be_left_over),
 		cmocka_unit_test(missing_cpu_features_are_named),
+		cmocka_unit_test(a_table_is_of_the_lowest_level_that_has_all_its_features),
 		cmocka_unit_test(a_descriptor_that_is_closed_in_the_background_does_close),
 	};
 

@@ -5,17 +5,11 @@
 #include "vmm/devices/disk/disk.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/host/report.h"
+#include "vmm/machine/x86/features.h"
+#include "vmm/machine/x86/levels.h"
 
 #define LABEL_COLUMNS 9
 #define LINE_COLUMNS  100
-
-static json_object *append_object(json_object *array)
-{
-	json_object *object = json_object_new_object();
-
-	json_object_array_add(array, object);
-	return object;
-}
 
 static void append_text(void *array, const char *text)
 {
@@ -33,7 +27,7 @@ static int add_disk(json_object *disks, struct saved_state *saved, unsigned int 
 
 	if (!record)
 		return -1;
-	disk = append_object(disks);
+	disk = json_append_object(disks);
 	json_add_text(disk, "path", record->path);
 	json_add_count(disk, "size_bytes", record->size_bytes);
 	json_add_text(disk, "mode", modes[record->mode]);
@@ -53,7 +47,7 @@ static int add_net(json_object *nets, struct saved_state *saved, unsigned int sl
 		return -1;
 	snprintf(text, sizeof(text), "%02x:%02x:%02x:%02x:%02x:%02x", mac[0], mac[1], mac[2],
 		 mac[3], mac[4], mac[5]);
-	net = append_object(nets);
+	net = json_append_object(nets);
 	json_add_text(net, "tap", tap);
 	json_add_text(net, "mac", text);
 	return 0;
@@ -70,7 +64,8 @@ int needs_describe(json_object *machine, struct saved_machine *saved, struct err
 	char vendor[CPUID_VENDOR_BYTES];
 
 	json_add_text(cpu, "vendor", cpuid_vendor(&saved->cpuid, vendor));
-	cpuid_list_features(&saved->cpuid, append_text, json_add_array(cpu, "features"));
+	json_add_text(cpu, "level", cpu_level_names[cpuid_level(&saved->cpuid)]);
+	features_list(cpuid_features(&saved->cpuid), append_text, json_add_array(cpu, "features"));
 	for (unsigned int slot = 0; (state = virtio_bus_saved(&saved->state, slot)); slot++) {
 		if ((state->device_id == VIRTIO_ID_BLOCK &&
 		     add_disk(disks, &saved->state, slot, err)) ||
@@ -125,6 +120,10 @@ void needs_print(json_object *machine)
 	}
 	if (json_object_array_length(devices))
 		print_words(devices, printf("devices "));
-	print_words(json_object_object_get(cpu, "features"),
-		    printf("CPU      %s, with", json_get_text(cpu, "vendor")));
+	if (strcmp(json_get_text(cpu, "level"), cpu_level_names[CPU_HOST]) != 0)
+		printf("CPU      %s, of %s or higher\n", json_get_text(cpu, "vendor"),
+		       json_get_text(cpu, "level"));
+	else
+		print_words(json_object_object_get(cpu, "features"),
+			    printf("CPU      %s, with", json_get_text(cpu, "vendor")));
 }

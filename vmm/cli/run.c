@@ -1,3 +1,6 @@
+#include <stdio.h>
+#include <string.h>
+
 #include "vmm/cli/guest.h"
 
 static const char help[] =
@@ -10,6 +13,8 @@ static const char help[] =
 	"  --cmdline TEXT      more kernel options; the console is set up already\n"
 	"  --memory SIZE       RAM, from 64M to 512G (default 512M)\n"
 	"  --cpus N            vCPUs, from 1 to 32 (default 1)\n"
+	"  --cpu LEVEL         x86-64-v2, x86-64-v3 or x86-64-v4, so that a snapshot can move to any\n"
+	"                      CPU of that level and vendor; the default is host, with all features\n"
 	"  --disk IMAGE        a raw disk image; IMAGE,ro is read-only, and IMAGE,cow leaves the\n"
 	"                      image as it is and keeps the writes aside; add ,raw if it only looks like\n"
 	"                      another format; may be repeated\n"
@@ -20,10 +25,29 @@ static const char help[] =
 	"Example:\n"
 	"  thaw run --kernel bzImage --initrd app.cpio --snapshot app.thaw --snapshot-on READY\n";
 
+static int parse_level(const struct command *command, const char *text, enum cpu_level *level)
+{
+	char plain[16];
+	int choice;
+
+	/* As in x86_64-v3, and with the CR of a variable from Windows. */
+	snprintf(plain, sizeof(plain), "%.*s", (int)strcspn(text, "\r\n"), text);
+	for (char *c = plain; (c = strchr(c, '_'));)
+		*c = '-';
+	choice = cli_parse_choice(plain, cpu_level_names);
+	if (choice < 0)
+		return cli_usage_error(
+			command,
+			"--cpu takes host, x86-64-v2, x86-64-v3 or x86-64-v4, not '%s'; the number of vCPUs is --cpus",
+			text);
+	*level = choice;
+	return CLI_GO_ON;
+}
+
 static int run(const struct command *command, int argc, char **argv)
 {
 	struct session_arguments given = { 0 };
-	const char *memory = NULL, *cpus = NULL;
+	const char *memory = NULL, *cpus = NULL, *cpu = NULL;
 	struct boot_config config = { .devices = &given.options.devices };
 	bool huge = false;
 	const struct argument table[] = {
@@ -32,6 +56,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "cmdline", .text = &config.cmdline },
 		{ "memory", .text = &memory },
 		{ "cpus", .text = &cpus },
+		{ "cpu", .text = &cpu },
 		{ "huge-pages", .flag = &huge },
 		{ "without", .list = &given.devices.without },
 		SESSION_ARGUMENTS(given),
@@ -43,6 +68,8 @@ static int run(const struct command *command, int argc, char **argv)
 	uint64_t ram_bytes;
 	struct error err;
 
+	if (status == CLI_GO_ON && cpu)
+		status = parse_level(command, cpu, &config.cpu_level);
 	if (status == CLI_GO_ON)
 		status = cli_parse_shape(command, memory, cpus, &ram_bytes, &config.vcpu_count);
 	if (status == CLI_GO_ON)

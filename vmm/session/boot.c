@@ -18,12 +18,16 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 	struct machine_model model = { .vcpu_count = config->vcpu_count };
 	struct virtio_origin origin = { config->devices, .in_use = &session->files.in_use };
 	struct boot_entry entry;
+	struct cpuid cpuid;
 
+	if (config->cpu_level && cpuid_for_level(&cpuid, config->cpu_level, model.vcpu_count, err))
+		return -1;
 	if (session_confine(session, err) || ram_create(&session->ram, ram_bytes, huge, err) ||
 	    boot_load(&session->ram, config, &device_ops, &entry, err))
 		return -1;
 	timeline_end_phase(&session->timeline, "load_kernel");
-	session->machine = machine_create(&session->ram, &session->console, &model, NULL, err);
+	session->machine = machine_create(&session->ram, &session->console, &model,
+					  config->cpu_level ? &cpuid : NULL, err);
 	if (!session->machine || devices_open(session->machine, origin, err) ||
 	    point_at_kernel(session->machine, entry, err) ||
 	    in_use_add(&session->files.in_use, config->kernel, "the guest's kernel", err) ||

@@ -7,12 +7,14 @@
 #include "vmm/machine/device-ops.h"
 #include "vmm/machine/ram.h"
 #include "vmm/machine/vcpu.h"
+#include "vmm/machine/x86/levels.h"
 
 struct boot_config {
 	const char *kernel;
 	const char *initrd;  /* may be NULL */
 	const char *cmdline; /* may be NULL; goes after our own options, so it overrides them */
 	unsigned int vcpu_count;
+	enum cpu_level cpu_level;
 	const struct device_options *devices;
 };
 

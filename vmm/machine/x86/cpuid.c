@@ -2,25 +2,6 @@
 
 #define BIT(n) (UINT32_C(1) << (n))
 
-#define LEAF_FEATURES	    0x1
-#define LEAF_CACHES	    0x4
-#define LEAF_MORE_FEATURES  0x7
-#define LEAF_COUNTERS	    0xa
-#define LEAF_TOPOLOGY	    0xb
-#define LEAF_XSAVE	    0xd
-#define LEAF_TILES	    0x1d
-#define LEAF_TILE_MATH	    0x1e
-#define LEAF_TOPOLOGY_2	    0x1f
-#define LEAF_KVM_FEATURES   0x40000001
-#define LEAF_AMD_FEATURES   0x80000001
-#define LEAF_POWER_AND_RAS  0x80000007
-#define LEAF_SIZES	    0x80000008
-#define LEAF_AMD_SVM	    0x8000000a
-#define LEAF_AMD_CACHES	    0x8000001d
-#define LEAF_AMD_TOPOLOGY   0x8000001e
-#define LEAF_AMD_ENCRYPTION 0x8000001f
-#define LEAF_AMD_COUNTERS   0x80000022
-
 #define VENDOR_INTEL_EBX 0x756e6547 /* "Genu" */
 #define HYPER_V_EAX	 0x31237648 /* "Hv#1" */
 #define TOPOLOGY_LEVELS	 3
@@ -35,6 +16,11 @@ struct kvm_cpuid_entry2 cpuid_get(const struct cpuid *cpuid, uint32_t leaf, uint
 			return *entry;
 	}
 	return (struct kvm_cpuid_entry2){ 0 };
+}
+
+bool cpuid_is_intel(const struct cpuid *cpuid)
+{
+	return cpuid_get(cpuid, 0, 0).ebx == VENDOR_INTEL_EBX;
 }
 
 /* KVM ignores the index of this leaf, so cpuid_get() might look at another entry than it does. */
@@ -156,7 +142,7 @@ int cpuid_from_host(struct cpuid *cpuid, int kvm_fd, unsigned int vcpu_count, st
 	*cpuid = (struct cpuid){ .count = MAX_CPUID_ENTRIES - TOPOLOGY_LEVELS };
 	if (kvm_call(kvm_fd, KVM_GET_SUPPORTED_CPUID, cpuid, err))
 		return -1;
-	intel = cpuid_get(cpuid, 0, 0).ebx == VENDOR_INTEL_EBX;
+	intel = cpuid_is_intel(cpuid);
 	while (BIT(id_bits) < vcpu_count)
 		id_bits++;
 	for (uint32_t i = 0; i < cpuid->count; i++) {

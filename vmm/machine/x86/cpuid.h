@@ -3,6 +3,26 @@
 
 #include "vmm/machine/kvm.h"
 
+#define LEAF_FEATURES	       0x1
+#define LEAF_CACHES	       0x4
+#define LEAF_MORE_FEATURES     0x7
+#define LEAF_COUNTERS	       0xa
+#define LEAF_TOPOLOGY	       0xb
+#define LEAF_XSAVE	       0xd
+#define LEAF_TILES	       0x1d
+#define LEAF_TILE_MATH	       0x1e
+#define LEAF_TOPOLOGY_2	       0x1f
+#define LEAF_KVM_FEATURES      0x40000001
+#define LEAF_AMD_FEATURES      0x80000001
+#define LEAF_POWER_AND_RAS     0x80000007
+#define LEAF_SIZES	       0x80000008
+#define LEAF_AMD_SVM	       0x8000000a
+#define LEAF_AMD_CACHES	       0x8000001d
+#define LEAF_AMD_TOPOLOGY      0x8000001e
+#define LEAF_AMD_ENCRYPTION    0x8000001f
+#define LEAF_AMD_MORE_FEATURES 0x80000021
+#define LEAF_AMD_COUNTERS      0x80000022
+
 /* The state of AMX, in leaf 0xd. Before 6.4 KVM offers a half of it, which no guest can use. */
 #define XSAVE_TILES (UINT32_C(3) << 17)
 
@@ -23,17 +43,7 @@ int cpuid_apply(const struct cpuid *cpuid, int vcpu_fd, unsigned int apic_id, st
 /* Returns zeros for a leaf that is missing. */
 struct kvm_cpuid_entry2 cpuid_get(const struct cpuid *cpuid, uint32_t leaf, uint32_t subleaf);
 
-/* Fails, naming what is missing, unless a guest that was given `saved` can run on `host`. */
-int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, struct error *err);
-
-#define CPUID_VENDOR_BYTES 13
-
-/* Returns `name`, filled with text that is fit for a terminal. */
-const char *cpuid_vendor(const struct cpuid *cpuid, char name[CPUID_VENDOR_BYTES]);
-
-/* Calls `take` with the name of each feature that cpuid_check_features() would ask a host for. */
-void cpuid_list_features(const struct cpuid *cpuid, void (*take)(void *context, const char *name),
-			 void *context);
+bool cpuid_is_intel(const struct cpuid *cpuid);
 
 /* Whether a table that came from elsewhere asks for KVM's own interface, and not for Hyper-V's. */
 bool cpuid_is_plain(const struct cpuid *cpuid);

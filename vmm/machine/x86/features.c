@@ -1,11 +1,9 @@
-/* Compares the CPU that a snapshot was taken on with this one. Names are those of /proc/cpuinfo. */
+#include "vmm/machine/x86/features.h"
+
+#include <assert.h>
 #include <ctype.h>
 #include <stdio.h>
 #include <string.h>
-
-#include "vmm/machine/x86/cpuid.h"
-
-#define LIST_BYTES 768
 
 enum reg {
 	EAX,
@@ -21,7 +19,8 @@ static const struct feature_word {
 } words[] = {
 	{ 0x1, 0, ECX,
 	  "pni pclmulqdq dtes64 monitor ds_cpl vmx smx est tm2 ssse3 cid sdbg fma cx16 xtpr pdcm - "
-	  "pcid dca sse4_1 sse4_2 x2apic movbe popcnt tsc_deadline_timer aes xsave - avx f16c rdrand" },
+	  "pcid dca sse4_1 sse4_2 x2apic movbe popcnt tsc_deadline_timer aes xsave - avx f16c rdrand "
+	  "hypervisor" },
 	{ 0x1, 0, EDX,
 	  "fpu vme de pse tsc msr pae mce cx8 apic - sep mtrr pge mca cmov pat pse36 pn clflush - "
 	  "dts acpi mmx fxsr sse sse2 ss ht" },
@@ -61,12 +60,11 @@ static const struct feature_word {
 	  "no_nested_data_bp - lfence_rdtsc - - - null_sel_clr_base - autoibrs" },
 };
 
-static uint32_t read_word(const struct cpuid *cpuid, const struct feature_word *word)
-{
-	struct kvm_cpuid_entry2 entry = cpuid_get(cpuid, word->leaf, word->subleaf);
-	const uint32_t values[] = { entry.eax, entry.ebx, entry.ecx, entry.edx };
+static_assert(ARRAY_SIZE(words) == FEATURE_WORDS, "");
 
-	return values[word->reg];
+static uint32_t *find_word(struct kvm_cpuid_entry2 *entry, const struct feature_word *word)
+{
+	return (uint32_t *[]){ &entry->eax, &entry->ebx, &entry->ecx, &entry->edx }[word->reg];
 }
 
 static void name_feature(const struct feature_word *word, unsigned int bit, char *text,
@@ -88,30 +86,61 @@ static void name_feature(const struct feature_word *word, unsigned int bit, char
 /* On AMD, these bits of leaf 0x80000001's EDX say again what leaf 1's do. */
 #define AMD_REPEATED_BITS 0x0183f3ff
 
-/* Names those features of `wanted` that are not in `present`, which may be NULL. */
-static void list_lacking(const struct cpuid *wanted, const struct cpuid *present,
-			 void (*take)(void *context, const char *name), void *context)
+static uint32_t ignored_bits(const struct feature_word *word)
 {
-	for (const struct feature_word *word = words; word < words + ARRAY_SIZE(words); word++) {
-		uint32_t lacking =
-			read_word(wanted, word) & ~(present ? read_word(present, word) : 0);
-		char name[48];
+	if (word->leaf == LEAF_AMD_FEATURES && word->reg == EDX)
+		return AMD_REPEATED_BITS;
+	return word->leaf == LEAF_XSAVE && !word->subleaf ? XSAVE_TILES : 0;
+}
 
-		if (word->leaf == 0xd && !word->subleaf)
-			lacking &= ~XSAVE_TILES;
-		if (!present && word->leaf == 0x80000001 && word->reg == EDX)
-			lacking &= ~AMD_REPEATED_BITS;
-		for (; lacking; lacking &= lacking - 1) {
-			name_feature(word, __builtin_ctz(lacking), name, sizeof(name));
+struct feature_set cpuid_features(const struct cpuid *cpuid)
+{
+	struct feature_set set;
+
+	for (size_t i = 0; i < FEATURE_WORDS; i++) {
+		struct kvm_cpuid_entry2 entry = cpuid_get(cpuid, words[i].leaf, words[i].subleaf);
+
+		set.words[i] = *find_word(&entry, &words[i]) & ~ignored_bits(&words[i]);
+	}
+	return set;
+}
+
+void features_add(struct feature_set *set, const char *names)
+{
+	char padded[FEATURE_LIST_BYTES], name[48], word[sizeof(name) + 2];
+
+	snprintf(padded, sizeof(padded), " %s ", names);
+	for (unsigned int bit = 0; bit < 32 * FEATURE_WORDS; bit++) {
+		name_feature(&words[bit / 32], bit % 32, name, sizeof(name));
+		snprintf(word, sizeof(word), " %s ", name);
+		set->words[bit / 32] |= (uint32_t)(strstr(padded, word) != NULL) << bit % 32;
+	}
+}
+
+void features_list(struct feature_set set, void (*take)(void *context, const char *name),
+		   void *context)
+{
+	char name[48];
+
+	for (size_t i = 0; i < FEATURE_WORDS; i++) {
+		for (uint32_t left = set.words[i]; left; left &= left - 1) {
+			name_feature(&words[i], __builtin_ctz(left), name, sizeof(name));
 			take(context, name);
 		}
 	}
 }
 
-void cpuid_list_features(const struct cpuid *cpuid, void (*take)(void *context, const char *name),
-			 void *context)
+void cpuid_keep_features(struct cpuid *cpuid, const struct feature_set *allowed)
 {
-	list_lacking(cpuid, NULL, take, context);
+	for (struct kvm_cpuid_entry2 *entry = cpuid->entries; entry < cpuid->entries + cpuid->count;
+	     entry++) {
+		for (size_t i = 0; i < FEATURE_WORDS; i++) {
+			if (entry->function == words[i].leaf && entry->index == words[i].subleaf &&
+			    entry->function != LEAF_KVM_FEATURES)
+				*find_word(entry, &words[i]) &=
+					allowed->words[i] | ignored_bits(&words[i]);
+		}
+	}
 }
 
 const char *cpuid_vendor(const struct cpuid *cpuid, char name[CPUID_VENDOR_BYTES])
@@ -130,22 +159,33 @@ static void append_name(void *context, const char *name)
 	char *list = context;
 	size_t used = strlen(list);
 
-	snprintf(list + used, LIST_BYTES - used, "%s%s", used ? ", " : "", name);
+	snprintf(list + used, FEATURE_LIST_BYTES - used, "%s%s", used ? ", " : "", name);
+}
+
+bool cpuid_lacks(const struct cpuid *cpuid, struct feature_set wanted,
+		 char missing[FEATURE_LIST_BYTES])
+{
+	struct feature_set present = cpuid_features(cpuid);
+
+	for (size_t i = 0; i < FEATURE_WORDS; i++)
+		wanted.words[i] &= ~present.words[i];
+	*missing = '\0';
+	features_list(wanted, append_name, missing);
+	return *missing;
 }
 
 int cpuid_check_features(const struct cpuid *saved, const struct cpuid *host, struct error *err)
 {
-	char missing[LIST_BYTES] = "";
+	char missing[FEATURE_LIST_BYTES];
 
 	if (cpuid_get(saved, 0, 0).ebx != cpuid_get(host, 0, 0).ebx)
 		return fail(
 			err, ENOTSUP,
 			"the snapshot was taken on a CPU of another vendor; restore it on one of those, or take it again here");
-	list_lacking(saved, host, append_name, missing);
-	if (*missing)
+	if (cpuid_lacks(host, cpuid_features(saved), missing))
 		return fail(
 			err, ENOTSUP,
-			"the snapshot needs CPU features that this host lacks: %s; restore it on a host like the one it came from, or take it again here",
+			"the snapshot needs CPU features that this host lacks: %s; restore it on a host like the one it came from, or boot the guest again with a --cpu that both hosts have",
 			missing);
 	return 0;
 }

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "vmm/machine/x86/clocks.h"
 #include "vmm/machine/x86/msr.h"
 
 #define MAX_XSAVE_BYTES (64 * KIB)
@@ -67,7 +68,7 @@ static int xsave_load(const struct vcpu *vcpu, struct saved_state *saved, struct
  *   msrs     after the LAPIC, which must be in deadline mode to take a deadline; saved before it,
  *            so that a timer that fires in between is seen twice and not lost
  *   mp_state saved first, because reading it takes any pending INIT or SIPI, and that changes the
- * rest
+ *            rest
  */
 static const struct stage stages[] = {
 	PLAIN("regs", kvm_regs, REGS),
@@ -107,10 +108,20 @@ static int load_stage(const struct stage *stage, const struct vcpu *vcpu, struct
 	return ioctl(vcpu->fd, stage->set, payload) ? refuse("restore", stage->name, err) : 0;
 }
 
+static int save_clock(struct machine *machine, struct buffer *state, struct error *err)
+{
+	struct saved_state saved;
+	uint64_t clock_ns;
+
+	if (state_parse(&saved, state, err) ||
+	    clock_get_at(machine, msrs_saved_tsc(&saved), &clock_ns, err))
+		return -1;
+	return state_put(state, "clock", 0, &(struct kvm_clock_data){ .clock = clock_ns },
+			 sizeof(struct kvm_clock_data), err);
+}
+
 int kvm_state_save(struct machine *machine, struct buffer *state, struct error *err)
 {
-	struct kvm_clock_data clock = { 0 };
-
 	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
 		for (size_t n = ARRAY_SIZE(stages); n--;) {
 			if (save_stage(&stages[n], &machine->vcpus[i], state, err))
@@ -124,21 +135,15 @@ int kvm_state_save(struct machine *machine, struct buffer *state, struct error *
 		    state_put(state, "irqchip", i, &chip, sizeof(chip), err))
 			return -1;
 	}
-	if (kvm_call(machine->vm_fd, KVM_GET_CLOCK, &clock, err))
-		return -1;
-	return state_put(state, "clock", 0, &clock, sizeof(clock), err);
+	return save_clock(machine, state, err);
 }
 
 /* The guest's clock goes on from where it stopped, however long ago that was. */
 static int load_clock(struct machine *machine, struct saved_state *saved, struct error *err)
 {
 	const struct kvm_clock_data *stored = state_get(saved, "clock", 0, sizeof(*stored), err);
-	struct kvm_clock_data clock = { 0 };
 
-	if (!stored)
-		return -1;
-	clock.clock = stored->clock;
-	return kvm_call(machine->vm_fd, KVM_SET_CLOCK, &clock, err);
+	return stored ? clock_set_at(machine, msrs_saved_tsc(saved), stored->clock, err) : -1;
 }
 
 int kvm_state_load(struct machine *machine, struct saved_state *saved, struct error *err)

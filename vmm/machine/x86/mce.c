@@ -13,6 +13,7 @@
 
 #define BIT(n) (UINT64_C(1) << (n))
 
+#define CAP_BANKS    UINT64_C(0xff)
 #define CAP_RECOVERY BIT(24)
 #define CAP_LOCAL    BIT(27)
 
@@ -47,6 +48,9 @@ int mce_choose_capabilities(int kvm_fd, uint64_t *mcg_cap, struct error *err)
 	supported &= CAP_RECOVERY | CAP_LOCAL;
 	if (!*mcg_cap)
 		*mcg_cap = supported | MCE_BANKS;
+	/* A guest that was saved with one bank has no objection to another. */
+	if ((*mcg_cap & CAP_BANKS) == 1)
+		*mcg_cap += MCE_BANKS - 1;
 	if ((*mcg_cap & ~supported) != MCE_BANKS)
 		return fail(
 			err, ENOTSUP,

@@ -3,7 +3,8 @@
 
 #include "vmm/machine/vcpu.h"
 
-#define MCE_BANKS 1
+/* Errors go in the first. Linux on a Skylake server reads the second, whatever MCG_CAP says. */
+#define MCE_BANKS 2
 
 /* Checks the MCG_CAP of a saved machine, or chooses one if *mcg_cap is 0. */
 int mce_choose_capabilities(int kvm_fd, uint64_t *mcg_cap, struct error *err);

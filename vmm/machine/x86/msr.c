@@ -121,6 +121,20 @@ static int list_msrs(int kvm_fd, struct kvm_msr_entry *entries, struct error *er
 	return count;
 }
 
+uint64_t msrs_saved_tsc(struct saved_state *saved)
+{
+	struct error ignored;
+	size_t count;
+	const struct kvm_msr_entry *entries =
+		state_get_array(saved, "msrs", 0, sizeof(*entries), MAX_MSRS, &count, &ignored);
+
+	for (size_t i = 0; entries && i < count; i++) {
+		if (entries[i].index == MSR_TSC)
+			return entries[i].data;
+	}
+	return 0;
+}
+
 int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err)
 {
 	struct kvm_msr_entry entries[MAX_MSRS] = { 0 };
@@ -159,10 +173,11 @@ static void follow_first_tsc(const struct vcpu *vcpu, struct kvm_msr_entry *entr
 /* KVM takes any value. This cannot be a refusal, since newer kernels know of more flaws. */
 static void warn_of_flaws(const struct vcpu *vcpu, uint64_t saved)
 {
-	const uint64_t not_immunities = 0x8000c;
+	const uint64_t not_immunities = 0x8000c, is_told = 1 << 29;
 	uint64_t here;
 
-	if (msr_read(vcpu, MSR_CPU_FLAWS, &here) && saved & ~here & ~not_immunities)
+	if (cpuid_get(&vcpu->machine->cpuid, LEAF_MORE_FEATURES, 0).edx & is_told &&
+	    msr_read(vcpu, MSR_CPU_FLAWS, &here) && saved & ~here & ~not_immunities)
 		report("the guest believes that its CPU is free of flaws that this one may have, and may not guard against them; take the snapshot on a host like this one");
 }
 

@@ -20,3 +20,6 @@ bool msr_write(const struct vcpu *vcpu, uint32_t index, uint64_t value);
 
 int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err);
 int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err);
+
+/* That of the first vCPU. */
+uint64_t msrs_saved_tsc(struct saved_state *saved);

@@ -3,10 +3,12 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "vmm/machine/x86/features.h"
 #include "vmm/machine/x86/mce.h"
 #include "vmm/machine/x86/msr.h"
 
 #define MTRR_ENABLED_WRITE_BACK 0x806
+#define HAS_TSC_DEADLINE	(1 << 24)
 #define MISC_FAST_STRINGS	1
 
 /* Like hosts measure their TSC a little differently. kvm-clock makes up for that much. */
@@ -63,7 +65,7 @@ static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct
 
 	if (cpuid_from_host(&machine->cpuid, machine->kvm_fd, machine->model.vcpu_count, err))
 		return -1;
-	address_bits = cpuid_get(&machine->cpuid, 0x80000008, 0).eax & 0x3f;
+	address_bits = cpuid_get(&machine->cpuid, LEAF_SIZES, 0).eax & 0x3f;
 	if (ram_offset_to_gpa(machine->ram->memory.size_bytes - 1) >> address_bits)
 		return fail(err, ENOTSUP,
 			    "this CPU's %u address bits cannot reach %" PRIu64
@@ -112,11 +114,13 @@ static int match_tsc(struct vcpu *vcpu, struct error *err)
 		return 0;
 	if (kvm_capability(machine->kvm_fd, KVM_CAP_TSC_CONTROL))
 		return kvm_call(vcpu->fd, KVM_SET_TSC_KHZ, guest_khz, err);
-	if (labs(guest_khz - host_khz) * 100 > host_khz * TSC_TOLERANCE_PERCENT)
+	/* Without the deadline timer, none of a guest's timers depends on the rate. */
+	if (cpuid_get(&machine->cpuid, LEAF_FEATURES, 0).ecx & HAS_TSC_DEADLINE &&
+	    labs(guest_khz - host_khz) * 100 > host_khz * TSC_TOLERANCE_PERCENT)
 		return fail(
 			err, ENOTSUP,
 			"the snapshot's TSC runs at %" PRId64 " kHz, and this host's at %" PRId64
-			" kHz with no TSC scaling; restore it on a host like the one it came from, or take it again here",
+			" kHz with no TSC scaling; restore it on a host like the one it came from, or boot the guest again with --cpu",
 			guest_khz, host_khz);
 	return 0;
 }
