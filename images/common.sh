@@ -65,6 +65,24 @@ kernel_package() {
 		die "apt offers no Linux $1 ($2); on Debian 12, add the suite bookworm-security to apt's sources, and run apt-get update"
 }
 
+# Prints the address of the Debian archive that apt uses.
+debian_mirror() {
+	# shellcheck disable=SC2016 # apt's own notation
+	apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p | grep . ||
+		die "apt knows no mirror of Debian; run apt-get update"
+}
+
+# use_release CODENAME: has apt offer another release of Debian, for the rest of this script.
+use_release() {
+	local folder=$scratch/apt keys=/usr/share/keyrings/debian-archive-keyring.gpg
+	mkdir -p "$folder"/{lists,parts}
+	echo "deb [signed-by=$keys] $(debian_mirror) $1 main" >"$folder/sources.list"
+	printf '%s "%s";\n' Dir::Etc::SourceList "$folder/sources.list" Dir::Etc::SourceParts "$folder/parts" \
+		Dir::State::Lists "$folder/lists" Dir::State::Status /dev/null Dir::Cache "$folder" >"$folder/apt.conf"
+	export APT_CONFIG=$folder/apt.conf
+	apt-get -qq -o APT::Sandbox::User="$(id -un)" update || die "cannot list the packages of $1; check the network"
+}
+
 # download PACKAGE...: fetches packages into $scratch/debs, and installs nothing.
 download() {
 	mkdir -p "$scratch/debs"
@@ -153,3 +171,8 @@ pack_initramfs() {
 	sync -- "$2.$$.part"
 	mv -- "$2.$$.part" "$2"
 }
+
+# Kernel options for every lab. To prepare for tracing is half of the work of a boot.
+# shellcheck disable=SC2034 # for the scripts that include this
+lab_options="quiet mitigations=off init_on_alloc=0 panic=-1 cryptomgr.notests \
+initcall_blacklist=trace_eval_init,tracer_init_tracefs,ftrace_check_for_weak_functions"

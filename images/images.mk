@@ -32,7 +32,7 @@ $(IMAGES)/redis.cpio: images/guest/redis/main $(IMAGE_TOOLS)
 $(IMAGES)/shell.cpio: $(IMAGE_TOOLS)
 	images/make-initramfs $@
 
-$(IMAGES)/lab-%/initramfs: images/make-lab images/lab-init images/common.sh
+$(IMAGES)/lab-%/initramfs: images/make-lab images/lab-init images/lab-intel-init images/common.sh
 	images/make-lab $*
 
 $(IMAGES)/nginx: images/make-nginx images/common.sh

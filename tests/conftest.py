@@ -1,17 +1,19 @@
 import contextlib
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 
+import swift_s3
 import watchdog
-from web import Nginx, Proxy
+from web import Nginx, Proxy, free_port, wait_for_port
 
 pytest_plugins = ["suites"]
 pytest.register_assert_rewrite(
-    "accidents", "clients", "daemons", "harness", "machines", "domains", "virtio"
+    "accidents", "clients", "daemons", "harness", "machines", "manual", "domains", "virtio"
 )
 
 
@@ -74,6 +76,7 @@ def cache_folder(monkeypatch, tmp_path):
     for name in list(os.environ):
         if name.startswith("AWS_") or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "no credentials"))
     monkeypatch.setenv("THAW_CACHE_DIR", str(tmp_path / "cache"))
     return tmp_path / "cache"
 
@@ -97,3 +100,31 @@ def proxy(nginx):
     with contextlib.closing(Proxy(server.port)) as started:
         started.root = server.root
         yield started
+
+
+@pytest.fixture
+def s3(tmp_path, monkeypatch):
+    """A real S3 server, and a client of it. Importing that takes long in the lab."""
+    import botocore.config
+    import botocore.session
+
+    port = free_port()
+    with subprocess.Popen([sys.executable, swift_s3.__file__, tmp_path, str(port)]) as server:
+        try:
+            wait_for_port(port, server)
+            settings = {
+                "aws_access_key_id": swift_s3.KEY_ID,
+                "aws_secret_access_key": swift_s3.SECRET,
+                "endpoint_url": f"http://127.0.0.1:{port}",
+                "region_name": "eu-west-1",
+            }
+            for name, value in zip(
+                ["ACCESS_KEY_ID", "SECRET_ACCESS_KEY", "ENDPOINT_URL", "REGION"], settings.values()
+            ):
+                monkeypatch.setenv(f"AWS_{name}", value)
+            options = botocore.config.Config(
+                signature_version="s3v4", s3={"addressing_style": "path"}
+            )
+            yield botocore.session.get_session().create_client("s3", config=options, **settings)
+        finally:
+            server.kill()

@@ -6,7 +6,7 @@ OLD_KERNEL_TESTS := build/test-pager build/test-share build/test-fill
 UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 	$(filter-out vmm/cli/main.c,$(SOURCES)) $(filter %/api.c,$(LIBRARY_SOURCES))
 LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
-TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES)
+TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES) build/pycache/primed
 
 # The longest come first, so that they share the cores well.
 SUITES := test-libvirt test-linux test-container test-functions test-tiny test-manual test-interop test-changes test-migration \
@@ -14,16 +14,25 @@ SUITES := test-libvirt test-linux test-container test-functions test-tiny test-m
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
+WITH_FIRECRACKER = $(WITH_KVM) FIRECRACKER="$$(realpath "$(FIRECRACKER)")"
 # Looked up when a recipe runs, by which time thaw has been built.
 WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo images/lab)
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test check check-unit check-files soak soak-pager soak-linux bench lint lint-includes \
+.PHONY: test test-hosts test-intel test-debian-13 test-urls test-firecracker check check-unit check-files soak soak-pager soak-linux bench lint lint-includes \
 	lint-format lint-scripts lint-python $(SUITES)
 
 test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
+
+test-hosts: ## set up, then run the tests on Intel, and those of libvirt and URLs on Debian 13
+	@$(call set_up,build images intel test,--output-sync=target --keep-going test-debian-13 test-intel)
+
+test-firecracker: ## set up, then test `thaw serve` with the program FIRECRACKER=PATH
+	@test -x "$(FIRECRACKER)" || { echo "Name a Firecracker: make $@ FIRECRACKER=PATH" >&2; exit 2; }
+	@$(call set_up,build images lab test,$(TEST_GUESTS) $(LAB))
+	@$(WITH_FIRECRACKER) $(PYTEST) tests/vm/test_firecracker.py --suite firecracker
 
 check: ## set up, then run the quick tests that need no VM, for use while editing
 	@$(call set_up,build test,--output-sync=target --keep-going check-unit check-files lint-includes)
@@ -32,13 +41,14 @@ soak: ## set up, then restore over 1,000 times, and repeat the tests that could 
 	@$(call set_up,build images lab test,soak-pager)
 	@$(call set_up,build images lab test,soak-linux)
 
-bench: ## set up, then measure the figures of docs/performance.md
+bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRACKER=PATH
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
 		$(GUEST_IMAGES) $(IMAGES)/redis.cpio $(IMAGES)/nginx)
 	@images/lab --memory 10G --if-needed unshare --map-root-user --net $(PYTHON) -B tests/bench/vms.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py
 	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm
+	@$(if $(FIRECRACKER),$(WITH_FIRECRACKER) $(PYTHON) -B tests/bench/beside_firecracker.py)
 	@$(PYTHON) -B tests/bench/remote.py replay
 	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
@@ -122,9 +132,25 @@ test-container: $(DEB) $(TEST_GUESTS) $(LAB)
 test-manual: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite manual
 
+test-urls: $(TEST_GUESTS) $(LAB)
+	$(WITH_UFFD) env $(PYTEST) tests/interop/test_remote.py
+	$(WITH_KVM) $(PYTEST) tests/vm/test_remote_restore.py --suite urls
+
 test-old-kernel: build/thaw $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \
 		$(PYTEST) tests/vm tests/interop/test_serve.py --suite old-kernel'
+
+test-intel: build/thaw $(IMAGES)/vmlinux $(IMAGES)/probe.cpio $(IMAGES)/lab-intel/initramfs
+	$(PYTEST) tests/intel --suite intel
+
+test-debian-13:
+	images/debian-13 images/install-packages build images lab test
+	images/debian-13 make -s --keep-going test-libvirt test-urls
+
+# Python compiles its modules far sooner here than in the lab.
+build/pycache/primed: $(wildcard tests/*.py tests/*/*.py)
+	$(PYTEST) --collect-only tests/vm tests/interop >/dev/null
+	@touch $@
 
 check-unit: $(UNIT_TESTS:%=build/%) build/thaw
 	$(WITH_UFFD) sh -ec 'for test; do $$test; done' sh $(UNIT_TESTS:%=build/%)
@@ -134,7 +160,7 @@ check-files: build/thaw build/client
 
 C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -name '*.[ch]'))
 SCRIPTS := .ci/run tests/check-includes images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
-	images/lab-init $(wildcard images/make-*) docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
+	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
 TYPED_PYTHON := images/guest/python/main tests/bench tests/fuzz/seeds.py
 
 lint: ## set up, then check format, warnings, scripts and Python

@@ -11,7 +11,7 @@ import pytest
 import watchdog
 from daemons import USER, Libvirt
 from harness import TIME_LIMIT
-from machines import MIB
+from machines import MIB, QUICK_BOOT
 
 
 def daemon(scope, *settings):
@@ -28,7 +28,7 @@ def daemon(scope, *settings):
 
 def define(libvirt, name, *options, edit=lambda xml: xml, **how):
     boot = ["--kernel", "vmlinux", "--initrd", "probe.cpio", "--memory", "256M"]
-    cmdline = ["--cmdline", "quiet THAW_ADDRESS=10.0.0.2/24"]
+    cmdline = ["--cmdline", f"{QUICK_BOOT} THAW_ADDRESS=10.0.0.2/24"]
     xml = libvirt.run(libvirt.thaw, "libvirt", "xml", "--name", name, *boot, *cmdline, *options)
     (libvirt.folder / "domain.xml").write_text(edit(xml))
     return libvirt.virsh("define", "--validate", "domain.xml", **how)

@@ -17,6 +17,11 @@ from harness import IMAGES, THAW, TIME_LIMIT, thaw, wait_until
 
 MIB, GIB = 2**20, 2**30
 
+# Preparing for tracing and testing its ciphers are a third of the kernel's boot.
+QUICK_BOOT = "quiet cryptomgr.notests initcall_blacklist=" + ",".join(
+    ["trace_eval_init", "tracer_init_tracefs", "ftrace_check_for_weak_functions"]
+)
+
 
 class Console:
     def __init__(self, keyboard, screen):
@@ -131,7 +136,7 @@ class Machine(Console):
 
 def boot_arguments(initrd="probe.cpio", cmdline="", memory="192M"):
     kernel = ["--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / initrd]
-    return ["run", *kernel, "--cmdline", f"quiet {cmdline}", "--memory", memory]
+    return ["run", *kernel, "--cmdline", f"{QUICK_BOOT} {cmdline}", "--memory", memory]
 
 
 def check_long_input(linux):

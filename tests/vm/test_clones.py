@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import IMAGES, MONITOR, inspect, ready_for, refused, thaw, wait_until
-from machines import MIB, boot_arguments
+from machines import MIB, QUICK_BOOT, boot_arguments
 
 pytestmark = pytest.mark.suite("tiny")
 
@@ -141,7 +141,7 @@ def test_linux_runs_as_several_clones_at_once(start, way):
         "--memory",
         "128M",
         "--cmdline",
-        "quiet",
+        QUICK_BOOT,
         "--snapshot",
         "a",
         "--snapshot-on",

@@ -10,7 +10,7 @@ import pytest
 
 from domains import Guest, ask, daemon, define, make_disk
 from harness import IMAGES, TOP, inspect, refused, thaw, wait_until
-from machines import MIB, boot_arguments
+from machines import MIB, QUICK_BOOT, boot_arguments
 from manual import script_of
 
 pytestmark = pytest.mark.suite("libvirt")
@@ -46,7 +46,7 @@ def test_a_domain_of_a_user_lives_a_whole_life_and_outlasts_its_daemon(session):
     session.virsh("start", "life")
     guest = Guest(session, "life")
     facts = ask(session, "life", "nproc; cat /sys/class/net/eth0/address /proc/cmdline")
-    assert re.fullmatch(r"2\n02:00:00:00:00:07\n.* quiet THAW_ADDRESS=10.0.0.2/24", facts)
+    assert re.fullmatch(r"2\n02:00:00:00:00:07\n.* quiet .* THAW_ADDRESS=10.0.0.2/24", facts)
     guest.check_network()
     assert re.search(
         r"CPU\(s\): +2\n.*Max memory: +262144 KiB", session.virsh("dominfo", "life"), re.S
@@ -159,7 +159,7 @@ def test_an_ordinary_snapshot_becomes_a_domain_whatever_its_name(session):
         "--memory",
         "128M",
         "--cmdline",
-        "quiet",
+        QUICK_BOOT,
     ]
     script = "echo in RAM >/tmp/a; echo on disk >/dev/vda"
     session.run(

@@ -6,14 +6,14 @@ import time
 import pytest
 
 from harness import IMAGES, inspect, thaw
-from machines import GIB, check_long_input
+from machines import GIB, QUICK_BOOT, check_long_input
 
 pytestmark = pytest.mark.suite("linux")
 
 
 @pytest.fixture
 def linux(start):
-    def boot(*arguments, kernel="vmlinux", cmdline="quiet"):
+    def boot(*arguments, kernel="vmlinux", cmdline=QUICK_BOOT):
         return start(
             "run",
             "--kernel",
@@ -110,7 +110,7 @@ def test_python_answers_a_new_request_from_a_hot_set_of_another(start):
         "--initrd",
         IMAGES / "python.cpio",
         "--cmdline",
-        "quiet",
+        QUICK_BOOT,
     )
     machine.expect("READY\r\n")
     path = machine.save("a")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import MONITOR, THAW, TIME_LIMIT, refused, thaw
+from harness import MONITOR, THAW, TIME_LIMIT, inspect, refused, thaw
 from machines import GIB, MIB
 from second_reader import Snapshot
 
@@ -194,3 +194,20 @@ def test_userfaultfd_comes_from_the_system_call_when_the_device_is_closed(as_a_s
         capture_output=True,
     ).stdout
     assert re.search(b"ok +userfaultfd +the userfaultfd system call", said)
+
+
+def test_a_guest_of_a_level_has_no_more_and_may_change_its_clock_rate(monitor, start):
+    path = monitor("--cpu", "X86_64-V2").save("a")
+    cpu = inspect(path)["machine"]["cpu"]
+    assert cpu["level"] == "x86-64-v2" and b"of x86-64-v2 or higher" in thaw("inspect", path).stdout
+    assert "sse4_2" in cpu["features"] and not {"avx", "xsave", "avx_state"} & set(cpu["features"])
+    assert inspect(monitor("--cpu", "host").save("b"))["machine"]["cpu"]["level"] == "host"
+    stored = Snapshot(path)
+    records = stored.records()
+    count, khz, capabilities = struct.unpack("<IIQ", records["machine", 0])
+    records["machine", 0] = struct.pack("<IIQ", count, khz * 3 // 4, capabilities)
+    stored.write_with_records(Path("slower"), records)
+    machine = start("restore", "slower")
+    machine.ask("w", 16 * MIB, 7)
+    assert machine.ask("r", 16 * MIB) == 7
+    assert "is --cpus" in refused("run", "--kernel", MONITOR, "--cpu", 2, status=2)

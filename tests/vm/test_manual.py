@@ -3,13 +3,12 @@
 import os
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from harness import TIME_LIMIT, TOP, inspect, thaw
-from manual import guides, script_of
+from harness import inspect, thaw
+from manual import follow, guides
 from second_reader import PAGE
 
 pytestmark = pytest.mark.suite("manual")
@@ -28,33 +27,6 @@ PRINTED = {
     "docs/serve.md": [],
     "docs/bench.md": ["mmap", "exact"],
 }
-
-SET_UP = """
-sudo() { "$@"; }
-USER=root
-mount -t tmpfs run /run
-ip link set lo up
-"""
-
-
-def follow(page, folder, network=("--net",), **variables):
-    """Runs a page as root of its own namespaces, which end whatever it leaves running."""
-    if os.geteuid():
-        pytest.skip("the namespaces for the manual's commands take root")
-    (folder / "build").symlink_to(TOP / "build")
-    script = script_of(page)
-    done = subprocess.run(
-        ["unshare", "--mount", *network, "--pid", "--mount-proc", "--kill-child", "bash", "-ec"]
-        + [SET_UP + script if network else script],
-        cwd=folder,
-        env={**os.environ, "PATH": f"{TOP}/build:{os.environ['PATH']}:/usr/sbin", **variables},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        timeout=TIME_LIMIT * script.count("thaw "),
-    )
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness import IMAGES, inspect, thaw
-from machines import GIB, MIB
+from machines import GIB, MIB, QUICK_BOOT
 from second_reader import Snapshot, damage_page
 
 pytestmark = pytest.mark.suite("tiny")
@@ -75,7 +75,7 @@ def test_in_linux_only_the_processes_that_touch_bad_pages_die(start):
         "--memory",
         "256M",
         "--cmdline",
-        "quiet",
+        QUICK_BOOT,
     )
     pages = []
     for number, cpu in enumerate([0, 1, 0]):

@@ -76,10 +76,13 @@ def test_the_guest_of_a_fixture_goes_on_with_its_devices(start, fresh):
     if records["cpuid", 0][16:20] != fresh["cpuid", 0][16:20]:
         assert "another vendor" in refused("restore", FIXTURES / "1/devices.thaw", "--disk", "disk")
         return
-    records["cpuid", 0], records["machine", 0] = fresh["cpuid", 0], fresh["machine", 0]
+    assert records["machine", 0][8] == 1  # its banks for machine checks
+    records["cpuid", 0] = fresh["cpuid", 0]
+    records["machine", 0] = fresh["machine", 0][:8] + records["machine", 0][8:]
     stored.write_with_records(Path("a"), records)
     machine = start("restore", "a", "--disk", "disk")
     assert machine.ask("x") == 3 * 0x1234
+    assert Snapshot(machine.save("b")).records()["machine", 0][8] == 2
     disk = Disk(machine)
     assert disk.request(Disk.READ, 8, 32 * MIB, 1024) == 0
     assert machine.ask("r", 32 * MIB) == 0x64646464_64646464

@@ -10,9 +10,11 @@
  *   probe call PORT   likewise, but connects to the host
  *   probe shout PORT  sends the host 400,000 zeros
  *   probe crowd COUNT makes that many connections to the host's port 7 at once, and sends on each
- *   probe sandbox 0   does with no privilege what a sandbox does: namespaces, an overlay, a new
- * root probe hog 0       takes memory until it is killed probe inspect 0   prints the attributes of
- * the file /capable
+ *   probe sandbox 0   does with no privilege what a sandbox does: namespaces, an overlay, a root
+ *   probe hog 0       takes memory until it is killed
+ *   probe inspect 0   prints the attributes of the file /capable
+ *   probe hold BITS   keeps the vector registers of AVX or AVX-512 filled until /tmp/go exists,
+ *                     and fails if they have changed by then
  */
 #include <err.h>
 #include <errno.h>
@@ -33,6 +35,7 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/xattr.h>
+#include <time.h>
 #include <unistd.h>
 
 #include <linux/vm_sockets.h>
@@ -341,16 +344,52 @@ static int inspect(int unused)
 	return 0;
 }
 
+#define SIXTEEN	   "0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15"
+#define THIRTY_TWO SIXTEEN ",16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31"
+
+#define EACH(numbers, instruction) ".irp n," numbers "; " instruction "; .endr;"
+
+/* One statement, since the C library has its own uses for these registers. */
+#define HOLD(load, store, from, to, nap)                                                     \
+	__asm__ volatile(load "1: mov $35, %%eax; mov %2, %%rdi; xor %%esi, %%esi; syscall;" \
+			      "mov $21, %%eax; mov %3, %%rdi; syscall; test %%eax, %%eax;"   \
+			      "jnz 1b;" store                                                \
+			 :                                                                   \
+			 : "r"(from), "r"(to), "r"(nap), "r"("/tmp/go")                      \
+			 : "rax", "rcx", "rsi", "rdi", "r11", "cc", "memory")
+
+/* On a CPU that runs nothing else, Linux leaves them in the vCPU while we sleep. */
+static int hold(int bits)
+{
+	struct page *from = make_pages(1, 7), *to = make_pages(1, 7);
+	const struct timespec nap = { .tv_nsec = 100000000 };
+
+	memset(to, 0, bits == 512 ? 32 * 64 + 8 * 8 : 16 * 32);
+	run_on((int)sysconf(_SC_NPROCESSORS_CONF) - 1);
+	puts("holding");
+	if (bits == 512)
+		HOLD(EACH(THIRTY_TWO, "vmovdqu64 \\n*64(%0), %%zmm\\n")
+			     EACH("0,1,2,3,4,5,6,7", "kmovq 2048+\\n*8(%0), %%k\\n"),
+		     EACH(THIRTY_TWO, "vmovdqu64 %%zmm\\n, \\n*64(%1)")
+			     EACH("0,1,2,3,4,5,6,7", "kmovq %%k\\n, 2048+\\n*8(%1)"),
+		     from, to, &nap);
+	else
+		HOLD(EACH(SIXTEEN, "vmovdqu \\n*32(%0), %%ymm\\n"),
+		     EACH(SIXTEEN, "vmovdqu %%ymm\\n, \\n*32(%1)"), from, to, &nap);
+	return memcmp(from, to, sizeof(*to)) != 0;
+}
+
 int main(int argc, char **argv)
 {
 	static const struct {
 		const char *name;
 		int (*run)(int number);
-	} verbs[] = { { "churn", churn },   { "victim", victim },  { "random", first_random },
-		      { "thrash", thrash }, { "echo", echo },	   { "call", call },
-		      { "shout", shout },   { "crowd", crowd },	   { "sandbox", sandbox },
-		      { "hog", hog },	    { "inspect", inspect } };
+	} verbs[] = { { "churn", churn },   { "victim", victim },   { "random", first_random },
+		      { "thrash", thrash }, { "echo", echo },	    { "call", call },
+		      { "shout", shout },   { "crowd", crowd },	    { "sandbox", sandbox },
+		      { "hog", hog },	    { "inspect", inspect }, { "hold", hold } };
 
+	setlinebuf(stdout);
 	for (size_t i = 0; argc == 3 && i < sizeof(verbs) / sizeof(*verbs); i++) {
 		if (!strcmp(argv[1], verbs[i].name))
 			return verbs[i].run((int)strtol(argv[2], NULL, 10));

@@ -1,0 +1,124 @@
+"""`make bench FIRECRACKER=PATH`: the Python guest's time to an answer, under each of the two."""
+
+import contextlib
+import subprocess
+import time
+from pathlib import Path
+from statistics import median
+from typing import Any, Callable, Iterator
+
+import qemu
+from firecracker import Firecracker, program, version, wait_for_socket
+from guest import (
+    BUILD,
+    PYTHON,
+    TIME_LABEL,
+    add_hot_set,
+    boot,
+    scratch_folder,
+    show,
+    show_ratio,
+    thaw,
+)
+
+ROUNDS = 11
+EXAMPLE = program("uffd_on_demand_handler")
+
+# Firecracker's guest has no virtio devices either. Both have a generation ID.
+NO_VIRTIO = [f"--without={name}" for name in ("balloon", "rng", "vsock")]
+
+# Milliseconds to the answer: from the start of the process, and from the order to load.
+Times = tuple[float, float]
+
+
+@contextlib.contextmanager
+def handler(socket: Path, *command: Any) -> Iterator[Path]:
+    socket.unlink(missing_ok=True)
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        wait_for_socket(socket, process)
+        yield socket
+        process.terminate()
+
+
+def serve(snapshot: Path, *options: Any) -> contextlib.AbstractContextManager[Path]:
+    socket = snapshot.with_suffix(".sock")
+    return handler(socket, BUILD / "thaw", "serve", snapshot, "--socket", socket, *options)
+
+
+def restore(folder: Path, memory: Path, backend: str, request: str) -> Times:
+    began = time.monotonic()
+    with contextlib.closing(Firecracker(folder / "api")) as machine:
+        ordered = time.monotonic()
+        machine.load(folder / "vm.state", memory, backend)
+        qemu.converse(machine.process, request + "\n", b"DONE")
+        answered = time.monotonic()
+    return (answered - began) * 1000, (answered - ordered) * 1000
+
+
+def prepare(folder: Path) -> None:
+    with contextlib.closing(Firecracker(folder / "api")) as machine:
+        machine.boot("python.cpio", 512)
+        qemu.converse(machine.process, "", b"READY\r\n")
+        machine.save(folder / "vm.state", folder / "vm.mem")
+    served, trace = folder / "served.thaw", folder / "served.trace"
+    thaw("import", folder / "vm.mem", "-o", served)
+    with serve(served, "--record", trace) as socket:
+        restore(folder, socket, "Uffd", PYTHON.recorded_request)
+    thaw("pack", served, "-o", served, "--trace", trace)
+
+    own = folder / "own.thaw"
+    boot(PYTHON, own, "512M", *NO_VIRTIO)
+    add_hot_set(PYTHON, own, own)
+    thaw("cache", "--fill", own)
+
+
+def measure(folder: Path, socket: Path) -> dict[str, list[Times]]:
+    def under_firecracker(memory: Path, backend: str = "Uffd") -> Times:
+        return restore(folder, memory, backend, PYTHON.measured_request)
+
+    def with_example() -> Times:
+        with handler(folder / "example", EXAMPLE, folder / "example", folder / "vm.mem") as own:
+            return under_firecracker(own)
+
+    def under_thaw(options: str) -> Times:
+        answer_ms = qemu.time_thaw(folder / "own.thaw", options)[0]
+        return answer_ms, answer_ms
+
+    cases: dict[str, Callable[[], Times]] = {
+        "Firecracker, file": lambda: under_firecracker(folder / "vm.mem", "File"),
+        "Firecracker, example handler": with_example,
+        "Firecracker, thaw serve": lambda: under_firecracker(socket),
+        "thaw, private": lambda: under_thaw("--private"),
+        "thaw, filled cache": lambda: under_thaw(""),
+    }
+    if not EXAMPLE.exists():
+        print(f"There is no {EXAMPLE}, so the example handler is left out.")
+        del cases["Firecracker, example handler"]
+    rounds = [{name: case() for name, case in cases.items()} for _ in range(1 + ROUNDS)]
+    return {name: [times[name] for times in rounds[1:]] for name in cases}  # the first warms up
+
+
+def main(folder: Path) -> None:
+    print(f"Beside {version()}. Times are {TIME_LABEL}.", flush=True)
+    prepare(folder)
+    with serve(folder / "served.thaw") as socket:
+        samples = measure(folder, socket)
+    for which, start in enumerate(["the start of the process", "Firecracker's order to load"]):
+        print(f"To the answer, from {start}:")
+        times = {name: median(sample[which] for sample in samples[name]) for name in samples}
+        for name in times:
+            low, high = (bound(sample[which] for sample in samples[name]) for bound in (min, max))
+            show(name, f"{times[name]:.0f} ms ({low:.0f} to {high:.0f})")
+        best = min((name for name in times if name.startswith("Firecracker")), key=times.__getitem__)
+        pairs = [
+            ("thaw, filled cache", best),
+            ("Firecracker, thaw serve", "Firecracker, example handler"),
+        ]
+        for ours, theirs in pairs:
+            if theirs in times:
+                show_ratio(f"{ours}, against {theirs}", times[ours], times[theirs])
+
+
+if __name__ == "__main__":
+    with scratch_folder() as scratch:
+        main(scratch)
