@@ -132,7 +132,7 @@ test-container: $(DEB) $(TEST_GUESTS) $(LAB)
 test-manual: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite manual
 
-test-urls: $(TEST_GUESTS) $(LAB)
+test-urls: build/client $(TEST_GUESTS) $(LAB)
 	$(WITH_UFFD) env $(PYTEST) tests/interop/test_remote.py
 	$(WITH_KVM) $(PYTEST) tests/vm/test_remote_restore.py --suite urls
 
