@@ -89,8 +89,7 @@ uint64_t thaw_snapshot_page_count(const struct thaw_snapshot *snapshot)
 static int copy_pages(struct page_reader *reader, uint8_t *to, uint64_t first_page,
 		      uint64_t end_page, struct error *err)
 {
-	for (uint64_t window = page_window(first_page); window * WINDOW_PAGES < end_page;
-	     window++) {
+	for_each_window(window, first_page, end_page) {
 		uint64_t want = window_mask(window, first_page, end_page);
 		struct window_pages pages;
 

@@ -263,16 +263,12 @@ struct parent_facts snapshot_as_parent(const struct snapshot *snapshot)
 	return facts;
 }
 
-static int link_to_url(struct parent_facts parent, struct buffer *link, struct error *err)
+static int link_to_url(const char *url, struct buffer *link, struct error *err)
 {
-	const char *name = parent.name;
-
-	if (!text_is_printable(name, PATH_MAX))
+	if (!text_is_printable(url, PATH_MAX))
 		return fail(err, EINVAL,
 			    "the parent's URL is too long, or has a control character; rename it");
-	if (buffer_append(link, parent.ram_id, SNAPSHOT_ID_BYTES, err))
-		return -1;
-	return buffer_append(link, name, strlen(name), err);
+	return buffer_append(link, url, strlen(url), err);
 }
 
 int snapshot_make_link(struct parent_facts parent, const char *path, struct buffer *link,
@@ -283,12 +279,13 @@ int snapshot_make_link(struct parent_facts parent, const char *path, struct buff
 
 	if (parent.chain_length == MAX_CHAIN_LENGTH)
 		return refuse_length(parent.name, err);
+	if (buffer_append(link, parent.ram_id, SNAPSHOT_ID_BYTES, err))
+		return -1;
 	if (url_is_remote(parent.name))
-		return link_to_url(parent, link, err);
+		return link_to_url(parent.name, link, err);
 	if (!realpath(parent.name, target))
 		return fail_errno(err, "cannot find %s", parent.name);
-	if (find_folder(path, folder, err) ||
-	    buffer_append(link, parent.ram_id, SNAPSHOT_ID_BYTES, err))
+	if (find_folder(path, folder, err))
 		return -1;
 
 	for (size_t i = 0; folder[i] && folder[i] == target[i]; i++)
@@ -305,26 +302,25 @@ int snapshot_make_link(struct parent_facts parent, const char *path, struct buff
 	return buffer_append(link, target + shared, strlen(target + shared), err);
 }
 
-static const char *role_of(const struct snapshot *snapshot)
+int snapshot_list_files(const struct snapshot *snapshot, struct buffer *in_use, struct error *err)
 {
-	return snapshot == snapshot->top ? "the snapshot that is being read" :
-					   "a parent of the snapshot that is being read";
+	for (; snapshot; snapshot = snapshot->parent) {
+		if (in_use_add(in_use, snapshot->bytes->name,
+			       snapshot == snapshot->top ?
+				       "the snapshot that is being read" :
+				       "a parent of the snapshot that is being read",
+			       err))
+			return -1;
+	}
+	return 0;
 }
 
 int snapshot_check_output(const struct snapshot *snapshot, const char *output, struct error *err)
 {
-	for (; snapshot; snapshot = snapshot->parent) {
-		if (output_check_distinct(output, snapshot->bytes->name, role_of(snapshot), err))
-			return -1;
-	}
-	return 0;
-}
+	struct buffer files = { 0 };
+	bool failed =
+		snapshot_list_files(snapshot, &files, err) || in_use_check(&files, output, err);
 
-int snapshot_list_files(const struct snapshot *snapshot, struct buffer *in_use, struct error *err)
-{
-	for (; snapshot; snapshot = snapshot->parent) {
-		if (in_use_add(in_use, snapshot->bytes->name, role_of(snapshot), err))
-			return -1;
-	}
-	return 0;
+	buffer_free(&files);
+	return failed ? -1 : 0;
 }

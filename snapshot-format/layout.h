@@ -86,9 +86,7 @@ static_assert(sizeof(struct disk_section) == 32, "");
 
 #define MAX_ANNEXES 8
 
-/*
- * Pages that are not RAM, such as what a guest wrote to a disk, as a snapshot within the snapshot.
- */
+/* Pages that are not RAM, such as a guest's writes to a disk, as a snapshot within this one. */
 struct disk_annex {
 	uint64_t offset; /* from the start of the snapshot */
 	uint64_t size_bytes;

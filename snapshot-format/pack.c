@@ -45,8 +45,7 @@ static int limit_fast_pages(struct snapshot_spec *spec, struct snapshot *file, s
 int pack_prepare(struct snapshot_spec *spec, struct snapshot *file, const char *output,
 		 const char *const *trace_paths, size_t trace_count, struct error *err)
 {
-	bool in_place; /* is allowed, since the old file is renamed away and nothing of it is lost
-			*/
+	bool in_place; /* loses nothing, since the old file is only renamed away */
 
 	spec->thorough = true;
 	if (trace_count && build_hot_set(spec, output, trace_paths, trace_count, err))

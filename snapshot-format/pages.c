@@ -1,17 +1,12 @@
 #include "snapshot-format/pages.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 void page_source_init(struct page_source *source, const struct page_source_ops *ops,
 		      const char *name, uint64_t page_count)
 {
-	source->ops = ops;
-	source->name = name;
-	source->page_count = page_count;
-	source->key = 0;
-	source->parent = NULL;
-	atomic_init(&source->references, 1);
-	atomic_init(&source->bytes_read, 0);
+	*source = (struct page_source){ ops, name, page_count, .references = 1 };
 }
 
 struct page_source *page_source_get(struct page_source *source)
@@ -29,7 +24,7 @@ void page_source_put(struct page_source *source)
 
 struct page_reader *page_reader_open(struct page_source *source, struct error *err)
 {
-	struct page_reader *reader = source->ops->open_reader(source, err);
+	struct page_reader *reader = allocate(source->ops->reader_bytes, err);
 
 	if (reader)
 		reader->source = page_source_get(source);
@@ -38,13 +33,13 @@ struct page_reader *page_reader_open(struct page_source *source, struct error *e
 
 void page_reader_close(struct page_reader *reader)
 {
-	struct page_source *source;
-
-	if (!reader)
-		return;
-	source = reader->source;
-	source->ops->close_reader(reader);
-	page_source_put(source);
+	for (struct page_reader *inner; reader; reader = inner) {
+		inner = reader->inner;
+		if (reader->source->ops->close_reader)
+			reader->source->ops->close_reader(reader);
+		page_source_put(reader->source);
+		free(reader);
+	}
 }
 
 int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
@@ -54,6 +49,14 @@ int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
 	pages->decoded = 0;
 	want &= window_mask(window, 0, reader->source->page_count);
 	return want ? reader->source->ops->read(reader, window, want, pages, err) : 0;
+}
+
+int page_source_read(struct page_source *source, struct page_reader **reader, uint64_t window,
+		     uint64_t want, struct window_pages *pages, struct error *err)
+{
+	if (!*reader)
+		*reader = page_reader_open(source, err);
+	return *reader ? page_reader_read(*reader, window, want, pages, err) : -1;
 }
 
 uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask)

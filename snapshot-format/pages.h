@@ -22,15 +22,18 @@ struct window_pages {
 
 struct page_source;
 
+/* The first member of a source's own structure, which starts as zeros. */
 struct page_reader {
 	struct page_source *source;
+	struct page_reader *inner; /* of whatever the source is made from; closed with this one */
 };
 
 struct page_source_ops {
-	struct page_reader *(*open_reader)(struct page_source *source, struct error *err);
+	size_t reader_bytes;
 	/* Adds to *pages, touching only `want`, which is not empty and is in range. */
 	int (*read)(struct page_reader *reader, uint64_t window, uint64_t want,
 		    struct window_pages *pages, struct error *err);
+	/* Optional: frees whatever else a reader has come to hold. */
 	void (*close_reader)(struct page_reader *reader);
 	/* For a snapshot: adds the pages that are neither zero by omission nor its parent's. */
 	int (*find_own)(struct page_source *source, struct page_set *set, struct error *err);
@@ -69,6 +72,9 @@ void page_reader_close(struct page_reader *reader);
  */
 int page_reader_read(struct page_reader *reader, uint64_t window, uint64_t want,
 		     struct window_pages *pages, struct error *err);
+/* The same with a reader that is opened on first use, and is NULL until then. */
+int page_source_read(struct page_source *source, struct page_reader **reader, uint64_t window,
+		     uint64_t want, struct window_pages *pages, struct error *err);
 
 /* The lowest run in mask whose bytes are adjacent too. mask is a part of pages->data. */
 uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask);
@@ -76,8 +82,7 @@ uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask)
 /* Copies the pages of mask side by side, with zeros where there is no data. Returns the end. */
 uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint8_t *to);
 
-/* Returns data pages as one run of bytes: where they are if they adjoin, or else copied to `room`.
- */
+/* Returns data pages as one run of bytes: in place if they adjoin, or else copied to `room`. */
 const uint8_t *window_pages_join(const struct window_pages *pages, uint64_t mask, uint8_t *room);
 
 /* Takes the pages that hold only zeros out of pages->data. */

@@ -15,18 +15,6 @@ struct raw_reader {
 	uint8_t data[WINDOW_BYTES];
 };
 
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	struct raw_reader *reader = allocate(sizeof(*reader), err);
-
-	return reader ? &reader->base : NULL;
-}
-
-static void close_reader(struct page_reader *base)
-{
-	free(container_of(base, struct raw_reader, base));
-}
-
 /* A page that is only partly in a hole is data. */
 static uint64_t find_holes(struct raw_reader *reader, struct byte_source *bytes, uint64_t window,
 			   uint64_t want)
@@ -82,9 +70,8 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops raw_ops = {
-	.open_reader = open_reader,
+	.reader_bytes = sizeof(struct raw_reader),
 	.read = read_window,
-	.close_reader = close_reader,
 	.destroy = destroy,
 };
 

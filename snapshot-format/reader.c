@@ -5,49 +5,13 @@
  */
 #include "snapshot-format/reader.h"
 
-#include <stdlib.h>
-
-#include "snapshot-format/codec.h"
-#include "snapshot-format/index.h"
-
-struct reader {
-	struct page_reader base;
-	struct index index;
-	struct page_reader *parent; /* opened on first use */
-	struct codec codec;
-	uint64_t window;
-	uint64_t decoded; /* the pages of that window that are in `raw` */
-	uint8_t *raw;	  /* a window's worth of pages */
-	uint8_t *stored;  /* as much again, for the bytes that they come from */
-	uint8_t *joined;  /* and again, for pages of several snapshots of a chain */
-};
-
-struct page_reader *snapshot_reader_open(struct page_source *source, struct error *err)
-{
-	struct reader *reader = allocate(sizeof(*reader), err);
-
-	if (!reader)
-		return NULL;
-	reader->index.snapshot = container_of(source, struct snapshot, pages);
-	reader->raw = sparse_allocate(3 * WINDOW_BYTES, err);
-	if (!reader->raw) {
-		free(reader);
-		return NULL;
-	}
-	reader->stored = reader->raw + WINDOW_BYTES;
-	reader->joined = reader->stored + WINDOW_BYTES;
-	return &reader->base;
-}
-
 void snapshot_reader_close(struct page_reader *base)
 {
 	struct reader *reader = container_of(base, struct reader, base);
 
-	page_reader_close(reader->parent);
 	index_free(&reader->index);
 	codec_free(&reader->codec);
 	sparse_free(reader->raw, 3 * WINDOW_BYTES);
-	free(reader);
 }
 
 /* How many blocks from the first one on are needed, and can be fetched with one read. */
@@ -67,7 +31,7 @@ static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
 			 uint8_t *raw, struct error *err)
 {
 	const struct disk_block *last = &blocks[count - 1];
-	uint8_t *stored = blocks->kind == BLOCK_RAW ? raw : reader->stored;
+	uint8_t *stored = blocks->kind == BLOCK_RAW ? raw : reader->raw + WINDOW_BYTES;
 
 	if (snapshot_read_bytes(reader->index.snapshot, stored,
 				last->offset + last->stored_bytes - blocks->offset, blocks->offset,
@@ -103,12 +67,14 @@ static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
 static int read_layer(struct reader *reader, uint64_t window, uint64_t want, uint64_t *rest,
 		      struct window_pages *pages, struct error *err)
 {
-	uint8_t *raw = reader->raw;
 	uint64_t others = *rest & ~want;
 	struct block_list list;
 	size_t fetched = 0;
+	uint8_t *raw = reader->raw ?: sparse_allocate(3 * WINDOW_BYTES, err);
 
-	if (index_find_window(&reader->index, window, &list, err))
+	reader->raw = raw;
+	reader->index.snapshot = container_of(reader->base.source, struct snapshot, pages);
+	if (!raw || index_find_window(&reader->index, window, &list, err))
 		return -1;
 	if (list.damaged) {
 		pages->damaged |= want;
@@ -150,7 +116,7 @@ static void join_runs(struct reader *reader, struct window_pages *pages)
 {
 	for_each_run(run, pages->data) {
 		const uint8_t *joined = window_pages_join(
-			pages, run, reader->joined + mask_first(run) * PAGE_BYTES);
+			pages, run, reader->raw + 2 * WINDOW_BYTES + mask_first(run) * PAGE_BYTES);
 
 		for_each_bit(i, run)
 			pages->bytes[i] = joined + (i - mask_first(run)) * PAGE_BYTES;
@@ -171,10 +137,10 @@ int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t wan
 				join_runs(top, pages);
 			return 0;
 		}
-		layer->parent = layer->parent ?: page_reader_open(&parent->pages, err);
-		if (!layer->parent)
+		layer->base.inner = layer->base.inner ?: page_reader_open(&parent->pages, err);
+		if (!layer->base.inner)
 			break;
-		layer = container_of(layer->parent, struct reader, base);
+		layer = container_of(layer->base.inner, struct reader, base);
 	}
 	return -1;
 }

@@ -1,9 +1,20 @@
 /* The page source operations of a snapshot. Use them through pages.h. */
 #pragma once
 
-#include "snapshot-format/pages.h"
+#include "snapshot-format/codec.h"
+#include "snapshot-format/index.h"
 
-struct page_reader *snapshot_reader_open(struct page_source *source, struct error *err);
+struct reader {
+	struct page_reader base;
+	struct index index;
+	struct codec codec;
+	uint64_t window;
+	uint64_t decoded; /* the pages of that window that are in `raw` */
+	/* A window's worth each: of pages, of the bytes that they come from, and of joined pages.
+	 */
+	uint8_t *raw;
+};
+
 int snapshot_reader_read(struct page_reader *base, uint64_t window, uint64_t want,
 			 struct window_pages *pages, struct error *err);
 void snapshot_reader_close(struct page_reader *base);

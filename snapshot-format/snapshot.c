@@ -6,7 +6,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "snapshot-format/codec.h"
 #include "snapshot-format/index.h"
 #include "snapshot-format/libvirt-image.h"
 #include "snapshot-format/reader.h"
@@ -182,7 +181,7 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops snapshot_ops = {
-	.open_reader = snapshot_reader_open,
+	.reader_bytes = sizeof(struct reader),
 	.read = snapshot_reader_read,
 	.close_reader = snapshot_reader_close,
 	.find_own = find_own,

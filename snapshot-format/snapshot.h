@@ -113,9 +113,6 @@ int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, s
 
 bool header_is_whole(const struct disk_header *header);
 
-/*
- * Checks bytes that have been read, fetching them anew if they fail and that may help. Returns 1 if
- * whole.
- */
+/* Returns 1 if bytes that were read are whole. If not, and if it may help, fetches them anew. */
 int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
 			 uint64_t sum, struct error *err);

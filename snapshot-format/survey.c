@@ -8,10 +8,10 @@
 static int add_pages(struct page_list *list, uint64_t window, uint64_t mask, struct error *err)
 {
 	for_each_run(run, mask) {
-		struct page_range range, *last = NULL;
+		struct page_range range = { window * WINDOW_PAGES + mask_first(run),
+					    mask_count(run) };
+		struct page_range *last = NULL;
 
-		range.first = window * WINDOW_PAGES + mask_first(run);
-		range.count = mask_count(run);
 		if (list->page_count)
 			last = (struct page_range *)(list->ranges.data + list->ranges.size_bytes) -
 			       1;
@@ -123,11 +123,10 @@ static int check_metadata(struct snapshot *snapshot, unsigned int copy, struct s
 int survey_index(struct snapshot *snapshot, struct survey *survey, struct error *err)
 {
 	*survey = (struct survey){ 0 };
-	if (survey_pages(snapshot, NULL, NULL, survey, err)) {
-		survey_free(survey);
-		return -1;
-	}
-	return 0;
+	if (!survey_pages(snapshot, NULL, NULL, survey, err))
+		return 0;
+	survey_free(survey);
+	return -1;
 }
 
 int survey_everything(struct snapshot *snapshot, const struct progress *progress,

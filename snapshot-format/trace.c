@@ -106,8 +106,7 @@ static int read_line(struct text_file *text, struct error *err)
 	return length || c != EOF;
 }
 
-/* An entry that says nothing new is not kept, so a trace takes no more memory than its pages need.
- */
+/* An entry that says nothing new is dropped, so a trace takes only what its pages need. */
 static int add_entry(struct text_file *text, struct trace *trace, uint64_t page, bool written,
 		     struct error *err)
 {

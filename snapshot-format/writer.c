@@ -216,7 +216,7 @@ static bool finish_job(struct writer *writer, struct worker *worker, uint64_t jo
 	return go_on;
 }
 
-static void *work(void *argument)
+static void work(void *argument)
 {
 	struct writer *writer = argument;
 	struct worker worker = { .writer = writer,
@@ -236,7 +236,6 @@ static void *work(void *argument)
 	codec_free(&worker.codec);
 	buffer_free(&worker.stored);
 	buffer_free(&worker.blocks);
-	return NULL;
 }
 
 static int plan_jobs(struct writer *writer, struct error *err)

@@ -50,7 +50,8 @@ def main(folder, port):
         (folder / f"{name}.conf").write_text(common + (PROXY if name == "proxy" else own))
         applications[name] = wsgi.loadapp(str(folder / f"{name}.conf"))
     # Its authentication insists on a cache, which may have no servers.
-    proxy, cache = applications["proxy"], {"swift.cache": MemcacheRing([])}
+    quiet = utils.get_logger({"log_address": "none", "log_level": "CRITICAL"})
+    proxy, cache = applications["proxy"], {"swift.cache": MemcacheRing([], logger=quiet)}
     applications["proxy"] = lambda request, respond: proxy(request | cache, respond)
     listeners["proxy"] = eventlet.listen(("127.0.0.1", port))
     for name, listener in listeners.items():

@@ -22,8 +22,7 @@ struct receiver {
 	_Atomic uint64_t received_pages;
 
 	/* The leading thread's: first the caller, and after the switch `leader`. */
-	pthread_t leader, urgent;
-	bool has_leader, has_urgent;
+	struct thread leader, urgent;
 	bool go, paused, announced;
 	struct source_listener listener;
 	struct channel channels[ROLES]; /* the urgent one is sent on under the lock */
@@ -72,16 +71,6 @@ static int read_window(struct page_reader *reader, uint64_t window, uint64_t wan
 	return missing ? fail(err, ENODATA, "the connection to the source is lost") : 0;
 }
 
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	return allocate(sizeof(struct page_reader), err);
-}
-
-static void close_reader(struct page_reader *reader)
-{
-	free(reader);
-}
-
 static void destroy(struct page_source *source)
 {
 	page_set_free(&to_receiver(source)->received);
@@ -89,9 +78,8 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops receiver_ops = {
-	.open_reader = open_reader,
+	.reader_bytes = sizeof(struct page_reader),
 	.read = read_window,
-	.close_reader = close_reader,
 	.destroy = destroy,
 };
 
@@ -141,13 +129,12 @@ static void set_epoch(struct receiver *receiver, uint64_t epoch)
 	pthread_cond_broadcast(&receiver->changed);
 }
 
-static void *take_urgent(void *argument)
+static void take_urgent(void *argument)
 {
 	struct receiver *receiver = argument;
 	struct error *err = &receiver->urgent_error;
 	struct message message;
 
-	pthread_setname_np(pthread_self(), "thaw-urgent");
 	while (!channel_receive(&receiver->channels[ROLE_URGENT], &message, err)) {
 		receiver->farewell = message.type == MESSAGE_BYE;
 		if (receiver->farewell || take_pages(receiver, ROLE_URGENT, &message, err))
@@ -156,7 +143,6 @@ static void *take_urgent(void *argument)
 	channel_cut(&receiver->channels[ROLE_URGENT]);
 	channel_cut(&receiver->channels[ROLE_STREAM]);
 	set_epoch(receiver, 0);
-	return NULL;
 }
 
 static int start_urgent(struct receiver *receiver, struct error *err)
@@ -164,18 +150,14 @@ static int start_urgent(struct receiver *receiver, struct error *err)
 	for (enum role role = 0; role < ROLES; role++)
 		receiver->channels[role].limit_ms = -1;
 	set_epoch(receiver, receiver->listener.hello.attempt + 1);
-	receiver->has_urgent =
-		!thread_start(&receiver->urgent, "migration", take_urgent, receiver, err);
-	return receiver->has_urgent ? 0 : -1;
+	return thread_start(&receiver->urgent, "urgent", take_urgent, receiver, err);
 }
 
 /* What has come on the urgent connection is still read, in case it is the source's last word. */
 static void disconnect(struct receiver *receiver)
 {
 	channel_cut(&receiver->channels[ROLE_URGENT]);
-	if (receiver->has_urgent)
-		pthread_join(receiver->urgent, NULL);
-	receiver->has_urgent = false;
+	thread_join(&receiver->urgent);
 	set_epoch(receiver, 0);
 	for (enum role role = 0; role < ROLES; role++)
 		channel_close(&receiver->channels[role]);
@@ -370,21 +352,19 @@ static int advance(struct receiver *receiver, struct error *err)
 }
 
 /* With all the pages here we stay a while, in case the source has not heard. */
-static void *lead(void *argument)
+static void lead(void *argument)
 {
 	struct receiver *receiver = argument;
 	const struct receiver_config *config = &receiver->config;
 	struct error err;
 	int result;
 
-	pthread_setname_np(pthread_self(), "thaw-receive");
 	do
 		announce_if_complete(receiver);
 	while (!(result = advance(receiver, &err)));
 	announce_if_complete(receiver);
 	if (result < 0 && !receiver->announced && err.code != ECANCELED)
 		config->finished(config->context, &err);
-	return NULL;
 }
 
 int receiver_take_over(struct receiver *receiver, bool *paused, struct error *err)
@@ -398,8 +378,7 @@ int receiver_take_over(struct receiver *receiver, bool *paused, struct error *er
 			return -1;
 	}
 	*paused = receiver->paused;
-	receiver->has_leader = !thread_start(&receiver->leader, "migration", lead, receiver, err);
-	return receiver->has_leader ? 0 : -1;
+	return thread_start(&receiver->leader, "receive", lead, receiver, err);
 }
 
 void receiver_lose_patience(struct receiver *receiver)
@@ -415,7 +394,7 @@ void receiver_close(struct receiver *receiver, const struct error *reason)
 	if (!receiver)
 		return;
 	pthread_mutex_lock(&receiver->lock);
-	if (reason && reason->code != EREMOTEIO && !receiver->has_leader)
+	if (reason && reason->code != EREMOTEIO && !receiver->leader.started)
 		channel_send_error(&receiver->channels[ROLE_URGENT], reason);
 	else if (!reason && !is_complete(receiver))
 		tell(receiver, (struct message){ .type = MESSAGE_DONE });
@@ -423,8 +402,7 @@ void receiver_close(struct receiver *receiver, const struct error *reason)
 	pthread_mutex_unlock(&receiver->lock);
 	pthread_cond_broadcast(&receiver->changed);
 	eventfd_write(receiver->listener.stop_fd, 1);
-	if (receiver->has_leader)
-		pthread_join(receiver->leader, NULL);
+	thread_join(&receiver->leader);
 	disconnect(receiver);
 	close_if_open(receiver->listener.stop_fd);
 	page_source_put(&receiver->pages);

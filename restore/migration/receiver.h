@@ -23,9 +23,7 @@ struct receiver;
 struct receiver *receiver_open(const struct receiver_config *config, struct buffer *offer,
 			       struct error *err);
 
-/*
- * For a pager. A read returns no pages: it asks for them, and waits until they have been installed.
- */
+/* For a pager. A read returns no pages: it asks for them, and waits until they are in. */
 struct page_source *receiver_pages(struct receiver *receiver);
 
 /* Takes any pre-copy into that pager's client. Returns a file that holds the machine's state. */
@@ -37,8 +35,5 @@ int receiver_take_over(struct receiver *receiver, bool *paused, struct error *er
 /* From now on, a read fails rather than wait for a link that is down. */
 void receiver_lose_patience(struct receiver *receiver);
 
-/*
- * Call before the pager's client goes. `reason` is NULL if the guest has run here. It may be NULL
- * too.
- */
+/* Call before the pager's client goes; takes NULL. `reason` is NULL if the guest has run here. */
 void receiver_close(struct receiver *receiver, const struct error *reason);

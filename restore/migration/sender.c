@@ -334,12 +334,11 @@ static void give_faults_a_head_start(struct sender *sender)
 	       sender->faults != seen);
 }
 
-static void *stream_to_the_end(void *argument)
+static void stream_to_the_end(void *argument)
 {
 	struct sender *sender = argument;
 	struct pollfd word = { channel_of(sender, ROLE_URGENT)->fd, POLLRDHUP, 0 };
 
-	pthread_setname_np(pthread_self(), "thaw-stream");
 	give_faults_a_head_start(sender);
 	sender->stream_result =
 		stream(sender, &sender->counters.streamed_pages, &sender->stream_error);
@@ -347,18 +346,17 @@ static void *stream_to_the_end(void *argument)
 		poll(&word, 1, RETRY_MS);
 		shutdown(word.fd, SHUT_RD);
 	}
-	return NULL;
 }
 
 /* Only the destination's word, on the urgent connection, makes this a success. */
 static int send_the_rest(struct sender *sender, struct error *err)
 {
 	struct message message;
-	pthread_t thread;
+	struct thread thread;
 	int result;
 
 	sender->urgent_result = 0;
-	if (thread_start(&thread, "migration", stream_to_the_end, sender, err))
+	if (thread_start(&thread, "stream", stream_to_the_end, sender, err))
 		return -1;
 	result = serve_faults(sender, &message, err);
 	if (!result && message.type != MESSAGE_DONE)
@@ -368,7 +366,7 @@ static int send_the_rest(struct sender *sender, struct error *err)
 			     (struct message){ .type = MESSAGE_BYE }, NULL, err);
 	sender->urgent_result = result;
 	channel_cut(channel_of(sender, ROLE_STREAM));
-	pthread_join(thread, NULL);
+	thread_join(&thread);
 	if (result && sender->stream_result && !is_final(err))
 		*err = sender->stream_error;
 	return result;

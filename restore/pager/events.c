@@ -1,7 +1,4 @@
-/*
- * Applies the events of a userfaultfd to a client state, in steps that may each be the last before
- * a kill.
- */
+/* Applies a userfaultfd's events to a client state, in steps that a kill may come between. */
 #include <string.h>
 
 #include "restore/pager/space-state.h"
@@ -149,9 +146,7 @@ static int apply_remap(struct space_state *state, const struct uffd_msg *event, 
 	return 0;
 }
 
-/*
- * Drafts the layout after an unmapping, from `start`, of the old address of a move or of its tail.
- */
+/* Drafts the layout once the old address of a move, or its tail, is unmapped from `start`. */
 static int end_move(struct space_state *state, size_t i, uint64_t start, struct error *err)
 {
 	struct move move = current(state)->moves[i];
@@ -229,10 +224,7 @@ int space_state_settle(struct space_state *state, struct state_store *store,
 			result |= apply_remap(state, message, err);
 			break;
 		case UFFD_EVENT_FORK:
-			/*
-			 * If this fails, the child's descriptor stays open: it waits, and reads no
-			 * zeros.
-			 */
+			/* On failure its descriptor stays open, so it waits and reads no zeros. */
 			child = apply_fork(state, (int)message->arg.fork.ufd, store, err);
 			result |= child ? 0 : -1;
 			break;

@@ -69,7 +69,7 @@ struct pager {
 	int stop_fd;  /* level-triggered: wakes them all */
 	int retry_fd; /* a timer for what the kernel has put off */
 	int check_fd; /* a timer to look for clients that have gone */
-	pthread_t threads[MAX_PAGER_THREADS];
+	struct thread threads[MAX_PAGER_THREADS];
 	unsigned int thread_count;
 
 	/* Under the lock, which is never held while pages are read or installed. */
@@ -107,9 +107,7 @@ int pager_watch_fd(struct pager *pager, int operation, int fd, uint32_t trigger,
 /* Starts or stops epoll's reports of a client's userfaultfd. */
 int pager_watch(struct pager_client *client, int operation);
 
-/*
- * With the lock: puts a client at the back of the queue if it has a job, and takes it out if not.
- */
+/* With the lock: sends a client to the back of the queue, or out of it if it has no job. */
 void pager_requeue(struct pager_client *client);
 
 /* With the lock: whether there is a job, and a thread may leave the faults for it. */

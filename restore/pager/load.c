@@ -119,8 +119,7 @@ static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64
 
 	if (read_window(load, window, mask, &pages, err))
 		return -1;
-	/* The reader still has the blocks. To come back for their other pages would cost them
-	 * twice. */
+	/* To come back for the other pages of these blocks would decode them twice. */
 	if (loads_windows(client) && pages.decoded & ~page_set_get(&client->space.loaded, window)) {
 		mask |= pages.decoded;
 		if (read_window(load, window, mask, &pages, err))

@@ -26,8 +26,7 @@ struct lazy_memory {
 	struct pager_client *client;
 	struct share *share;  /* for MEMORY_SHARED */
 	bool sees_all_writes; /* even where the kernel maps a cache by itself */
-	int write_faults[2];  /* a pipe from the pager, if it was given UFFD_WRITE_FEATURES; or else
-				 zeros */
+	int write_faults[2];  /* a pipe from the pager with UFFD_WRITE_FEATURES, or zeros */
 };
 
 /*

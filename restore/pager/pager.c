@@ -118,12 +118,11 @@ static void prefetch_next(struct pager *pager)
 	client_leave(client);
 }
 
-static void *work(void *argument)
+static void work(void *argument)
 {
 	struct pager *pager = argument;
 	bool more = false;
 
-	pthread_setname_np(pthread_self(), "thaw-pager");
 	for (;;) {
 		struct epoll_event event;
 		uint64_t id = epoll_wait(pager->epoll_fd, &event, 1, more ? 0 : -1) == 1 ?
@@ -131,7 +130,7 @@ static void *work(void *argument)
 				      ID_WORK;
 
 		if (id == ID_STOP)
-			return NULL;
+			return;
 		pthread_mutex_lock(&pager->lock);
 		if (id > ID_CHECK)
 			serve_client(pager, id);
@@ -204,7 +203,7 @@ void pager_destroy(struct pager *pager)
 		return;
 	eventfd_write(pager->stop_fd, 1);
 	for (unsigned int i = 0; i < pager->thread_count; i++)
-		pthread_join(pager->threads[i], NULL);
+		thread_join(&pager->threads[i]);
 	pthread_mutex_lock(&pager->lock);
 	while (!LIST_EMPTY(&pager->clients))
 		client_free(LIST_FIRST(&pager->clients));

@@ -1,5 +1,4 @@
-/* All that gives the pager's threads work: the queue of clients that have a job, epoll, and timers.
- */
+/* What gives the pager's threads work: the queue of clients with a job, epoll, and timers. */
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/timerfd.h>

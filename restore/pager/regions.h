@@ -13,9 +13,7 @@ struct region {
 	bool huge; /* hugetlbfs, with pages of 2 MiB */
 };
 
-/*
- * Sorted by first page, which no move of the memory changes. Neither pages nor addresses overlap.
- */
+/* Sorted by first page, which no move changes. Neither pages nor addresses overlap. */
 struct region_map {
 	size_t count;
 	struct region regions[MAX_REGIONS];

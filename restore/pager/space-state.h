@@ -66,8 +66,7 @@ struct space_state {
 };
 
 enum space_state_pages {
-	SET_LOADED, /* must not be loaded again: if such a page is missing, it was dropped, and is
-		       zero */
+	SET_LOADED, /* never loaded again: one that is missing was dropped, and is zero */
 	SET_BAD,    /* joined just before a page is poisoned */
 	SET_REMOVED,
 	SET_TRACED,
@@ -76,14 +75,10 @@ enum space_state_pages {
 
 /* Where client states live. With no store they are in private memory. */
 struct state_store {
-	/* Returns space_state_bytes() of memory that is zero, or that an unpublished call returned.
-	 */
+	/* Returns space_state_bytes() of zeros, or what an unpublished call returned. */
 	struct space_state *(*create)(struct state_store *store, int uffd,
 				      const struct space_state *parent, struct error *err);
-	/*
-	 * The client state of a forked process is complete, and its event is out of the parent's
-	 * inbox.
-	 */
+	/* A forked process's state is complete, and its event is out of the parent's inbox. */
 	void (*publish)(struct state_store *store, struct space_state *state);
 	void (*release)(struct state_store *store, struct space_state *state);
 };
@@ -107,8 +102,7 @@ static inline const struct region_map *space_state_map(const struct space_state 
 	return &state->layouts[state->version & 1].map;
 }
 
-/* If so, the map is not to be trusted until their events, or space_state_finish_moves(), have been.
- */
+/* If so, the map is wrong until their events come, or space_state_finish_moves() is called. */
 static inline bool space_state_has_moves(const struct space_state *state)
 {
 	return state->layouts[state->version & 1].move_count;

@@ -17,8 +17,7 @@ void space_init(struct space *space, struct space_state *state, const struct ext
 		/* The writer has come for a fault, and faults go first. */
 		.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
-	/* To copy from pages that are not mapped yet, the kernel takes a huge page beyond those
-	 * reserved. */
+	/* To copy from unmapped pages, the kernel takes a huge page beyond those reserved. */
 	for (const struct region *region = map->regions; region < map->regions + map->count;
 	     region++) {
 		if (region->huge && !madvise(zero_block, sizeof(zero_block), MADV_POPULATE_READ))
@@ -243,8 +242,7 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 	return result;
 }
 
-/* A hole is left alone: its fault would come to the pager, which may be stopping or have no thread
- * free. */
+/* A hole is left alone: its fault would need the pager, which may be stopping or busy. */
 void space_unshare(struct space *space, uint64_t window, uint64_t mask)
 {
 	/* Such memory is ours and never moves, so this does not take the lock. */
@@ -359,10 +357,7 @@ static int fill_without_source(struct space *space, const struct region *region,
 	if (result > 0 && how != UFFD_FILL_POISON)
 		*(how == UFFD_FILL_CONTINUE ? &counters->pages_shared : &counters->pages_zeroed) +=
 			result / PAGE_BYTES;
-	/*
-	 * The page, its mapping or its place in the page cache has changed. Faulting again will
-	 * tell.
-	 */
+	/* The page, its mapping or the page cache has changed. Faulting again will tell. */
 	if (result > 0 || result == -EEXIST || result == -ENOENT ||
 	    (fault->minor && result == -EFAULT))
 		return 0;
@@ -433,10 +428,7 @@ int space_unregister(struct space *space, struct error *err)
 	}
 	/* Not every kernel wakes all those who were waiting. */
 	uffd_wake_all(&space->uffd);
-	/*
-	 * Memory that was being moved or forked just then has got away, and its event is still to
-	 * come.
-	 */
+	/* Memory that was just being moved or forked has got away. Its event is still to come. */
 	if (!result && uffd_probe(&space->uffd) == UFFD_OWNER_CHANGING)
 		result = fail_with(-EAGAIN, "unregister the memory", err);
 	let_go(space);

@@ -79,8 +79,7 @@ static bool hear(struct acceptor *acceptor, struct new_client *new_client)
 	return !result;
 }
 
-/* A new client needs three descriptors, and its userfaultfd is lost if there is none when it comes.
- */
+/* A new client needs three descriptors, and loses its userfaultfd if there is none for it. */
 static bool has_descriptors_to_spare(const struct acceptor *acceptor)
 {
 	struct rlimit limit;

@@ -41,9 +41,7 @@ struct supervisor {
 	struct pollfd entries[ENTRY_ACCEPTOR + ACCEPTOR_POLL_ENTRIES];
 };
 
-/*
- * As fork(), but for CLONE_FILES. With one thread, there is no lock that the C library must mend.
- */
+/* As fork(), but for CLONE_FILES. With one thread, the C library has no lock to mend. */
 static int start_worker(struct supervisor *supervisor, struct error *err)
 {
 	pid_t self = getpid();

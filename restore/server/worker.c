@@ -143,7 +143,7 @@ static int map_batch(struct page_reader *reader, const struct hot_batch *batch, 
 }
 
 /* Gets the hot set into the cache before a client asks. Errors are left for the pager to meet. */
-static void *warm_cache(void *argument)
+static void warm_cache(void *argument)
 {
 	struct worker *worker = argument;
 	const struct hot_set *hot = worker->config->hot;
@@ -155,7 +155,6 @@ static void *warm_cache(void *argument)
 	for (size_t i = 0; !result && i < hot->batch_count && !worker->table->shared->closed; i++)
 		result = map_batch(reader, &hot->batches[i], &err);
 	page_reader_close(reader);
-	return NULL;
 }
 
 static int serve(struct worker *worker, int signal_fd, pid_t supervisor, struct error *err)
@@ -209,25 +208,22 @@ void worker_run(const struct server_config *config, struct page_source *source, 
 	bool warming = !config->record && config->prefetch != PREFETCH_NONE && config->cache_bytes;
 	struct error err;
 	struct rlimit limit;
-	pthread_t warmer;
+	struct thread warmer = { 0 };
 
 	prctl(PR_SET_NAME, "thaw-worker");
 	prctl(PR_SET_PDEATHSIG, SIGTERM);
 	worker.pager = recover(&worker, &err) ? NULL : pager_create(source, config->hot, &err);
 	if (!worker.pager)
 		goto fail;
-	/*
-	 * Clients that fork must not take the descriptors that the acceptor, or the next worker,
-	 * will need.
-	 */
+	/* Clients that fork must leave descriptors for the acceptor and the next worker. */
 	getrlimit(RLIMIT_NOFILE, &limit);
 	limit.rlim_cur -= MIN(RESERVED_DESCRIPTORS, limit.rlim_cur / 4);
 	setrlimit(RLIMIT_NOFILE, &limit);
-	warming = warming && !thread_start(&warmer, "cache", warm_cache, &worker, &err);
+	if (warming)
+		thread_start(&warmer, "cache", warm_cache, &worker, &err);
 	if (serve(&worker, signal_fd, supervisor, &err))
 		goto fail;
-	if (warming)
-		pthread_join(warmer, NULL);
+	thread_join(&warmer);
 	report_bytes_read(&worker);
 	pager_destroy(worker.pager);
 	_exit(EXIT_SUCCESS);

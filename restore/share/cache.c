@@ -43,34 +43,12 @@ struct cache {
 	pthread_mutex_t fill_locks[FILL_LOCKS]; /* only keep threads from doing the same work */
 };
 
-struct cache_reader {
-	struct page_reader base;
-	struct page_reader *inner; /* opened on first use */
-};
-
 static struct cache *to_cache(struct page_source *source)
 {
 	return container_of(source, struct cache, pages);
 }
 
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	struct cache_reader *reader = allocate(sizeof(*reader), err);
-
-	return reader ? &reader->base : NULL;
-}
-
-static void close_reader(struct page_reader *base)
-{
-	struct cache_reader *reader = container_of(base, struct cache_reader, base);
-
-	page_reader_close(reader->inner);
-	free(reader);
-}
-
-/*
- * Writing, and not storing through the mapping, makes a lack of memory an error and not a signal.
- */
+/* With a write, unlike a store to the mapping, a lack of memory is an error and no signal. */
 static bool keep(struct cache *cache, uint64_t window, uint64_t want,
 		 const struct window_pages *pages)
 {
@@ -139,26 +117,20 @@ static void complete_window(struct cache *cache, uint64_t window)
 	cache->completed_windows++;
 }
 
-static int read_source(struct cache_reader *reader, uint64_t window, uint64_t want,
+static int read_source(struct page_reader *reader, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
-	struct cache *cache = to_cache(reader->base.source);
-	int result;
+	struct cache *cache = to_cache(reader->source);
+	int result = page_source_read(cache->source, &reader->inner, window, want, pages, err);
 
-	if (!reader->inner)
-		reader->inner = page_reader_open(cache->source, err);
-	if (!reader->inner)
-		return -1;
-	result = page_reader_read(reader->inner, window, want, pages, err);
 	cache->pages.bytes_read = cache->source->bytes_read;
 	return result;
 }
 
-static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
+static int read_window(struct page_reader *reader, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
-	struct cache_reader *reader = container_of(base, struct cache_reader, base);
-	struct cache *cache = to_cache(base->source);
+	struct cache *cache = to_cache(reader->source);
 	struct window_state *state = &cache->table[window];
 	uint64_t known;
 
@@ -218,9 +190,8 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops cache_ops = {
-	.open_reader = open_reader,
+	.reader_bytes = sizeof(struct page_reader),
 	.read = read_window,
-	.close_reader = close_reader,
 	.will_need_hot_set = will_need_hot_set,
 	.abandon = abandon,
 	.destroy = destroy,

@@ -12,9 +12,7 @@ struct cache_file {
 	bool mapped_by_clients; /* so the zero pages of a complete window go in too */
 };
 
-/*
- * Takes over the file, even on failure. It starts with the RAM image, and is new or of this source.
- */
+/* Takes over the file, even on failure. It is new or of this source, and starts with its RAM. */
 struct page_source *cache_open(struct page_source *source, struct cache_file *file,
 			       struct error *err);
 

@@ -19,7 +19,7 @@ struct collapser {
 	const struct share_layer *layers;
 	size_t layer_count;
 	int stop_fd;
-	pthread_t thread;
+	struct thread thread;
 };
 
 static bool stops_within(const struct collapser *collapser, int wait_ms)
@@ -46,13 +46,12 @@ static void collapse_blocks(const struct collapser *collapser, struct page_sourc
 	free(summaries);
 }
 
-static void *work(void *argument)
+static void work(void *argument)
 {
 	const struct collapser *collapser = argument;
 	uint64_t seen = UINT64_MAX;
 	int wait_ms = MIN_WAIT_MS;
 
-	pthread_setname_np(pthread_self(), "thaw-collapse");
 	while (!stops_within(collapser, wait_ms)) {
 		uint64_t progress = 0;
 
@@ -63,7 +62,6 @@ static void *work(void *argument)
 		wait_ms = progress == seen ? MIN(2 * wait_ms, MAX_WAIT_MS) : MIN_WAIT_MS;
 		seen = progress;
 	}
-	return NULL;
 }
 
 struct collapser *collapser_start(const struct share_layer *layers, size_t layer_count,
@@ -76,7 +74,7 @@ struct collapser *collapser_start(const struct share_layer *layers, size_t layer
 	*collapser = (struct collapser){ layers, layer_count, .stop_fd = eventfd(0, EFD_CLOEXEC) };
 	if (collapser->stop_fd < 0)
 		error_set_errno(err, "cannot create an eventfd");
-	else if (!thread_start(&collapser->thread, "cache", work, collapser, err))
+	else if (!thread_start(&collapser->thread, "collapse", work, collapser, err))
 		return collapser;
 	close_if_open(collapser->stop_fd);
 	free(collapser);
@@ -88,7 +86,7 @@ void collapser_stop(struct collapser *collapser)
 	if (!collapser)
 		return;
 	eventfd_write(collapser->stop_fd, 1);
-	pthread_join(collapser->thread, NULL);
+	thread_join(&collapser->thread);
 	close(collapser->stop_fd);
 	free(collapser);
 }

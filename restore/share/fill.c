@@ -69,12 +69,11 @@ static int fill_block(struct fill *fill, struct page_reader **readers, uint64_t 
 		const struct share_layer *layer = &fill->share->layers[i];
 		struct window_pages pages;
 
-		if (!readers[i] && !(readers[i] = page_reader_open(layer->cache, err)))
-			return -1;
 		for (uint64_t window = first; window < end; window++) {
 			if (!keeps(layer, window))
 				continue;
-			if (page_reader_read(readers[i], window, WHOLE_WINDOW, &pages, err))
+			if (page_source_read(layer->cache, &readers[i], window, WHOLE_WINDOW,
+					     &pages, err))
 				return -1;
 			if (!cache_has_window(layer->cache, window))
 				return refuse_for_room(fill, err);
@@ -87,7 +86,7 @@ static int fill_block(struct fill *fill, struct page_reader **readers, uint64_t 
 	return 0;
 }
 
-static void *work(void *argument)
+static void work(void *argument)
 {
 	struct fill *fill = argument;
 	struct page_reader *readers[MAX_CHAIN_LENGTH] = { 0 };
@@ -117,7 +116,6 @@ static void *work(void *argument)
 	}
 	for (size_t i = 0; i < fill->share->layer_count; i++)
 		page_reader_close(readers[i]);
-	return NULL;
 }
 
 /* One that can never fit is refused before it has pushed any other cache out. */

@@ -4,24 +4,16 @@
 
 #include "restore/share/collapser.h"
 #include "restore/share/folder.h"
+#include "snapshot-format/layout.h"
 
 struct share_reader {
 	struct page_reader base;
-	struct page_reader *uncached; /* these are opened on first use */
-	struct page_reader *caches[];
+	struct page_reader *caches[MAX_CHAIN_LENGTH];
 };
 
 static struct share *to_share(struct page_source *source)
 {
 	return container_of(source, struct share, pages);
-}
-
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	size_t caches_bytes = to_share(source)->layer_count * sizeof(struct page_reader *);
-	struct share_reader *reader = allocate(sizeof(*reader) + caches_bytes, err);
-
-	return reader ? &reader->base : NULL;
 }
 
 static void close_reader(struct page_reader *base)
@@ -30,16 +22,6 @@ static void close_reader(struct page_reader *base)
 
 	for (size_t i = 0; i < to_share(base->source)->layer_count; i++)
 		page_reader_close(reader->caches[i]);
-	page_reader_close(reader->uncached);
-	free(reader);
-}
-
-static int read_from(struct page_reader **reader, struct page_source *source, uint64_t window,
-		     uint64_t want, struct window_pages *pages, struct error *err)
-{
-	if (!*reader)
-		*reader = page_reader_open(source, err);
-	return *reader ? page_reader_read(*reader, window, want, pages, err) : -1;
 }
 
 static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
@@ -53,13 +35,13 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 
 	for (unsigned int i = 0; i < layer; i++)
 		changed |= page_set_get(&share->layers[i].own, window);
-	if (read_from(&reader->caches[layer], share->layers[layer].cache, window, want & ~changed,
-		      pages, err))
+	if (page_source_read(share->layers[layer].cache, &reader->caches[layer], window,
+			     want & ~changed, pages, err))
 		return -1;
 	pages->decoded &= ~changed;
 	if (want & changed) {
-		if (read_from(&reader->uncached, share->layers->source, window, want & changed,
-			      &newer, err))
+		if (page_source_read(share->layers->source, &base->inner, window, want & changed,
+				     &newer, err))
 			return -1;
 		pages->data |= newer.data;
 		pages->bad |= newer.bad;
@@ -101,7 +83,7 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops share_ops = {
-	.open_reader = open_reader,
+	.reader_bytes = sizeof(struct share_reader),
 	.read = read_window,
 	.close_reader = close_reader,
 	.will_need_hot_set = will_need_hot_set,

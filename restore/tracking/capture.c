@@ -19,35 +19,9 @@ struct capture {
 
 struct capture_reader {
 	struct page_reader base;
-	struct page_reader *backing;
 	uint64_t batch; /* one more than the number of the one in `present` */
 	uint64_t present[PAGEMAP_BATCH_WINDOWS];
 };
-
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	struct page_source *backing = container_of(source, struct capture, pages)->spec.backing;
-	struct capture_reader *reader = allocate(sizeof(*reader), err);
-
-	if (!reader)
-		return NULL;
-	if (backing) {
-		reader->backing = page_reader_open(backing, err);
-		if (!reader->backing) {
-			free(reader);
-			return NULL;
-		}
-	}
-	return &reader->base;
-}
-
-static void close_reader(struct page_reader *base)
-{
-	struct capture_reader *reader = container_of(base, struct capture_reader, base);
-
-	page_reader_close(reader->backing);
-	free(reader);
-}
 
 static int find_present(const struct capture *capture, struct capture_reader *reader,
 			uint64_t window, uint64_t want, uint64_t *present, struct error *err)
@@ -79,11 +53,11 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 		return -1;
 	/* Poison looks like a page in swap. It joins the set first, so look at the set second. */
 	bad = page_set_get(capture->spec.bad, window) & want;
-	if (reader->backing) {
+	if (capture->spec.backing) {
 		uint64_t removed =
 			capture->spec.removed ? page_set_get(capture->spec.removed, window) : 0;
 
-		if (page_reader_read(reader->backing, window,
+		if (page_source_read(capture->spec.backing, &base->inner, window,
 				     want & ~(present | bad | removed | unchanged), pages, err))
 			return -1;
 	}
@@ -105,9 +79,8 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops capture_ops = {
-	.open_reader = open_reader,
+	.reader_bytes = sizeof(struct capture_reader),
 	.read = read_window,
-	.close_reader = close_reader,
 	.destroy = destroy,
 };
 

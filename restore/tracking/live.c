@@ -36,8 +36,7 @@ struct live {
 	struct page_set present;
 	uint8_t *copies;
 	int stop_fd;
-	pthread_t thread;
-	bool started;
+	struct thread thread;
 
 	/* Under the lock. */
 	pthread_mutex_t lock;
@@ -49,7 +48,6 @@ struct live {
 
 struct live_reader {
 	struct page_reader base;
-	struct page_reader *capture;
 	uint8_t bytes[WINDOW_BYTES];
 };
 
@@ -99,7 +97,7 @@ static bool copy_aside(struct live *live, uint64_t window)
 	return !pending;
 }
 
-static void *serve_writes(void *argument)
+static void serve_writes(void *argument)
 {
 	struct live *live = argument;
 	struct pollfd polled[] = { { write_protect_fault_fd(live->memory), POLLIN, 0 },
@@ -107,7 +105,6 @@ static void *serve_writes(void *argument)
 	struct uffd_msg message;
 	struct error ignored; /* destroy() lifts whatever protection is left */
 
-	pthread_setname_np(pthread_self(), "thaw-live");
 	while (poll(polled, ARRAY_SIZE(polled), -1) < 0 || !polled[1].revents) {
 		uint64_t window;
 		bool go_on;
@@ -122,7 +119,6 @@ static void *serve_writes(void *argument)
 		if (go_on)
 			release(live, window, &ignored);
 	}
-	return NULL;
 }
 
 static bool next_urgent(struct page_source *source, uint64_t *window, uint64_t *mask)
@@ -152,7 +148,7 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 	uint64_t in_memory, taken;
 	bool last;
 
-	if (page_reader_read(reader->capture, window, want, pages, err))
+	if (page_source_read(live->capture, &base->inner, window, want, pages, err))
 		return -1;
 	in_memory = pages->data & page_set_get(&live->present, window);
 	if (!in_memory)
@@ -180,34 +176,13 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 	return last ? release(live, window, err) : 0;
 }
 
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	struct live_reader *reader = allocate(sizeof(*reader), err);
-
-	if (reader && !(reader->capture = page_reader_open(to_live(source)->capture, err))) {
-		free(reader);
-		return NULL;
-	}
-	return reader ? &reader->base : NULL;
-}
-
-static void close_reader(struct page_reader *base)
-{
-	struct live_reader *reader = container_of(base, struct live_reader, base);
-
-	page_reader_close(reader->capture);
-	free(reader);
-}
-
 static void destroy(struct page_source *source)
 {
 	struct live *live = to_live(source);
 	struct error ignored;
 
-	if (live->started) {
-		eventfd_write(live->stop_fd, 1);
-		pthread_join(live->thread, NULL);
-	}
+	eventfd_write(live->stop_fd, 1);
+	thread_join(&live->thread);
 	protect(live, 0, source->page_count, false, &ignored);
 	close_if_open(live->stop_fd);
 	page_source_put(live->capture);
@@ -218,9 +193,8 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops live_ops = {
-	.open_reader = open_reader,
+	.reader_bytes = sizeof(struct live_reader),
 	.read = read_window,
-	.close_reader = close_reader,
 	.next_urgent = next_urgent,
 	.destroy = destroy,
 };
@@ -255,26 +229,19 @@ static int protect_pending(struct live *live, const struct capture_spec *spec, s
 
 static int start(struct live *live, struct capture_spec spec, struct error *err)
 {
-	struct pagemap pagemap;
-	int result;
-
 	if (page_set_init(&live->present, spec.page_count, err) ||
-	    page_set_init(&live->pending, spec.page_count, err))
+	    page_set_init(&live->pending, spec.page_count, err) ||
+	    pagemap_find_present(live->memory, &live->present, err))
 		return -1;
-	result = pagemap_open(&pagemap, spec.memory, spec.page_count, spec.kind, err);
-	if (!result)
-		result = pagemap_find_present(&pagemap, &live->present, err);
-	pagemap_close(&pagemap);
 	spec.present = &live->present;
-	if (result || !(live->capture = capture_open(&spec, err)) ||
+	if (!(live->capture = capture_open(&spec, err)) ||
 	    !(live->copies = sparse_allocate(LIVE_BUFFER_BYTES, err)) ||
 	    protect_pending(live, &spec, err))
 		return -1;
 	live->stop_fd = eventfd(0, EFD_CLOEXEC);
 	if (live->stop_fd < 0)
 		return fail_errno(err, "cannot create an eventfd");
-	live->started = !thread_start(&live->thread, "copying", serve_writes, live, err);
-	return live->started ? 0 : -1;
+	return thread_start(&live->thread, "live", serve_writes, live, err);
 }
 
 struct page_source *live_open(struct lazy_memory *memory, const struct capture_spec *spec,

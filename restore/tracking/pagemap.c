@@ -96,13 +96,11 @@ static int scan(const struct pagemap *pagemap, bool written, struct page_set *se
 	return 0;
 }
 
-int pagemap_find_present(const struct pagemap *pagemap, struct page_set *set, struct error *err)
+/* Before Linux 6.7 there is only this slower way. */
+static int read_all(const struct pagemap *pagemap, struct page_set *set, struct error *err)
 {
 	uint64_t masks[PAGEMAP_BATCH_WINDOWS];
 
-	if (!scan(pagemap, false, set, err))
-		return 0;
-	/* Before Linux 6.7 there is only the slower way. */
 	for (uint64_t window = 0; window < set->window_count; window++) {
 		if (!(window % PAGEMAP_BATCH_WINDOWS) && pagemap_read(pagemap, window, masks, err))
 			return -1;
@@ -111,7 +109,25 @@ int pagemap_find_present(const struct pagemap *pagemap, struct page_set *set, st
 	return 0;
 }
 
-int pagemap_take_written(const struct pagemap *pagemap, struct page_set *set, struct error *err)
+static int find(const struct lazy_memory *memory, bool written, struct page_set *set,
+		struct error *err)
 {
-	return scan(pagemap, true, set, err);
+	struct pagemap pagemap;
+	int result = pagemap_open(&pagemap, memory->host, memory->size_bytes / PAGE_BYTES,
+				  memory->kind, err);
+
+	if (!result && scan(&pagemap, written, set, err))
+		result = written ? -1 : read_all(&pagemap, set, err);
+	pagemap_close(&pagemap);
+	return result;
+}
+
+int pagemap_find_present(const struct lazy_memory *memory, struct page_set *set, struct error *err)
+{
+	return find(memory, false, set, err);
+}
+
+int pagemap_take_written(const struct lazy_memory *memory, struct page_set *set, struct error *err)
+{
+	return find(memory, true, set, err);
 }

@@ -21,17 +21,15 @@ int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_c
 		 enum memory_kind kind, struct error *err);
 void pagemap_close(struct pagemap *pagemap);
 
-/*
- * Gives the masks of the pages that are present or in swap, for a batch of windows from this one.
- */
+/* Gives the pages that are present or in swap, for a batch of windows from this one. */
 int pagemap_read(const struct pagemap *pagemap, uint64_t window,
 		 uint64_t masks[PAGEMAP_BATCH_WINDOWS], struct error *err);
 
-/* Adds all such pages to a set. */
-int pagemap_find_present(const struct pagemap *pagemap, struct page_set *set, struct error *err);
+/* Adds all such pages to a set. In shared memory, all that were ever written are among them. */
+int pagemap_find_present(const struct lazy_memory *memory, struct page_set *set, struct error *err);
 
 /*
  * Under asynchronous write protection: adds those of them that are not protected, and protects each
  * in the same step, so that no write falls between the two.
  */
-int pagemap_take_written(const struct pagemap *pagemap, struct page_set *set, struct error *err);
+int pagemap_take_written(const struct lazy_memory *memory, struct page_set *set, struct error *err);

@@ -4,8 +4,6 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "restore/tracking/pagemap.h"
-
 static int open_with_all(struct uffd *uffd, uint64_t features, struct error *err)
 {
 	if (uffd_open(uffd, features, err))
@@ -49,31 +47,6 @@ int write_protect_start_asynchronous(struct lazy_memory *memory, struct error *e
 	if (!memory->share)
 		return start(memory, UFFD_FEATURE_WP_ASYNC, err);
 	return see_all_writes(memory, err);
-}
-
-static int ask_page_map(struct lazy_memory *memory,
-			int (*find)(const struct pagemap *, struct page_set *, struct error *),
-			struct page_set *set, struct error *err)
-{
-	struct pagemap pagemap;
-	int result;
-
-	if (pagemap_open(&pagemap, memory->host, memory->size_bytes / PAGE_BYTES, memory->kind,
-			 err))
-		return -1;
-	result = find(&pagemap, set, err);
-	pagemap_close(&pagemap);
-	return result;
-}
-
-int write_protect_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err)
-{
-	return ask_page_map(memory, pagemap_take_written, set, err);
-}
-
-int write_protect_find_unshared(struct lazy_memory *memory, struct page_set *set, struct error *err)
-{
-	return ask_page_map(memory, pagemap_find_present, set, err);
 }
 
 struct handover {

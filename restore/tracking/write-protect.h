@@ -19,16 +19,6 @@ static inline bool write_protect_is_asynchronous(const struct lazy_memory *memor
 int write_protect_start_asynchronous(struct lazy_memory *memory, struct error *err);
 
 /*
- * Adds the pages that were written since the last call, or installed unprotected. Not those
- * dropped.
- */
-int write_protect_take_written(struct lazy_memory *memory, struct page_set *set, struct error *err);
-
-/* In shared memory: adds the pages that are its own, among which are all that were ever written. */
-int write_protect_find_unshared(struct lazy_memory *memory, struct page_set *set,
-				struct error *err);
-
-/*
  * There is no way back. No thread of ours may be touching the memory, though the kernel may be.
  * After a failure with EIO it must not be used again.
  */

@@ -2,9 +2,7 @@
 
 #include <xxhash.h>
 
-/*
- * Run-time dispatch is an option of xxHash's. Debian has it in the shared library, not the static.
- */
+/* Run-time dispatch is optional. Debian's shared xxHash has it, and its static one does not. */
 __attribute__((weak)) XXH64_hash_t XXH3_64bits_dispatch(const void *data, size_t size_bytes);
 
 /* xxHash picks its vector unit on first use, without a lock. Have it pick before threads exist. */

@@ -2,6 +2,7 @@
 
 #include <sched.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -119,7 +120,18 @@ unsigned int usable_cpus(void)
 	return sched_getaffinity(0, sizeof(set), &set) ? CPU_SETSIZE : CPU_COUNT(&set);
 }
 
-int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
+static void *name_and_run(void *argument)
+{
+	const struct thread *thread = argument;
+	char name[16];
+
+	snprintf(name, sizeof(name), "thaw-%s", thread->name);
+	pthread_setname_np(pthread_self(), name);
+	thread->run(thread->argument);
+	return NULL;
+}
+
+int thread_start(struct thread *thread, const char *name, void (*run)(void *), void *argument,
 		 struct error *err)
 {
 	sigset_t blocked, saved;
@@ -130,24 +142,33 @@ int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void
 	sigdelset(&blocked, SIGSEGV);
 	sigdelset(&blocked, SIGSYS);
 	pthread_sigmask(SIG_SETMASK, &blocked, &saved);
-	code = pthread_create(thread, NULL, run, argument);
+	*thread = (struct thread){ .name = name, .run = run, .argument = argument };
+	code = pthread_create(&thread->id, NULL, name_and_run, thread);
+	thread->started = !code;
 	pthread_sigmask(SIG_SETMASK, &saved, NULL);
 	errno = code;
 	return code ? fail_errno(err, "cannot start a %s thread (see ulimit -u)", name) : 0;
 }
 
-/* A helper that cannot be started only costs time. */
-void run_on_every_cpu(const char *name, void *(*run)(void *), void *argument)
+void thread_join(struct thread *thread)
 {
-	pthread_t helpers[7];
-	unsigned int wanted = MIN(usable_cpus() - 1, ARRAY_SIZE(helpers)), started = 0;
+	if (thread->started)
+		pthread_join(thread->id, NULL);
+	thread->started = false;
+}
+
+/* A helper that cannot be started only costs time. */
+void run_on_every_cpu(const char *name, void (*run)(void *), void *argument)
+{
+	struct thread helpers[7];
+	unsigned int count = MIN(usable_cpus() - 1, ARRAY_SIZE(helpers));
 	struct error ignored;
 
-	while (started < wanted && !thread_start(&helpers[started], name, run, argument, &ignored))
-		started++;
+	for (unsigned int i = 0; i < count; i++)
+		thread_start(&helpers[i], name, run, argument, &ignored);
 	run(argument);
-	while (started--)
-		pthread_join(helpers[started], NULL);
+	while (count--)
+		thread_join(&helpers[count]);
 }
 
 int progress_report(const struct progress *progress, uint64_t done, uint64_t total,

@@ -70,12 +70,23 @@ uint64_t monotonic_ns(void);
 /* The number of CPUs that this thread may run on. */
 unsigned int usable_cpus(void);
 
-/* Starts a thread that takes no signal but those of its own faults. */
-int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
+/* Starts as all zeros. */
+struct thread {
+	pthread_t id;
+	bool started;
+	const char *name;
+	void (*run)(void *argument);
+	void *argument;
+};
+
+/* It is named thaw-NAME, and takes no signal but those of its own faults. */
+int thread_start(struct thread *thread, const char *name, void (*run)(void *), void *argument,
 		 struct error *err);
+/* Does nothing unless it was started. */
+void thread_join(struct thread *thread);
 
 /* Runs a function here and on a thread for each other CPU, 8 in all at most, until all return. */
-void run_on_every_cpu(const char *name, void *(*run)(void *), void *argument);
+void run_on_every_cpu(const char *name, void (*run)(void *), void *argument);
 
 /* Long jobs report here, one call at a time. A hook that returns false cancels the job. */
 struct progress {

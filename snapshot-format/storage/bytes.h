@@ -15,8 +15,7 @@ struct byte_source_ops {
 			  uint64_t offset, struct error *err);
 	/* Optional: a hint that the range will be read soon. */
 	void (*will_need)(struct byte_source *source, uint64_t offset, uint64_t size_bytes);
-	/* Optional, for raw images: whether an offset is in a hole, and where that hole or data
-	 * ends. */
+	/* Optional: whether an offset is in a hole, and where that hole or data ends. */
 	bool (*in_hole)(struct byte_source *source, uint64_t offset, uint64_t *end);
 	/* Optional: makes reads that would wait fail, from now on. */
 	void (*abandon)(struct byte_source *source);

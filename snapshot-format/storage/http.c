@@ -241,10 +241,7 @@ static int configure(struct attempt *attempt, const char *url, struct error *err
 	else
 		sprintf(range, "%" PRIu64 "-%" PRIu64, request->offset,
 			request->offset + request->size_bytes - 1);
-	/*
-	 * A redirect may neither leave the TLS that was asked for, nor take the headers of S3
-	 * anywhere.
-	 */
+	/* A redirect may neither leave TLS, nor take the headers of S3 anywhere. */
 	if (set(attempt, REDIR_PROTOCOLS_STR,
 		strncasecmp(url, "https:", strlen("https:")) != 0 ? "http,https" : "https") ||
 	    set(attempt, URL, url) || set(attempt, RANGE, range) ||

@@ -21,26 +21,25 @@ struct front {
 	int result;
 };
 
-static void *fetch_front(void *argument)
+static void fetch_front(void *argument)
 {
 	struct front *front = argument;
 	struct error ignored;
 
 	front->result = object_sample(front->object, 0, FRONT_BYTES, front->sample, &ignored);
-	return NULL;
 }
 
 static int fetch_both_ends(struct object *object, struct sample edges[2], struct error *err)
 {
 	struct front front = { object, &edges[0], -1 };
-	pthread_t thread;
-	bool started = !thread_start(&thread, "fetching", fetch_front, &front, err);
-	int result = object_sample(object, FROM_THE_END, BACK_BYTES, &edges[1], err);
+	struct thread thread;
+	int result;
 
+	thread_start(&thread, "fetch", fetch_front, &front, err);
+	result = object_sample(object, FROM_THE_END, BACK_BYTES, &edges[1], err);
 	if (result)
 		object->http.abandoned = true;
-	if (started)
-		pthread_join(thread, NULL);
+	thread_join(&thread);
 	if (front.result ||
 	    memcmp(&edges[0].version, &edges[1].version, sizeof(edges->version)) != 0)
 		edges[0].bytes.size_bytes = 0;

@@ -52,7 +52,7 @@ struct remote {
 	uint64_t uses;
 	struct span jobs[MAX_JOBS]; /* a ring */
 	size_t job_head, job_tail;
-	pthread_t fetchers[FETCHERS];
+	struct thread fetchers[FETCHERS];
 	unsigned int fetcher_count, idle_fetchers;
 
 	char location[];
@@ -172,12 +172,11 @@ static bool claim(struct remote *remote, uint64_t chunk)
 }
 
 /* A guess that fails is dropped. Whoever needs those chunks finds out why. */
-static void *fetch_ahead(void *argument)
+static void fetch_ahead(void *argument)
 {
 	struct remote *remote = argument;
 	struct error ignored;
 
-	pthread_setname_np(pthread_self(), "thaw-fetch");
 	pthread_mutex_lock(&remote->lock);
 	while (!remote->object.http.abandoned) {
 		struct span *job = &remote->jobs[remote->job_head % MAX_JOBS], run;
@@ -198,7 +197,6 @@ static void *fetch_ahead(void *argument)
 		pthread_mutex_lock(&remote->lock);
 	}
 	pthread_mutex_unlock(&remote->lock);
-	return NULL;
 }
 
 static void enqueue(struct remote *remote, struct span span)
@@ -214,7 +212,7 @@ static void enqueue(struct remote *remote, struct span span)
 			remote->idle_fetchers--;
 		else if (remote->fetcher_count < FETCHERS)
 			remote->fetcher_count +=
-				!thread_start(&remote->fetchers[remote->fetcher_count], "fetching",
+				!thread_start(&remote->fetchers[remote->fetcher_count], "fetch",
 					      fetch_ahead, remote, &ignored);
 		pthread_cond_signal(&remote->queued);
 	}
@@ -377,7 +375,7 @@ static void remote_close(struct byte_source *source)
 
 	remote_abandon(source);
 	while (remote->fetcher_count)
-		pthread_join(remote->fetchers[--remote->fetcher_count], NULL);
+		thread_join(&remote->fetchers[--remote->fetcher_count]);
 	for (size_t i = 0; i < KEPT_CHUNKS; i++)
 		free(remote->kept[i].bytes);
 	page_set_free(&remote->read);

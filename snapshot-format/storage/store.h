@@ -12,9 +12,7 @@ struct store {
 	char path[PATH_MAX];  /* empty if it is one of this process's own, in memory */
 };
 
-/*
- * Fails only for a bad setting. If the cache is off or out of reach, this is a small one in memory.
- */
+/* Fails only for a bad setting. With the cache off or out of reach, it uses a little memory. */
 int store_open(struct store *store, struct error *err);
 void store_close(struct store *store);
 

@@ -29,14 +29,14 @@ static struct thaw_error error;
 #define succeeds(condition) ((condition) ? (void)0 : fail_msg("%s: %s", #condition, error.message))
 
 struct toucher {
-	pthread_t thread;
+	struct thread thread;
 	uint8_t *memory;
 	uint64_t seed;
 	unsigned int wrong_pages;
 };
 
 /* It writes too, in a way that changes nothing. */
-static void *touch(void *argument)
+static void touch(void *argument)
 {
 	struct toucher *toucher = argument;
 
@@ -53,7 +53,6 @@ static void *touch(void *argument)
 				memcmp(bytes, image_page(sample.image, page), PAGE_BYTES) != 0;
 		}
 	}
-	return NULL;
 }
 
 /* Most are ended in the thick of loading. Every seventh is loaded and compared whole. */
@@ -75,7 +74,7 @@ static void restore(uint64_t number)
 		ok(thread_start(&touchers[i].thread, "touching", touch, &touchers[i], &test_err));
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(touchers); i++) {
-		pthread_join(touchers[i].thread, NULL);
+		thread_join(&touchers[i].thread);
 		assert_int_equal(touchers[i].wrong_pages, 0);
 	}
 	if (number % 7 == 0) {

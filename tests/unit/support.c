@@ -48,16 +48,6 @@ uint64_t random_below(uint64_t *state, uint64_t limit)
 	return random_next(state) % limit;
 }
 
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	return allocate(sizeof(struct page_reader), err);
-}
-
-static void close_reader(struct page_reader *reader)
-{
-	free(reader);
-}
-
 static int read_image(struct page_reader *reader, uint64_t window, uint64_t want,
 		      struct window_pages *pages, struct error *err)
 {
@@ -84,9 +74,8 @@ static void destroy_image(struct page_source *source)
 
 struct image *image_create(uint64_t page_count, uint64_t seed)
 {
-	static const struct page_source_ops ops = { .open_reader = open_reader,
+	static const struct page_source_ops ops = { .reader_bytes = sizeof(struct page_reader),
 						    .read = read_image,
-						    .close_reader = close_reader,
 						    .destroy = destroy_image };
 	enum {
 		ZERO,

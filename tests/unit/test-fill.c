@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "restore/tracking/capture.h"
+#include "restore/tracking/pagemap.h"
 #include "restore/tracking/write-protect.h"
 #include "tests/unit/clones.h"
 
@@ -189,7 +190,7 @@ static void the_pages_that_a_clone_does_not_share_are_those_that_it_wrote(void *
 	ok(madvise(clone.memory.host, RAM_BYTES, MADV_POPULATE_READ));
 	*clone_page(&clone, 70) = *clone_page(&clone, 1050) = 1;
 	ok(page_set_init(&found, PAGE_COUNT, &test_err));
-	ok(write_protect_find_unshared(&clone.memory, &found, &test_err));
+	ok(pagemap_find_present(&clone.memory, &found, &test_err));
 	for (uint64_t page = 0; page < PAGE_COUNT; page++)
 		assert_int_equal(page_set_has(&found, page), page == 70 || page == 1050);
 	page_set_free(&found);

@@ -52,7 +52,7 @@ static bool is_forbidden(const struct sock_fprog *filter, struct call call)
 	if (!child) {
 		setrlimit(RLIMIT_CORE, &(struct rlimit){ 0 });
 		if (dup2(creat("said", 0600), STDERR_FILENO) < 0 || pipe(go_fds) ||
-		    thread_start(&thread, "test", make_call_later, &call, &test_err) ||
+		    pthread_create(&thread, NULL, make_call_later, &call) ||
 		    sandbox_enter(filter, &test_err))
 			_exit(1);
 		close(go_fds[1]);

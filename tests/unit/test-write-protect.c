@@ -2,6 +2,7 @@
 #include <sys/mman.h>
 
 #include "restore/tracking/live.h"
+#include "restore/tracking/pagemap.h"
 #include "restore/tracking/write-protect.h"
 #include "tests/unit/support.h"
 
@@ -49,8 +50,7 @@ static void exactly_the_written_pages_are_found_while_others_load(void **state)
 
 	if (!write_protect_is_asynchronous(&watched->memory)) {
 		assert_int_equal(
-			write_protect_take_written(&watched->memory, &watched->written, &test_err),
-			-1);
+			pagemap_take_written(&watched->memory, &watched->written, &test_err), -1);
 		return;
 	}
 	for (int round = 0; round < 3; round++) {
@@ -66,7 +66,7 @@ static void exactly_the_written_pages_are_found_while_others_load(void **state)
 				watched->memory.host[other * PAGE_BYTES];
 			page_set_add_range(&expected, page, page + 1);
 		}
-		ok(write_protect_take_written(&watched->memory, &watched->written, &test_err));
+		ok(pagemap_take_written(&watched->memory, &watched->written, &test_err));
 		for (uint64_t window = 0; window < expected.window_count; window++)
 			assert_int_equal(atomic_exchange(&watched->written.masks[window], 0),
 					 page_set_get(&expected, window));

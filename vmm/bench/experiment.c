@@ -5,7 +5,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "restore/share/fill.h"
@@ -113,9 +112,7 @@ static int run_trials(struct results *results, struct error *err)
 	return result;
 }
 
-/*
- * Keeping the times costs time, so this is a trial of its own: of `default`, or else of the first.
- */
+/* Keeping the times costs time, so this has its own trial: of `default`, or of the first. */
 static int plot_timeline(const struct experiment *experiment, const char *path, struct error *err)
 {
 	struct arrivals *arrivals = shared_allocate(sizeof(*arrivals), err);

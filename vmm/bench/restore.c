@@ -1,7 +1,6 @@
 /* One restore of an experiment, in a process of its own. */
 #include <fcntl.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>

@@ -21,9 +21,10 @@ static const char help[] =
 	"Example:\n"
 	"  thaw doctor\n";
 
-static void note(const char *subject, bool present, const char *if_so, const char *if_not)
+static bool note(const char *subject, bool present, const char *if_so, const char *if_not)
 {
 	printf("%-8s %-13s %s\n", present ? "ok" : "note", subject, present ? if_so : if_not);
+	return present;
 }
 
 static bool need(const char *subject, bool present, const char *if_so, const char *if_not)
@@ -112,8 +113,7 @@ static bool has_cgroup2_without(const char *option)
 /* Each of these makes the creation of a VM wait for every CPU, which takes milliseconds. */
 static void check_start_up(const char *release)
 {
-	/* Since then, KVM's thread for each VM is born in the right cgroup, and need not be moved.
-	 */
+	/* Since then, KVM's thread for each VM starts out in the right cgroup. */
 	bool moves_thread = strverscmp(release, "6.13") < 0 &&
 			    !setting_has("/sys/module/kvm/parameters/nx_huge_pages", "never");
 
@@ -125,16 +125,6 @@ static void check_start_up(const char *release)
 	if (setting_has("/sys/module/kvm/parameters/enable_virt_at_load", "N"))
 		note("KVM's start", false, NULL,
 		     "a VM that finds no other running turns virtualization on for every CPU; boot without kvm.enable_virt_at_load=0");
-}
-
-static void note_for_libvirt(const char *subject, bool good, const char *text)
-{
-	note(subject, good, text, text);
-}
-
-static void need_for_libvirt(const char *subject, bool good, const char *text)
-{
-	need(subject, good, text, text);
 }
 
 static int run(const struct command *command, int argc, char **argv)
@@ -152,7 +142,7 @@ static int run(const struct command *command, int argc, char **argv)
 	usable &= check_userfaultfd();
 	usable &= check_memory();
 	check_start_up(system.release);
-	usable &= setup_check(libvirt ? need_for_libvirt : note_for_libvirt) || !libvirt;
+	usable &= setup_check(libvirt ? need : note) || !libvirt;
 	return usable ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 

@@ -35,11 +35,10 @@ static void add_ranges(json_object *object, const char *key, const struct page_l
 	json_object *array = json_add_array(object, key);
 
 	for (size_t i = 0; i < list->ranges.size_bytes / sizeof(*ranges); i++) {
-		json_object *range = json_object_new_object();
+		json_object *range = json_append_object(array);
 
 		json_add_count(range, "first", ranges[i].first);
 		json_add_count(range, "count", ranges[i].count);
-		json_object_array_add(array, range);
 	}
 }
 
@@ -64,12 +63,11 @@ static const char *parent_name(const struct snapshot *child)
 static void add_ancestors(json_object *array, const struct snapshot *child)
 {
 	for (; child && child->parent_path; child = child->parent) {
-		json_object *ancestor = json_object_new_object();
+		json_object *ancestor = json_append_object(array);
 
 		json_add_text(ancestor, "path", parent_name(child));
 		json_add_text(ancestor, "ram_id", format_id(child->parent_id).text);
 		json_add_flag(ancestor, "found", child->parent);
-		json_object_array_add(array, ancestor);
 	}
 }
 
@@ -88,8 +86,7 @@ static void print_json(const struct summary *summary, const struct snapshot *sna
 	json_add_count(all, "data_pages", survey_data_pages(survey));
 	json_add_count(all, "zero_pages", zero_pages(summary));
 	json_add_count(all, "inherited_pages", summary->parent ? other_pages(summary) : 0);
-	json_object_object_add(all, "parent",
-			       summary->parent ? json_object_new_string(summary->parent) : NULL);
+	json_add_text(all, "parent", summary->parent);
 	add_ancestors(json_add_array(all, "ancestors"), snapshot);
 	json_add_count(all, "bad_pages", survey->bad.page_count);
 	add_ranges(all, "bad_ranges", &survey->bad);

@@ -1,5 +1,4 @@
 #include <stdio.h>
-#include <stdlib.h>
 
 #include "vmm/cli/control.h"
 
@@ -32,8 +31,7 @@ static int print_status(struct qmp_client *client, const void *context, struct e
 		json_object *all = json_object_new_object();
 
 		json_add_text(all, "status", json_get_text(status, "status") ?: "unknown");
-		json_object_object_add(all, "waiting_for",
-				       reason ? json_object_new_string(reason) : NULL);
+		json_add_text(all, "waiting_for", reason);
 		json_object_object_add(all, "stats", stats);
 		puts(json_pretty(all));
 		json_object_put(all);

@@ -10,7 +10,7 @@
 struct devices {
 	struct serial serial;
 	struct vmgenid vmgenid;
-	struct virtio *virtio[VIRTIO_SLOTS];
+	struct virtio *virtio[VIRTIO_SLOTS + 1]; /* ends with NULL */
 	unsigned int virtio_count;
 };
 

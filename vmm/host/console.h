@@ -30,9 +30,8 @@ struct console {
 	bool dropped;		    /* under that: for lack of room */
 	bool stall_reported;	    /* likewise */
 
-	atomic_bool stalled; /* the guest has been waiting a while for a reader */
-	atomic_bool
-		says_halted; /* it has printed what Linux does as it halts; the owner clears this */
+	atomic_bool stalled;	 /* the guest has been waiting a while for a reader */
+	atomic_bool says_halted; /* it has printed Linux's last words; the owner clears this */
 };
 
 /*

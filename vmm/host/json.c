@@ -21,7 +21,7 @@ json_object *json_add_array(json_object *object, const char *key)
 
 void json_add_text(json_object *object, const char *key, const char *text)
 {
-	add(object, key, json_object_new_string(text));
+	add(object, key, text ? json_object_new_string(text) : NULL);
 }
 
 void json_add_count(json_object *object, const char *key, uint64_t count)

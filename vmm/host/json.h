@@ -8,7 +8,7 @@
 /* Each adds a member to an object. json_add_object() and json_add_array() return the new one. */
 json_object *json_add_object(json_object *object, const char *key);
 json_object *json_add_array(json_object *object, const char *key);
-void json_add_text(json_object *object, const char *key, const char *text);
+void json_add_text(json_object *object, const char *key, const char *text); /* or null */
 void json_add_count(json_object *object, const char *key, uint64_t count);
 void json_add_flag(json_object *object, const char *key, bool flag);
 void json_add_fraction(json_object *object, const char *key, uint64_t count, uint64_t unit);

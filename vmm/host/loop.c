@@ -26,6 +26,7 @@ static struct watch *take_ready(struct loop *loop)
 
 int loop_run_once(struct loop *loop, struct error *err)
 {
+	uint64_t now_ns = monotonic_ns(), wait_ns = UINT64_MAX;
 	struct pollfd *polled;
 	struct watch *watch;
 
@@ -36,13 +37,24 @@ int loop_run_once(struct loop *loop, struct error *err)
 
 		if (buffer_append(&loop->polled, &entry, sizeof(entry), err))
 			return -1;
+		if (watch->due_ns)
+			wait_ns = MIN(wait_ns, MAX(watch->due_ns, now_ns) - now_ns);
 	}
 	polled = (struct pollfd *)loop->polled.data;
-	if (poll(polled, loop->polled.size_bytes / sizeof(*polled), -1) < 0)
+	if (ppoll(polled, loop->polled.size_bytes / sizeof(*polled),
+		  wait_ns == UINT64_MAX ?
+			  NULL :
+			  &(struct timespec){ wait_ns / NS_PER_S, wait_ns % NS_PER_S },
+		  NULL) < 0)
 		return errno == EINTR ? 0 : fail_errno(err, "cannot wait for events");
 
-	LIST_FOREACH(watch, &loop->watches, link)
-		watch->is_ready = polled++->revents;
+	now_ns = monotonic_ns();
+	LIST_FOREACH(watch, &loop->watches, link) {
+		bool due = watch->due_ns && watch->due_ns <= now_ns;
+
+		watch->is_ready = polled++->revents || due;
+		watch->due_ns = due ? 0 : watch->due_ns;
+	}
 	while ((watch = take_ready(loop)))
 		watch->ready(watch);
 	return 0;

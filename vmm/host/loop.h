@@ -8,7 +8,8 @@
 
 struct watch {
 	int fd;
-	short events; /* may be changed at any time; 0 leaves the descriptor alone */
+	short events;	 /* may be changed at any time; 0 leaves the descriptor alone */
+	uint64_t due_ns; /* unless 0, it is also ready, once, at that time of the monotonic clock */
 	void (*ready)(struct watch *watch);
 
 	LIST_ENTRY(watch) link;

@@ -3,7 +3,6 @@
 #include <stdio.h>
 
 #include "vmm/devices/virtio/block.h"
-#include "vmm/devices/virtio/bus.h"
 #include "vmm/libvirt/emulator.h"
 #include "vmm/libvirt/probe.h"
 #include "vmm/libvirt/properties.h"
@@ -166,9 +165,7 @@ const struct qmp_command emulator_commands[] = {
 	{ "migrate_cancel", .run = migration_cancel },
 	{ "migrate-incoming", migration_incoming, QMP_ARGUMENTS("uri", "exit-on-error") },
 	{ "query-migrate", .run = migration_query },
-	/*
-	 * For a save libvirt lifts the limit on speed, of which we have none, and asks for events.
-	 */
+	/* For a save libvirt asks for events, and lifts a speed limit that we do not have. */
 	{ "migrate-set-parameters", accept_as_is, QMP_ARGUMENTS("max-bandwidth") },
 	{ "migrate-set-capabilities", accept_as_is, QMP_ARGUMENTS("capabilities") },
 	{ "query-migrate-capabilities",

@@ -10,7 +10,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <termios.h>
-#include <unistd.h>
 
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/libvirt/probe.h"

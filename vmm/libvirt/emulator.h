@@ -1,6 +1,4 @@
-/*
- * thaw as the <emulator> of a libvirt domain: a session, with the QMP commands that libvirt adds.
- */
+/* thaw as the <emulator> of a domain: a session, with the QMP commands that libvirt adds. */
 #pragma once
 
 #include "vmm/libvirt/domain.h"

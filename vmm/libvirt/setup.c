@@ -21,7 +21,7 @@
 #define MAX_GROUPS 256
 
 struct check {
-	void (*verdict)(const char *subject, bool good, const char *text);
+	setup_verdict *verdict;
 	bool all_good;
 	char emulator[PATH_MAX];
 	char *configuration; /* NULL if it cannot be read */
@@ -77,8 +77,7 @@ static bool file_matches(const char *path, const char *pattern)
 static void say(struct check *check, const char *subject, bool good, const char *if_so,
 		const char *if_not)
 {
-	check->verdict(subject, good, good ? if_so : if_not);
-	check->all_good &= good;
+	check->all_good &= check->verdict(subject, good, if_so, if_not);
 }
 
 static bool in_group(const struct check *check, gid_t gid)
@@ -193,7 +192,7 @@ static void check_apparmor(struct check *check)
 	free(rules);
 }
 
-bool setup_check(void (*verdict)(const char *subject, bool good, const char *text))
+bool setup_check(setup_verdict *verdict)
 {
 	struct check check = { verdict, .all_good = true,
 			       .configuration = read_settings(CONFIGURATION) };

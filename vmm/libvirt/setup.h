@@ -3,5 +3,8 @@
 
 #include "snapshot-format/base/util.h"
 
-/* `verdict` gets what is right or, if not `good`, the remedy. Returns whether all was good. */
-bool setup_check(void (*verdict)(const char *subject, bool good, const char *text));
+/* Tells what is right or else its remedy, and returns `good`. */
+typedef bool setup_verdict(const char *subject, bool good, const char *if_so, const char *if_not);
+
+/* Returns whether all was good. */
+bool setup_check(setup_verdict *verdict);

@@ -1,5 +1,6 @@
 #include "vmm/machine/changes.h"
 
+#include "restore/tracking/pagemap.h"
 #include "restore/tracking/write-protect.h"
 #include "vmm/machine/machine.h"
 #include "vmm/machine/x86/platform.h"
@@ -37,11 +38,11 @@ static int begin(struct machine *machine, bool live, struct error *err)
 	if (ram->tracking == TRACKING_UFFD && (shared || !live) &&
 	    !write_protect_start_asynchronous(&ram->memory, err)) {
 		ram->tracked = true;
-		return write_protect_take_written(&ram->memory, &ram->changed, err);
+		return pagemap_take_written(&ram->memory, &ram->changed, err);
 	}
 	if (turn_to_kvm(machine, err))
 		return -1;
-	return shared ? write_protect_find_unshared(&ram->memory, &ram->changed, err) : 0;
+	return shared ? pagemap_find_present(&ram->memory, &ram->changed, err) : 0;
 }
 
 static int collect(struct machine *machine, bool live, struct error *err)
@@ -50,9 +51,9 @@ static int collect(struct machine *machine, bool live, struct error *err)
 
 	if (!ram->tracked)
 		return begin(machine, live, err);
-	return ram->tracking == TRACKING_KVM ?
-		       platform_take_dirty_log(machine, &ram->changed, err) :
-		       write_protect_take_written(&ram->memory, &ram->changed, err);
+	if (ram->tracking == TRACKING_KVM)
+		return platform_take_dirty_log(machine, &ram->changed, err);
+	return pagemap_take_written(&ram->memory, &ram->changed, err);
 }
 
 /* The memory's one userfaultfd is needed to see writes before they happen, so KVM takes over. */

@@ -90,9 +90,7 @@ void machine_destroy(struct machine *machine);
 void machine_hold(struct machine *machine, enum hold reason);
 void machine_release(struct machine *machine, enum hold reason);
 
-/*
- * Under a hold: returns once every vCPU is between instructions, and each device between requests.
- */
+/* Under a hold: waits until vCPUs are between instructions, and devices between requests. */
 void machine_wait_parked(struct machine *machine);
 
 /* Stops the machine for good. The first ending counts. `failure` is for ENDING_FAILURE. */

@@ -56,9 +56,7 @@ int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strateg
 void ram_abandon(struct ram *ram);
 void ram_free(struct ram *ram);
 
-/*
- * Frees the whole pages in a range of the image. They are zero from now on, even if they were bad.
- */
+/* Frees the whole pages in a range of the image. They become zero, even if they were bad. */
 void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes);
 
 /* Discards all of it, so that the snapshot is no longer needed. */

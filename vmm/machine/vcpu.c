@@ -205,14 +205,13 @@ static int run_until_held(struct vcpu *vcpu, struct error *err)
 	return result < 0 ? -1 : 0;
 }
 
-static void *vcpu_thread(void *argument)
+static void vcpu_thread(void *argument)
 {
 	struct vcpu *vcpu = argument;
 	struct error err;
 
 	this_vcpu = vcpu;
 	vcpu->thread_id = gettid();
-	pthread_setname_np(pthread_self(), "thaw-vcpu");
 	vcpu_accept_kicks();
 
 	while (machine_unpark(vcpu->machine)) {
@@ -221,7 +220,6 @@ static void *vcpu_thread(void *argument)
 		vcpu_excuse_pause(vcpu);
 		machine_park(vcpu->machine);
 	}
-	return NULL;
 }
 
 int vcpu_create(struct machine *machine, unsigned int index, struct error *err)
@@ -244,7 +242,7 @@ int vcpu_create(struct machine *machine, unsigned int index, struct error *err)
 		goto close_fd;
 	}
 	if (platform_setup_vcpu(vcpu, err) ||
-	    thread_start(&vcpu->thread, "vCPU", vcpu_thread, vcpu, err))
+	    thread_start(&vcpu->thread, "vcpu", vcpu_thread, vcpu, err))
 		goto unmap;
 	return 0;
 
@@ -257,7 +255,7 @@ close_fd:
 
 void vcpu_destroy(struct vcpu *vcpu)
 {
-	pthread_join(vcpu->thread, NULL);
+	thread_join(&vcpu->thread);
 	munmap(vcpu->run, vcpu->run_bytes);
 	close(vcpu->fd);
 }

@@ -18,7 +18,7 @@ struct vcpu {
 	int fd;
 	struct kvm_run *run;
 	size_t run_bytes;
-	pthread_t thread;
+	struct thread thread;
 	_Atomic pid_t thread_id; /* 0 until it has started */
 
 	/* Shared with the thread's signal handlers. */
@@ -35,7 +35,7 @@ void vcpu_destroy(struct vcpu *vcpu);
 /* Makes the thread leave KVM_RUN, or whatever else it is blocked in. */
 static inline void vcpu_kick(struct vcpu *vcpu)
 {
-	pthread_kill(vcpu->thread, SIGKICK);
+	pthread_kill(vcpu->thread.id, SIGKICK);
 }
 
 /* Keeps the guest's watchdogs from taking the time that it stood still for a lock-up. */

@@ -1,5 +1,4 @@
-/* The snapshot that a guest was last saved to or restored from, which its next diff is a diff of.
- */
+/* The snapshot that a guest was last saved to or restored from: the parent of its next diff. */
 #pragma once
 
 #include "snapshot-format/snapshot.h"

@@ -28,23 +28,13 @@ static void point_to_console(struct session *session)
 	fprintf(stderr, "%s%s", text, text[strlen(text) - 1] == '\n' ? "" : "\n");
 }
 
-static const char *describe(enum ending ending)
-{
-	switch (ending) {
-	case ENDING_POWER_OFF:
-		return "powered off";
-	case ENDING_REBOOT:
-		return "rebooted";
-	case ENDING_MIGRATED:
-		return "was migrated";
-	default:
-		return "was stopped";
-	}
-}
-
 /* Returns false if the session has done what it was asked to. */
 static bool find_failure(const struct session *session, struct error *err)
 {
+	static const char *const verbs[] = { [ENDING_POWER_OFF] = "powered off",
+					     [ENDING_REBOOT] = "rebooted",
+					     [ENDING_QUIT] = "was stopped",
+					     [ENDING_MIGRATED] = "was migrated" };
 	const char *text = session->options.snapshot_on ?: session->options.exit_on;
 	const char *unsaved = session->snapshot ? ", so no snapshot was written" : "";
 	const struct machine *machine = session->machine;
@@ -56,10 +46,10 @@ static bool find_failure(const struct session *session, struct error *err)
 		*err = session->agent_task.error;
 	else if (session->options.command && cut_short)
 		error_set(err, EIO, "the guest %s before the command had ended%s",
-			  describe(machine->ending), unsaved);
+			  verbs[machine->ending], unsaved);
 	else if (text && cut_short)
-		error_set(err, EIO, "the guest %s before it printed '%s'%s",
-			  describe(machine->ending), text, unsaved);
+		error_set(err, EIO, "the guest %s before it printed '%s'%s", verbs[machine->ending],
+			  text, unsaved);
 	else
 		return false;
 	return true;

@@ -1,7 +1,6 @@
 #include "vmm/session/halt.h"
 
 #include <asm/processor-flags.h>
-#include <sys/timerfd.h>
 
 #define FIRST_DELAY_NS (10 * NS_PER_MS)
 #define LAST_DELAY_NS  (60 * NS_PER_S)
@@ -31,45 +30,30 @@ static bool has_halted(struct machine *machine)
 
 static void look_again(struct halt_watch *halt, uint64_t delay_ns)
 {
-	struct itimerspec once = { .it_value = { delay_ns / NS_PER_S, delay_ns % NS_PER_S } };
-
 	halt->delay_ns = delay_ns;
-	halt->timer.events = delay_ns <= LAST_DELAY_NS ? POLLIN : 0;
-	timerfd_settime(halt->timer.fd, 0, &once, NULL);
+	halt->timer.due_ns = delay_ns <= LAST_DELAY_NS ? monotonic_ns() + delay_ns : 0;
 }
 
 static void on_timer(struct watch *watch)
 {
 	struct halt_watch *halt = container_of(watch, struct halt_watch, timer);
 
-	if (halt->machine->holds) {
+	if (halt->machine->holds)
 		look_again(halt, NS_PER_S);
-	} else if (has_halted(halt->machine)) {
-		watch->events = 0;
+	else if (has_halted(halt->machine))
 		machine_halt(halt->machine, ENDING_POWER_OFF);
-	} else {
+	else
 		look_again(halt, 2 * halt->delay_ns);
-	}
 }
 
-int halt_watch_update(struct halt_watch *halt, struct machine *machine, struct loop *loop,
-		      struct error *err)
+void halt_watch_start(struct halt_watch *halt, struct machine *machine, struct loop *loop)
 {
-	if (!atomic_exchange(&machine->console->says_halted, false))
-		return 0;
-	if (halt->timer.fd < 0) {
-		halt->machine = machine;
-		halt->timer.ready = on_timer;
-		halt->timer.fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
-		if (halt->timer.fd < 0)
-			return fail_errno(err, "cannot create a timer");
-		loop_add(loop, &halt->timer);
-	}
-	look_again(halt, FIRST_DELAY_NS);
-	return 0;
+	*halt = (struct halt_watch){ .timer.ready = on_timer, .machine = machine };
+	loop_add(loop, &halt->timer);
 }
 
-void halt_watch_free(struct halt_watch *halt)
+void halt_watch_update(struct halt_watch *halt)
 {
-	close_if_open(halt->timer.fd);
+	if (atomic_exchange(&halt->machine->console->says_halted, false))
+		look_again(halt, FIRST_DELAY_NS);
 }

@@ -7,14 +7,14 @@
 #include "vmm/host/loop.h"
 #include "vmm/machine/machine.h"
 
-/* All zeros but for the descriptor, which starts as -1. It is the main thread's. */
+/* It is the main thread's. */
 struct halt_watch {
 	struct watch timer;
 	struct machine *machine;
 	uint64_t delay_ns;
 };
 
+void halt_watch_start(struct halt_watch *halt, struct machine *machine, struct loop *loop);
+
 /* Call whenever the machine has notified. A halt ends it as a power-off does. */
-int halt_watch_update(struct halt_watch *halt, struct machine *machine, struct loop *loop,
-		      struct error *err);
-void halt_watch_free(struct halt_watch *halt);
+void halt_watch_update(struct halt_watch *halt);

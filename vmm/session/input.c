@@ -1,6 +1,5 @@
 #include "vmm/session/input.h"
 
-#include <sys/timerfd.h>
 #include <unistd.h>
 
 #include "vmm/devices/serial.h"
@@ -35,12 +34,9 @@ static size_t room(struct input *input)
 
 static void rest(struct input *input)
 {
-	uint64_t reading_ns = monotonic_ns() - input->burst_end_ns;
-	struct itimerspec once = { .it_value.tv_nsec =
-					   MIN(MAX(reading_ns, MIN_REST_NS), MAX_REST_NS) };
+	uint64_t now_ns = monotonic_ns(), reading_ns = now_ns - input->burst_end_ns;
 
-	timerfd_settime(input->rest_watch.fd, 0, &once, NULL);
-	input->rest_watch.events = POLLIN;
+	input->rest_watch.due_ns = now_ns + MIN(MAX(reading_ns, MIN_REST_NS), MAX_REST_NS);
 }
 
 void input_update(struct input *input)
@@ -54,7 +50,7 @@ void input_update(struct input *input)
 	input->burst_bytes += sent_bytes;
 	if (sent_bytes)
 		input->burst_end_ns = monotonic_ns();
-	if (input->burst_bytes == BURST_BYTES && !input->rest_watch.events &&
+	if (input->burst_bytes == BURST_BYTES && !input->rest_watch.due_ns &&
 	    serial_input_room(input->machine) == SERIAL_INPUT_BYTES)
 		rest(input);
 	input->watch.events = !input->ended && room(input) ? POLLIN : 0;
@@ -64,7 +60,6 @@ static void on_rested(struct watch *watch)
 {
 	struct input *input = container_of(watch, struct input, rest_watch);
 
-	watch->events = 0;
 	input->burst_bytes = 0;
 	input_update(input);
 }
@@ -100,30 +95,24 @@ static void on_readable(struct watch *watch)
 	input_update(input);
 }
 
-int input_start(struct input *input, int fd, struct machine *machine, struct loop *loop,
-		struct error *err)
+void input_start(struct input *input, int fd, struct machine *machine, struct loop *loop)
 {
 	*input = (struct input){
 		.watch = { .fd = fd, .ready = on_readable },
-		.rest_watch = { .fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC),
-				.ready = on_rested },
+		.rest_watch.ready = on_rested,
 		.machine = machine,
 		.ended = fd < 0 || (fd == STDIN_FILENO && !terminal_is_ours()),
 	};
-	if (input->rest_watch.fd < 0)
-		return fail_errno(err, "cannot create a timer");
 	input->terminal = !input->ended && fd == STDIN_FILENO && terminal_make_raw();
 	loop_add(loop, &input->watch);
 	loop_add(loop, &input->rest_watch);
 	input_update(input);
-	return 0;
 }
 
 void input_stop(struct input *input)
 {
 	loop_remove(&input->watch);
 	loop_remove(&input->rest_watch);
-	close(input->rest_watch.fd);
 	buffer_free(&input->unsent);
 	terminal_restore();
 }

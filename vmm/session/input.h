@@ -22,8 +22,7 @@ struct input {
 };
 
 /* `fd` is -1 for no input. */
-int input_start(struct input *input, int fd, struct machine *machine, struct loop *loop,
-		struct error *err);
+void input_start(struct input *input, int fd, struct machine *machine, struct loop *loop);
 
 /* Call whenever the machine has notified. */
 void input_update(struct input *input);

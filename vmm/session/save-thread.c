@@ -8,7 +8,7 @@ static bool on_progress(void *context, uint64_t done, uint64_t total)
 	return !save_thread->machine->ending && !save_thread->cancelled;
 }
 
-static void *save(void *argument)
+static void save(void *argument)
 {
 	struct save_thread *save_thread = argument;
 	struct progress progress = { on_progress, save_thread };
@@ -18,7 +18,6 @@ static void *save(void *argument)
 					   &save_thread->result, &save_thread->error);
 	save_thread->finished = true;
 	machine_notify(save_thread->machine);
-	return NULL;
 }
 
 int save_thread_start(struct save_thread *save_thread, struct output *output,
@@ -30,7 +29,7 @@ int save_thread_start(struct save_thread *save_thread, struct output *output,
 	save_thread->output = output;
 	save_thread->finished = save_thread->cancelled = false;
 	job_progress_reset(&save_thread->job_progress);
-	if (thread_start(&save_thread->thread, "saving", save, save_thread, err)) {
+	if (thread_start(&save_thread->thread, "save", save, save_thread, err)) {
 		output_close(output);
 		return -1;
 	}
@@ -53,7 +52,7 @@ void save_thread_update(struct save_thread *save_thread)
 		return;
 	if (save_thread->finished || save_thread->machine->ending) {
 		save_thread_cancel(save_thread);
-		pthread_join(save_thread->thread, NULL);
+		thread_join(&save_thread->thread);
 		output_close(save_thread->output);
 		save_thread->busy = false;
 		hooks->finished(hooks->context, &save_thread->result,

@@ -17,7 +17,7 @@ struct save_thread {
 	struct machine *machine;
 	struct guest_files *files;
 	struct save_thread_hooks hooks;
-	pthread_t thread;
+	struct thread thread;
 	bool busy;
 
 	/* The saving thread's, until it sets `finished`. */

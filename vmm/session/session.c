@@ -6,7 +6,6 @@
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/signalfd.h>
-#include <sys/timerfd.h>
 #include <unistd.h>
 
 #include "vmm/devices/virtio/bus.h"
@@ -128,13 +127,11 @@ static void on_command_ended(struct session *session)
 /* The limit starts afresh each time that the guest is let run. */
 static void update_waking_timer(struct session *session)
 {
-	struct itimerspec once = { .it_value.tv_sec = session->options.wake_limit_s };
-	struct watch *watch = &session->waking_watch;
-	bool counting = session->machine->waking && !session->machine->holds && watch->fd >= 0;
-
-	if (counting && !watch->events)
-		timerfd_settime(watch->fd, 0, &once, NULL);
-	watch->events = counting ? POLLIN : 0;
+	if (!session->machine->waking || session->machine->holds || !session->under_way)
+		session->waking_watch.due_ns = 0;
+	else if (!session->waking_watch.due_ns)
+		session->waking_watch.due_ns =
+			monotonic_ns() + session->options.wake_limit_s * NS_PER_S;
 }
 
 /* Until the guest has refused a connection to its agent's port, it may have an agent. */
@@ -145,7 +142,6 @@ static void on_waking_limit(struct watch *watch)
 	struct machine *machine = session->machine;
 	struct error err;
 
-	watch->events = 0;
 	if (!machine->waking || machine->holds)
 		return;
 	if (!(machine->waking & WAKING_CLOCK)) {
@@ -199,13 +195,6 @@ static int get_under_way(struct session *session, struct error *err)
 		session->options.command ? session->options.wait_s : session->options.wake_limit_s;
 	/* The VM ends with the command, and the guest's caches with it. */
 	session->agent_task.flags = virtio_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
-	if (machine->waking) {
-		session->waking_watch.fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
-		if (session->waking_watch.fd < 0)
-			return fail_errno(err, "cannot create a timer");
-
-		loop_add(&session->loop, &session->waking_watch);
-	}
 	if (virtio_bus_start(machine, err))
 		return -1;
 	return agent_task_start(&session->agent_task, err);
@@ -220,8 +209,7 @@ static void on_machine_event(struct watch *watch)
 	eventfd_read(watch->fd, &count);
 	if (session->machine->first_run_ns && !session->under_way && get_under_way(session, &err))
 		machine_end(session->machine, ENDING_FAILURE, &err);
-	if (halt_watch_update(&session->halt, session->machine, &session->loop, &err))
-		machine_end(session->machine, ENDING_FAILURE, &err);
+	halt_watch_update(&session->halt);
 	update_waking_timer(session);
 	update_monitor(session);
 	save_thread_update(&session->save_thread);
@@ -301,9 +289,8 @@ int session_open(struct session *session, const struct session_options *options,
 		.timeline.start_ns = monotonic_ns(),
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
-		.waking_watch = { .fd = -1, .ready = on_waking_limit },
+		.waking_watch.ready = on_waking_limit,
 		.prefault_watch.fd = -1,
-		.halt.timer.fd = -1,
 	};
 	session->options.wake_limit_s = options->wake_limit_s ?: DEFAULT_WAKE_LIMIT_S;
 	if (open_console(session, err) ||
@@ -347,6 +334,9 @@ static void run_loop(struct session *session)
 	session->save_thread.files = &session->files;
 	session->machine_watch.fd = machine->event_fd;
 	loop_add(&session->loop, &session->machine_watch);
+	loop_add(&session->loop, &session->waking_watch);
+	halt_watch_start(&session->halt, machine, &session->loop);
+	input_start(&session->input, session->input_fd, machine, &session->loop);
 	machine_release(machine, HOLD_START);
 	while (!machine->ending) {
 		if (loop_run_once(&session->loop, &err))
@@ -367,9 +357,8 @@ static int mark_outputs_in_use(struct session *session, struct error *err)
 	const struct session_options *options = &session->options;
 	struct buffer *in_use = &session->files.in_use;
 
-	if (in_use_add(in_use, options->stats, "the file for --stats", err))
-		return -1;
-	if (in_use_add(in_use, options->record, "the file for --record", err))
+	if (in_use_add(in_use, options->stats, "the file for --stats", err) ||
+	    in_use_add(in_use, options->record, "the file for --record", err))
 		return -1;
 	return in_use_add(in_use, options->console, "the file for --console", err);
 }
@@ -379,8 +368,7 @@ int session_run(struct session *session)
 	struct error err;
 	bool told_to_quit;
 
-	if (mark_outputs_in_use(session, &err) || watch_signals(session, &err) ||
-	    input_start(&session->input, session->input_fd, session->machine, &session->loop, &err))
+	if (mark_outputs_in_use(session, &err) || watch_signals(session, &err))
 		return report_error(&err);
 	run_loop(session);
 
@@ -420,9 +408,7 @@ void session_close(struct session *session)
 	output_close(session->record);
 	console_free(&session->console);
 	close_if_open(session->signal_watch.fd);
-	close_if_open(session->waking_watch.fd);
 	close_if_open(session->prefault_watch.fd);
-	halt_watch_free(&session->halt);
 	loop_free(&session->loop);
 	if (session->signal_number)
 		terminal_restore_and_die(session->signal_number);

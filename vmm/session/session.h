@@ -83,9 +83,7 @@ struct session {
  */
 int session_open(struct session *session, const struct session_options *options, struct error *err);
 
-/*
- * Call once, before anything that a stranger sent is given to KVM. No program can be run after it.
- */
+/* Call once, before KVM gets anything that a stranger sent. No program can run after it. */
 int session_confine(struct session *session, struct error *err);
 
 /* Runs the machine until it ends. Reports what goes wrong, and returns the exit status. */

@@ -2,7 +2,6 @@
 
 #include <string.h>
 
-#include "snapshot-format/layout.h"
 #include "vmm/devices/disk/image.h"
 
 /* In the last sector, and not the first. */

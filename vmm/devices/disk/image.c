@@ -6,7 +6,6 @@
 #include <string.h>
 #include <sys/stat.h>
 #include <time.h>
-#include <unistd.h>
 
 #include "snapshot-format/codec.h"
 #include "vmm/devices/disk/format.h"

@@ -18,7 +18,6 @@ struct overlay {
 
 struct overlay_reader {
 	struct page_reader base;
-	struct page_reader *annex;
 	uint8_t bytes[WINDOW_BYTES];
 };
 
@@ -32,26 +31,6 @@ static uint64_t written_pages(const struct overlay *overlay, uint64_t window)
 	return page_set_get(&overlay->fresh, window) | page_set_get(&overlay->inherited, window);
 }
 
-static struct page_reader *open_reader(struct page_source *source, struct error *err)
-{
-	struct overlay_reader *reader = allocate(sizeof(*reader), err);
-	struct page_source *annex = to_overlay(source)->annex;
-
-	if (reader && annex && !(reader->annex = page_reader_open(annex, err))) {
-		free(reader);
-		return NULL;
-	}
-	return reader ? &reader->base : NULL;
-}
-
-static void close_reader(struct page_reader *base)
-{
-	struct overlay_reader *reader = container_of(base, struct overlay_reader, base);
-
-	page_reader_close(reader->annex);
-	free(reader);
-}
-
 static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
@@ -60,7 +39,8 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 	uint64_t fresh = want & page_set_get(&overlay->fresh, window);
 	uint64_t inherited = want & ~fresh & page_set_get(&overlay->inherited, window);
 
-	if (inherited && page_reader_read(reader->annex, window, inherited, pages, err))
+	if (inherited &&
+	    page_source_read(overlay->annex, &base->inner, window, inherited, pages, err))
 		return -1;
 	for_each_run(run, fresh) {
 		ssize_t start = mask_first(run) * PAGE_BYTES,
@@ -89,9 +69,8 @@ static void destroy(struct page_source *source)
 }
 
 static const struct page_source_ops overlay_ops = {
-	.open_reader = open_reader,
+	.reader_bytes = sizeof(struct overlay_reader),
 	.read = read_window,
-	.close_reader = close_reader,
 	.destroy = destroy,
 };
 
@@ -156,8 +135,7 @@ static int read_written(struct overlay *overlay, uint64_t window, uint64_t mask,
 {
 	struct window_pages pages;
 
-	overlay->reader = overlay->reader ?: page_reader_open(&overlay->pages, err);
-	if (!overlay->reader || page_reader_read(overlay->reader, window, mask, &pages, err))
+	if (page_source_read(&overlay->pages, &overlay->reader, window, mask, &pages, err))
 		return -1;
 	if (pages.bad)
 		return fail(

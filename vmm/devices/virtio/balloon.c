@@ -106,8 +106,8 @@ int balloon_set_target(struct machine *machine, uint64_t size_bytes, struct erro
 {
 	uint64_t ram_bytes = machine->ram->memory.size_bytes;
 	struct virtio *virtio = find_and_lock(machine, err);
-	bool saving = machine->holds &
-		      (HOLD_SAVE | HOLD_MIGRATED); /* a save takes the lock later, if at all */
+	/* A save takes the lock later, if at all. */
+	bool saving = machine->holds & (HOLD_SAVE | HOLD_MIGRATED);
 
 	if (!virtio)
 		return -1;

@@ -82,9 +82,8 @@ static int add(struct machine *machine, const struct virtio_type *type,
 {
 	struct virtio *virtio;
 
-	origin.number = 0;
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
-		origin.number += machine->devices->virtio[slot]->type == type;
+	while (virtio_find(machine, type, origin.number))
+		origin.number++;
 	virtio = virtio_open(type, machine, state, &origin, err);
 	if (!virtio)
 		return -1;
@@ -129,8 +128,8 @@ int virtio_bus_open(struct machine *machine, struct virtio_origin origin, struct
 
 int virtio_bus_start(struct machine *machine, struct error *err)
 {
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
-		if (virtio_start(machine->devices->virtio[slot], err))
+	for_each_virtio(virtio, machine) {
+		if (virtio_start(virtio, err))
 			return -1;
 	}
 	return 0;
@@ -138,16 +137,14 @@ int virtio_bus_start(struct machine *machine, struct error *err)
 
 void virtio_bus_kick(struct machine *machine)
 {
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
-		virtio_kick(machine->devices->virtio[slot]);
+	for_each_virtio(virtio, machine)
+		virtio_kick(virtio);
 }
 
 int virtio_bus_before_save(struct machine *machine, const struct progress *progress,
 			   struct error *err)
 {
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
-		struct virtio *virtio = machine->devices->virtio[slot];
-
+	for_each_virtio(virtio, machine) {
 		if (virtio->type->before_save && virtio->type->before_save(virtio, progress, err))
 			return -1;
 	}
@@ -156,9 +153,7 @@ int virtio_bus_before_save(struct machine *machine, const struct progress *progr
 
 void virtio_bus_after_save(struct machine *machine)
 {
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
-		struct virtio *virtio = machine->devices->virtio[slot];
-
+	for_each_virtio(virtio, machine) {
 		pthread_mutex_lock(&virtio->lock);
 		if (virtio->type->after_save)
 			virtio->type->after_save(virtio);
@@ -172,15 +167,15 @@ int virtio_bus_save(struct machine *machine, enum save_kind kind, struct snapsho
 {
 	int result = 0;
 
-	for (unsigned int slot = 0; !result && slot < machine->devices->virtio_count; slot++) {
-		struct virtio *virtio = machine->devices->virtio[slot];
-
+	for_each_virtio(virtio, machine) {
 		pthread_mutex_lock(&virtio->lock);
-		result = state_put(&spec->machine, "virtio", slot, &virtio->state,
+		result = state_put(&spec->machine, "virtio", virtio->slot, &virtio->state,
 				   sizeof(virtio->state), err);
 		if (!result && virtio->type->save)
 			result = virtio->type->save(virtio, kind, spec, err);
 		pthread_mutex_unlock(&virtio->lock);
+		if (result)
+			break;
 	}
 	return result;
 }
@@ -191,9 +186,7 @@ int virtio_bus_finish(struct machine *machine, int timeout_ms, struct error *err
 	struct error later;
 	int result = 0;
 
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
-		struct virtio *virtio = machine->devices->virtio[slot];
-
+	for_each_virtio(virtio, machine) {
 		pthread_mutex_lock(&virtio->lock);
 		virtio->last_turn = true;
 		if (virtio->type->finish &&
@@ -239,16 +232,15 @@ static void bus_reset(struct machine *machine)
 {
 	uint32_t status = 0;
 
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
-		virtio_mmio(machine->devices->virtio[slot], VIRTIO_MMIO_STATUS, &status,
-			    sizeof(status), true);
+	for_each_virtio(virtio, machine)
+		virtio_mmio(virtio, VIRTIO_MMIO_STATUS, &status, sizeof(status), true);
 }
 
 static int bus_load(struct machine *machine, struct saved_state *saved, struct error *err)
 {
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++)
-		virtio_change_interrupts(machine->devices->virtio[slot],
-					 virtio_bus_saved(saved, slot)->interrupts, 0);
+	for_each_virtio(virtio, machine)
+		virtio_change_interrupts(virtio, virtio_bus_saved(saved, virtio->slot)->interrupts,
+					 0);
 	return 0;
 }
 

@@ -1,6 +1,4 @@
-/*
- * The virtio devices of a machine, as a whole. Each has a slot, which gives it a page and a line.
- */
+/* The virtio devices of a machine. Each has a slot, which gives it a page and a line. */
 #pragma once
 
 #include "vmm/devices/virtio/virtio.h"

@@ -102,13 +102,12 @@ void virtio_take_turn(struct virtio *virtio)
 }
 
 /* The first turn needs no kick: it takes up what the guest had asked for before a snapshot. */
-static void *work(void *argument)
+static void work(void *argument)
 {
 	struct virtio *virtio = argument;
 	struct pollfd *kick = virtio->polled - 1;
 	eventfd_t count;
 
-	pthread_setname_np(pthread_self(), "thaw-virtio");
 	*kick = (struct pollfd){ .fd = virtio->kick_fd, .events = POLLIN };
 	while (machine_unpark(virtio->machine)) {
 		virtio_take_turn(virtio);
@@ -120,13 +119,11 @@ static void *work(void *argument)
 		    kick->revents)
 			eventfd_read(kick->fd, &count);
 	}
-	return NULL;
 }
 
 int virtio_start(struct virtio *virtio, struct error *err)
 {
-	virtio->started = !thread_start(&virtio->thread, "device", work, virtio, err);
-	return virtio->started ? 0 : -1;
+	return thread_start(&virtio->thread, "virtio", work, virtio, err);
 }
 
 static int set_up(struct virtio *virtio, const struct virtio_state *saved,
@@ -175,10 +172,8 @@ struct virtio *virtio_open(const struct virtio_type *type, struct machine *machi
 
 void virtio_close(struct virtio *virtio)
 {
-	if (virtio->started) {
-		virtio_kick(virtio);
-		pthread_join(virtio->thread, NULL);
-	}
+	virtio_kick(virtio);
+	thread_join(&virtio->thread);
 	if (virtio->type->close)
 		virtio->type->close(virtio);
 	close_if_open(virtio->kick_fd);
@@ -188,9 +183,9 @@ void virtio_close(struct virtio *virtio)
 struct virtio *virtio_find(const struct machine *machine, const struct virtio_type *type,
 			   unsigned int number)
 {
-	for (unsigned int slot = 0; slot < machine->devices->virtio_count; slot++) {
-		if (machine->devices->virtio[slot]->type == type && !number--)
-			return machine->devices->virtio[slot];
+	for_each_virtio(virtio, machine) {
+		if (virtio->type == type && !number--)
+			return virtio;
 	}
 	return NULL;
 }

@@ -54,8 +54,7 @@ struct virtio {
 	bool unfinished;		    /* so the next turn comes at once */
 
 	/* The main thread's. */
-	pthread_t thread;
-	bool started;
+	struct thread thread;
 };
 
 /* What a device is opened from. The last two are NULL for a new machine. */
@@ -106,6 +105,11 @@ struct virtio *virtio_open(const struct virtio_type *type, struct machine *machi
 			   const struct virtio_state *saved, const struct virtio_origin *origin,
 			   struct error *err);
 int virtio_start(struct virtio *virtio, struct error *err);
+
+/* NOLINTBEGIN(bugprone-macro-parentheses): it declares `each` */
+#define for_each_virtio(each, machine) \
+	for (struct virtio * each, **at = (machine)->devices->virtio; ((each) = *at); at++)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* Those of a type are numbered from 0. Returns NULL if there are too few. */
 struct virtio *virtio_find(const struct machine *machine, const struct virtio_type *type,

@@ -34,8 +34,7 @@ struct link {
 	bool readable, hung_up;
 
 	/* Towards the host. */
-	const char
-		*dialling; /* the path that it is yet to connect to, less its port; it has no fd */
+	const char *dialling; /* with no fd yet: the path to connect to, less its port */
 	struct buffer unwritten;
 	uint32_t taken_bytes, told_taken_bytes;
 	uint32_t guest_shut;
@@ -68,8 +67,6 @@ void link_receive(struct link *link, const struct virtio_vsock_hdr *header,
 
 bool link_has_packet(const struct link *link);
 
-/*
- * Makes the next packet for the guest, with up to room_bytes of payload, if there is one after all.
- */
+/* Makes the guest's next packet, with up to room_bytes of payload, if there really is one. */
 bool link_make_packet(struct link *link, struct virtio_vsock_hdr *header, void *payload,
 		      size_t room_bytes);

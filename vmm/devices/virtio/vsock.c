@@ -49,9 +49,7 @@ struct vsock {
 	enum news news;		 /* of the reset */
 	uint16_t events_offered; /* when it was sent */
 
-	/*
-	 * The guest is not listened to while it is owed MAX_LINKS, and each link adds one at most.
-	 */
+	/* The guest is ignored while it is owed MAX_LINKS, and each link adds one at most. */
 	struct reset resets[2 * MAX_LINKS];
 	size_t reset_count;
 

@@ -71,9 +71,7 @@ static bool choose_features(struct kvm_cpuid_entry2 *entry, bool intel)
 	case LEAF_POWER_AND_RAS:
 		/* Without overflow recovery and SUCCOR, an AMD guest panics at any bad page. */
 		entry->ebx = intel ? 0 : BIT(0) | BIT(1);
-		/*
-		 * No invariant TSC, so the guest keeps time by kvm-clock, which can change hosts.
-		 */
+		/* No invariant TSC: the guest then uses kvm-clock, which can change hosts. */
 		entry->edx = 0;
 		return true;
 	case LEAF_COUNTERS:

@@ -1,7 +1,5 @@
 #include "vmm/machine/x86/levels.h"
 
-#include <unistd.h>
-
 #include "vmm/machine/x86/features.h"
 
 #define XSAVE_BASE_BYTES 576

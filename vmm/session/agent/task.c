@@ -48,17 +48,15 @@ static int run(struct agent_task *task, struct error *err)
 	return agent_run(&task->agent, task->command, task->flags, err);
 }
 
-static void *work(void *argument)
+static void work(void *argument)
 {
 	struct agent_task *task = argument;
 
-	pthread_setname_np(pthread_self(), "thaw-agent");
 	vcpu_accept_kicks();
 	task->status = run(task, &task->error);
 	agent_close(&task->agent);
 	task->finished = true;
 	machine_notify(task->machine);
-	return NULL;
 }
 
 int agent_task_start(struct agent_task *task, struct error *err)
@@ -69,20 +67,16 @@ int agent_task_start(struct agent_task *task, struct error *err)
 		return 0;
 	task->agent.attach = attach;
 	task->agent.fd = -1;
-	task->started = !thread_start(&task->thread, "agent", work, task, err);
-	return task->started ? 0 : -1;
+	return thread_start(&task->thread, "agent", work, task, err);
 }
 
 void agent_task_stop(struct agent_task *task)
 {
-	if (!task->started)
-		return;
 	task->agent.cancelled = true;
 	/* A kick may come just before the call that it is meant to interrupt. */
-	while (!task->finished) {
-		pthread_kill(task->thread, SIGKICK);
+	while (task->thread.started && !task->finished) {
+		pthread_kill(task->thread.id, SIGKICK);
 		poll(NULL, 0, 1);
 	}
-	pthread_join(task->thread, NULL);
-	task->started = false;
+	thread_join(&task->thread);
 }

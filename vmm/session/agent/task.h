@@ -21,8 +21,7 @@ struct agent_task {
 	struct error error;
 	atomic_bool finished;
 
-	pthread_t thread;
-	bool started;
+	struct thread thread;
 };
 
 /* Does nothing unless there is a command, or a restored guest that may have an agent. */

@@ -10,9 +10,7 @@
 #include "vmm/host/report.h"
 #include "vmm/session/save.h"
 
-/*
- * Pages that changed before the pre-copy began, and since. The guest needs both back if it stays.
- */
+/* Pages that changed before the pre-copy, and since. A guest that stays needs both back. */
 struct changes {
 	struct page_set before, since;
 };
@@ -181,7 +179,7 @@ static void add_outcome(struct error *err, const char *outcome)
 	error_set(err, cause.code, "%s. %s", cause.message, outcome);
 }
 
-static void *depart(void *argument)
+static void depart(void *argument)
 {
 	struct departure *departure = argument;
 	uint64_t page_count = departure->machine->ram->memory.size_bytes / PAGE_BYTES,
@@ -189,7 +187,6 @@ static void *depart(void *argument)
 	struct error *err = &departure->error;
 	struct changes changes = { 0 };
 
-	pthread_setname_np(pthread_self(), "thaw-migrate");
 	departure->status = page_set_init(&changes.before, page_count, err);
 	if (!departure->status)
 		departure->status = page_set_init(&changes.since, page_count, err);
@@ -205,7 +202,6 @@ static void *depart(void *argument)
 	page_set_free(&changes.since);
 	departure->total_ns = monotonic_ns() - start_ns;
 	set_phase(departure, DEPARTURE_OVER);
-	return NULL;
 }
 
 int departure_start(struct departure *departure, struct error *err)
@@ -219,7 +215,7 @@ int departure_start(struct departure *departure, struct error *err)
 	job_progress_reset(&departure->job_progress);
 	departure->decided = departure->cancelled = false;
 	departure->phase = DEPARTURE_SETUP;
-	if (!thread_start(&departure->thread, "migration", depart, departure, err))
+	if (!thread_start(&departure->thread, "migrate", depart, departure, err))
 		return 0;
 	departure->phase = DEPARTURE_NONE;
 	close(departure->stop_fd);
@@ -239,7 +235,7 @@ void departure_finish(struct departure *departure)
 {
 	struct machine *machine = departure->machine;
 
-	pthread_join(departure->thread, NULL);
+	thread_join(&departure->thread);
 	close(departure->stop_fd);
 	departure->phase = DEPARTURE_NONE;
 	if (machine->holds & HOLD_MIGRATED)

@@ -32,7 +32,7 @@ struct departure {
 	struct sender_counters counters;
 	uint64_t downtime_ns, total_ns;
 
-	pthread_t thread;
+	struct thread thread;
 	bool cancelled;
 	int stop_fd;
 };
