@@ -34,7 +34,7 @@ Times = tuple[float, float]
 @contextlib.contextmanager
 def handler(socket: Path, *command: Any) -> Iterator[Path]:
     socket.unlink(missing_ok=True)
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         wait_for_socket(socket, process)
         yield socket
         process.terminate()
