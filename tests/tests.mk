@@ -57,7 +57,7 @@ define unit_test
 $(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 	$$(call link,$(1)) -lcmocka
 
-$(1)/soak-%: $(1)/obj/tests/soak/%.o $(1)/obj/tests/soak/sample.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
+$(1)/soak-%: $(1)/obj/tests/soak/%.o $(1)/obj/tests/soak/sample.o $(1)/obj/tests/soak/work.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 	$$(call link,$(1)) -lcmocka
 endef
 $(foreach name,$(VARIANTS),$(eval $(call unit_test,$(name))))

@@ -55,7 +55,8 @@ static void *converse(void *argument)
 {
 	int connection = (int)(intptr_t)argument;
 	void *payload = malloc(AGENT_MAX_PAYLOAD_BYTES);
-	bool open = payload && message_send(connection, AGENT_HELLO, NULL, 0);
+	uint8_t features = AGENT_HAS_TUNNELS;
+	bool open = payload && message_send(connection, AGENT_HELLO, &features, sizeof(features));
 	unsigned int type = 0;
 	size_t size_bytes;
 
@@ -73,22 +74,29 @@ static void *converse(void *argument)
 	return NULL;
 }
 
-int agent_listen(void)
+static int listen_on(unsigned int port)
 {
 	struct sockaddr_vm address = { .svm_family = AF_VSOCK,
-				       .svm_port = AGENT_PORT,
+				       .svm_port = port,
 				       .svm_cid = VMADDR_CID_ANY };
 	int listener = socket(AF_VSOCK, SOCK_STREAM | SOCK_CLOEXEC, 0);
 
 	if (listener < 0 || bind(listener, (struct sockaddr *)&address, sizeof(address)) ||
 	    listen(listener, SOMAXCONN)) {
-		warn("cannot listen on vsock port %d", AGENT_PORT);
+		warn("cannot listen on vsock port %u", port);
 		return -1;
 	}
-	/* A guest that was saved before this line is not woken. Nor is the clock right after a slow
-	 * boot. */
-	clock_follow_host();
 	return listener;
+}
+
+struct listeners agent_listen(void)
+{
+	struct listeners listeners = { .tunnels = listen_on(AGENT_TUNNEL_PORT) };
+
+	listeners.commands = listeners.tunnels < 0 ? -1 : listen_on(AGENT_PORT);
+	/* A guest that was saved before this line is not woken, and a slow boot loses time too. */
+	clock_follow_host();
+	return listeners;
 }
 
 static void protect_from_oom(void)
@@ -105,7 +113,7 @@ void agent_drop_oom_protection(void)
 	write_setting(OOM_SCORE, first_oom_score);
 }
 
-static void take_connection(int listener)
+static void take_connection(int listener, void *(*serve)(void *connection))
 {
 	struct sockaddr_vm address = { 0 };
 	socklen_t size_bytes = sizeof(address);
@@ -116,15 +124,17 @@ static void take_connection(int listener)
 		usleep(10000);
 	/* Commands run as root, so the guest's own processes may not send any. */
 	else if (address.svm_cid != VMADDR_CID_HOST ||
-		 pthread_create(&thread, NULL, converse, (void *)(intptr_t)connection))
+		 pthread_create(&thread, NULL, serve, (void *)(intptr_t)connection))
 		close(connection);
 	else
 		pthread_detach(thread);
 }
 
-void agent_serve(int listener)
+void agent_serve(struct listeners listeners)
 {
-	struct pollfd polled[] = { { listener, POLLIN, 0 }, { -1, POLLIN, 0 } };
+	struct pollfd polled[] = { { listeners.commands, POLLIN, 0 },
+				   { -1, POLLIN, 0 },
+				   { listeners.tunnels, POLLIN, 0 } };
 	struct signalfd_siginfo info;
 	sigset_t term;
 
@@ -135,9 +145,11 @@ void agent_serve(int listener)
 	sigaddset(&term, SIGTERM);
 	sigprocmask(SIG_BLOCK, &term, NULL);
 	polled[1].fd = signalfd(-1, &term, SFD_CLOEXEC);
-	while (poll(polled, 2, -1) < 0 || !polled[1].revents) {
+	while (poll(polled, 3, -1) < 0 || !polled[1].revents) {
 		if (polled[0].revents)
-			take_connection(listener);
+			take_connection(listeners.commands, converse);
+		if (polled[2].revents)
+			take_connection(listeners.tunnels, tunnel_serve);
 	}
 	/* So that the command which asked for a shutdown still gets its status to the host. */
 	if (read(polled[1].fd, &info, sizeof(info)) > 0 && info.ssi_pid == 1)

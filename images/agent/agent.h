@@ -7,17 +7,24 @@
 /* Where images/ puts this program and what it needs. */
 #define HOME_FOLDER "/.thaw"
 
-/* Returns a socket, or complains and returns -1. */
-int agent_listen(void);
+struct listeners {
+	int commands, tunnels;
+};
+
+/* If it cannot it complains, and `commands` is -1. */
+struct listeners agent_listen(void);
 
 /* Serves until a SIGTERM. If that is from the first process, the commands under way may finish. */
-_Noreturn void agent_serve(int listener);
+_Noreturn void agent_serve(struct listeners listeners);
 
 /* For a process that the agent starts: lets the OOM killer have it again. */
 void agent_drop_oom_protection(void);
 
 /* In command.c: runs the command of an AGENT_RUN for a connection. */
 void agent_run_command(int connection, char *payload, size_t size_bytes);
+
+/* In tunnel.c: the thread for a connection to AGENT_TUNNEL_PORT, which is its argument. */
+void *tunnel_serve(void *argument);
 
 /* In messages.c. Each returns false once the connection is of no more use. */
 bool message_send(int connection, unsigned int type, const void *payload, size_t size_bytes);

@@ -81,15 +81,15 @@ static void use_flow_control(void)
 	}
 }
 
-/* We keep the socket open too, so that connections wait for an agent that is started again. */
-static pid_t start_agent(int listener, int delay_ms)
+/* We keep the sockets open too, so that connections wait for an agent that is started again. */
+static pid_t start_agent(struct listeners listeners, int delay_ms)
 {
-	pid_t pid = listener < 0 ? -1 : start_child();
+	pid_t pid = listeners.commands < 0 ? -1 : start_child();
 
 	if (pid)
 		return pid;
 	poll(NULL, 0, delay_ms);
-	agent_serve(listener);
+	agent_serve(listeners);
 }
 
 /* The signals are those of BusyBox's init, and the real-time ones those of systemd. */
@@ -126,13 +126,13 @@ static void wait_for_sender(pid_t pid)
 }
 
 /* Returns the argument for reboot(). */
-static int supervise(int signals, int listener)
+static int supervise(int signals, struct listeners listeners)
 {
 	struct pollfd polled[] = {
 		{ .fd = signals, .events = POLLIN },
 		{ .fd = open("/dev/input/event0", O_RDONLY | O_CLOEXEC), .events = POLLIN },
 	};
-	pid_t agent = start_agent(listener, 0), program = start_program();
+	pid_t agent = start_agent(listeners, 0), program = start_program();
 	struct signalfd_siginfo info;
 	struct input_event event;
 
@@ -150,7 +150,7 @@ static int supervise(int signals, int listener)
 			if (pid == program)
 				return RB_POWER_OFF;
 			if (pid == agent)
-				agent = start_agent(listener, RESTART_MS);
+				agent = start_agent(listeners, RESTART_MS);
 		}
 	}
 	return RB_POWER_OFF;
@@ -171,16 +171,17 @@ static void end_processes(int signal_number)
 
 int main(int argc, char **argv)
 {
-	int listener, signals, ending;
+	struct listeners listeners = { -1, -1 };
+	int signals, ending;
 	bool vsock;
 
 	if (argc > 1 && !strcmp(basename(*argv), "modprobe"))
 		return modules_load_on_demand(argv[argc - 1]) ? EXIT_SUCCESS : EXIT_FAILURE;
 	if (getpid() != 1) {
-		listener = agent_listen();
-		if (listener < 0)
+		listeners = agent_listen();
+		if (listeners.commands < 0)
 			return EXIT_FAILURE;
-		agent_serve(listener);
+		agent_serve(listeners);
 	}
 	signals = take_signals();
 	use_flow_control();
@@ -188,10 +189,11 @@ int main(int argc, char **argv)
 	container_set_up();
 	network_configure();
 	/* The agent is listening before the program can say that it is time for a snapshot. */
-	listener = vsock ? agent_listen() : -1;
-	if (listener < 0)
+	if (vsock)
+		listeners = agent_listen();
+	if (listeners.commands < 0)
 		clock_follow_host();
-	ending = supervise(signals, listener);
+	ending = supervise(signals, listeners);
 
 	/* An interactive shell ignores SIGTERM, and ends when its terminal does. */
 	tcdrain(STDOUT_FILENO);

@@ -413,10 +413,9 @@ bool client_run_job(struct pager_client *client, const struct job *job)
 int pager_offer(struct pager_client *client, uint64_t window, uint64_t mask, bool wanted,
 		const struct window_pages *pages, struct error *err)
 {
-	uint64_t installed = 0;
+	uint64_t installed = 0, now = wanted ? mask : mask & (pages->data | pages->bad);
 
-	while (space_install(&client->space, window, wanted ? mask : pages->data | pages->bad, 0,
-			     pages, &installed, err)) {
+	while (space_install(&client->space, window, now, 0, pages, &installed, err)) {
 		if (!persist(client, &(uint64_t){ 0 }, err))
 			return -1;
 	}

@@ -128,6 +128,11 @@ int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memo
 					.uffd.fd = -1,
 					.fence = FENCE_INITIALIZER,
 					.share = share };
+	/* An event makes a thread that drops pages wait for the pager, which here has no use for
+	 * it. */
+	if (share && more_features == UFFD_FEATURE_EVENT_REMOVE &&
+	    !extents_count_pages(&share->extents, EXTENT_GUARDED))
+		more_features = 0;
 	if (share) {
 		page_source_get(&share->pages);
 		if (map_shared(memory, err))
@@ -160,22 +165,29 @@ static int drop(uint8_t *host, uint64_t size_bytes, struct error *err)
 	return madvise(host, size_bytes, MADV_DONTNEED) ? fail_errno(err, "cannot free memory") : 0;
 }
 
+/* In a mapping of a file, write protection outlasts its page and is in the way of a zero page. */
+static int unprotect(struct lazy_memory *memory, const struct extent *extent, uint8_t *host,
+		     uint64_t size_bytes, struct error *err)
+{
+	bool protects =
+		extent->kind == EXTENT_GUARDED ? memory->uffd.protects : memory->sees_all_writes;
+
+	return protects ? uffd_protect(&memory->uffd, host, size_bytes, false, err) : 0;
+}
+
 /*
- * In a mapping of a file, write protection outlasts its page and is in the way of a zero page.
- * Where the kernel maps that file by itself, no fault will ask for zeros, so they go in at once. A
+ * Where the kernel maps a file by itself, no fault will ask for zeros, so they go in at once. A
  * fault on a neighbour may have mapped a page again by then, and the rest is dropped anew.
  */
 static int discard_in(struct lazy_memory *memory, const struct extent *part, struct error *err)
 {
 	uint8_t *host = extent_host(memory, part), *end = host + extent_bytes(part);
-	bool protects =
-		part->kind == EXTENT_GUARDED ? memory->uffd.protects : memory->sees_all_writes;
 	int64_t result = -EEXIST;
 
 	while (host < end) {
 		if (result == -EEXIST) {
 			if (drop(host, end - host, err) ||
-			    (protects && uffd_protect(&memory->uffd, host, end - host, false, err)))
+			    unprotect(memory, part, host, end - host, err))
 				return -1;
 			if (part->kind != EXTENT_DIRECT)
 				return 0;
@@ -211,6 +223,30 @@ int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_
 		first_page = part.end_page;
 	}
 	return 0;
+}
+
+/*
+ * The pages are not left for a fault to load. The pager may be just about to note, of its first
+ * load of one, that it is in; or it may have finished, and take whatever is missing for zero.
+ */
+int lazy_memory_revert(struct lazy_memory *memory, uint64_t window, uint64_t mask,
+		       const struct window_pages *pages, struct error *err)
+{
+	const struct extent *extent =
+		memory->share ? extents_find(&memory->share->extents, window) : NULL;
+
+	for_each_run(run, mask) {
+		uint64_t first = window * WINDOW_PAGES + mask_first(run), count = mask_count(run);
+
+		if (pager_forget(memory->client, first, first + count, err))
+			return -1;
+		if (extent && unprotect(memory, extent, memory->host + first * PAGE_BYTES,
+					count * PAGE_BYTES, err))
+			return -1;
+	}
+	if (extent && extent->kind != EXTENT_GUARDED)
+		return 0;
+	return pager_offer(memory->client, window, mask, extent, pages, err);
 }
 
 void lazy_memory_free(struct lazy_memory *memory)

@@ -47,3 +47,10 @@ int lazy_memory_register(struct lazy_memory *memory, const struct uffd *uffd, st
  */
 int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_t end_page,
 			struct error *err);
+
+/*
+ * Drops pages of a window, and puts in their place those of the source, which *pages has at least.
+ * Nothing may be using the memory.
+ */
+int lazy_memory_revert(struct lazy_memory *memory, uint64_t window, uint64_t mask,
+		       const struct window_pages *pages, struct error *err);

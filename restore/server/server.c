@@ -15,8 +15,8 @@
 #include <unistd.h>
 
 #include "restore/server/acceptor.h"
-#include "restore/server/cache-file.h"
 #include "restore/server/worker.h"
+#include "restore/share/anonymous.h"
 
 /* A worker that fails by itself this often, each time soon after it started, always will. */
 #define MAX_QUICK_FAILURES 5

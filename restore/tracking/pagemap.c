@@ -66,20 +66,26 @@ int pagemap_read(const struct pagemap *pagemap, uint64_t window,
 	return 0;
 }
 
-static int scan(const struct pagemap *pagemap, bool written, struct page_set *set,
+/* What to look for, among the pages that are present or in swap. */
+struct query {
+	uint64_t flags;		   /* PM_SCAN_* */
+	uint64_t wanted, unwanted; /* PAGE_IS_* */
+};
+
+static int scan(const struct pagemap *pagemap, struct query query, struct page_set *set,
 		struct error *err)
 {
 	uint64_t base = (uintptr_t)pagemap->memory;
-	uint64_t unwanted = pagemap->kind == MEMORY_SHARED ? PAGE_IS_FILE : 0;
+	uint64_t unwanted = query.unwanted | (pagemap->kind == MEMORY_SHARED ? PAGE_IS_FILE : 0);
 	struct page_region regions[SCAN_REGIONS];
 	struct pm_scan_arg request = {
 		.size = sizeof(request),
-		.flags = written ? PM_SCAN_WP_MATCHING | PM_SCAN_CHECK_WPASYNC : 0,
+		.flags = query.flags,
 		.end = base + pagemap->page_count * PAGE_BYTES,
 		.vec = (uintptr_t)regions,
 		.vec_len = ARRAY_SIZE(regions),
 		.category_inverted = unwanted,
-		.category_mask = unwanted | (written ? PAGE_IS_WRITTEN : 0),
+		.category_mask = unwanted | query.wanted,
 		.category_anyof_mask = PAGE_IS_PRESENT | PAGE_IS_SWAPPED,
 		.return_mask = PAGE_IS_PRESENT,
 	};
@@ -109,25 +115,43 @@ static int read_all(const struct pagemap *pagemap, struct page_set *set, struct 
 	return 0;
 }
 
-static int find(const struct lazy_memory *memory, bool written, struct page_set *set,
-		struct error *err)
+static int find(const struct lazy_memory *memory, enum memory_kind kind, struct query query,
+		struct page_set *set, struct error *err)
 {
 	struct pagemap pagemap;
-	int result = pagemap_open(&pagemap, memory->host, memory->size_bytes / PAGE_BYTES,
-				  memory->kind, err);
+	int result =
+		pagemap_open(&pagemap, memory->host, memory->size_bytes / PAGE_BYTES, kind, err);
 
-	if (!result && scan(&pagemap, written, set, err))
-		result = written ? -1 : read_all(&pagemap, set, err);
+	if (!result && scan(&pagemap, query, set, err))
+		result = query.wanted ? -1 : read_all(&pagemap, set, err);
 	pagemap_close(&pagemap);
 	return result;
 }
 
 int pagemap_find_present(const struct lazy_memory *memory, struct page_set *set, struct error *err)
 {
-	return find(memory, false, set, err);
+	return find(memory, memory->kind, (struct query){ 0 }, set, err);
+}
+
+int pagemap_find_mapped(const struct lazy_memory *memory, struct page_set *set, struct error *err)
+{
+	return find(memory, MEMORY_PRIVATE, (struct query){ 0 }, set, err);
+}
+
+int pagemap_find_written(const struct lazy_memory *memory, struct page_set *set, struct error *err)
+{
+	struct query query = { .unwanted = PAGE_IS_PFNZERO };
+
+	if (memory->kind != MEMORY_SHARED) {
+		query.flags = PM_SCAN_CHECK_WPASYNC;
+		query.wanted = PAGE_IS_WRITTEN;
+	}
+	return find(memory, memory->kind, query, set, err);
 }
 
 int pagemap_take_written(const struct lazy_memory *memory, struct page_set *set, struct error *err)
 {
-	return find(memory, true, set, err);
+	struct query query = { PM_SCAN_WP_MATCHING | PM_SCAN_CHECK_WPASYNC, PAGE_IS_WRITTEN, 0 };
+
+	return find(memory, memory->kind, query, set, err);
 }

@@ -33,3 +33,12 @@ int pagemap_find_present(const struct lazy_memory *memory, struct page_set *set,
  * in the same step, so that no write falls between the two.
  */
 int pagemap_take_written(const struct lazy_memory *memory, struct page_set *set, struct error *err);
+
+/*
+ * Adds the pages that may have been written, and protects none. In shared memory those are all that
+ * it has of its own. Other memory must be under asynchronous write protection.
+ */
+int pagemap_find_written(const struct lazy_memory *memory, struct page_set *set, struct error *err);
+
+/* Adds every page that is mapped, even if it is a cache's. */
+int pagemap_find_mapped(const struct lazy_memory *memory, struct page_set *set, struct error *err);

@@ -4,7 +4,6 @@
  * Restores a real snapshot a thousand times in one process, in every way, with two threads that
  * race the pager. LeakSanitizer watches the heap in one build, and this the rest.
  */
-#include <dirent.h>
 #include <malloc.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -85,18 +84,6 @@ static void restore(uint64_t number)
 	thaw_client_free(client);
 	thaw_pager_free(pager);
 	thaw_snapshot_close(snapshot);
-}
-
-static unsigned int count_entries(const char *path)
-{
-	DIR *folder = opendir(path);
-	unsigned int count = 0;
-
-	must(folder);
-	while (readdir(folder))
-		count++;
-	closedir(folder);
-	return count;
 }
 
 static uint64_t mapped_pages(void)

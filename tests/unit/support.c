@@ -1,5 +1,6 @@
 #include "tests/unit/support.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <ftw.h>
 #include <inttypes.h>
@@ -244,4 +245,16 @@ uint64_t compare_pages(struct page_source *source, const struct image *image)
 	}
 	page_reader_close(reader);
 	return bad_count;
+}
+
+unsigned int count_entries(const char *path)
+{
+	DIR *folder = opendir(path);
+	unsigned int count = 0;
+
+	must(folder);
+	while (readdir(folder))
+		count++;
+	closedir(folder);
+	return count;
 }

@@ -62,6 +62,8 @@ static inline uint8_t *image_page(const struct image *image, uint64_t page)
 int enter_scratch(void **state);
 int leave_scratch(void **state);
 
+unsigned int count_entries(const char *path);
+
 void write_file(const char *path, const void *data, size_t size_bytes);
 struct buffer read_file(const char *path);
 void flip_bit(const char *path, uint64_t offset, unsigned int bit);

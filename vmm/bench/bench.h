@@ -12,6 +12,8 @@ struct method {
 	struct strategy strategy;
 	bool exact; /* prefetch just the pages that a trace named, and do not have KVM map them */
 	bool populated; /* everything is loaded before the clock starts: the floor */
+	bool standby;	/* it has woken, and its hot set is mapped, before the clock starts */
+	bool rewinds; /* a standby that has served another request, and is rewound after this one */
 	bool by_default;
 	bool tracked;	 /* as with --control */
 	bool sequential; /* its raw file came into the page cache by being read from start to end */
@@ -24,6 +26,7 @@ extern const struct method bench_methods[];
 struct experiment {
 	const char *snapshot;
 	const char *request, *exit_on; /* for a guest */
+	const char *warm_up;	       /* that other request, for a guest; may be NULL */
 	struct trace trace;	       /* for a replay */
 	const char *raw[2];	       /* for MEMORY_FILE, by `sequential` */
 	const char *share_folders[2];  /* by `finds_cache` */
@@ -50,6 +53,8 @@ enum metric {
 	METRIC_DISK_BYTES,
 	METRIC_PSS_BYTES,
 	METRIC_TEARDOWN_MS, /* from when it starts to close down until it has been reaped */
+	METRIC_REWIND_MS,
+	METRIC_PRIVATE_BYTES,
 	METRICS,
 };
 

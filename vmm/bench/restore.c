@@ -7,8 +7,7 @@
 #include <unistd.h>
 
 #include "snapshot-format/base/checksum.h"
-#include "vmm/bench/bench.h"
-#include "vmm/session/session.h"
+#include "vmm/bench/standby.h"
 
 const struct method bench_methods[] = {
 	{ "eager", { .client.prefetch = PREFETCH_ALL, .eager = true }, .by_default = true },
@@ -22,6 +21,8 @@ const struct method bench_methods[] = {
 	{ "filled", { .finds_cache = true }, .by_default = false },
 	{ "filled-control", { .finds_cache = true }, .tracked = true },
 	{ "filled-prefault", { .finds_cache = true, .prefault = true }, .by_default = false },
+	{ "standby", { .finds_cache = true }, .standby = true },
+	{ "rewind", { .finds_cache = true }, .standby = true, .rewinds = true },
 	{ "mmap-read", { .kind = MEMORY_FILE }, .sequential = true },
 	{ "prefault", { .prefault = true }, .by_default = false },
 	{ "shared-prefault", { .kind = MEMORY_SHARED, .prefault = true }, .by_default = false },
@@ -37,6 +38,7 @@ struct subject {
 	struct arrivals *arrivals;
 	struct latency stalls;
 	const char *raw; /* for MEMORY_FILE */
+	struct standby standby;
 };
 
 static int map_raw_file(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
@@ -81,7 +83,7 @@ static void on_installed(void *context, uint64_t window, uint64_t mask, bool dem
 }
 
 /* Times, as the toucher sees them, the touches during which the pager had a fault. */
-static void touch_pages(struct subject *subject, const struct trace *trace)
+static void touch_pages(struct subject *subject, const struct trace *trace, uint8_t change)
 {
 	const struct lazy_memory *memory = &subject->session.ram.memory;
 	static const struct counters nothing;
@@ -95,7 +97,7 @@ static void touch_pages(struct subject *subject, const struct trace *trace)
 		uint64_t after_ns;
 
 		if (entry->written)
-			__atomic_fetch_add(byte, 0, __ATOMIC_SEQ_CST);
+			__atomic_fetch_add(byte, change, __ATOMIC_SEQ_CST);
 		else
 			(void)*(volatile uint8_t *)byte;
 		after_ns = monotonic_ns();
@@ -130,7 +132,12 @@ static int replay(struct subject *subject, const struct experiment *experiment,
 			MADV_POPULATE_WRITE);
 		*timeline = (struct timeline){ .start_ns = monotonic_ns() };
 	}
-	touch_pages(subject, &experiment->trace);
+	if (method->standby && standby_prepare_replay(&subject->standby, err))
+		return -1;
+	/* What is rewound really changes, so the digest shows that it has gone back. */
+	touch_pages(subject, &experiment->trace, method->rewinds);
+	if (method->rewinds && standby_rewind_replay(&subject->standby, err))
+		return -1;
 	timeline->end_ns = monotonic_ns();
 	return 0;
 }
@@ -166,10 +173,10 @@ static void measure(const struct subject *subject, struct sample *sample)
 		}
 		previous_ns = timeline->phases[i].end_ns;
 	}
-	values[METRIC_START_MS] =
-		(double)((session->machine ? session->machine->first_run_ns : previous_ns) -
-			 timeline->start_ns) /
-		ms;
+	if (session->machine)
+		previous_ns = MAX(session->machine->first_run_ns, previous_ns);
+	values[METRIC_START_MS] = (double)(previous_ns - timeline->start_ns) / ms;
+	values[METRIC_REWIND_MS] = (double)subject->standby.rewind_ns / ms;
 	values[METRIC_TOTAL_MS] = (double)(timeline->end_ns - timeline->start_ns) / ms;
 	getrusage(RUSAGE_SELF, &usage);
 	values[METRIC_MAJOR_FAULTS] = (double)usage.ru_majflt;
@@ -190,13 +197,40 @@ static void measure(const struct subject *subject, struct sample *sample)
 	}
 }
 
+static void on_change(struct session *session)
+{
+	standby_update(&container_of(session, struct subject, session)->standby);
+}
+
+static int run_guest(struct subject *subject, const struct experiment *experiment,
+		     const struct method *method, struct strategy strategy, struct error *err)
+{
+	struct session *session = &subject->session;
+
+	if (session_restore(session, experiment->snapshot, strategy, err))
+		return -1;
+	if (method->standby) {
+		session->on_change = on_change;
+		if (standby_prepare_guest(&subject->standby, err))
+			return -1;
+	}
+	if (session_run(session))
+		return fail(err, EIO, "the guest did not answer");
+	if (method->standby)
+		session->timeline.end_ns = subject->standby.end_ns;
+	return 0;
+}
+
 int bench_restore(const struct experiment *experiment, const struct method *method,
 		  struct sample *sample, struct arrivals *arrivals, void (*done)(void),
 		  struct error *err)
 {
-	struct session_options options = { .exit_on = experiment->exit_on,
-					   .tracking =
-						   method->tracked ? TRACKING_UFFD : TRACKING_OFF };
+	struct session_options options = {
+		.exit_on = experiment->exit_on,
+		.tracking = method->tracked ? TRACKING_UFFD : TRACKING_OFF,
+		.rewinds = method->rewinds,
+		.keep_bytes = DEFAULT_KEEP_BYTES,
+	};
 	struct subject subject = { .arrivals = arrivals };
 	struct strategy strategy = method->strategy;
 	struct session *session = &subject.session;
@@ -205,6 +239,7 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 	/* Each run must find the disks as the first did. */
 	for (size_t i = 0; i < MAX_DISKS; i++)
 		options.devices.disks[i].mode = DISK_UNWRITTEN;
+	subject.standby = (struct standby){ session, experiment, .method = method };
 	subject.raw = experiment->raw[method->sequential];
 	strategy.client.hooks.installed = arrivals ? on_installed : NULL;
 	if (experiment->exit_on && redirect_console(experiment->request, err))
@@ -218,10 +253,8 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 		arrivals->start_ns = session->timeline.start_ns;
 	if (!result && !experiment->exit_on)
 		result = replay(&subject, experiment, method, strategy, err);
-	else if (!result &&
-		 !(result = session_restore(session, experiment->snapshot, strategy, err)) &&
-		 session_run(session))
-		result = fail(err, EIO, "the guest did not answer");
+	else if (!result)
+		result = run_guest(&subject, experiment, method, strategy, err);
 	if (!result) {
 		measure(&subject, sample);
 		done();

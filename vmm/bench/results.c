@@ -8,6 +8,7 @@ static const char *const metric_names[METRICS] = {
 	"total_ms",	   "start_ms",	    "open_ms",	     "start_pager_ms", "create_vm_ms",
 	"load_memory_ms",  "load_state_ms", "demand_faults", "fault_p99_us",   "major_faults",
 	"pages_installed", "bytes_read",    "disk_bytes",    "pss_bytes",      "teardown_ms",
+	"rewind_ms",	   "private_bytes",
 };
 
 const char *bench_time_label(void)

@@ -54,23 +54,27 @@ static int make_cold(const struct experiment *experiment, const struct method *m
 	return method->strategy.kind == MEMORY_SHARED ? share_survey(true, &usage, err) : 0;
 }
 
-static double pss_bytes(pid_t pid)
+static double kib_after(const char *line, const char *field)
+{
+	return strncmp(line, field, strlen(field)) ? 0 : strtod(line + strlen(field), NULL) * KIB;
+}
+
+/* The kernel counts huge pages apart from the rest. */
+static void measure_memory(pid_t pid, double *values)
 {
 	char path[48], line[128];
-	double size_bytes = 0;
 	FILE *file;
 
 	snprintf(path, sizeof(path), "/proc/%d/smaps_rollup", pid);
 	file = fopen(path, "re");
 	while (file && fgets(line, sizeof(line), file)) {
-		/* The kernel leaves huge pages out of its PSS. */
-		if (!strncmp(line, "Pss:", strlen("Pss:")) ||
-		    !strncmp(line, "Private_Hugetlb:", strlen("Private_Hugetlb:")))
-			size_bytes += strtod(strchr(line, ':') + 1, NULL) * KIB;
+		double huge_bytes = kib_after(line, "Private_Hugetlb:");
+
+		values[METRIC_PSS_BYTES] += kib_after(line, "Pss:") + huge_bytes;
+		values[METRIC_PRIVATE_BYTES] += kib_after(line, "Anonymous:") + huge_bytes;
 	}
 	if (file)
 		fclose(file);
-	return size_bytes;
 }
 
 static int explain(struct outcome *outcome, int status, struct error *err)
@@ -146,7 +150,7 @@ static int conduct(const struct experiment *experiment, const struct method *met
 	if (wait_for_all(outcomes, count, false, err))
 		return -1;
 	for (unsigned int i = 0; i < count; i++)
-		outcomes[i].sample.values[METRIC_PSS_BYTES] = pss_bytes(outcomes[i].pid);
+		measure_memory(outcomes[i].pid, outcomes[i].sample.values);
 	signal_all(outcomes, count, SIGCONT);
 	return wait_for_all(outcomes, count, true, err);
 }

@@ -17,6 +17,7 @@ static const char help[] =
 	"\n"
 	"  --request TEXT     a line to send to the guest's console\n"
 	"  --exit-on TEXT     what the guest prints when it has answered\n"
+	"  --warm-up TEXT     for the strategy rewind: another request, for the guest to serve first\n"
 	"  --replay TRACE     touch the pages of a trace instead, with no VM and no KVM\n"
 	"  --strategies LIST  with commas; the default is the first six\n"
 	"                       eager    load everything first\n"
@@ -26,7 +27,9 @@ static const char help[] =
 	"                       default  as 'thaw restore --private'\n"
 	"                       shared   as with --share\n"
 	"                       filled   as 'thaw restore' after 'thaw cache --fill'\n"
-	"                       filled-control: that, with writes tracked as for --control\n"
+	"                       standby  restored, woken and mapped beforehand, as in 'thaw pool'\n"
+	"                       rewind   a standby that was used before; the time includes its rewind\n"
+	"                       filled-control: filled, with writes tracked as for --control\n"
 	"                       mmap-read: mmap of a file that was read in from start to end\n"
 	"                       none, all, huge: as with that --prefetch, or with --huge-pages\n"
 	"                       prefault, shared-prefault, filled-prefault: for VMs, with --prefault\n"
@@ -54,6 +57,10 @@ static int add_method(const struct command *command, struct experiment *experime
 		return cli_usage_error(command, "there is no strategy '%.*s'", (int)length, name);
 	if (method->populated && experiment->exit_on)
 		return cli_usage_error(command, "the strategy 'populated' is for --replay");
+	if (method->standby && experiment->exit_on && !experiment->request)
+		return cli_usage_error(command,
+				       "the strategy '%s' waits for a request; give --request",
+				       method->name);
 	if (method->strategy.prefault && !experiment->exit_on)
 		return cli_usage_error(command, "the strategy '%s' needs a VM, and not --replay",
 				       method->name);
@@ -94,6 +101,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "SNAPSHOT", .text = &experiment.snapshot },
 		{ "request", .text = &experiment.request },
 		{ "exit-on", .text = &experiment.exit_on },
+		{ "warm-up", .text = &experiment.warm_up },
 		{ "replay", .text = &replay },
 		{ "strategies", .text = &strategies },
 		{ "cache", .text = &cache },
@@ -110,9 +118,14 @@ static int run(const struct command *command, int argc, char **argv)
 
 	if (status != CLI_GO_ON)
 		return status;
-	if (!replay == !experiment.exit_on || (replay && experiment.request))
+	if (!replay == !experiment.exit_on ||
+	    (replay && (experiment.request || experiment.warm_up)))
 		return cli_usage_error(command,
 				       "give either --exit-on, with any --request, or --replay");
+	if (experiment.warm_up && !strcmp(experiment.warm_up, experiment.request ?: ""))
+		return cli_usage_error(
+			command,
+			"a request that is repeated flatters a rewind; give another as --warm-up");
 	if (cache && cli_parse_choice(cache, caches) < 0)
 		return cli_usage_error(command, "--cache takes warm or cold, not '%s'", cache);
 	experiment.cold = cache && cli_parse_choice(cache, caches);

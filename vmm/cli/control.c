@@ -29,6 +29,21 @@ int cli_run_on_control(const struct command *command, int argc, char **argv, con
 	return status == CLI_GO_ON ? cli_with_control(control, talk, NULL) : status;
 }
 
+int cli_run_on_control_with_json(const struct command *command, int argc, char **argv,
+				 control_talk *talk)
+{
+	const char *control = NULL;
+	bool json = false;
+	const struct argument table[] = {
+		{ "CONTROL", .text = &control },
+		{ "json", .flag = &json },
+		{ 0 },
+	};
+	int status = cli_parse(command, argc, argv, table);
+
+	return status == CLI_GO_ON ? cli_with_control(control, talk, &json) : status;
+}
+
 int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err)
 {
 	bool relative = *path != '/' && !url_is_remote(path);

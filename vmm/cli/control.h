@@ -11,6 +11,10 @@ int cli_with_control(const char *path, control_talk *talk, const void *context);
 /* The same for a subcommand whose only argument is CONTROL. */
 int cli_run_on_control(const struct command *command, int argc, char **argv, control_talk *talk);
 
+/* Likewise with --json too. The context points to a bool that says whether it was given. */
+int cli_run_on_control_with_json(const struct command *command, int argc, char **argv,
+				 control_talk *talk);
+
 /* Adds a path as an absolute one, since the VM has a current folder of its own. */
 int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err);
 

@@ -27,8 +27,35 @@ int cli_check_command(const struct command *command, char *const *words, const c
 		return cli_usage_error(command, "--wait takes whole seconds, up to %d, not '%s'",
 				       MAX_WAIT_S, wait);
 	*wait_s = seconds;
-	return agent_check_command(words, &err) ? cli_usage_error(command, "%s", err.message) :
-						  CLI_GO_ON;
+	if (words && agent_check_command(words, &err))
+		return cli_usage_error(command, "%s", err.message);
+	return CLI_GO_ON;
+}
+
+int cli_parse_ports(const struct command *command, const struct text_list *texts,
+		    struct port_list *ports)
+{
+	struct error err;
+
+	for (size_t i = 0; i < texts->count; i++) {
+		if (port_list_add(ports, texts->items[i], &err))
+			return cli_usage_error(command, "%s", err.message);
+	}
+	return CLI_GO_ON;
+}
+
+static int check_service(const struct command *command, struct session_arguments *given)
+{
+	struct session_options *options = &given->options;
+
+	if (options->detach && options->command)
+		return cli_usage_error(
+			command,
+			"a command needs our standard streams, so leave out --detach; or give --control, and use 'thaw exec'");
+	if (given->publish.count && options->devices.without[STANDARD_VSOCK])
+		return cli_usage_error(
+			command, "--publish goes through vsock, so leave out --without vsock");
+	return cli_parse_ports(command, &given->publish, &options->publish);
 }
 
 static int check_ending(const struct command *command, struct session_arguments *given)
@@ -53,9 +80,9 @@ static int check_ending(const struct command *command, struct session_arguments 
 	if (options->command && options->devices.without[STANDARD_VSOCK])
 		return cli_usage_error(
 			command, "a command goes through vsock, so leave out --without vsock");
-	return options->command ?
-		       cli_check_command(command, options->command, given->wait, &options->wait_s) :
-		       cli_check_text(command, text);
+	if (cli_check_text(command, text) != CLI_GO_ON)
+		return EXIT_USAGE;
+	return cli_check_command(command, options->command, given->wait, &options->wait_s);
 }
 
 static int choose_tracking(const struct command *command, struct session_arguments *given)
@@ -125,6 +152,7 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
 		    CLI_GO_ON ||
 	    check_ending(command, given) != CLI_GO_ON ||
+	    check_service(command, given) != CLI_GO_ON ||
 	    choose_tracking(command, given) != CLI_GO_ON ||
 	    (given->wake_limit && cli_parse_count(command, "wake-limit", given->wake_limit,
 						  MAX_WAIT_S, &options->wake_limit_s) != CLI_GO_ON))

@@ -8,6 +8,7 @@ struct session_arguments {
 	struct session_options options;
 	struct device_arguments devices;
 	const char *wait, *wake_limit, *tracking;
+	struct text_list publish;
 	bool restoring;
 };
 
@@ -27,7 +28,20 @@ struct session_arguments {
 	{ "wait", .text = &(given).wait },                       \
 	{ "wake-limit", .text = &(given).wake_limit },           \
 	{ "COMMAND", .rest = &(given).options.command, .optional = true }
+
+/* A guest that arrives by migration does not have these, since they could end it. */
+#define SERVICE_ARGUMENTS(given)                                 \
+	{ "publish", .list = &(given).publish, .letter = 'p' },  \
+	{ "detach", .flag = &(given).options.detach, .letter = 'd' }
 /* clang-format on */
+
+#define HELP_PUBLISH                                                                                  \
+	"  -p, --publish [ADDRESS:]PORT:GUEST_PORT\n"                                                 \
+	"                      carry TCP connections to a port of the guest's loopback; ADDRESS is\n" \
+	"                      127.0.0.1 by default, and PORT 0 picks a free one; may be repeated\n"
+#define HELP_SERVICE \
+	HELP_PUBLISH \
+	"  -d, --detach        go on in the background once the guest is ready, and print the process id\n"
 
 #define HELP_SESSION                                                                                   \
 	"  --vsock SOCKET      listen for connections to the guest's vsock ports\n"                    \
@@ -39,7 +53,7 @@ struct session_arguments {
 	"  --stats FILE        write statistics as JSON at the end\n"                                  \
 	"  --track-writes HOW  for diffs, live snapshots and pre-copy: uffd (the default with\n"       \
 	"                      --control), kvm or off\n"                                               \
-	"  --wait SECONDS      how long COMMAND waits for the guest's agent (default 60)\n"            \
+	"  --wait SECONDS      how long to wait for the guest's agent (default 60)\n"                  \
 	"  --wake-limit SECONDS\n"                                                                     \
 	"                      how long a restored guest may take to reseed and to set its clock,\n"   \
 	"                      before which it gets no input (default 60)\n"                           \
@@ -54,7 +68,11 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 /* Likewise for a text to wait for, which may be NULL. */
 int cli_check_text(const struct command *command, const char *text);
 
-/* Likewise for a command for the guest, and --wait, which may be NULL. */
+/* Likewise for the values of --publish. */
+int cli_parse_ports(const struct command *command, const struct text_list *texts,
+		    struct port_list *ports);
+
+/* Likewise for a command for the guest and --wait, either of which may be NULL. */
 int cli_check_command(const struct command *command, char *const *words, const char *wait,
 		      unsigned int *wait_s);
 

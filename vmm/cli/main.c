@@ -11,17 +11,12 @@
 #include "vmm/libvirt/emulator.h"
 
 static const struct command *const commands[] = {
-	&run_command,	   &restore_command,
-	&snapshot_command, &status_command,
-	&pause_command,	   &resume_command,
-	&stop_command,	   &exec_command,
-	&balloon_command,  &migrate_command,
-	&receive_command,  &import_command,
-	&export_command,   &pack_command,
-	&inspect_command,  &verify_command,
-	&serve_command,	   &libvirt_command,
-	&cache_command,	   &bench_command,
-	&doctor_command,   NULL,
+	&run_command,	  &restore_command, &pool_command,    &snapshot_command,
+	&rewind_command,  &status_command,  &pause_command,   &resume_command,
+	&stop_command,	  &exec_command,    &balloon_command, &migrate_command,
+	&receive_command, &import_command,  &export_command,  &pack_command,
+	&inspect_command, &verify_command,  &serve_command,   &libvirt_command,
+	&cache_command,	  &bench_command,   &doctor_command,  NULL,
 };
 
 static void print_usage(FILE *to)

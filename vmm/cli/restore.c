@@ -18,8 +18,8 @@ static const char help[] =
 	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
 	"                      is, and ,changed to accept one that differs from the snapshot's\n"
 	"  --net TAP           the tap device for its next network card\n"
-	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SESSION
-	"\n"
+	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SERVICE
+		HELP_SESSION "\n"
 	"Example:\n"
 	"  thaw restore app.thaw --stats stats.json -- ask search lamp\n";
 
@@ -41,6 +41,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "huge-pages", .flag = &huge },
 		{ "diff", .flag = &given.options.diff },
 		{ "record", .text = &given.options.record },
+		SERVICE_ARGUMENTS(given),
 		SESSION_ARGUMENTS(given),
 		{ 0 },
 	};
@@ -49,6 +50,8 @@ static int run(const struct command *command, int argc, char **argv)
 	struct error err;
 
 	given.options.chain = cli_parents(&parents);
+	given.options.rewinds = given.options.control;
+	given.options.keep_bytes = DEFAULT_KEEP_BYTES;
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
 	strategy.client.record = given.options.record;
 	strategy.finds_cache = !private && !given.options.record;

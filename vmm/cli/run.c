@@ -20,8 +20,8 @@ static const char help[] =
 	"                      another format; may be repeated\n"
 	"  --net TAP           a network card on a tap device, or TAP,mac=ADDRESS; may be repeated\n"
 	"  --without DEVICE    leave out balloon, rng, vsock or vmgenid; may be repeated\n"
-	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SESSION
-	"\n"
+	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SERVICE
+		HELP_SESSION "\n"
 	"Example:\n"
 	"  thaw run --kernel bzImage --initrd app.cpio --snapshot app.thaw --snapshot-on READY\n";
 
@@ -59,6 +59,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "cpu", .text = &cpu },
 		{ "huge-pages", .flag = &huge },
 		{ "without", .list = &given.devices.without },
+		SERVICE_ARGUMENTS(given),
 		SESSION_ARGUMENTS(given),
 		{ 0 },
 	};

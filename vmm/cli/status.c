@@ -6,7 +6,7 @@ static const char help[] =
 	"Usage: thaw status CONTROL [--json]\n"
 	"\n"
 	"Prints the state of the guest that was started with --control CONTROL: running, paused,\n"
-	"or save-vm while it is being saved.\n"
+	"or save-vm while it is being saved. A pool is running, or stopping.\n"
 	"\n"
 	"  --json   print JSON, with the statistics so far\n"
 	"\n"
@@ -42,16 +42,7 @@ static int print_status(struct qmp_client *client, const void *context, struct e
 
 static int run(const struct command *command, int argc, char **argv)
 {
-	const char *control = NULL;
-	bool json = false;
-	const struct argument table[] = {
-		{ "CONTROL", .text = &control },
-		{ "json", .flag = &json },
-		{ 0 },
-	};
-	int status = cli_parse(command, argc, argv, table);
-
-	return status == CLI_GO_ON ? cli_with_control(control, print_status, &json) : status;
+	return cli_run_on_control_with_json(command, argc, argv, print_status);
 }
 
 const struct command status_command = { "status", "say whether a guest is running", help, run };

@@ -28,6 +28,8 @@ struct device {
 	void (*describe)(struct aml *aml, const struct device_options *options);
 	/* Called with the vCPUs parked. */
 	void (*reset)(struct machine *machine);
+	/* Undoes all that load() would not. Without this, reset() does so. */
+	int (*rewind)(struct machine *machine, struct error *err);
 	int (*save)(struct machine *machine, struct buffer *state, struct error *err);
 	int (*load)(struct machine *machine, struct saved_state *saved, struct error *err);
 };

@@ -69,6 +69,18 @@ void devices_reset(struct machine *machine)
 	}
 }
 
+int devices_rewind(struct machine *machine, struct error *err)
+{
+	machine->waking = 0;
+	for (const struct device *const *device = devices; *device; device++) {
+		if ((*device)->rewind && (*device)->rewind(machine, err))
+			return -1;
+		if (!(*device)->rewind && (*device)->reset)
+			(*device)->reset(machine);
+	}
+	return 0;
+}
+
 static int devices_save(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
 			struct error *err)
 {

@@ -51,6 +51,12 @@ static void vmgenid_reset(struct machine *machine)
 	machine->devices->vmgenid.watched = false;
 }
 
+static int vmgenid_rewind(struct machine *machine, struct error *err)
+{
+	vmgenid_reset(machine);
+	return vmgenid_init(&machine->devices->vmgenid, err);
+}
+
 /* The ID itself is never stored. One byte is enough: the guest may be in the midst of reading. */
 static int vmgenid_save(struct machine *machine, struct buffer *state, struct error *err)
 {
@@ -77,6 +83,7 @@ const struct device vmgenid_device = {
 	.mmio = vmgenid_mmio,
 	.describe = vmgenid_describe,
 	.reset = vmgenid_reset,
+	.rewind = vmgenid_rewind,
 	.save = vmgenid_save,
 	.load = vmgenid_load,
 };

@@ -1,4 +1,4 @@
-/* The VM generation ID: 16 random bytes that change with each restore. */
+/* The VM generation ID: 16 random bytes that change with each restore and rewind. */
 #pragma once
 
 #include <stdatomic.h>

@@ -18,6 +18,12 @@ void console_init(struct console *console, int fd, const char *text)
 	*console = (struct console){ .fd = fd, .log_fd = -1, .far_fd = -1 };
 	pthread_mutex_init(&console->lock, NULL);
 	pthread_mutex_init(&console->write_lock, NULL);
+	console_watch(console, text);
+}
+
+void console_watch(struct console *console, const char *text)
+{
+	console->text_bytes = 0;
 	for (; text && *text && console->text_bytes < MAX_WATCH_BYTES; text++) {
 		if (*text != '\r')
 			console->text[console->text_bytes++] = *text;

@@ -41,6 +41,9 @@ struct console {
 void console_init(struct console *console, int fd, const char *text);
 void console_free(struct console *console);
 
+/* Watches for a text anew. The guest must be standing still. */
+void console_watch(struct console *console, const char *text);
+
 /* Queues a byte without blocking. Returns 1 the first time that the text is complete. */
 int console_put(struct console *console, char byte, struct error *err);
 

@@ -68,6 +68,15 @@ static int make_ready_for_live(struct machine *machine, struct error *err)
 	return -1;
 }
 
+/* Shared memory needs no such record, since its written pages are those that it has of its own. */
+static void remember_for_rewind(struct ram *ram)
+{
+	if (!ram->pager || ram->memory.share)
+		return;
+	for (uint64_t window = 0; window < ram->changed.window_count; window++)
+		page_set_add(&ram->written, window, page_set_get(&ram->changed, window));
+}
+
 int changes_take(struct machine *machine, struct page_set *taken, bool live, struct error *err)
 {
 	struct ram *ram = machine->ram;
@@ -78,6 +87,7 @@ int changes_take(struct machine *machine, struct page_set *taken, bool live, str
 		ram->tracking = TRACKING_OFF;
 		return -1;
 	}
+	remember_for_rewind(ram);
 	page_set_move(taken, &ram->changed);
 	return live ? make_ready_for_live(machine, err) : 0;
 }
@@ -86,4 +96,16 @@ void changes_put_back(struct machine *machine, struct page_set *taken)
 {
 	if (machine->ram->tracked)
 		page_set_move(&machine->ram->changed, taken);
+}
+
+int changes_undo(struct machine *machine, struct rewind_totals *totals, struct error *err)
+{
+	struct ram *ram = machine->ram;
+	bool logged = ram->tracked && ram->tracking == TRACKING_KVM;
+
+	if (logged && !ram->memory.share ? platform_take_dirty_log(machine, &ram->written, err) :
+					   pagemap_find_written(&ram->memory, &ram->written, err))
+		return -1;
+	return rewinder_run(ram->rewinder, &ram->written, ram->tracked ? &ram->changed : NULL,
+			    totals, err);
 }

@@ -1,7 +1,7 @@
 /* Which pages of RAM have changed: written by vCPUs, by KVM or by devices, or discarded. */
 #pragma once
 
-#include "snapshot-format/base/window.h"
+#include "restore/tracking/rewinder.h"
 
 struct machine;
 
@@ -17,3 +17,9 @@ void changes_put_back(struct machine *machine, struct page_set *taken);
 
 /* Fails if there is no tracking, which `what` needs. */
 int changes_check(const struct machine *machine, const char *what, struct error *err);
+
+/*
+ * Puts RAM back to the snapshot that it was restored from, after ram_prepare_rewind(). Writes must
+ * be tracked unless the memory is shared, and neither a vCPU nor KVM may be using it.
+ */
+int changes_undo(struct machine *machine, struct rewind_totals *totals, struct error *err);

@@ -30,6 +30,7 @@ enum hold {
 	HOLD_HALT = 1 << 5,	/* the guest has powered off or rebooted, and the machine lingers */
 	HOLD_MIGRATED = 1 << 6, /* it has been handed to another host; never released */
 	HOLD_CHECK = 1 << 7,	/* for a moment, to see whether the guest has halted */
+	HOLD_REWIND = 1 << 8,
 };
 
 /* What a restored guest has yet to do. Until it has, nothing from outside reaches it. */

@@ -1,9 +1,8 @@
 #include "vmm/machine/prefault.h"
 
-#include "vmm/machine/machine.h"
+#include <sys/mman.h>
 
-/* The guest stands still meanwhile, so unasked we map no more than a request is likely to use. */
-#define MAX_UNASKED_PAGES (256 * MIB / PAGE_BYTES)
+#include "vmm/machine/machine.h"
 
 /* The pages of a batch that a trace named, less those that would have to wait or would fail. */
 static uint64_t ready_pages(const struct ram *ram, const struct hot_batch *batch)
@@ -31,6 +30,19 @@ static int map_batch(struct vcpu *vcpu, const struct hot_batch *batch, struct er
 			return -1;
 	}
 	return 0;
+}
+
+/* A page that cannot be mapped now is left for a fault. */
+void prefault_host(struct ram *ram)
+{
+	pager_wait_for_hot_set(ram->memory.client);
+	for (size_t i = 0; i < ram->hot.batch_count; i++) {
+		uint8_t *host = ram->memory.host + ram->hot.batches[i].window * WINDOW_BYTES;
+
+		for_each_run(run, ready_pages(ram, &ram->hot.batches[i]))
+			madvise(host + mask_first(run) * PAGE_BYTES, mask_count(run) * PAGE_BYTES,
+				MADV_POPULATE_READ);
+	}
 }
 
 int prefault_wait(struct vcpu *vcpu, struct error *err)

@@ -4,9 +4,16 @@
  */
 #pragma once
 
-#include "snapshot-format/base/error.h"
+#include "snapshot-format/base/window.h"
 
+/* The guest stands still meanwhile, so unasked we map no more than a request is likely to use. */
+#define MAX_UNASKED_PAGES (256 * MIB / PAGE_BYTES)
+
+struct ram;
 struct vcpu;
+
+/* Waits for the hot set, and maps it in this process, which takes no help from KVM. */
+void prefault_host(struct ram *ram);
 
 /* Before the guest starts: waits for the hot set, and maps all of it. Fails if KVM cannot. */
 int prefault_wait(struct vcpu *vcpu, struct error *err);

@@ -54,6 +54,7 @@ static int start_pager(struct ram *ram, struct page_source *source, struct share
 	struct client_config client = strategy->client;
 
 	if (prepare_tracking(ram, kind, source->page_count, err) ||
+	    page_set_init(&ram->written, source->page_count, err) ||
 	    (strategy->learns &&
 	     !(client.learner = ram->learner = learner_create(&ram->hot, source->page_count, err))))
 		return -1;
@@ -104,11 +105,35 @@ void ram_free(struct ram *ram)
 {
 	if (!ram->memory.client)
 		page_set_free(&ram->bad);
+	rewinder_destroy(ram->rewinder);
 	lazy_memory_free(&ram->memory);
 	pager_destroy(ram->pager);
 	page_set_free(&ram->changed);
+	page_set_free(&ram->written);
 	learner_destroy(ram->learner);
 	hot_set_free(&ram->hot);
+}
+
+void ram_note_change(struct ram *ram, uint64_t offset, uint64_t size_bytes)
+{
+	uint64_t first = offset / PAGE_BYTES, end = howmany(offset + size_bytes, PAGE_BYTES);
+
+	if (ram->tracking)
+		page_set_add_range(&ram->changed, first, end);
+	if (ram->pager)
+		page_set_add_range(&ram->written, first, end);
+}
+
+int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err)
+{
+	struct page_source *source;
+
+	if (ram->rewinder)
+		return 0;
+	source = pager_get_source(ram->pager);
+	ram->rewinder = rewinder_create(&ram->memory, source, keep_bytes, err);
+	page_source_put(source);
+	return ram->rewinder ? 0 : -1;
 }
 
 void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
@@ -121,8 +146,7 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 	/* A page of a raw file would come back as it is there. */
 	if (start >= end || ram->memory.kind == MEMORY_FILE)
 		return;
-	if (ram->tracking)
-		page_set_add_range(&ram->changed, start / PAGE_BYTES, end / PAGE_BYTES);
+	ram_note_change(ram, start, end - start);
 	if (lazy_memory_discard(&ram->memory, start / PAGE_BYTES, end / PAGE_BYTES, &ignored))
 		return;
 	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,

@@ -3,6 +3,7 @@
 
 #include "restore/pager/memory.h"
 #include "restore/tracking/capture.h"
+#include "restore/tracking/rewinder.h"
 #include "snapshot-format/snapshot.h"
 
 /* How to find out which pages have been written. */
@@ -25,6 +26,10 @@ struct ram {
 	_Atomic enum tracking tracking;
 	bool tracked;		 /* it has begun; for shared memory, not until the first save */
 	struct page_set changed; /* so far as is known; with any tracking but TRACKING_OFF */
+
+	struct page_set
+		written; /* likewise since the restore or the last rewind; only with a pager */
+	struct rewinder *rewinder; /* made on first use */
 
 	atomic_bool wants_prefault; /* the hot set is in, and KVM has not mapped it */
 	atomic_bool frozen;   /* a live snapshot is being taken, so nothing may be discarded */
@@ -66,13 +71,21 @@ int ram_clear(struct ram *ram, struct error *err);
 int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
 	     struct error *err);
 
+/* For a range of the image that has changed in a way that page tables and KVM do not show. */
+void ram_note_change(struct ram *ram, uint64_t offset, uint64_t size_bytes);
+
 /* For a device that has written to the image. */
 static inline void ram_note_write(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 {
 	if (ram->tracking == TRACKING_KVM && ram->tracked)
-		page_set_add_range(&ram->changed, offset / PAGE_BYTES,
-				   howmany(offset + size_bytes, PAGE_BYTES));
+		ram_note_change(ram, offset, size_bytes);
 }
+
+/* How much of the memory that a guest writes a rewind keeps for it, unless told otherwise. */
+#define DEFAULT_KEEP_BYTES (12 * MIB)
+
+/* Makes ram->rewinder, unless there is one. The pager must still have its source. */
+int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err);
 
 /* All of it, or with `changed` just those pages. See capture_open() and live_open(). */
 struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,

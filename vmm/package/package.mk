@@ -25,8 +25,9 @@ install: all install-library ## copy it all to PREFIX, under DESTDIR
 	install -D -m 644 -t "$(TO)/share/doc/thaw/docs/examples" docs/examples/*
 	install -D -m 644 vmm/package/completion.bash "$(TO)/share/bash-completion/completions/thaw"
 	install -D -m 644 vmm/package/users.conf "$(TO)/lib/sysusers.d/thaw.conf"
-	sed 's|@PREFIX@|$(subst &,\&,$(PREFIX))|' vmm/package/thaw-serve@.service.in | \
-		install -D -m 644 /dev/stdin "$(TO)/lib/systemd/system/thaw-serve@.service"
+	for unit in serve pool; do \
+		sed 's|@PREFIX@|$(subst &,\&,$(PREFIX))|' vmm/package/thaw-$$unit@.service.in | \
+		install -D -m 644 /dev/stdin "$(TO)/lib/systemd/system/thaw-$$unit@.service" || exit; done
 
 deb: ## set up, then make the package for Debian in build/
 	@$(call set_up,build deb,$(DEB))

@@ -31,9 +31,30 @@ static void query_status(void *context, struct qmp_request *request, json_object
 static void query_stats(void *context, struct qmp_request *request, json_object *arguments)
 {
 	const struct control *control = context;
+	json_object *stats =
+		stats_of_machine(control->session->machine, &control->session->timeline);
 
-	qmp_return(request,
-		   stats_of_machine(control->session->machine, &control->session->timeline));
+	ports_describe(&control->session->service.ports, stats);
+	qmp_return(request, stats);
+}
+
+static void rewind_guest(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct control *control = context;
+	struct rewind_result result;
+	json_object *reply;
+	struct error err;
+
+	if (session_rewind(control->session, &result, &err)) {
+		qmp_fail(request, "%s", err.message);
+		return;
+	}
+	reply = json_object_new_object();
+	json_add_fraction(reply, "rewind_ms", result.duration_ns, NS_PER_MS);
+	json_add_count(reply, "pages_copied", result.pages.copied_pages);
+	json_add_count(reply, "pages_dropped", result.pages.dropped_pages);
+	json_add_count(reply, "pages_kept", result.pages.kept_pages);
+	qmp_return(request, reply);
 }
 
 void control_stop(struct control *control)
@@ -135,6 +156,7 @@ static const struct qmp_command commands[] = {
 	  QMP_ARGUMENTS("address", "key", "plain", "precopy", "outage-limit") },
 	{ "thaw-migrate-cancel", .run = control_cancel_migration },
 	{ "thaw-query-stats", .run = query_stats },
+	{ "thaw-rewind", .run = rewind_guest },
 	{ "thaw-snapshot", control_snapshot, QMP_ARGUMENTS("path", "diff", "parent", "live") },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },

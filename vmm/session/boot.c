@@ -37,20 +37,6 @@ int session_boot(struct session *session, const struct boot_config *config, uint
 	return 0;
 }
 
-/* No ioctl ends a vCPU's wait for a page, but an INIT does. It also stops KVM writing to RAM. */
-static int send_init(const struct machine *machine, struct error *err)
-{
-	struct kvm_vcpu_events events = { .flags = KVM_VCPUEVENT_VALID_SMM, .smi.latched_init = 1 };
-	struct kvm_mp_state state; /* to read it is to take the INIT */
-
-	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
-		if (kvm_call(machine->vcpus[i].fd, KVM_SET_VCPU_EVENTS, &events, err) ||
-		    kvm_call(machine->vcpus[i].fd, KVM_GET_MP_STATE, &state, err))
-			return -1;
-	}
-	return 0;
-}
-
 /* This register may have come from another host, and cannot change once a vCPU has run. */
 static struct machine *create_like(const struct machine *machine, struct error *err)
 {
@@ -91,7 +77,7 @@ int session_reset(struct session *session, const struct boot_config *config, str
 	machine_wait_parked(machine);
 	devices_reset(machine);
 	machine_woke(machine, WAKING_ALL);
-	if (send_init(machine, err) || ram_clear(&session->ram, err) ||
+	if (kvm_state_quiesce(machine, err) || ram_clear(&session->ram, err) ||
 	    boot_load(&session->ram, config, &device_ops, &entry, err) ||
 	    copy_fresh_state(machine, entry, err))
 		return -1;

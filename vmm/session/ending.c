@@ -22,7 +22,7 @@ static void point_to_console(struct session *session)
 	char text[CONSOLE_TAIL_BYTES + 1];
 
 	console_last_lines(&session->console, CONSOLE_LINES, text);
-	if (!*text || (!session->options.command && !session->options.console))
+	if (!*text || !session_hides_console(session))
 		return;
 	report("the last lines of the guest's console:");
 	fprintf(stderr, "%s%s", text, text[strlen(text) - 1] == '\n' ? "" : "\n");

@@ -3,6 +3,7 @@
 
 #include "vmm/devices/devices.h"
 #include "vmm/machine/prefault.h"
+#include "vmm/machine/x86/msr.h"
 #include "vmm/session/session.h"
 
 /* This is on a thread of the pager's, which may outlast the machine or come before it. */
@@ -85,6 +86,10 @@ static int restore(struct session *session, struct snapshot *snapshot, struct sa
 			return -1;
 		timeline_end_phase(timeline, "load_memory");
 	}
+	if (session->options.rewinds &&
+	    msrs_read_omitted(&session->machine->vcpus[0], &saved->state,
+			      &session->rewind_point.omitted_msrs, err))
+		return -1;
 	if (machine_load(session->machine, saved, err))
 		return -1;
 	timeline_end_phase(timeline, "load_state");
@@ -108,8 +113,14 @@ int session_restore_from(struct session *session, struct snapshot *snapshot,
 	saved = saved_machine_read(snapshot, err);
 	result = saved ? restore(session, snapshot, saved, strategy, err) : -1;
 
-	saved_machine_free(saved);
-	return result;
+	if (result || !session->options.rewinds) {
+		saved_machine_free(saved);
+		return result;
+	}
+	session->rewind_point.saved = saved;
+	session->rewind_point.lets_go_of_source =
+		strategy.client.prefetch == PREFETCH_ALL && !session->ram.memory.share;
+	return 0;
 }
 
 int session_restore(struct session *session, const char *path, struct strategy strategy,

@@ -10,6 +10,7 @@
 
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/host/sandbox/sandbox.h"
+#include "vmm/host/signals.h"
 #include "vmm/host/terminal.h"
 #include "vmm/session/agent/protocol.h"
 
@@ -181,23 +182,42 @@ static void update_monitor(struct session *session)
 		session->monitor->update(session->monitor);
 }
 
+static enum agent_need agent_need(const struct session *session)
+{
+	const struct session_options *options = &session->options;
+
+	if (options->publish.count)
+		return AGENT_WITH_TUNNELS;
+	if (options->detach && virtio_find(session->machine, &vsock_type, 0))
+		return AGENT_REQUIRED;
+	return options->agent_need;
+}
+
+int session_start_agent_task(struct session *session, struct error *err)
+{
+	const struct session_options *options = &session->options;
+	enum agent_need need = agent_need(session);
+
+	session->agent_task = (struct agent_task){
+		.machine = session->machine,
+		.command = options->command,
+		.need = need,
+		.wait_s = options->command || need ? options->wait_s : options->wake_limit_s,
+		/* The VM ends with the command, and the guest's caches with it. */
+		.flags = virtio_find(session->machine, &block_type, 0) ? AGENT_RUN_SYNC : 0,
+	};
+	return agent_task_start(&session->agent_task, err);
+}
+
 /* None of this is needed for the first instruction, so it comes after. */
 static int get_under_way(struct session *session, struct error *err)
 {
-	struct machine *machine = session->machine;
-
 	session->under_way = true;
 	if (kvm_check_hardware(err))
 		report_error(err);
-	session->agent_task.machine = machine;
-	session->agent_task.command = session->options.command;
-	session->agent_task.wait_s =
-		session->options.command ? session->options.wait_s : session->options.wake_limit_s;
-	/* The VM ends with the command, and the guest's caches with it. */
-	session->agent_task.flags = virtio_find(machine, &block_type, 0) ? AGENT_RUN_SYNC : 0;
-	if (virtio_bus_start(machine, err))
+	if (virtio_bus_start(session->machine, err))
 		return -1;
-	return agent_task_start(&session->agent_task, err);
+	return session_start_agent_task(session, err);
 }
 
 static void on_machine_event(struct watch *watch)
@@ -214,6 +234,7 @@ static void on_machine_event(struct watch *watch)
 	update_monitor(session);
 	save_thread_update(&session->save_thread);
 	input_update(&session->input);
+	service_update(session);
 	if (session->on_change)
 		session->on_change(session);
 	if (session->arrived || session->save_thread.busy || session->departure.phase ||
@@ -236,23 +257,11 @@ static void on_signal(struct watch *watch)
 	}
 }
 
-/* A signal that we were started to ignore, as by nohup, stays ignored. */
 static int watch_signals(struct session *session, struct error *err)
 {
-	static const int polite[] = { SIGHUP, SIGINT, SIGTERM };
-	struct sigaction action;
-	sigset_t set;
-
-	sigemptyset(&set);
-	for (size_t i = 0; i < ARRAY_SIZE(polite); i++) {
-		if (!sigaction(polite[i], NULL, &action) && action.sa_handler != SIG_IGN)
-			sigaddset(&set, polite[i]);
-	}
-	session->signal_watch.fd = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK);
+	session->signal_watch.fd = signals_watch(0, err);
 	if (session->signal_watch.fd < 0)
-		return fail_errno(err, "cannot watch for signals");
-	pthread_sigmask(SIG_BLOCK, &set, NULL);
-	signal(SIGPIPE, SIG_IGN);
+		return -1;
 	loop_add(&session->loop, &session->signal_watch);
 	return 0;
 }
@@ -267,7 +276,7 @@ static int create_output(struct output **output, const char *path, struct error 
 static int open_console(struct session *session, struct error *err)
 {
 	const struct session_options *options = &session->options;
-	const char *path = options->console ?: options->command ? "/dev/null" : NULL;
+	const char *path = options->console ?: session_hides_console(session) ? "/dev/null" : NULL;
 	int named = path ? output_descriptor(path) : STDOUT_FILENO;
 	int fd = named >= 0 ?
 			 named :
@@ -291,9 +300,10 @@ int session_open(struct session *session, const struct session_options *options,
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
 		.waking_watch.ready = on_waking_limit,
 		.prefault_watch.fd = -1,
+		.service.detach_fd = -1,
 	};
 	session->options.wake_limit_s = options->wake_limit_s ?: DEFAULT_WAKE_LIMIT_S;
-	if (open_console(session, err) ||
+	if (open_console(session, err) || service_open(session, err) ||
 	    create_output(&session->snapshot, options->snapshot, err) ||
 	    create_output(&session->stats, options->stats, err) ||
 	    create_output(&session->record, options->record, err))
@@ -343,6 +353,7 @@ static void run_loop(struct session *session)
 			machine_end(machine, ENDING_FAILURE, &err);
 	}
 	session->timeline.end_ns = session->timeline.end_ns ?: monotonic_ns();
+	ports_close(&session->service.ports);
 	if (session->on_end)
 		session->on_end(session);
 	machine_wait_parked(machine);
@@ -401,6 +412,8 @@ void session_close(struct session *session)
 	ram_abandon(&session->ram);
 	machine_destroy(session->machine);
 	ram_free(&session->ram);
+	saved_machine_free(session->rewind_point.saved);
+	buffer_free(&session->rewind_point.omitted_msrs);
 	baseline_free(&session->files.baseline);
 	buffer_free(&session->files.in_use);
 	output_close(session->snapshot);
@@ -409,6 +422,7 @@ void session_close(struct session *session)
 	console_free(&session->console);
 	close_if_open(session->signal_watch.fd);
 	close_if_open(session->prefault_watch.fd);
+	service_close(session);
 	loop_free(&session->loop);
 	if (session->signal_number)
 		terminal_restore_and_die(session->signal_number);

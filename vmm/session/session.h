@@ -8,7 +8,9 @@
 #include "vmm/session/halt.h"
 #include "vmm/session/input.h"
 #include "vmm/session/migration/departure.h"
+#include "vmm/session/rewind.h"
 #include "vmm/session/save-thread.h"
+#include "vmm/session/service.h"
 #include "vmm/session/stats.h"
 
 #define DEFAULT_WAKE_LIMIT_S 60
@@ -33,13 +35,18 @@ struct session_options {
 	const char *console;
 	struct chain_options chain;
 	char *const *command;
-	unsigned int wait_s;	   /* for the agent, if there is a command */
+	unsigned int wait_s;	   /* for the agent, if it is needed */
 	unsigned int wake_limit_s; /* for a restored guest; 0 for the default */
 	bool irreplaceable; /* no snapshot has this guest, so passing that limit does not end it */
 	struct device_options devices;
 	bool diff; /* of `snapshot` */
 	bool no_seccomp;
 	enum tracking tracking;
+	struct port_list publish;
+	enum agent_need agent_need; /* beyond what the other options imply */
+	bool detach;
+	bool rewinds;	     /* a restored guest may be asked to */
+	uint64_t keep_bytes; /* for that; see rewinder.h */
 };
 
 /* All of it is the main thread's. The caller sets up the RAM and the machine. */
@@ -66,6 +73,8 @@ struct session {
 	struct save_thread save_thread;
 	struct guest_files files;
 	struct departure departure;
+	struct service service;
+	struct rewind_point rewind_point;
 	struct listener listener; /* for `control` */
 	struct monitor *monitor;  /* may be NULL */
 	struct meter meter;
@@ -109,6 +118,15 @@ void session_set_pager_hooks(struct session *session, struct pager_hooks *hooks)
 /* Opens the devices that were saved, for a machine that has just been created. */
 int session_open_devices(struct session *session, struct snapshot *snapshot,
 			 struct saved_machine *saved, struct error *err);
+
+/* Once the guest has run: starts what thaw wants of the agent, for the first time or again. */
+int session_start_agent_task(struct session *session, struct error *err);
+
+/* Whether the guest's console goes somewhere other than standard output. */
+static inline bool session_hides_console(const struct session *session)
+{
+	return session->options.console || session->options.command || session->options.detach;
+}
 
 /* Fails while the guest is being saved or moved. */
 int session_check_idle(const struct session *session, struct error *err);

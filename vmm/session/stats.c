@@ -39,14 +39,22 @@ static void add_memory_use(json_object *stats, const struct ram *ram)
 	json_add_count(stats, "overhead_bytes", size_bytes[false]);
 }
 
-void stats_add_counters(json_object *stats, const struct counters *counters, uint64_t bytes_read)
+void stats_add_latency(json_object *stats, const char *key, const struct latency *latency,
+		       uint64_t unit_ns)
 {
 	static const struct {
 		const char *name;
 		unsigned int percent;
 	} percentiles[] = { { "p50", 50 }, { "p90", 90 }, { "p99", 99 }, { "max", 100 } };
-	json_object *latency;
+	json_object *values = json_add_object(stats, key);
 
+	for (size_t i = 0; i < ARRAY_SIZE(percentiles); i++)
+		json_add_fraction(values, percentiles[i].name,
+				  latency_percentile_ns(latency, percentiles[i].percent), unit_ns);
+}
+
+void stats_add_counters(json_object *stats, const struct counters *counters, uint64_t bytes_read)
+{
 	json_add_count(stats, "demand_faults", counters->demand_faults);
 	json_add_count(stats, "pages_copied", counters->pages_copied);
 	json_add_count(stats, "pages_zeroed", counters->pages_zeroed);
@@ -54,11 +62,7 @@ void stats_add_counters(json_object *stats, const struct counters *counters, uin
 	json_add_count(stats, "pages_shared", counters->pages_shared);
 	json_add_count(stats, "pages_prefetched", counters->pages_prefetched);
 	json_add_count(stats, "bytes_read", bytes_read);
-	latency = json_add_object(stats, "fault_latency_us");
-	for (size_t i = 0; i < ARRAY_SIZE(percentiles); i++)
-		json_add_fraction(latency, percentiles[i].name,
-				  latency_percentile_ns(&counters->latency, percentiles[i].percent),
-				  NS_PER_US);
+	stats_add_latency(stats, "fault_latency_us", &counters->latency, NS_PER_US);
 }
 
 void stats_add_moment(json_object *times, const char *key, uint64_t start_ns, uint64_t at_ns)

@@ -23,6 +23,10 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 
 void stats_add_counters(json_object *stats, const struct counters *counters, uint64_t bytes_read);
 
+/* Adds percentiles, in some unit. */
+void stats_add_latency(json_object *stats, const char *key, const struct latency *latency,
+		       uint64_t unit_ns);
+
 /* Adds the milliseconds since start_ns, or null if at_ns is 0. */
 void stats_add_moment(json_object *times, const char *key, uint64_t start_ns, uint64_t at_ns);
 

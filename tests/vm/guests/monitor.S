@@ -13,6 +13,7 @@
 #define MSR_APIC_SPIV	 0x80f
 #define MSR_APIC_TIMER	 0x832
 #define MSR_EFER	 0xc0000080
+#define VECTOR_PAGE_FAULT 14
 #define VECTOR_MC	 18
 #define VECTOR_TIMER	 32
 #define VECTOR_PAGE_READY 0xec
@@ -68,6 +69,9 @@ start64:
 	mov	$VECTOR_MC, %edi
 	mov	$on_machine_check, %eax
 	call	set_gate
+	mov	$VECTOR_PAGE_FAULT, %edi
+	mov	$on_page_fault, %eax
+	call	set_gate
 	mov	$VECTOR_TIMER, %edi
 	mov	$on_timer, %eax
 	call	set_gate
@@ -114,6 +118,7 @@ commands:
 	.quad	'x', sum_registers
 	.quad	'z', sleep		/* CYCLES: prints "z" once the timer is armed */
 	.quad	'k', enable_mce		/* after this, a bad page answers "!" and its address */
+	.quad	'a', peek_async		/* ADDRESS AREA: answers "?" if KVM says that the page is not there yet */
 	.quad	'e', echo		/* COUNT */
 	.quad	'p', print_memory	/* ADDRESS COUNT: with one string instruction */
 	.quad	'o', out_byte		/* PORT VALUE */
@@ -233,6 +238,19 @@ on_machine_check:
 	set_msr	MSR_MCG_STATUS, 0
 	mov	$MSR_MC0_ADDR, %edi
 	call	read_msr
+	jmp	answer
+
+peek_async:
+	sti
+	nop
+	mov	(%rdi), %rax
+	cli
+	ret
+
+on_page_fault:
+	mov	$stack, %esp
+	movl	$0, (%rsi)
+	print	'?'
 	jmp	answer
 
 echo:	call	get_char

@@ -232,6 +232,12 @@ int disk_check_writes(struct disk *disk, struct error *err)
 	return -1;
 }
 
+int disk_rewind(struct disk *disk, struct error *err)
+{
+	disk->loss.code = 0;
+	return disk->overlay ? overlay_rewind(&disk->overlay, err) : 0;
+}
+
 static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned int slot,
 		       uint32_t *annex, struct error *err)
 {

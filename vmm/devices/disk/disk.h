@@ -49,6 +49,9 @@ int disk_flush(struct disk *disk, struct error *err);
 /* Flushes, and fails with ENOTRECOVERABLE if any write was ever lost. So does a save. */
 int disk_check_writes(struct disk *disk, struct error *err);
 
+/* Forgets the writes since it was opened. It must not be a writable one. */
+int disk_rewind(struct disk *disk, struct error *err);
+
 /* This one may be called beside reads and writes. */
 int disk_before_save(struct disk *disk, const struct progress *progress, struct error *err);
 

@@ -116,6 +116,7 @@ void overlay_destroy(struct overlay *overlay)
 {
 	if (overlay) {
 		page_reader_close(overlay->reader);
+		overlay->reader = NULL; /* it may live on, under another */
 		page_source_put(&overlay->pages);
 	}
 }
@@ -268,4 +269,21 @@ int overlay_merge(struct overlay *top, struct overlay *under, struct error *err)
 	}
 	page_reader_close(reader);
 	return result;
+}
+
+int overlay_rewind(struct overlay **top, struct error *err)
+{
+	struct overlay *overlay = *top;
+
+	while (overlay->annex && overlay->annex->ops == &overlay_ops) {
+		*top = to_overlay(page_source_get(overlay->annex));
+		overlay_destroy(overlay);
+		overlay = *top;
+	}
+	if (overlay->fd < 0)
+		return 0;
+	if (ftruncate(overlay->fd, 0))
+		return fail_errno(err, "cannot drop the guest's writes to %s", overlay->pages.name);
+	page_set_free(&overlay->fresh);
+	return page_set_init(&overlay->fresh, overlay->pages.page_count, err);
 }

@@ -44,3 +44,6 @@ struct overlay *overlay_stack(struct overlay *under, struct error *err);
 
 /* Writes what is new in such an overlay to the one under it. */
 int overlay_merge(struct overlay *top, struct overlay *under, struct error *err);
+
+/* Drops all writes but those of the annex. A stack of overlays gives way to its lowest. */
+int overlay_rewind(struct overlay **top, struct error *err);

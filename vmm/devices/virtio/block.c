@@ -30,6 +30,13 @@ const struct block_counts *block_counts(struct virtio *virtio)
 	return &to_block(virtio)->counts;
 }
 
+const char *block_written_path(struct virtio *virtio)
+{
+	const struct disk *disk = &to_block(virtio)->disk;
+
+	return disk->mode == DISK_WRITABLE ? disk->image.bytes->name : NULL;
+}
+
 static int status_of(struct block *block, int result, const struct error *err)
 {
 	if (result)
@@ -152,6 +159,11 @@ static int block_open(struct virtio *virtio, const struct virtio_origin *origin,
 	return block->piece ? 0 : -1;
 }
 
+static int block_rewind(struct virtio *virtio, struct error *err)
+{
+	return disk_rewind(&to_block(virtio)->disk, err);
+}
+
 static int block_before_save(struct virtio *virtio, const struct progress *progress,
 			     struct error *err)
 {
@@ -189,6 +201,7 @@ const struct virtio_type block_type = {
 		    FEATURE(VIRTIO_BLK_F_FLUSH),
 	.open = block_open,
 	.serve = block_serve,
+	.rewind = block_rewind,
 	.before_save = block_before_save,
 	.save = block_save,
 	.after_save = block_after_save,

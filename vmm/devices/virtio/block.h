@@ -10,3 +10,6 @@ struct block_counts {
 
 /* Needs no lock. */
 const struct block_counts *block_counts(struct virtio *virtio);
+
+/* The image that the guest's writes go to, or NULL if they leave it as it is. Needs no lock. */
+const char *block_written_path(struct virtio *virtio);

@@ -236,6 +236,24 @@ static void bus_reset(struct machine *machine)
 		virtio_mmio(virtio, VIRTIO_MMIO_STATUS, &status, sizeof(status), true);
 }
 
+/* The kick is for what the guest had asked for before its snapshot. */
+static int bus_rewind(struct machine *machine, struct error *err)
+{
+	for_each_virtio(virtio, machine) {
+		int result;
+
+		pthread_mutex_lock(&virtio->lock);
+		virtio_change_interrupts(virtio, 0, UINT32_MAX);
+		virtio->state = virtio->opened;
+		result = virtio->type->rewind ? virtio->type->rewind(virtio, err) : 0;
+		pthread_mutex_unlock(&virtio->lock);
+		if (result)
+			return -1;
+		virtio_kick(virtio);
+	}
+	return 0;
+}
+
 static int bus_load(struct machine *machine, struct saved_state *saved, struct error *err)
 {
 	for_each_virtio(virtio, machine)
@@ -250,5 +268,6 @@ const struct device virtio_bus_device = {
 	.mmio = bus_mmio,
 	.describe = bus_describe,
 	.reset = bus_reset,
+	.rewind = bus_rewind,
 	.load = bus_load,
 };

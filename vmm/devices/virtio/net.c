@@ -21,6 +21,9 @@ enum {
 #define MAC_MULTICAST 1
 #define MAC_LOCAL     2
 
+/* More than a tap holds, unless it has been told otherwise. A flood must not keep us for ever. */
+#define MAX_STALE_FRAMES 65536
+
 struct net {
 	struct virtio virtio;
 	char tap[TAP_NAME_BYTES]; /* stored as the "net" record */
@@ -182,6 +185,18 @@ static int net_open(struct virtio *virtio, const struct virtio_origin *origin, s
 	return net->fd < 0 ? -1 : 0;
 }
 
+static int net_rewind(struct virtio *virtio, struct error *err)
+{
+	struct net *net = to_net(virtio);
+
+	for (int count = 0; count < MAX_STALE_FRAMES; count++) {
+		if (read(net->fd, &net->packet, sizeof(net->packet)) < 0)
+			break;
+	}
+	net->unannounced = true;
+	return 0;
+}
+
 static int net_save(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
 		    struct error *err)
 {
@@ -204,6 +219,7 @@ const struct virtio_type net_type = {
 	.max_polled = 1,
 	.open = net_open,
 	.serve = net_serve,
+	.rewind = net_rewind,
 	.save = net_save,
 	.close = net_close,
 };

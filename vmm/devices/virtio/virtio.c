@@ -146,6 +146,7 @@ static int set_up(struct virtio *virtio, const struct virtio_state *saved,
 			err, ENOTSUP,
 			"the snapshot's %s device has features that this thaw lacks; use a newer thaw",
 			type->name);
+	virtio->opened = virtio->state;
 	return 0;
 }
 

@@ -36,6 +36,7 @@ struct virtio {
 	struct machine *machine;
 	unsigned int slot;
 	int kick_fd;
+	struct virtio_state opened; /* what a rewind goes back to */
 
 	/* Covers the rest, and the device's own members. Its thread has it while it serves. */
 	pthread_mutex_t lock;
@@ -81,6 +82,8 @@ struct virtio_type {
 	/* Does what can be done without waiting. A failure stops the device until it is reset. */
 	int (*serve)(struct virtio *virtio, struct error *err);
 	void (*reset)(struct virtio *virtio);
+	/* Puts its own members, and its end on the host, back to how open() left them. */
+	int (*rewind)(struct virtio *virtio, struct error *err);
 	/* Does what it can of a save while the guest still runs. Takes no lock. */
 	int (*before_save)(struct virtio *virtio, const struct progress *progress,
 			   struct error *err);

@@ -1,5 +1,6 @@
 #include "vmm/devices/virtio/vsock-link.h"
 
+#include <assert.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -62,6 +63,17 @@ void link_free(struct link *link)
 static void owe(struct link *link, enum virtio_vsock_op op)
 {
 	link->owed |= 1U << op;
+}
+
+void link_carry_tcp(struct link *link, uint32_t guest_port, const void *preface, size_t size_bytes)
+{
+	assert(size_bytes <= sizeof(link->greeting));
+	link->tcp = true;
+	link->phase = LINK_ASKING;
+	link->guest_port = guest_port;
+	link->greeting_bytes = size_bytes;
+	memcpy(link->greeting, preface, size_bytes);
+	owe(link, VIRTIO_VSOCK_OP_REQUEST);
 }
 
 static void shut_host(struct link *link, uint32_t how)
@@ -129,6 +141,9 @@ static void write_to_host(struct link *link)
 
 	if (unwritten->size_bytes)
 		return;
+	if (link->tcp && link->ends_in_order)
+		setsockopt(link->fd, SOL_SOCKET, SO_LINGER, &(struct linger){ 0 },
+			   sizeof(struct linger));
 	if (link->phase == LINK_DRAINING)
 		link->phase = LINK_DONE;
 	else if (link->guest_shut == SHUT_BOTH)
@@ -189,7 +204,7 @@ static bool take_response(struct link *link)
 	int length = snprintf(line, sizeof(line), "OK %u\n", link->host_port);
 
 	/* The socket is new, so it has room. If its peer has gone, its last words still count. */
-	if (send(link->fd, line, length, NO_WAIT) < 0 && errno != EPIPE)
+	if (!link->tcp && send(link->fd, line, length, NO_WAIT) < 0 && errno != EPIPE)
 		return false;
 	link->phase = LINK_OPEN;
 	return true;
@@ -223,6 +238,7 @@ static bool take_packet(struct link *link, const struct virtio_vsock_hdr *header
 		return take_data(link, payload, header->len);
 	case VIRTIO_VSOCK_OP_SHUTDOWN:
 		link->guest_shut |= header->flags & SHUT_BOTH;
+		link->ends_in_order |= link->guest_shut == VIRTIO_VSOCK_SHUTDOWN_SEND;
 		if (link->guest_shut & VIRTIO_VSOCK_SHUTDOWN_RCV)
 			shutdown(link->fd, SHUT_RD);
 		return true;
@@ -263,16 +279,33 @@ bool link_has_packet(const struct link *link)
 	return link->phase == LINK_OPEN && (link->owed || (link->readable && credit_bytes(link)));
 }
 
+static size_t take_preface(struct link *link, void *payload, size_t room_bytes)
+{
+	size_t size_bytes = MIN(link->greeting_bytes, room_bytes);
+
+	memcpy(payload, link->greeting, size_bytes);
+	link->greeting_bytes -= size_bytes;
+	memmove(link->greeting, link->greeting + size_bytes, link->greeting_bytes);
+	return size_bytes;
+}
+
 static size_t read_from_host(struct link *link, void *payload, size_t room_bytes)
 {
-	ssize_t got = recv(link->fd, payload, MIN(room_bytes, credit_bytes(link)), NO_WAIT);
+	size_t limit_bytes = MIN(room_bytes, credit_bytes(link));
+	size_t size_bytes = link->tcp ? take_preface(link, payload, limit_bytes) : 0;
 
-	if (got < 0 && errno == EAGAIN)
-		link->readable = false;
-	else if (got <= 0)
-		shut_host(link, VIRTIO_VSOCK_SHUTDOWN_SEND);
-	link->sent_bytes += MAX(got, 0);
-	return MAX(got, 0);
+	if (size_bytes < limit_bytes) {
+		ssize_t got = recv(link->fd, (uint8_t *)payload + size_bytes,
+				   limit_bytes - size_bytes, NO_WAIT);
+
+		if (got < 0 && errno == EAGAIN)
+			link->readable = false;
+		else if (got <= 0)
+			shut_host(link, VIRTIO_VSOCK_SHUTDOWN_SEND);
+		size_bytes += MAX(got, 0);
+	}
+	link->sent_bytes += size_bytes;
+	return size_bytes;
 }
 
 bool link_make_packet(struct link *link, struct virtio_vsock_hdr *header, void *payload,

@@ -12,6 +12,8 @@
 /* No event tells when a Unix socket has room in its backlog again. */
 #define LINK_REDIAL_MS 5
 
+#define LINK_GREETING_BYTES 32
+
 enum link_phase {
 	LINK_GREETING, /* the host has yet to say which port it wants */
 	LINK_ASKING,   /* the guest has yet to accept */
@@ -25,7 +27,9 @@ struct link {
 	int fd;
 	enum link_phase phase;
 	uint32_t host_port, guest_port;
-	bool urgent; /* it need not wait for the guest to wake */
+	bool urgent;  /* it need not wait for the guest to wake */
+	bool tcp;     /* it has no CONNECT and OK lines; see vsock_carry() */
+	bool watched; /* its socket was polled */
 
 	/* Towards the guest. */
 	unsigned int owed; /* a bit for each VIRTIO_VSOCK_OP_* */
@@ -38,8 +42,9 @@ struct link {
 	struct buffer unwritten;
 	uint32_t taken_bytes, told_taken_bytes;
 	uint32_t guest_shut;
+	bool ends_in_order; /* the guest said that it had sent all, and did not just close */
 
-	char greeting[32];
+	char greeting[LINK_GREETING_BYTES]; /* the CONNECT line; or for TCP, the unsent preface */
 	size_t greeting_bytes;
 };
 
@@ -53,6 +58,9 @@ struct link *link_create(int fd, enum link_phase phase, uint32_t host_port);
  */
 struct link *link_dial(const char *path, uint32_t host_port);
 void link_free(struct link *link);
+
+/* Has a new link ask for a port at once, and send a preface ahead of what its TCP socket gives. */
+void link_carry_tcp(struct link *link, uint32_t guest_port, const void *preface, size_t size_bytes);
 
 /* Acts on what poll() said of its socket. `may_greet` lets it read a CONNECT line. */
 void link_update(struct link *link, short events, bool may_greet);

@@ -14,7 +14,7 @@
 
 #define HOST_CID	2
 #define GUEST_CID	3
-#define MAX_LINKS	256
+#define MAX_LINKS	VSOCK_MAX_CONNECTIONS
 #define FIRST_HOST_PORT (UINT32_C(1) << 30)
 
 enum {
@@ -45,6 +45,8 @@ struct vsock {
 	struct virtio virtio;
 	struct listener listener;      /* has no path unless the user gave one */
 	struct link *links[MAX_LINKS]; /* links[i] goes with polled[1 + i] */
+	struct vsock_record opened;    /* what a rewind goes back to */
+	bool carries_tcp;
 	uint32_t ports_used;
 	enum news news;		 /* of the reset */
 	uint16_t events_offered; /* when it was sent */
@@ -93,6 +95,7 @@ static void reap(struct vsock *vsock)
 				  (struct reset){ HOST_CID, link->host_port, link->guest_port });
 		link_free(link);
 		vsock->links[i] = NULL;
+		machine_notify(vsock->virtio.machine);
 	}
 }
 
@@ -259,13 +262,15 @@ static void choose_waits(struct vsock *vsock)
 	vsock->virtio.polled_count = 1;
 	vsock->virtio.retry_ms = 0;
 	for (size_t i = 0; i < MAX_LINKS; i++) {
-		const struct link *link = vsock->links[i];
+		struct link *link = vsock->links[i];
 
 		polled[1 + i] =
 			link ? link_wait(link, may_talk(vsock, link)) : (struct pollfd){ .fd = -1 };
-		if (link)
-			vsock->virtio.polled_count = 2 + i;
-		if (link && link->dialling)
+		if (!link)
+			continue;
+		link->watched = true;
+		vsock->virtio.polled_count = 2 + i;
+		if (link->dialling)
 			vsock->virtio.retry_ms = LINK_REDIAL_MS;
 	}
 }
@@ -285,9 +290,7 @@ static int vsock_serve(struct virtio *virtio, struct error *err)
 
 		/* A new link has not been polled yet, and its place may hold anything. */
 		if (link)
-			link_update(link,
-				    link->phase == LINK_GREETING ? 0 :
-								   virtio->polled[1 + i].revents,
+			link_update(link, link->watched ? virtio->polled[1 + i].revents : 0,
 				    may_talk(vsock, link));
 	}
 	if ((vsock->news && break_news(vsock, err)) || take_packets(vsock, err) ||
@@ -312,6 +315,26 @@ static void vsock_reset(struct virtio *virtio)
 	vsock->news = NEWS_NONE;
 }
 
+static void free_links(struct vsock *vsock)
+{
+	for (size_t i = 0; i < MAX_LINKS; i++) {
+		if (vsock->links[i])
+			link_free(vsock->links[i]);
+		vsock->links[i] = NULL;
+	}
+}
+
+static int vsock_rewind(struct virtio *virtio, struct error *err)
+{
+	struct vsock *vsock = to_vsock(virtio);
+
+	free_links(vsock);
+	vsock->reset_count = 0;
+	vsock->ports_used = vsock->opened.ports_used;
+	vsock->news = vsock->opened.was_connected ? NEWS_OWED : NEWS_NONE;
+	return 0;
+}
+
 static int vsock_open(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
 {
 	const char *path = origin->options->vsock_path;
@@ -325,8 +348,8 @@ static int vsock_open(struct virtio *virtio, const struct virtio_origin *origin,
 
 		if (!record)
 			return -1;
-		vsock->ports_used = record->ports_used;
-		vsock->news = record->was_connected ? NEWS_OWED : NEWS_NONE;
+		vsock->opened = *record;
+		vsock_rewind(virtio, err);
 	}
 	return path ? listener_open(&vsock->listener, path, SOCKET_PRIVATE, err) : 0;
 }
@@ -344,37 +367,77 @@ static int vsock_save(struct virtio *virtio, enum save_kind kind, struct snapsho
 
 static void vsock_close(struct virtio *virtio)
 {
-	for (size_t i = 0; i < MAX_LINKS; i++) {
-		if (to_vsock(virtio)->links[i])
-			link_free(to_vsock(virtio)->links[i]);
-	}
+	free_links(to_vsock(virtio));
 	listener_unlink(&to_vsock(virtio)->listener);
 	close_if_open(to_vsock(virtio)->listener.fd);
+}
+
+/* Takes over fd. Unless this fails, it returns with the device locked. */
+static struct link *add_and_lock(struct virtio *virtio, int fd, struct error *err)
+{
+	struct link **place, *link = NULL;
+
+	if (!virtio) {
+		close(fd);
+		error_set(
+			err, ENODEV,
+			"the guest has no vsock device, which commands and published ports go through; boot it with one");
+		return NULL;
+	}
+	pthread_mutex_lock(&virtio->lock);
+	place = free_place(to_vsock(virtio));
+	if (place)
+		link = add_client(to_vsock(virtio), place, fd);
+	else
+		close(fd);
+	if (link)
+		return link;
+	pthread_mutex_unlock(&virtio->lock);
+	error_set(err, EBUSY, "the guest has %d vsock connections, which is the limit; close some",
+		  MAX_LINKS);
+	return NULL;
 }
 
 int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err)
 {
 	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
-	struct link **place, *link = NULL;
+	struct link *link = add_and_lock(virtio, fd, err);
 
-	if (!virtio) {
-		close(fd);
-		return fail(
-			err, ENODEV,
-			"the guest has no vsock device, which commands go through; boot it with one");
-	}
-	pthread_mutex_lock(&virtio->lock);
-	place = free_place(to_vsock(virtio));
-	if (!place)
-		close(fd);
-	else if ((link = add_client(to_vsock(virtio), place, fd)))
-		link->urgent = urgent;
+	if (!link)
+		return -1;
+	link->urgent = urgent;
 	pthread_mutex_unlock(&virtio->lock);
 	virtio_kick(virtio);
-	return link ? 0 :
-		      fail(err, EBUSY,
-			   "the guest has %d vsock connections, which is the limit; close some",
-			   MAX_LINKS);
+	return 0;
+}
+
+int vsock_carry(struct machine *machine, int fd, uint32_t port, const void *preface,
+		size_t preface_bytes, struct error *err)
+{
+	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
+	struct link *link = add_and_lock(virtio, fd, err);
+
+	if (!link)
+		return -1;
+	link_carry_tcp(link, port, preface, preface_bytes);
+	to_vsock(virtio)->carries_tcp = true;
+	pthread_mutex_unlock(&virtio->lock);
+	virtio_kick(virtio);
+	return 0;
+}
+
+unsigned int vsock_count_clients(struct machine *machine)
+{
+	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
+	unsigned int count = 0;
+
+	if (!virtio)
+		return 0;
+	pthread_mutex_lock(&virtio->lock);
+	for (size_t i = 0; i < MAX_LINKS; i++)
+		count += to_vsock(virtio)->links[i] && !to_vsock(virtio)->links[i]->urgent;
+	pthread_mutex_unlock(&virtio->lock);
+	return count;
 }
 
 static int vsock_finish(struct virtio *virtio, int timeout_ms, struct error *err)
@@ -382,7 +445,7 @@ static int vsock_finish(struct virtio *virtio, int timeout_ms, struct error *err
 	struct vsock *vsock = to_vsock(virtio);
 	size_t lost_bytes = 0;
 
-	if (!vsock->listener.path)
+	if (!vsock->listener.path && !vsock->carries_tcp)
 		return 0;
 	virtio->served[QUEUE_TRANSMIT] = 0;
 	take_packets(vsock, err);
@@ -420,6 +483,7 @@ const struct virtio_type vsock_type = {
 	.open = vsock_open,
 	.serve = vsock_serve,
 	.reset = vsock_reset,
+	.rewind = vsock_rewind,
 	.save = vsock_save,
 	.finish = vsock_finish,
 	.close = vsock_close,

@@ -3,11 +3,24 @@
 
 #include "vmm/machine/machine.h"
 
+#define VSOCK_MAX_CONNECTIONS 256
+
 /*
  * Treats fd as a new client of the host's socket, so it starts with "CONNECT port". Takes it over,
  * even on failure. An urgent one reaches a guest that is still waking.
  */
 int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err);
+
+/*
+ * Joins a TCP connection to a port, where the guest reads a short preface first. Takes over fd,
+ * even on failure. If that is set to be reset on close, it stays so until the guest has shut down
+ * its sending side alone, and all that it sent has gone out.
+ */
+int vsock_carry(struct machine *machine, int fd, uint32_t port, const void *preface,
+		size_t preface_bytes, struct error *err);
+
+/* The connections that are not urgent. The machine is notified when one ends. */
+unsigned int vsock_count_clients(struct machine *machine);
 
 /* Whether there is a device, and the guest has a driver for it. */
 bool vsock_is_running(struct machine *machine);

@@ -165,3 +165,19 @@ int kvm_state_load(struct machine *machine, struct saved_state *saved, struct er
 	}
 	return load_clock(machine, saved, err);
 }
+
+/* No ioctl ends a vCPU's wait for a page, but an INIT does. It also stops KVM writing to RAM. */
+int kvm_state_quiesce(const struct machine *machine, struct error *err)
+{
+	struct kvm_vcpu_events events = { .flags = KVM_VCPUEVENT_VALID_SMM, .smi.latched_init = 1 };
+	struct kvm_mp_state state; /* to read it is to take the INIT */
+
+	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
+		if (kvm_call(machine->vcpus[i].fd, KVM_SET_VCPU_EVENTS, &events, err) ||
+		    kvm_call(machine->vcpus[i].fd, KVM_GET_MP_STATE, &state, err))
+			return -1;
+		/* It would go on waiting for the guest to acknowledge the last page. */
+		msr_write(&machine->vcpus[i], MSR_ASYNC_PF_ACK, 1);
+	}
+	return 0;
+}

@@ -8,3 +8,6 @@ int kvm_state_save(struct machine *machine, struct buffer *state, struct error *
 
 /* KVM touches guest memory while it does this, so the pager must be running. */
 int kvm_state_load(struct machine *machine, struct saved_state *saved, struct error *err);
+
+/* For vCPUs that have run, before other state is loaded: KVM drops what it was doing for them. */
+int kvm_state_quiesce(const struct machine *machine, struct error *err);

@@ -30,6 +30,12 @@ static const struct msr_range unlisted[] = {
 	{ MSR_MC0_CTL, MCE_BANKS * 4 },
 };
 
+/* A guest may set these, to no effect that is worth saving. */
+static const struct msr_range unsaved[] = {
+	{ 0x1d9, 1 },	   /* branch tracing */
+	{ 0xc0010140, 2 }, /* AMD's list of errata */
+};
+
 /* KVM lists these, and they belong to features that cpuid.c does not offer. */
 static const struct msr_range unused[] = {
 	{ 0x9e, 1 },	       /* system management mode */
@@ -97,6 +103,18 @@ static bool is_unused(uint32_t index)
 	return false;
 }
 
+static int list_ranges(const struct msr_range *ranges, size_t range_count,
+		       struct kvm_msr_entry *entries)
+{
+	int count = 0;
+
+	for (size_t i = 0; i < range_count; i++) {
+		for (uint32_t n = 0; n < ranges[i].count; n++)
+			entries[count++].index = ranges[i].first + n;
+	}
+	return count;
+}
+
 /* Lists the registers in the order in which to restore them. Returns their number. */
 static int list_msrs(int kvm_fd, struct kvm_msr_entry *entries, struct error *err)
 {
@@ -112,40 +130,82 @@ static int list_msrs(int kvm_fd, struct kvm_msr_entry *entries, struct error *er
 		if (!is_unused(listed.indices[i]) && listed.indices[i] != MSR_TSC_DEADLINE)
 			entries[count++].index = listed.indices[i];
 	}
-	for (size_t i = 0; i < ARRAY_SIZE(unlisted); i++) {
-		for (uint32_t n = 0; n < unlisted[i].count; n++)
-			entries[count++].index = unlisted[i].first + n;
-	}
+	count += list_ranges(unlisted, ARRAY_SIZE(unlisted), entries + count);
 	/* A deadline is a time on the TSC, so it means nothing until that has been set. */
 	entries[count++].index = MSR_TSC_DEADLINE;
 	return count;
 }
 
-uint64_t msrs_saved_tsc(struct saved_state *saved)
+static const struct kvm_msr_entry *find_saved(struct saved_state *saved, unsigned int vcpu_index,
+					      uint32_t index)
 {
 	struct error ignored;
 	size_t count;
-	const struct kvm_msr_entry *entries =
-		state_get_array(saved, "msrs", 0, sizeof(*entries), MAX_MSRS, &count, &ignored);
+	const struct kvm_msr_entry *entries = state_get_array(
+		saved, "msrs", vcpu_index, sizeof(*entries), MAX_MSRS, &count, &ignored);
 
 	for (size_t i = 0; entries && i < count; i++) {
-		if (entries[i].index == MSR_TSC)
-			return entries[i].data;
+		if (entries[i].index == index)
+			return &entries[i];
 	}
-	return 0;
+	return NULL;
+}
+
+uint64_t msrs_saved_tsc(struct saved_state *saved)
+{
+	const struct kvm_msr_entry *entry = find_saved(saved, 0, MSR_TSC);
+
+	return entry ? entry->data : 0;
+}
+
+/* A register that cannot be read is one that this guest does not have. Returns the bytes left. */
+static size_t read_known(const struct vcpu *vcpu, struct kvm_msr_entry *entries, size_t count)
+{
+	size_t done = 0;
+
+	while ((done += transfer(vcpu, KVM_GET_MSRS, entries + done, count - done)) < count)
+		memmove(entries + done, entries + done + 1, (--count - done) * sizeof(*entries));
+	return count * sizeof(*entries);
 }
 
 int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err)
 {
 	struct kvm_msr_entry entries[MAX_MSRS] = { 0 };
-	int count = list_msrs(vcpu->machine->kvm_fd, entries, err), done = 0;
+	int count = list_msrs(vcpu->machine->kvm_fd, entries, err);
 
 	if (count < 0)
 		return -1;
-	/* A register that cannot be read is one that this guest does not have. */
-	while ((done += transfer(vcpu, KVM_GET_MSRS, entries + done, count - done)) < count)
-		memmove(entries + done, entries + done + 1, (--count - done) * sizeof(*entries));
-	return state_put(state, "msrs", vcpu->index, entries, count * sizeof(*entries), err);
+	return state_put(state, "msrs", vcpu->index, entries, read_known(vcpu, entries, count),
+			 err);
+}
+
+int msrs_read_omitted(const struct vcpu *vcpu, struct saved_state *saved, struct buffer *omitted,
+		      struct error *err)
+{
+	struct kvm_msr_entry entries[MAX_MSRS] = { 0 };
+	int count = list_msrs(vcpu->machine->kvm_fd, entries, err), left = 0;
+
+	if (count < 0)
+		return -1;
+	count += list_ranges(unsaved, ARRAY_SIZE(unsaved), entries + count);
+	for (int i = 0; i < count; i++) {
+		for (unsigned int n = 0; n < vcpu->machine->model.vcpu_count; n++) {
+			if (!find_saved(saved, n, entries[i].index)) {
+				entries[left++] = entries[i];
+				break;
+			}
+		}
+	}
+	return buffer_append(omitted, entries, read_known(vcpu, entries, left), err);
+}
+
+/* One that KVM refuses is one that a guest cannot change either. */
+void msrs_put_back(const struct vcpu *vcpu, const struct buffer *omitted)
+{
+	const struct kvm_msr_entry *entries = (const void *)omitted->data;
+
+	for (size_t i = 0; i < omitted->size_bytes / sizeof(*entries); i++)
+		msr_write(vcpu, entries[i].index, entries[i].data);
 }
 
 /*
@@ -191,7 +251,7 @@ static size_t prepare_entries(const struct vcpu *vcpu, struct kvm_msr_entry *ent
 			follow_first_tsc(vcpu, entry);
 		else if (entry->index == MSR_TSC)
 			unsettle_tsc(vcpu, entry->data);
-		else if (entry->index == MSR_CPU_FLAWS && !vcpu->index)
+		else if (entry->index == MSR_CPU_FLAWS && !vcpu->index && !vcpu->machine->restored)
 			warn_of_flaws(vcpu, entry->data);
 		if (!is_unused(entry->index))
 			entries[kept++] = *entry;
@@ -202,11 +262,13 @@ static size_t prepare_entries(const struct vcpu *vcpu, struct kvm_msr_entry *ent
 int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err)
 {
 	size_t count, done = 0;
-	struct kvm_msr_entry *entries = state_get_array(saved, "msrs", vcpu->index,
-							sizeof(*entries), MAX_MSRS, &count, err);
+	struct kvm_msr_entry entries[MAX_MSRS];
+	const void *stored = state_get_array(saved, "msrs", vcpu->index, sizeof(*entries), MAX_MSRS,
+					     &count, err);
 
-	if (!entries)
+	if (!stored)
 		return -1;
+	memcpy(entries, stored, count * sizeof(*entries));
 	count = prepare_entries(vcpu, entries, count);
 	while ((done += transfer(vcpu, KVM_SET_MSRS, entries + done, count - done)) < count) {
 		const struct kvm_msr_entry *refused = &entries[done++];

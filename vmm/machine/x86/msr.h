@@ -13,6 +13,7 @@
 #define MSR_MC0_CTL	 0x400
 #define MSR_MCG_EXT_CTL	 0x4d0
 #define MSR_TSC_DEADLINE 0x6e0
+#define MSR_ASYNC_PF_ACK 0x4b564d07
 
 /* Both return false if KVM refuses. */
 bool msr_read(const struct vcpu *vcpu, uint32_t index, uint64_t *value);
@@ -20,6 +21,11 @@ bool msr_write(const struct vcpu *vcpu, uint32_t index, uint64_t value);
 
 int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err);
 int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err);
+
+/* Appends the values that a new vCPU has in the registers which a saved state would not set. */
+int msrs_read_omitted(const struct vcpu *vcpu, struct saved_state *saved, struct buffer *omitted,
+		      struct error *err);
+void msrs_put_back(const struct vcpu *vcpu, const struct buffer *omitted);
 
 /* That of the first vCPU. */
 uint64_t msrs_saved_tsc(struct saved_state *saved);

@@ -116,14 +116,14 @@ static int receive(struct agent *agent, struct agent_header *header, uint64_t de
 	return read_all(agent, agent->payload, header->size_bytes, deadline_ns, err);
 }
 
-static int expect(struct agent *agent, enum agent_message type, uint64_t deadline_ns,
-		  struct error *err)
+static int take_hello(struct agent *agent, uint64_t deadline_ns, struct error *err)
 {
 	struct agent_header header;
 
 	if (receive(agent, &header, deadline_ns, err))
 		return -1;
-	return header.type == type ? 0 : nonsense(err);
+	agent->features = header.size_bytes ? agent->payload[0] : 0;
+	return header.type == AGENT_HELLO ? 0 : nonsense(err);
 }
 
 static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct error *err)
@@ -146,7 +146,7 @@ static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct erro
 		if (read_all(agent, &byte, 1, deadline_ns, err))
 			return -1;
 	}
-	return expect(agent, AGENT_HELLO, deadline_ns, err);
+	return take_hello(agent, deadline_ns, err);
 }
 
 int agent_connect(struct agent *agent, unsigned int wait_s, struct error *err)

@@ -14,6 +14,7 @@ struct agent {
 
 	int fd; /* starts as -1 */
 	uint8_t *payload;
+	uint8_t features; /* AGENT_HAS_*, once it is connected */
 };
 
 /* Tries for this long, and once at least. Fails with ECONNREFUSED if there is no agent. */

@@ -6,23 +6,27 @@
 
 #include <stdint.h>
 
-#define AGENT_PORT 1023
+#define AGENT_PORT	  1023
+#define AGENT_TUNNEL_PORT 1022 /* a struct agent_tunnel, and then the bytes of a connection */
 
 /* Each side sends STDIN or its answer only in turn, so neither can block the other for good. */
 #define AGENT_MAX_PAYLOAD_BYTES (128 * 1024)
 #define AGENT_CHUNK_BYTES	(64 * 1024)
 
 enum agent_message {
-	AGENT_HELLO = 1, /* first, from the guest */
-	AGENT_WAKE,	 /* to it: a struct agent_wake */
-	AGENT_AWAKE,	 /* from it: a struct agent_awake, of which older agents send one byte */
-	AGENT_RUN,	 /* to it: four bytes of flags, then arguments that each end in a NUL */
-	AGENT_STDIN,	 /* to it: a chunk, or none for the end */
-	AGENT_MORE,	 /* from it: the command has taken that chunk */
-	AGENT_STDOUT,	 /* from it */
-	AGENT_STDERR,	 /* from it */
-	AGENT_EXIT,	 /* last, from it: one byte of status */
+	AGENT_HELLO =
+		1,    /* first, from the guest: a byte of AGENT_HAS_*, or from older agents none */
+	AGENT_WAKE,   /* to it: a struct agent_wake */
+	AGENT_AWAKE,  /* from it: a struct agent_awake, of which older agents send one byte */
+	AGENT_RUN,    /* to it: four bytes of flags, then arguments that each end in a NUL */
+	AGENT_STDIN,  /* to it: a chunk, or none for the end */
+	AGENT_MORE,   /* from it: the command has taken that chunk */
+	AGENT_STDOUT, /* from it */
+	AGENT_STDERR, /* from it */
+	AGENT_EXIT,   /* last, from it: one byte of status */
 };
+
+#define AGENT_HAS_TUNNELS 1
 
 #define AGENT_RUN_SYNC 1 /* write the guest's caches to its disks before AGENT_EXIT */
 
@@ -42,3 +46,9 @@ struct agent_awake {
 	uint8_t done;  /* 0 if it could not do that */
 	uint8_t exact; /* it took the time from the host's clock, and not from the message */
 };
+
+struct agent_tunnel {
+	uint16_t port;	 /* on the guest's loopback */
+	uint16_t wait_s; /* for something to listen there */
+};
+_Static_assert(sizeof(struct agent_tunnel) == 4, "");

@@ -6,6 +6,7 @@
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/devices/virtio/vsock.h"
 #include "vmm/host/report.h"
+#include "vmm/session/agent/protocol.h"
 
 static int attach(struct agent *agent, int fd, struct error *err)
 {
@@ -41,11 +42,17 @@ static int run(struct agent_task *task, struct error *err)
 		if (!result && task->machine->restored)
 			result = agent_wake(&task->agent, err);
 	}
-	if (result && err->code == EPERM && !task->command)
+	if (result && err->code == EPERM && !task->command && !task->need)
 		report_error(err);
-	if (result || !task->command)
-		return result;
-	return agent_run(&task->agent, task->command, task->flags, err);
+	if (result)
+		return -1;
+	if (task->need == AGENT_WITH_TUNNELS && !(task->agent.features & AGENT_HAS_TUNNELS))
+		return fail(
+			err, ENOTSUP,
+			"the guest's agent is too old to carry connections; leave out --publish, or make the guest again with this thaw's make-guest");
+	task->reached = true;
+	machine_notify(task->machine);
+	return task->command ? agent_run(&task->agent, task->command, task->flags, err) : 0;
 }
 
 static void work(void *argument)
@@ -63,7 +70,8 @@ int agent_task_start(struct agent_task *task, struct error *err)
 {
 	struct machine *machine = task->machine;
 
-	if (!task->command && !(machine->restored && virtio_find(machine, &vsock_type, 0)))
+	if (!task->command && !task->need &&
+	    !(machine->restored && virtio_find(machine, &vsock_type, 0)))
 		return 0;
 	task->agent.attach = attach;
 	task->agent.fd = -1;

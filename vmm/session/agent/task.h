@@ -8,10 +8,18 @@
 #include "vmm/machine/machine.h"
 #include "vmm/session/agent/client.h"
 
+/* What a guest must have, whether or not there is a command. */
+enum agent_need {
+	AGENT_OPTIONAL,
+	AGENT_REQUIRED,
+	AGENT_WITH_TUNNELS,
+};
+
 struct agent_task {
 	/* Set by the owner. */
 	struct machine *machine;
 	char *const *command; /* may be NULL */
+	enum agent_need need;
 	uint32_t flags;
 	unsigned int wait_s;
 
@@ -19,13 +27,15 @@ struct agent_task {
 	struct agent agent;
 	int status; /* the command's, or -1 with an error */
 	struct error error;
+	atomic_bool
+		reached; /* the agent is there, and has woken the guest; the machine is notified */
 	atomic_bool finished;
 
 	struct thread thread;
 };
 
-/* Does nothing unless there is a command, or a restored guest that may have an agent. */
+/* Does nothing unless there is a need, a command, or a restored guest that may have an agent. */
 int agent_task_start(struct agent_task *task, struct error *err);
 
-/* Waits for the thread, and cuts it short if it is still at work. The machine must have ended. */
+/* Waits for the thread, and cuts it short if it is still at work. The machine must be held. */
 void agent_task_stop(struct agent_task *task);

@@ -1,4 +1,4 @@
-/* Where the server keeps its cache. */
+/* A place for a cache that no other program needs to find. */
 #pragma once
 
 #include "restore/share/cache.h"

@@ -1,4 +1,4 @@
-#include "restore/server/cache-file.h"
+#include "restore/share/anonymous.h"
 
 #include <stdlib.h>
 #include <sys/mman.h>

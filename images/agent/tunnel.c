@@ -1,0 +1,128 @@
+/* Joins a connection from the host to a TCP port of the guest's loopback. */
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <sys/socket.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "images/agent/agent.h"
+#include "vmm/session/agent/protocol.h"
+
+#define REDIAL_MS 50
+
+/* One direction. It reads no more until it has written what it has. */
+struct flow {
+	int from, to;
+	bool ended;
+	size_t start, end;
+	char *bytes;
+};
+
+static int try_address(const void *address, socklen_t size_bytes)
+{
+	int fd = socket(((const struct sockaddr *)address)->sa_family, SOCK_STREAM | SOCK_CLOEXEC,
+			0);
+
+	if (fd >= 0 && connect(fd, address, size_bytes)) {
+		close(fd);
+		return -1;
+	}
+	return fd;
+}
+
+static time_t uptime_s(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return now.tv_sec;
+}
+
+/* A server that was told to listen on "localhost" may have taken either address. */
+static int dial(struct agent_tunnel tunnel)
+{
+	struct sockaddr_in four = { .sin_family = AF_INET,
+				    .sin_port = htons(tunnel.port),
+				    .sin_addr.s_addr = htonl(INADDR_LOOPBACK) };
+	struct sockaddr_in6 six = { .sin6_family = AF_INET6,
+				    .sin6_port = htons(tunnel.port),
+				    .sin6_addr = IN6ADDR_LOOPBACK_INIT };
+
+	for (time_t deadline_s = uptime_s() + tunnel.wait_s;; poll(NULL, 0, REDIAL_MS)) {
+		int fd = try_address(&four, sizeof(four));
+
+		if (fd < 0)
+			fd = try_address(&six, sizeof(six));
+		if (fd >= 0 || uptime_s() >= deadline_s)
+			return fd;
+	}
+}
+
+/* Does what it can without waiting. Returns false if its source has failed. */
+static bool advance(struct flow *flow)
+{
+	ssize_t count;
+
+	if (flow->start == flow->end) {
+		count = recv(flow->from, flow->bytes, AGENT_CHUNK_BYTES, MSG_DONTWAIT);
+		if (count < 0)
+			return errno == EAGAIN;
+		flow->start = 0;
+		flow->end = count;
+		flow->ended = !count;
+		if (flow->ended) {
+			shutdown(flow->to, SHUT_WR);
+			return true;
+		}
+	}
+	count = send(flow->to, flow->bytes + flow->start, flow->end - flow->start,
+		     MSG_DONTWAIT | MSG_NOSIGNAL);
+	if (count >= 0)
+		flow->start += count;
+	else if (errno != EAGAIN)
+		flow->ended = true;
+	return true;
+}
+
+static struct pollfd awaited(const struct flow *flow)
+{
+	if (flow->ended)
+		return (struct pollfd){ .fd = -1 };
+	return flow->start == flow->end ? (struct pollfd){ flow->from, POLLIN, 0 } :
+					  (struct pollfd){ flow->to, POLLOUT, 0 };
+}
+
+/* The host takes a close that no shutdown came before for a reset, and passes that on. */
+static void relay(int host, int server)
+{
+	char bytes[2][AGENT_CHUNK_BYTES];
+	struct flow in = { host, server, .bytes = bytes[0] };
+	struct flow out = { server, host, .bytes = bytes[1] };
+
+	while (!in.ended || !out.ended) {
+		struct pollfd polled[] = { awaited(&in), awaited(&out) };
+
+		if (poll(polled, 2, -1) < 0)
+			continue;
+		if ((polled[0].revents && !advance(&in)) || (polled[1].revents && !advance(&out)))
+			return;
+	}
+}
+
+void *tunnel_serve(void *argument)
+{
+	int host = (int)(intptr_t)argument, server = -1;
+	struct agent_tunnel tunnel;
+
+	if (recv(host, &tunnel, sizeof(tunnel), MSG_WAITALL) == sizeof(tunnel))
+		server = dial(tunnel);
+	if (server >= 0) {
+		setsockopt(server, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
+		relay(host, server);
+		close(server);
+	}
+	close(host);
+	return NULL;
+}

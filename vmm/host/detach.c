@@ -1,0 +1,76 @@
+#include "vmm/host/detach.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "vmm/host/report.h"
+
+static int wait_for_start(int fd, pid_t child)
+{
+	int status = 0;
+	char ready;
+
+	if (TEMP_FAILURE_RETRY(read(fd, &ready, 1)) == 1) {
+		printf("%d\n", child);
+		fflush(stdout);
+		return EXIT_SUCCESS;
+	}
+	waitpid(child, &status, 0);
+	if (WIFSIGNALED(status))
+		report("it was ended before it was ready (%s)", strsignal(WTERMSIG(status)));
+	else if (!WEXITSTATUS(status))
+		report("the guest ended before it was ready; leave out --detach to see its console");
+	return WIFEXITED(status) && WEXITSTATUS(status) ? WEXITSTATUS(status) : EXIT_FAILURE;
+}
+
+/* A reader of our output, as in pid=$(thaw ...), waits until nobody has that open. */
+static int leave_streams(struct error *err)
+{
+	int fd = open("/dev/null", O_RDWR | O_CLOEXEC);
+	int result = 0;
+
+	if (fd < 0 || dup2(fd, STDIN_FILENO) < 0 || dup2(fd, STDOUT_FILENO) < 0)
+		result = fail_errno(err, "cannot open /dev/null");
+	close_if_open(fd);
+	return result;
+}
+
+int detach_begin(struct error *err)
+{
+	int pair[2];
+	pid_t child;
+
+	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair))
+		return fail_errno(err, "cannot create a socket");
+	child = fork();
+	if (child > 0) {
+		close(pair[1]);
+		_exit(wait_for_start(pair[0], child));
+	}
+	close(pair[0]);
+	if (child < 0 || setsid() < 0)
+		error_set_errno(err, "cannot start a process");
+	else if (!leave_streams(err))
+		return pair[1];
+	close(pair[1]);
+	return -1;
+}
+
+bool detach_finish(int fd, int log_fd)
+{
+	struct stat status;
+	bool heard;
+
+	if (fstat(STDERR_FILENO, &status) || !S_ISREG(status.st_mode))
+		dup3(log_fd, STDERR_FILENO, 0);
+	heard = send(fd, "", 1, MSG_NOSIGNAL) == 1;
+	close(fd);
+	return heard;
+}

@@ -1,0 +1,100 @@
+/*
+ * A pool is one thread, which accepts connections and hands each to the process of a guest. It
+ * never reads from one, and runs no guest itself. Each of its files calls only those after it:
+ * pool.c sets it up and decides what is next, monitor.c has its control socket, guests.c has its
+ * processes, and requests.c its queue.
+ */
+#pragma once
+
+#include "vmm/pool/worker.h"
+#include "vmm/qmp/server.h"
+
+struct pool_request {
+	int fd;
+	uint16_t guest_port; /* as in struct order */
+	uint64_t arrival_ns;
+	TAILQ_ENTRY(pool_request) link;
+};
+
+enum guest_phase {
+	GUEST_STARTING,
+	GUEST_READY,
+	GUEST_BUSY,
+	GUEST_REWINDING,
+	GUEST_LEAVING, /* its process has yet to be reaped */
+	GUEST_PHASES,
+};
+
+struct guest {
+	struct pool *pool;
+	pid_t pid;
+	enum guest_phase phase;
+	bool killed; /* by us */
+	uint64_t since_ns;
+	uint64_t request_ns; /* when the one that it is busy with arrived */
+	struct watch channel, timer;
+	TAILQ_ENTRY(guest) link;
+};
+
+struct pool_stats {
+	uint64_t served, failed, timed_out, refused; /* requests */
+	uint64_t started, lost;			     /* guests */
+	struct latency waits, requests, rewinds;
+};
+
+struct pool {
+	const struct pool_options *options;
+	struct pool_origin origin;
+	struct loop loop;
+	struct ports ports;
+	struct listener listener;
+	struct qmp_server *server;
+	struct watch signals;
+	int detach_fd;
+
+	TAILQ_HEAD(, pool_request) queue;
+	unsigned int queued;
+	struct watch queue_timer;
+
+	TAILQ_HEAD(, guest) guests; /* the one that changed last is first */
+	unsigned int guest_count, in_phase[GUEST_PHASES];
+	unsigned int failures; /* in a row */
+	uint64_t last_failure_ns;
+	struct watch back_off; /* no guest is started while it is due */
+
+	bool has_worked; /* some guest has been ready */
+	bool told_to_stop;
+	bool stopping; /* it takes no more requests, and finishes those that it has */
+	bool failed;   /* it ends at once, and has said why */
+	struct pool_stats stats;
+};
+
+/* In monitor.c. */
+
+int pool_open_monitor(struct pool *pool, struct error *err);
+
+/* In guests.c. */
+
+/* As fork(), with the new process's end of its channel in *channel_fd. A failure is backed off
+ * from. */
+pid_t pool_fork_guest(struct pool *pool, int *channel_fd);
+
+/* Gives the first request to the guest that was ready last. There must be both. */
+void pool_hand_over(struct pool *pool);
+
+/* Tells every guest that has no request to end. */
+void pool_dismiss_idle(struct pool *pool);
+void pool_reap(struct pool *pool);
+
+/* With `kill_them`, it first ends their processes, and waits for those. */
+void pool_free_guests(struct pool *pool, bool kill_them);
+
+/* In requests.c. */
+
+void pool_open_queue(struct pool *pool);
+
+/* Takes over fd, even on failure. */
+int pool_enqueue(struct pool *pool, int fd, uint16_t guest_port, struct error *err);
+
+/* Closes our end of the first request, and frees it. */
+void pool_dequeue(struct pool *pool);

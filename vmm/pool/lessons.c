@@ -1,0 +1,83 @@
+#include "vmm/pool/lessons.h"
+
+#include "restore/tracking/pagemap.h"
+#include "vmm/machine/prefault.h"
+
+static size_t shared_bytes(const struct lessons *lessons)
+{
+	return 2 * window_count(lessons->page_count) * sizeof(uint64_t);
+}
+
+int lessons_init(struct lessons *lessons, uint64_t page_count, struct error *err)
+{
+	uint64_t windows = window_count(page_count);
+	_Atomic uint64_t *masks;
+
+	lessons->page_count = page_count;
+	masks = shared_allocate(shared_bytes(lessons), err);
+	if (!masks)
+		return -1;
+	lessons->touched = (struct page_set){ masks, windows };
+	lessons->written = (struct page_set){ masks + windows, windows };
+	return 0;
+}
+
+void lessons_free(struct lessons *lessons)
+{
+	sparse_free(lessons->touched.masks, shared_bytes(lessons));
+}
+
+uint64_t lessons_count_pages(const struct lessons *lessons)
+{
+	uint64_t count = 0;
+
+	for (uint64_t window = 0; window < lessons->touched.window_count; window++)
+		count += mask_count(page_set_get(&lessons->touched, window));
+	return count;
+}
+
+/* What is mapped adds up, to a limit. What is kept is bounded, so it replaces what was. */
+int lessons_learn(struct lessons *lessons, const struct ram *ram, struct error *err)
+{
+	const struct page_set *kept = rewinder_kept(ram->rewinder);
+	uint64_t count = lessons_count_pages(lessons);
+	struct page_set mapped;
+	int result = page_set_init(&mapped, lessons->page_count, err);
+
+	if (!result)
+		result = pagemap_find_mapped(&ram->memory, &mapped, err);
+	for (uint64_t window = 0; !result && window < mapped.window_count; window++) {
+		uint64_t written = page_set_get(kept, window);
+
+		if (count < MAX_UNASKED_PAGES)
+			count += mask_count(page_set_add(&lessons->touched, window,
+							 page_set_get(&mapped, window)));
+		page_set_remove(&lessons->written, window, ~written);
+		page_set_add(&lessons->written, window, written);
+	}
+	page_set_free(&mapped);
+	return result;
+}
+
+int lessons_apply(const struct lessons *lessons, struct hot_set *hot, struct error *err)
+{
+	struct buffer batches = { 0 };
+
+	for (uint64_t window = 0; window < lessons->touched.window_count; window++) {
+		uint64_t touched = page_set_get(&lessons->touched, window) &
+				   window_mask(window, 0, lessons->page_count);
+		struct hot_batch batch = { window, touched, touched,
+					   touched & page_set_get(&lessons->written, window) };
+
+		if (touched && buffer_append(&batches, &batch, sizeof(batch), err)) {
+			buffer_free(&batches);
+			return -1;
+		}
+	}
+	if (batches.size_bytes) {
+		hot_set_free(hot);
+		*hot = (struct hot_set){ (struct hot_batch *)batches.data,
+					 batches.size_bytes / sizeof(struct hot_batch) };
+	}
+	return 0;
+}

@@ -1,0 +1,87 @@
+/* The control socket of a pool. docs/qmp.md describes it. */
+#include "vmm/pool/internal.h"
+
+static void query_status(void *context, struct qmp_request *request, json_object *arguments)
+{
+	const struct pool *pool = context;
+	json_object *status = json_object_new_object();
+
+	json_add_text(status, "status", pool->stopping ? "stopping" : "running");
+	json_add_flag(status, "running", !pool->stopping);
+	qmp_return(request, status);
+}
+
+static void add_guests(json_object *guests, const struct pool *pool)
+{
+	static const char *const names[GUEST_PHASES] = { "starting", "ready", "busy", "rewinding",
+							 "leaving" };
+
+	for (size_t phase = 0; phase < GUEST_PHASES; phase++)
+		json_add_count(guests, names[phase], pool->in_phase[phase]);
+	json_add_count(guests, "started", pool->stats.started);
+	json_add_count(guests, "lost", pool->stats.lost);
+}
+
+static void add_requests(json_object *requests, const struct pool *pool)
+{
+	json_add_count(requests, "queued", pool->queued);
+	json_add_count(requests, "served", pool->stats.served);
+	json_add_count(requests, "failed", pool->stats.failed);
+	json_add_count(requests, "timed_out", pool->stats.timed_out);
+	json_add_count(requests, "refused", pool->stats.refused);
+}
+
+static void query_stats(void *context, struct qmp_request *request, json_object *arguments)
+{
+	const struct pool *pool = context;
+	json_object *stats = json_object_new_object();
+
+	add_guests(json_add_object(stats, "guests"), pool);
+	add_requests(json_add_object(stats, "requests"), pool);
+	stats_add_latency(stats, "wait_ms", &pool->stats.waits, NS_PER_MS);
+	stats_add_latency(stats, "request_ms", &pool->stats.requests, NS_PER_MS);
+	stats_add_latency(stats, "rewind_ms", &pool->stats.rewinds, NS_PER_MS);
+	json_add_count(stats, "failures_in_a_row", pool->failures);
+	json_add_count(stats, "learned_pages", lessons_count_pages(&pool->origin.lessons));
+	ports_describe(&pool->ports, stats);
+	qmp_return(request, stats);
+}
+
+static void attach(void *context, struct qmp_request *request, json_object *arguments)
+{
+	int fd = qmp_take_fd(request);
+	struct error err;
+
+	if (fd < 0)
+		qmp_fail(request, "thaw-vsock-attach needs a stream socket, sent with SCM_RIGHTS");
+	else
+		qmp_conclude(request, pool_enqueue(context, fd, 0, &err), &err);
+}
+
+static void quit(void *context, struct qmp_request *request, json_object *arguments)
+{
+	struct pool *pool = context;
+
+	pool->told_to_stop = true;
+	qmp_return(request, NULL);
+}
+
+static const struct qmp_command commands[] = {
+	{ "query-status", .run = query_status },
+	{ "quit", .run = quit },
+	{ "thaw-query-stats", .run = query_stats },
+	{ "thaw-vsock-attach", .run = attach },
+	{ 0 },
+};
+
+int pool_open_monitor(struct pool *pool, struct error *err)
+{
+	const char *path = pool->options->guest.control;
+
+	if (!path)
+		return 0;
+	if (listener_open(&pool->listener, path, SOCKET_PRIVATE, err))
+		return -1;
+	pool->server = qmp_server_create(&pool->loop, pool->listener.fd, commands, pool, err);
+	return pool->server ? 0 : -1;
+}

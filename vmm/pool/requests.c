@@ -1,0 +1,71 @@
+/* The requests that are waiting for a guest, in the order of their arrival. */
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "vmm/pool/internal.h"
+
+static void set_timer(struct pool *pool)
+{
+	const struct pool_request *first = TAILQ_FIRST(&pool->queue);
+
+	pool->queue_timer.due_ns =
+		first ? first->arrival_ns + pool->options->timeout_s * NS_PER_S : 0;
+}
+
+static void on_timer(struct watch *watch)
+{
+	struct pool *pool = container_of(watch, struct pool, queue_timer);
+
+	pool->stats.timed_out++;
+	pool_dequeue(pool);
+}
+
+void pool_open_queue(struct pool *pool)
+{
+	TAILQ_INIT(&pool->queue);
+	pool->queue_timer.ready = on_timer;
+	loop_add(&pool->loop, &pool->queue_timer);
+}
+
+/* Only those count against the limit for which there is no guest, and no room for another. */
+static int check_room(const struct pool *pool, struct error *err)
+{
+	const struct pool_options *options = pool->options;
+
+	if (pool->stopping)
+		return fail(err, ESHUTDOWN, "the pool is stopping, and takes no more requests");
+	if (pool->queued + pool->in_phase[GUEST_BUSY] >= options->max + options->queue)
+		return fail(
+			err, EBUSY,
+			"all %u guests of the pool are busy, and its queue is full; try again, or raise --max or --queue",
+			options->max);
+	return 0;
+}
+
+int pool_enqueue(struct pool *pool, int fd, uint16_t guest_port, struct error *err)
+{
+	struct pool_request *request =
+		check_room(pool, err) ? NULL : allocate(sizeof(*request), err);
+
+	if (!request) {
+		pool->stats.refused++;
+		close(fd);
+		return -1;
+	}
+	*request = (struct pool_request){ fd, guest_port, .arrival_ns = monotonic_ns() };
+	TAILQ_INSERT_TAIL(&pool->queue, request, link);
+	pool->queued++;
+	set_timer(pool);
+	return 0;
+}
+
+void pool_dequeue(struct pool *pool)
+{
+	struct pool_request *first = TAILQ_FIRST(&pool->queue);
+
+	TAILQ_REMOVE(&pool->queue, first, link);
+	pool->queued--;
+	close(first->fd);
+	free(first);
+	set_timer(pool);
+}
