@@ -203,11 +203,11 @@ def test_an_ordinary_snapshot_becomes_a_domain_whatever_its_name(session):
     ],
 )
 def test_what_thaw_cannot_do_is_refused_by_name(session, old, new, words):
-    define(
-        session, "odd", "--disk", make_disk(session, "e"), edit=lambda xml: xml.replace(old, new)
-    )
-    complaint = session.virsh("start", "odd", status=1)
-    session.virsh("undefine", "odd")
+    disk = ["--disk", make_disk(session, "e")]
+    complaint = define(session, "odd", *disk, edit=lambda xml: xml.replace(old, new), status=None)
+    if "error" not in complaint:  # a newer libvirt refuses some of these by itself
+        complaint = session.virsh("start", "odd", status=1)
+        session.virsh("undefine", "odd")
     assert words in complaint
 
 
