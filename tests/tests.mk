@@ -9,8 +9,8 @@ LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES) build/pycache/primed
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-linux test-container test-functions test-tiny test-manual test-interop test-changes test-migration \
-	test-old-kernel test-threads test-damage test-unit test-fuzz
+SUITES := test-libvirt test-linux test-container test-functions test-services test-tiny test-manual test-interop test-changes test-migration \
+	test-old-kernel test-threads test-damage test-rewind test-unit test-fuzz
 
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -20,7 +20,7 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test test-hosts test-intel test-debian-13 test-urls test-firecracker check check-unit check-files soak soak-pager soak-linux bench lint lint-includes \
+.PHONY: test test-hosts test-intel test-debian-13 test-urls test-firecracker check check-unit check-files soak soak-pager soak-rewind soak-linux bench lint lint-includes \
 	lint-format lint-scripts lint-python $(SUITES)
 
 test: ## set up, then run the suites of docs/development.md
@@ -38,7 +38,7 @@ check: ## set up, then run the quick tests that need no VM, for use while editin
 	@$(call set_up,build test,--output-sync=target --keep-going check-unit check-files lint-includes)
 
 soak: ## set up, then restore over 1,000 times, and repeat the tests that could stall
-	@$(call set_up,build images lab test,soak-pager)
+	@$(call set_up,build images lab test,soak-pager soak-rewind)
 	@$(call set_up,build images lab test,soak-linux)
 
 bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRACKER=PATH
@@ -122,6 +122,16 @@ test-linux: $(TEST_GUESTS) $(LAB)
 
 test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite libvirt
+
+test-services: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite services
+
+test-rewind: build/soak-rewind build/guests/monitor $(LAB)
+	$(WITH_KVM) build/soak-rewind build/guests/monitor 40
+
+soak-rewind: build/soak-rewind build/guests/monitor $(LAB) $(IMAGES)/lab-6.1/initramfs
+	$(WITH_KVM) build/soak-rewind build/guests/monitor 2000
+	images/lab --linux 6.1 build/soak-rewind build/guests/monitor 2000
 
 test-functions: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite functions

@@ -165,12 +165,16 @@ static int drop(uint8_t *host, uint64_t size_bytes, struct error *err)
 	return madvise(host, size_bytes, MADV_DONTNEED) ? fail_errno(err, "cannot free memory") : 0;
 }
 
-/* In a mapping of a file, write protection outlasts its page and is in the way of a zero page. */
+/*
+ * In a mapping of a file, write protection outlasts its page and is in the way of a zero page. On a
+ * poisoned page it even outlasts the userfaultfd that set it.
+ */
 static int unprotect(struct lazy_memory *memory, const struct extent *extent, uint8_t *host,
 		     uint64_t size_bytes, struct error *err)
 {
-	bool protects =
-		extent->kind == EXTENT_GUARDED ? memory->uffd.protects : memory->sees_all_writes;
+	bool protects = extent->kind == EXTENT_GUARDED ?
+				memory->uffd.features & UFFD_FEATURE_PAGEFAULT_FLAG_WP :
+				memory->sees_all_writes;
 
 	return protects ? uffd_protect(&memory->uffd, host, size_bytes, false, err) : 0;
 }

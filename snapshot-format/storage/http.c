@@ -234,7 +234,7 @@ static int configure(struct attempt *attempt, const char *url, struct error *err
 					  variable("SSL_CERT_FILE")			 ?:
 					  variable("CURL_CA_BUNDLE");
 	const struct range_request *request = attempt->request;
-	char range[48];
+	char range[48], login[URL_BYTES];
 
 	if (request->offset == FROM_THE_END)
 		sprintf(range, "-%" PRIu64, request->size_bytes);
@@ -251,6 +251,9 @@ static int configure(struct attempt *attempt, const char *url, struct error *err
 	/* Or else the system's authorities would count too. NULL may mean the default. */
 	if (authorities)
 		set(attempt, CAPATH, "/dev/null");
+	/* Left in the URL, libcurl 8.14 would drop it at a redirect, even within the server. */
+	if (url_login(url, login))
+		set(attempt, USERPWD, login);
 	set(attempt, FOLLOWLOCATION, (long)!attempt->http->s3);
 	set(attempt, MAXREDIRS, MAX_REDIRECTS);
 	/* Only where it matters, since libcurl 8.14 does not sign such a request. */

@@ -115,18 +115,38 @@ int url_join(const char *location, const char *path, char *out, struct error *er
 	return finish(&text, err);
 }
 
-void url_file_name(const char *location, char *out)
+/* Leaves an escape as it is if it is of a control character, or of one in `kept`. */
+static void unescape(const char *start, const char *end, const char *kept, char *out)
 {
-	for (const char *c = strrchr(location, '/') + 1; *c; c++) {
-		bool escape = !url_is_s3(location) && *c == '%' && isxdigit((unsigned char)c[1]) &&
+	for (const char *c = start; c < end; c++) {
+		bool escape = *c == '%' && isxdigit((unsigned char)c[1]) &&
 			      isxdigit((unsigned char)c[2]);
 		int byte = escape ? (int)strtoul((char[]){ c[1], c[2], 0 }, NULL, 16) : 0;
 
-		escape = escape && byte != '/' && !iscntrl(byte);
+		escape = escape && !iscntrl(byte) && !strchr(kept, byte);
 		*out++ = (char)(escape ? byte : *c);
 		c += escape ? 2 : 0;
 	}
 	*out = '\0';
+}
+
+void url_file_name(const char *location, char *out)
+{
+	const char *name = strrchr(location, '/') + 1;
+
+	if (url_is_s3(location))
+		stpcpy(out, name);
+	else
+		unescape(name, name + strlen(name), "/", out);
+}
+
+bool url_login(const char *url, char *out)
+{
+	const char *host = find_host(url), *at = memrchr(host, '@', strcspn(host, "/?#"));
+
+	if (at)
+		unescape(host, at, "", out);
+	return at;
 }
 
 const char *s3_region(void)

@@ -11,6 +11,9 @@ bool url_is_s3(const char *location);
 /* Without any password or query, so that it may be shown and stored. */
 void url_name(const char *location, char *out);
 
+/* Gives USER:PASSWORD, unescaped. Returns false if the URL has none. */
+bool url_login(const char *url, char *out);
+
 /* The location of a relative path, from the folder of another. It is on the same host. */
 int url_join(const char *location, const char *path, char *out, struct error *err);
 

@@ -1,5 +1,5 @@
 /*
- * Usage: rewind GUEST ROUNDS [SEED]
+ * Usage: rewind GUEST ROUNDS [SEED [TEST]]
  *
  * For each kind of memory, and for that many rounds: has the tiny guest and its devices do random
  * work, rewinds it, and compares all its RAM and all its state with those of a fresh restore.
@@ -326,9 +326,9 @@ static void test_variant(void **state)
 	make_snapshot(variant);
 	if (variant->strategy.finds_cache)
 		fill_cache();
-	take_reference(fresh, variant);
 	open_session(&session, variant);
 	ok(session_restore(&session, "a.thaw", variant->strategy, &test_err));
+	take_reference(fresh, variant); /* second, since it completes any cache */
 	work.machine = session.machine;
 	run_rounds(&session, fresh, &work);
 	session_close(&session);
@@ -361,10 +361,11 @@ int main(int argc, char **argv)
 
 	if (argc < 3 || !realpath(argv[1], guest) || !parse_number(argv[2], &rounds) ||
 	    (argc > 3 && !parse_number(argv[3], &seed))) {
-		fputs("Usage: rewind GUEST ROUNDS [SEED]\n", stderr);
+		fputs("Usage: rewind GUEST ROUNDS [SEED [TEST]]\n", stderr);
 		return EXIT_FAILURE;
 	}
 	must(mkdtemp(folder) && !setenv("THAW_SHARE_DIR", folder, true));
+	cmocka_set_test_filter(argc > 4 ? argv[4] : "*");
 	failures = cmocka_run_group_tests(tests, enter_scratch, leave_scratch);
 	share_remove_folder();
 	return failures;

@@ -70,3 +70,17 @@ def guest(tmp_path_factory):
     thaw(*boot_arguments(), "--disk", f"{disk},cow", "--snapshot", path, "--", "true")
     thaw("pack", path, "-o", path, "--compress", "lz4")
     return path
+
+
+@pytest.fixture(scope="session")
+def servers(guest):
+    """That guest, with a shell on TCP port 23, an echo on 7, and /tmp on HTTP's port."""
+    path = guest.with_name("servers.thaw")
+    script = """
+        nc -ll -p 23 -e sh & nc -ll -p 7 -e cat &
+        cd /tmp; echo hello >index.html; httpd
+        until [ $(netstat -ltn | grep -c LISTEN) = 3 ]; do usleep 10000; done
+        until dmesg -c | grep -q 'virtual machine fork'; do usleep 10000; done
+    """
+    thaw("restore", guest, "--snapshot", path, "--", "sh", "-c", script)
+    return path

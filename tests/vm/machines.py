@@ -72,6 +72,7 @@ class Machine(Console):
                 bufsize=0,
                 **options,
             )
+        self.ports = {}
         super().__init__(self.process.stdin, self.process.stdout)
         watchdog.save_commands.append(lambda path: [THAW, "snapshot", self.control, "-o", path])
 
@@ -101,6 +102,19 @@ class Machine(Console):
 
     def stats(self):
         return self.qmp().call("thaw-query-stats")
+
+    def connect(self, guest_port):
+        """To a port that it has published."""
+        if not self.ports:
+            self.ports = {port["guest_port"]: port["port"] for port in self.stats()["published"]}
+        return socket.create_connection(("127.0.0.1", self.ports[guest_port]), TIME_LIMIT)
+
+    def resets(self, guest_port):
+        """A reset may come before connect() has returned."""
+        try:
+            return Shell(self.connect(guest_port)).is_reset()
+        except ConnectionResetError:
+            return True
 
     # For guests/monitor.S.
 
@@ -132,6 +146,31 @@ class Machine(Console):
         return (
             thaw("exec", self.control, "--", "sh", "-c", script, **options).stdout.decode().strip()
         )
+
+
+class Shell(Console):
+    """On a TCP connection to the `servers` guest."""
+
+    def __init__(self, connection):
+        self.connection = connection
+        super().__init__(*[connection.makefile("rwb", buffering=0)] * 2)
+
+    def ask(self, command):
+        self.send(f"{command}; echo .\n")
+        return self.expect(r"(.*?)\.\n")[1].decode().strip()
+
+    def close(self):
+        self.keyboard.close()
+        self.connection.close()
+
+    def is_reset(self):
+        try:
+            self.connection.recv(1)
+        except ConnectionResetError:
+            return True
+        finally:
+            self.close()
+        return False
 
 
 def boot_arguments(initrd="probe.cpio", cmdline="", memory="192M"):

@@ -63,13 +63,19 @@ int detach_begin(struct error *err)
 	return -1;
 }
 
-bool detach_finish(int fd, int log_fd)
+void detach_messages(int log_fd)
 {
 	struct stat status;
-	bool heard;
 
 	if (fstat(STDERR_FILENO, &status) || !S_ISREG(status.st_mode))
 		dup3(log_fd, STDERR_FILENO, 0);
+}
+
+bool detach_finish(int fd, int log_fd)
+{
+	bool heard;
+
+	detach_messages(log_fd);
 	heard = send(fd, "", 1, MSG_NOSIGNAL) == 1;
 	close(fd);
 	return heard;

@@ -12,8 +12,11 @@
  */
 int detach_begin(struct error *err);
 
+/* Unless standard error is a file, has it go to log_fd from now on. */
+void detach_messages(int log_fd);
+
 /*
- * Has the old process print our id and exit with 0, and closes fd. Returns false if it has been
- * ended meanwhile. Unless standard error is a file, messages go to log_fd from now on.
+ * Does that, has the old process print our id and exit with 0, and closes fd. Returns false if that
+ * process has been ended meanwhile.
  */
 bool detach_finish(int fd, int log_fd);

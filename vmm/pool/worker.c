@@ -6,6 +6,7 @@
 #include <sys/socket.h>
 
 #include "vmm/devices/virtio/vsock.h"
+#include "vmm/host/detach.h"
 #include "vmm/machine/prefault.h"
 #include "vmm/pool/channel.h"
 
@@ -86,6 +87,8 @@ static void on_change(struct session *session)
 	if (session->machine->ending)
 		return;
 	if (worker->phase == WORKER_WAKING && service_is_ready(session)) {
+		if (worker->options->guest.detach && !worker->served)
+			detach_messages(session->console.fd);
 		worker->phase = WORKER_READY;
 		worker->settle_timer.due_ns = monotonic_ns() + SETTLE_NS;
 		tell(worker, NEWS_READY);

@@ -297,6 +297,10 @@ get_char:
 	test	$1, %al
 	jnz	2f
 	loop	1b
+	mov	$MSR_APIC_TIMER, %ecx		/* with --cpu it has no deadline timer to wake it */
+	rdmsr
+	test	$0x40000, %eax
+	jz	get_char
 	rdtsc
 	add	$NAP_CYCLES, %eax
 	adc	$0, %edx

@@ -9,6 +9,7 @@
  *   probe echo PORT   echoes one vsock connection, and says how it ended
  *   probe call PORT   likewise, but connects to the host
  *   probe shout PORT  sends the host 400,000 zeros
+ *   probe elder PORT  answers on that vsock port of the first process as the agent of 0.1.0 did
  *   probe crowd COUNT makes that many connections to the host's port 7 at once, and sends on each
  *   probe sandbox 0   does with no privilege what a sandbox does: namespaces, an overlay, a root
  *   probe hog 0       takes memory until it is killed
@@ -251,6 +252,38 @@ static int echo(int port)
 	return echo_all(accept(fd, NULL, NULL));
 }
 
+static int take_listener(int port)
+{
+	int first = (int)syscall(SYS_pidfd_open, 1, 0);
+
+	for (int number = 0; number < 16; number++) {
+		int fd = (int)syscall(SYS_pidfd_getfd, first, number, 0);
+		struct sockaddr_vm address = { 0 };
+		socklen_t size_bytes = sizeof(address);
+
+		if (!getsockname(fd, (struct sockaddr *)&address, &size_bytes) &&
+		    address.svm_port == (unsigned int)port)
+			return fd;
+	}
+	errx(1, "nothing listens on %d", port);
+}
+
+/* Its greeting is empty, and its answer to a wake-up is one byte. */
+static int elder(int port)
+{
+	static const uint8_t hello[8] = { 1 }, awake[9] = { 3, [4] = 1, [8] = 1 };
+	int listener = take_listener(port);
+	char wake[48];
+
+	puts("listening");
+	for (int fd; (fd = accept(listener, NULL, NULL)) >= 0; close(fd)) {
+		send(fd, hello, sizeof(hello), MSG_NOSIGNAL);
+		while (recv(fd, wake, sizeof(wake), MSG_WAITALL) == sizeof(wake))
+			send(fd, awake, sizeof(awake), MSG_NOSIGNAL);
+	}
+	return 1;
+}
+
 /* With a buffer that is smaller than the host's. */
 static int connect_to_host(int port)
 {
@@ -387,7 +420,8 @@ int main(int argc, char **argv)
 	} verbs[] = { { "churn", churn },   { "victim", victim },   { "random", first_random },
 		      { "thrash", thrash }, { "echo", echo },	    { "call", call },
 		      { "shout", shout },   { "crowd", crowd },	    { "sandbox", sandbox },
-		      { "hog", hog },	    { "inspect", inspect }, { "hold", hold } };
+		      { "hog", hog },	    { "inspect", inspect }, { "hold", hold },
+		      { "elder", elder } };
 
 	setlinebuf(stdout);
 	for (size_t i = 0; argc == 3 && i < sizeof(verbs) / sizeof(*verbs); i++) {

@@ -199,13 +199,17 @@ int msrs_read_omitted(const struct vcpu *vcpu, struct saved_state *saved, struct
 	return buffer_append(omitted, entries, read_known(vcpu, entries, left), err);
 }
 
-/* One that KVM refuses is one that a guest cannot change either. */
+/* KVM logs even a harmless write to some of them, so only those that have changed are written. */
 void msrs_put_back(const struct vcpu *vcpu, const struct buffer *omitted)
 {
 	const struct kvm_msr_entry *entries = (const void *)omitted->data;
 
-	for (size_t i = 0; i < omitted->size_bytes / sizeof(*entries); i++)
-		msr_write(vcpu, entries[i].index, entries[i].data);
+	for (size_t i = 0; i < omitted->size_bytes / sizeof(*entries); i++) {
+		uint64_t value;
+
+		if (!msr_read(vcpu, entries[i].index, &value) || value != entries[i].data)
+			msr_write(vcpu, entries[i].index, entries[i].data);
+	}
 }
 
 /*

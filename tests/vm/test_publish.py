@@ -1,0 +1,110 @@
+"""--publish and --detach."""
+
+import json
+import os
+import random
+import select
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from harness import MONITOR, TIME_LIMIT, refused, thaw, wait_until
+from machines import MIB, Shell, boot_arguments
+
+pytestmark = pytest.mark.suite("services")
+
+WITHOUT_PRIVILEGES = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
+
+
+def test_clones_are_reached_side_by_side_with_no_privilege(servers, start):
+    ports = ["-p", "0:23", "--publish", "localhost:0:9"]
+    clones = [start("restore", servers, *ports, prefix=WITHOUT_PRIVILEGES) for _ in range(2)]
+    shells = [Shell(clone.connect(23)) for clone in clones]
+    for number, shell in enumerate(shells):
+        shell.ask(f"echo {number} >/tmp/name")
+    assert [clone.run("cat /tmp/name") for clone in clones] == ["0", "1"]
+    assert f"port 23 is on 127.0.0.1:{clones[0].ports[23]}" in clones[0].story()
+    assert clones[0].resets(9)
+    taken = refused("restore", servers, "-p", f"{clones[0].ports[23]}:23")
+    assert f"127.0.0.1:{clones[0].ports[23]} is in use" in taken
+    clones[0].stop()
+    assert shells[0].is_reset() and shells[1].ask("cat /tmp/name") == "1"
+
+
+def test_each_side_may_close_its_half_and_a_slow_one_holds_the_other_back(servers, start):
+    machine = start("restore", servers, "-p", "0:7", "-p", "0:23")
+    noise = random.Random(1).randbytes(MIB)
+    with machine.connect(7) as client, ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: (client.sendall(noise), client.shutdown(socket.SHUT_WR)))
+        assert client.makefile("rb").read() == noise
+
+    shell = Shell(machine.connect(23))
+    shell.ask("true")
+    shell.send("exec sleep 999\n")
+    sent = 0
+    while select.select([], [shell.connection], [], 2)[1]:
+        sent += shell.connection.send(noise)
+        assert sent < 32 * MIB
+    assert machine.stats()["overhead_bytes"] < 8 * MIB
+
+    # Given no input, nc shuts its sending side at once, and goes on reading.
+    machine.run("(nc -l -p 7000 </dev/null >/tmp/heard; touch /tmp/done) &")
+    machine.run("until netstat -ltn | grep -q :7000; do usleep 10000; done")
+    clone = start("restore", machine.save("a"), "-p", "0:7000")
+    with clone.connect(7000) as client:
+        assert client.recv(1) == b""
+        client.sendall(b"still here")
+    assert clone.run("until [ -e /tmp/done ]; do usleep 10000; done; cat /tmp/heard") == "still here"
+
+
+def test_an_older_agent_wakes_its_guest_and_is_named_when_it_cannot_do_more(guest, start):
+    machine = start("restore", guest)
+    machine.send(f"kill -STOP {machine.run('echo $PPID')}; probe elder 1023\n")
+    machine.expect("listening")
+    machine.save("old")
+    assert thaw("restore", "old", "--exit-on", "typed", input=b"typed\n").stderr == b""
+    for command in "restore", "pool":
+        said = thaw(command, "old", "-p", "0:80", status=1).stderr.decode()
+        assert "agent is too old" in said and "make the guest again" in said
+
+
+@pytest.fixture
+def detach():
+    pids = []
+
+    def run(*arguments):
+        done = thaw(*arguments, "--detach", "--control", "vm.sock")
+        pids.append(os.pidfd_open(int(done.stdout)))
+        stats = json.loads(thaw("status", "vm.sock", "--json").stdout)["stats"]
+        return stats, pids[-1]
+
+    yield run
+    for pidfd in pids:
+        with suppress(ProcessLookupError):
+            signal.pidfd_send_signal(pidfd, signal.SIGKILL)
+        os.close(pidfd)
+
+
+def test_a_detached_guest_is_ready_and_a_connection_waits_for_its_first_server(detach):
+    stats, pidfd = detach(*boot_arguments(), "-p", "0:23", "--wait", 3600, "--console", "log")
+    shell = Shell(socket.create_connection(("127.0.0.1", stats["published"][0]["port"]), TIME_LIMIT))
+    thaw("exec", "vm.sock", "--wait", 0, "--", "sh", "-c", "nc -l -p 23 -e sh &")
+    assert shell.ask("echo here; echo there >/dev/console") == "here"
+    wait_until(lambda: "there" in Path("log").read_text())
+    thaw("stop", "vm.sock")
+    assert select.select([pidfd], [], [], TIME_LIMIT)[0]
+
+
+def test_a_detached_pool_has_its_guests_ready(detach, servers):
+    assert detach("pool", servers, "--size", 1)[0]["guests"]["ready"] == 1
+    thaw("stop", "vm.sock")
+    assert not Path("vm.sock").exists()
+
+
+def test_detach_fails_with_the_reason():
+    assert "missing" in refused("restore", "missing", "--detach")
+    said = thaw("run", "--kernel", MONITOR, "--detach", "--wait", 0, status=1)
+    assert b"no agent is listening" in said.stderr and not said.stdout
