@@ -183,6 +183,7 @@ static void take_reference(struct reference *fresh, const struct variant *varian
 {
 	open_session(&fresh->session, variant);
 	ok(session_restore(&fresh->session, "a.thaw", variant->strategy, &test_err));
+	ok(session_prepare_rewind(&fresh->session, &test_err)); /* so that both map zeros alike */
 	take_state(fresh->session.machine, &fresh->state);
 	for (uint64_t page = 0; page < RAM_PAGES; page++)
 		assert_int_equal(is_readable(&fresh->session.ram, page),

@@ -104,9 +104,10 @@ static void order(struct work *work, char letter, uint64_t first, uint64_t secon
 	type(work, line, letter == 'c' || letter == 'z' ? 1 : ANSWER_BYTES);
 }
 
+/* On one CPU, each look takes the guest out of its run. */
 static void await(struct work *work)
 {
-	wait_until(printed_bytes(work) >= work->awaited_bytes);
+	wait_until(printed_bytes(work) >= work->awaited_bytes || usleep(2000));
 }
 
 /* Returns whether the last answer started with a mark, which is one more byte. */
