@@ -46,6 +46,7 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 		$(GUEST_IMAGES) $(IMAGES)/redis.cpio $(IMAGES)/nginx)
 	@images/lab --memory 10G --if-needed unshare --map-root-user --net $(PYTHON) -B tests/bench/vms.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py
+	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/pools.py
 	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm
 	@$(if $(FIRECRACKER),$(WITH_FIRECRACKER) $(PYTHON) -B tests/bench/beside_firecracker.py)
@@ -146,11 +147,12 @@ test-urls: build/client $(TEST_GUESTS) $(LAB)
 	$(WITH_UFFD) env $(PYTEST) tests/interop/test_remote.py
 	$(WITH_KVM) $(PYTEST) tests/vm/test_remote_restore.py --suite urls
 
-test-old-kernel: build/thaw $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
+test-old-kernel: build/thaw build/soak-rewind $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \
+		build/soak-rewind build/guests/monitor 12; \
 		$(PYTEST) tests/vm tests/interop/test_serve.py --suite old-kernel'
 
-test-intel: build/thaw $(IMAGES)/vmlinux $(IMAGES)/probe.cpio $(IMAGES)/lab-intel/initramfs
+test-intel: build/thaw build/soak-rewind build/guests/monitor $(IMAGES)/vmlinux $(IMAGES)/probe.cpio $(IMAGES)/lab-intel/initramfs
 	$(PYTEST) tests/intel --suite intel
 
 test-debian-13:

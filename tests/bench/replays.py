@@ -10,7 +10,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any, Iterator, Optional
 
-from guest import BUILD, CHAIN, FLAT, PYTHON, REDIS, RESULTS, Guest, show, show_ratio, thaw
+from guest import BUILD, CHAIN, FLAT, LARGE, PYTHON, REDIS, RESULTS, SMALL, Guest
+from guest import show, show_ratio, thaw
 
 MIB = 2**20
 WRITE_ROUNDS = 5
@@ -128,6 +129,21 @@ def measure_restores(guest: Guest) -> None:
     )
 
 
+def measure_standbys(guest: Guest) -> None:
+    results = bench(guest, "mmap,standby,rewind", "--runs", 21)
+    for ours in "standby", "rewind":
+        compare(f"{guest.name}, warm", results, ours, "mmap")
+    show(f"{guest.name}, warm: the rewind alone", f"{results['rewind']['p50']['rewind_ms']:.2f} ms")
+
+
+def measure_rewind_scaling() -> None:
+    times: list[list[float]] = [[], []]
+    for _ in range(5):
+        for guest, samples in zip((LARGE, SMALL), times):
+            samples.append(bench(guest, "rewind", "--runs", 9)["rewind"]["p50"]["rewind_ms"] * 1000)
+    show_ratio("a rewind of 16 GiB against 256 MiB", median(times[0]), median(times[1]), "us")
+
+
 def cost_of(*command: object) -> tuple[float, float]:
     """Returns milliseconds, and the peak MiB."""
     report = RESULTS / "peak"
@@ -183,7 +199,9 @@ def main() -> None:
         )
     for guest in PYTHON, REDIS:
         measure_restores(guest)
+        measure_standbys(guest)
         measure_writing(guest)
+    measure_rewind_scaling()
     measure_chain()
     print(f"The plots are in {RESULTS}.")
 

@@ -1,14 +1,16 @@
 """Linux guests on Intel's VT-x. The lab is slow to start, so all steps for one CPU run at once."""
 
+import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 from dataclasses import dataclass
 
 import pytest
 
-from harness import TIME_LIMIT, TOP, inspect
+from harness import MONITOR, TIME_LIMIT, TOP, inspect
 from machines import QUICK_BOOT
 from second_reader import Snapshot
 
@@ -50,6 +52,7 @@ TOUCH = command(
     "sort /tmp/ends; grep -e Corrupted /proc/meminfo; grep -m 1 '^model\\s*:' /proc/cpuinfo",
 )
 
+POOLED = command("ls /tmp/used; touch /tmp/used; md5sum /tmp/data", RELEASE)
 SKYLAKE = {
     "boot": f"{boot('--cpus 2')} --snapshot 0.thaw {fill(512)}",
     "private": f"thaw restore 0.thaw --diff --snapshot 1.thaw {command(*LOOK)}",
@@ -57,6 +60,11 @@ SKYLAKE = {
     "fill": "thaw cache --fill 2.thaw",
     "writer": f"thaw restore 2.thaw {command('echo spoilt | dd of=/tmp/data conv=notrunc')}",
     "filled": f"thaw restore 2.thaw --stats filled.json {command(*LOOK, RELEASE)}",
+    "pool": "thaw pool 2.thaw --max 1 --timeout 3600 --control /tmp/pool --detach",
+    "first": f"thaw exec /tmp/pool {POOLED}",
+    "second": f"thaw exec /tmp/pool {POOLED}",
+    "stop": "thaw stop /tmp/pool",
+    "rewinds": "./ld-linux-x86-64.so.2 --library-path . ./soak-rewind monitor 10",
     "victims": f"thaw restore 2.thaw --diff --snapshot victims.thaw {VICTIMS}",
     "mark": f"thaw pack victims.thaw -o bad.thaw --compress none {MARKS}",
     "touch": f"thaw restore bad.thaw {TOUCH}",
@@ -109,6 +117,10 @@ def files(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def skylake(files):
+    program = TOP / "build/soak-rewind"
+    libraries = re.findall(r"/\S+", subprocess.check_output(["ldd", program], text=True))
+    for path in program, MONITOR, *libraries:
+        shutil.copy(path, files)
     return run_steps(files, "skylake", SKYLAKE)
 
 
@@ -137,6 +149,17 @@ def test_memory_and_avx512_registers_survive_three_generations_of_diffs(skylake,
 def test_a_clone_of_a_filled_cache_does_not_see_what_another_wrote(skylake, files):
     assert skylake["writer"].status == 0 and '"filled"' in (files / "filled.json").read_text()
     assert skylake["filled"].find(CHECKSUM) == skylake["boot"].find(CHECKSUM)
+
+
+def test_a_rewound_guest_has_its_memory_and_its_avx512_registers_as_they_were(skylake):
+    for name in "first", "second":
+        assert skylake[name].find(CHECKSUM) == skylake["boot"].find(CHECKSUM)
+        assert skylake[name].find(r"held (\d+)") == "0"
+        assert skylake[name].find("/tmp/used: (.*)") == "No such file or directory"
+
+
+def test_every_byte_is_as_a_fresh_restore_has_it_after_each_rewind(skylake):
+    assert skylake["rewinds"].find(r"PASSED  \] (\d+)") == "5"
 
 
 def check_clocks(step):

@@ -50,6 +50,14 @@ def test_each_strategy_does_what_its_name_says(replay, share_folder):
     assert os.listdir(share_folder) == ["reserved"]
 
 
+def test_a_rewind_undoes_what_its_replay_really_wrote(replay):
+    """Or else the strategies would give different bytes, which is an error."""
+    printed = thaw(*replay, "--strategies", "mmap,standby,rewind", "--json", "-").stdout
+    p50 = {name: facts["p50"] for name, facts in json.loads(printed)["strategies"].items()}
+    assert p50["standby"]["rewind_ms"] == 0 < p50["rewind"]["rewind_ms"] < p50["rewind"]["total_ms"]
+    assert p50["standby"]["start_pager_ms"] == 0 < p50["rewind"]["private_bytes"]
+
+
 def test_a_filled_cache_takes_no_fault_and_is_removed_afterwards(replay, share_folder):
     names = ["mmap-read", "filled", "filled-control", "shared"]
     results = json.loads(thaw(*replay, "--strategies", ",".join(names), "--json", "-").stdout)

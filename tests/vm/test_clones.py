@@ -182,3 +182,13 @@ def test_bench_runs_whole_guests_in_every_way():
     assert (
         strategies["page"]["p50"]["demand_faults"] > 0 == strategies["mmap"]["p50"]["demand_faults"]
     )
+
+
+def test_bench_times_a_standby_from_its_request_and_a_rewind_with_it():
+    thaw("run", "--kernel", MONITOR, "--memory", "64M", "--snapshot", "a", "--snapshot-on", "\n")
+    requests = ["--request", "r1000000 0 0", "--warm-up", "w1000000 1 0", "--exit-on", "="]
+    options = ["--strategies", "standby,rewind", "--runs", 1, "--json", "-"]
+    results = json.loads(thaw("bench", "a", *requests, *options).stdout)["strategies"]
+    standby, rewind = (facts["p50"] for facts in results.values())
+    assert standby["create_vm_ms"] == standby["rewind_ms"] == 0 < standby["total_ms"]
+    assert 0 < rewind["rewind_ms"] < rewind["total_ms"]

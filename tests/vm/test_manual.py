@@ -20,6 +20,7 @@ ANSWER = r'"\w+": \d+'  # a category of the demo's catalogue, and its sales
 PRINTED = {
     "docs/usage.md": ['"demand_faults"', "DONE"],
     "docs/guests.md": ["hello\n", "Linux thaw"],
+    "docs/pools.md": [ANSWER, '"matches"', '"served"', '"pages_kept"'],
     "docs/devices.md": ["hello\nhello\nhello\n"],
     "docs/changes.md": [ANSWER],
     "docs/migration.md": [ANSWER],

@@ -9,7 +9,7 @@
  *   probe echo PORT   echoes one vsock connection, and says how it ended
  *   probe call PORT   likewise, but connects to the host
  *   probe shout PORT  sends the host 400,000 zeros
- *   probe elder PORT  answers on that vsock port of the first process as the agent of 0.1.0 did
+ *   probe elder PORT  answers on that vsock port of the first process as an older agent does
  *   probe crowd COUNT makes that many connections to the host's port 7 at once, and sends on each
  *   probe sandbox 0   does with no privilege what a sandbox does: namespaces, an overlay, a root
  *   probe hog 0       takes memory until it is killed
