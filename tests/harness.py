@@ -22,6 +22,7 @@ MISHAP = re.compile("Sanitizer|forbidden by the seccomp filter")
 # Sanitizers exit with 1 by default, which would pass for one of thaw's own failures.
 for sanitizer in ("ASAN", "UBSAN", "TSAN"):
     os.environ[f"{sanitizer}_OPTIONS"] = "exitcode=99"
+os.environ["ASAN_OPTIONS"] += ":detect_odr_violation=0"  # a check for C++, and slow to start
 
 
 def wait_until(condition):

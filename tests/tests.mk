@@ -9,9 +9,9 @@ LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES) build/pycache/primed
 
 # The longest come first, so that they share the cores well.
-SUITES := test-libvirt test-linux test-container test-functions test-services test-tiny test-manual test-interop test-changes test-migration \
-	test-old-kernel test-threads test-damage test-rewind test-unit test-fuzz
-
+SUITES := test-tiny test-manual test-functions test-linux test-changes test-container test-migration \
+	test-interop test-services test-threads test-damage test-fuzz test-rewind test-unit
+HOST_SUITES := test-debian-13 test-intel test-libvirt test-old-kernel
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
 WITH_FIRECRACKER = $(WITH_KVM) FIRECRACKER="$$(realpath "$(FIRECRACKER)")"
@@ -20,14 +20,14 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test test-hosts test-intel test-debian-13 test-urls test-firecracker check check-unit check-files soak soak-pager soak-rewind soak-linux bench lint lint-includes \
-	lint-format lint-scripts lint-python $(SUITES)
+.PHONY: test test-hosts test-new-libvirt test-urls test-firecracker check check-unit check-files soak soak-pager soak-rewind soak-linux bench lint lint-includes \
+	lint-format lint-scripts lint-python $(SUITES) $(HOST_SUITES)
 
 test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
-test-hosts: ## set up, then run the tests on Intel, and those of libvirt and URLs on Debian 13
-	@$(call set_up,build images intel test,--output-sync=target --keep-going test-debian-13 test-intel)
+test-hosts: ## set up, then test under libvirt, and on Linux 6.1, Intel and Debian 13
+	@$(call set_up,build images lab intel test,--output-sync=target --keep-going $(HOST_SUITES))
 
 test-firecracker: ## set up, then test `thaw serve` with the program FIRECRACKER=PATH
 	@test -x "$(FIRECRACKER)" || { echo "Name a Firecracker: make $@ FIRECRACKER=PATH" >&2; exit 2; }
@@ -124,6 +124,9 @@ test-linux: $(TEST_GUESTS) $(LAB)
 test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite libvirt
 
+test-new-libvirt: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm/test_libvirt.py --suite new-libvirt
+
 test-services: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite services
 
@@ -157,7 +160,7 @@ test-intel: build/thaw build/soak-rewind build/guests/monitor $(IMAGES)/vmlinux 
 
 test-debian-13:
 	images/debian-13 images/install-packages build images lab test
-	images/debian-13 make -s --keep-going test-libvirt test-urls
+	images/debian-13 make -s --keep-going test-new-libvirt test-urls
 
 # Python compiles its modules far sooner here than in the lab.
 build/pycache/primed: $(wildcard tests/*.py tests/*/*.py)

@@ -16,6 +16,8 @@
 #define ENTRY_PRESENT (UINT64_C(1) << 63)
 #define ENTRY_SWAPPED (UINT64_C(1) << 62)
 #define ENTRY_FILE    (UINT64_C(1) << 61)
+#define ENTRY_ALONE   (UINT64_C(1) << 56) /* it is mapped nowhere else, so it is not the zero page \
+					   */
 
 /* No more than the kernel buffers, so that it never has to go over a part twice. */
 #define SCAN_REGIONS 512
@@ -23,8 +25,8 @@
 int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_count,
 		 enum memory_kind kind, struct error *err)
 {
-	*pagemap =
-		(struct pagemap){ open(PAGEMAP, O_RDONLY | O_CLOEXEC), memory, page_count, kind };
+	*pagemap = (struct pagemap){ open(PAGEMAP, O_RDONLY | O_CLOEXEC), memory, page_count,
+				     .kind = kind };
 	return pagemap->fd < 0 ? fail_errno(err, "cannot open " PAGEMAP ", which saving needs") : 0;
 }
 
@@ -52,6 +54,7 @@ int pagemap_read(const struct pagemap *pagemap, uint64_t window,
 	size_t count = MIN(ARRAY_SIZE(entries), pagemap->page_count - first);
 	uint64_t index = (uintptr_t)pagemap->memory / PAGE_BYTES + first;
 	uint64_t unwanted = pagemap->kind == MEMORY_SHARED ? ENTRY_FILE : 0;
+	uint64_t wanted = pagemap->skips_zero_page ? ENTRY_ALONE : ENTRY_PRESENT;
 	ssize_t size_bytes = count * sizeof(*entries);
 
 	memset(masks, 0, PAGEMAP_BATCH_WINDOWS * sizeof(*masks));
@@ -60,7 +63,7 @@ int pagemap_read(const struct pagemap *pagemap, uint64_t window,
 	if (pread(pagemap->fd, entries, size_bytes, index * sizeof(*entries)) != size_bytes)
 		return fail_errno(err, "cannot read " PAGEMAP);
 	for (size_t i = 0; i < count; i++) {
-		if (entries[i] & (ENTRY_PRESENT | ENTRY_SWAPPED) && !(entries[i] & unwanted))
+		if (entries[i] & (wanted | ENTRY_SWAPPED) && !(entries[i] & unwanted))
 			masks[page_window(i)] |= page_bit(i);
 	}
 	return 0;
@@ -122,6 +125,7 @@ static int find(const struct lazy_memory *memory, enum memory_kind kind, struct 
 	int result =
 		pagemap_open(&pagemap, memory->host, memory->size_bytes / PAGE_BYTES, kind, err);
 
+	pagemap.skips_zero_page = query.unwanted & PAGE_IS_PFNZERO;
 	if (!result && scan(&pagemap, query, set, err))
 		result = query.wanted ? -1 : read_all(&pagemap, set, err);
 	pagemap_close(&pagemap);

@@ -15,6 +15,7 @@ struct pagemap {
 	const uint8_t *memory;
 	uint64_t page_count;
 	enum memory_kind kind;
+	bool skips_zero_page; /* only for memory whose pages the kernel may not merge */
 };
 
 int pagemap_open(struct pagemap *pagemap, const uint8_t *memory, uint64_t page_count,

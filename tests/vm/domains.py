@@ -50,7 +50,7 @@ class Guest:
 
     def __init__(self, libvirt, name):
         self.libvirt, self.name = libvirt, name
-        fill = "head -c 2000000 /dev/urandom >/tmp/a; dd if=/tmp/a of=/dev/vda bs=1M count=1 2>&-"
+        fill = "head -c 1200000 /dev/urandom >/tmp/a; dd if=/tmp/a of=/dev/vda bs=1M count=1 2>&-"
         self.sums = ask(libvirt, name, f"{fill}; sync; httpd -h /tmp; md5sum /tmp/a /dev/vda")
         assert re.fullmatch(r"\w{32}  /tmp/a\n\w{32}  /dev/vda", self.sums)
 

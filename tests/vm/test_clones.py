@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import IMAGES, MONITOR, inspect, ready_for, refused, thaw, wait_until
-from machines import MIB, QUICK_BOOT, boot_arguments
+from harness import MONITOR, inspect, ready_for, refused, thaw, wait_until
+from machines import MIB, boot_arguments
 
 pytestmark = pytest.mark.suite("tiny")
 
@@ -98,7 +98,8 @@ def test_a_linux_clone_that_is_killed_while_kvm_waits_for_a_page_spoils_nothing(
     """A fault goes to a worker of KVM's only if the guest takes interrupts, as Linux does."""
     machine = start(*boot_arguments())
     # More than all that reading ahead can have fetched by the time that the server stalls.
-    digest = machine.shell("head -c 40000000 /dev/urandom >/tmp/a; md5sum /tmp/a")
+    machine.shell("cd /tmp; head -c 1000000 /dev/urandom >b; cat $(yes b | head -40) >a")
+    digest = machine.shell("md5sum /tmp/a")
     machine.save(proxy.root / "a").chmod(0o644)
     machine.stop()
     restore = ["restore", f"{proxy.url}/a", "--share"]
@@ -131,23 +132,9 @@ def test_kvm_maps_the_hot_set_before_the_guest_touches_it(saved, start):
 
 
 @pytest.mark.parametrize("way", ["--share", "filled"])
-def test_linux_runs_as_several_clones_at_once(start, way):
-    thaw(
-        "run",
-        "--kernel",
-        IMAGES / "vmlinux",
-        "--initrd",
-        IMAGES / "probe.cpio",
-        "--memory",
-        "128M",
-        "--cmdline",
-        QUICK_BOOT,
-        "--snapshot",
-        "a",
-        "--snapshot-on",
-        "/ # ",
-    )
-    clones = [start("restore", "a", *ready_for(way, "a")) for _ in range(3)]
+@pytest.mark.suite("functions")
+def test_linux_runs_as_several_clones_at_once(guest, start, way):
+    clones = [start("restore", guest, *ready_for(way, guest)) for _ in range(3)]
     for number, clone in enumerate(clones):
         clone.shell(f"echo {number} >/tmp/mine")
     assert [clone.shell("cat /tmp/mine") for clone in clones] == ["0", "1", "2"]

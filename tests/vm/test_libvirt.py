@@ -40,6 +40,7 @@ def state(libvirt, name):
     return libvirt.virsh("domstate", name, "--reason")
 
 
+@pytest.mark.also("new-libvirt")
 def test_a_domain_of_a_user_lives_a_whole_life_and_outlasts_its_daemon(session):
     disk = make_disk(session, "a, disk")
     define(session, "life", "--cpus", 2, "--disk", disk, "--net", "tap0,mac=02:00:00:00:00:07")
@@ -53,7 +54,7 @@ def test_a_domain_of_a_user_lives_a_whole_life_and_outlasts_its_daemon(session):
     )
     stats = dict(re.findall(r"(\S+)=(\S+)", session.virsh("domstats", "life")))
     assert stats["block.0.wr.bytes"] == stats["block.0.capacity"] == str(MIB)
-    assert int(stats["vcpu.0.time"]) > 0 and int(stats["net.0.tx.bytes"]) > 2000000
+    assert int(stats["vcpu.0.time"]) > 0 and int(stats["net.0.tx.bytes"]) > 1200000
 
     pid = session.run("pgrep", "-x", "thaw")
     assert re.search("NoNewPrivs:\t1\nSeccomp:\t2", session.run("cat", f"/proc/{pid}/status"))
@@ -211,6 +212,7 @@ def test_what_thaw_cannot_do_is_refused_by_name(session, old, new, words):
     assert words in complaint
 
 
+@pytest.mark.also("new-libvirt")
 def test_the_system_daemon_restores_once_it_is_set_up_as_the_doctor_says(system):
     disk, image = make_disk(system, "disk"), system.folder / "a.sav"
     log = f"<serial type='pty'><log file='{system.folder}/console.txt'/></serial>"

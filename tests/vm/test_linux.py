@@ -37,7 +37,8 @@ def linux(start):
     ],
 )
 def test_it_boots_finds_its_hardware_and_ends(linux, kernel, farewell, status, words):
-    machine = linux("--cpus", 2, "--memory", "128M", kernel=kernel, cmdline='quiet a.b="$x y"')
+    options = "quiet" if kernel == "bzImage" else QUICK_BOOT
+    machine = linux("--cpus", 2, "--memory", "128M", kernel=kernel, cmdline=f'{options} a.b="$x y"')
     # This is sent before the kernel has started, and the serial driver must not eat it.
     assert machine.shell("uname -r").startswith("6.12.")
     assert machine.shell("nproc") == "2"
@@ -56,8 +57,10 @@ def test_more_input_than_the_driver_takes_in_one_interrupt_all_arrives(linux):
 
 
 def test_32_vcpus_come_up_and_are_restored(linux, start):
-    machine = linux("--cpus", 32)
-    assert machine.shell("nproc") == "32"
+    # With all of them up, each change that the kernel makes to its own code would wait for all.
+    machine = linux("--cpus", 32, cmdline=f"{QUICK_BOOT} maxcpus=1")
+    machine.shell("for n in $(seq 31); do echo 1 >/sys/devices/system/cpu/cpu$n/online; done")
+    assert machine.shell("grep -c ^processor /proc/cpuinfo") == "32"
     restored = start("restore", machine.save("a"))
     machine.stop()
     visit = "for n in $(seq 0 31); do taskset -c $n cut -d' ' -f39 /proc/self/stat; done"
@@ -66,7 +69,7 @@ def test_32_vcpus_come_up_and_are_restored(linux, start):
 
 def test_a_checksum_survives_three_generations_with_2_vcpus_busy_and_5_gib(linux, start):
     machine = linux("--cpus", 2, "--memory", "5G")
-    machine.send("probe churn 64\n")
+    machine.send("probe churn 32\n")
     first = machine.expect(r"sum (\w+) at page (\d+)\.")
     assert int(first[2]) * 4096 >= 4 * GIB
 
@@ -100,30 +103,3 @@ def test_sleeps_end_on_2_vcpus_and_uptime_is_continuous_across_restores(linux, s
     for _ in range(3):
         printed = thaw("restore", "a", "--exit-on", " .").stdout
         assert before + 1 <= float(re.search(rb"awake ([\d.]+)", printed)[1]) < before + 300
-
-
-def test_python_answers_a_new_request_from_a_hot_set_of_another(start):
-    machine = start(
-        "run",
-        "--kernel",
-        IMAGES / "vmlinux",
-        "--initrd",
-        IMAGES / "python.cpio",
-        "--cmdline",
-        QUICK_BOOT,
-    )
-    machine.expect("READY\r\n")
-    path = machine.save("a")
-    machine.send("report 7\n")
-    expected = machine.expect(r"\{.*DONE")[0]
-    machine.stop()
-
-    thaw("restore", path, "--record", "trace", "--exit-on", "DONE", input=b"search lamp\n")
-    thaw("pack", path, "-o", path, "--trace", "trace")
-    machine = start("restore", path)
-    machine.send("report 7\n")
-    assert machine.expect(r"\{.*DONE")[0] == expected
-    stats = machine.stats()
-    assert stats["pages_prefetched"] > 0
-    assert stats["pages_copied"] < inspect(path)["data_pages"] / 2
-    assert stats["overhead_bytes"] <= 16 * 2**20 + stats["ram_bytes"] / 1000

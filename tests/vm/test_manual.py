@@ -43,6 +43,17 @@ def test_the_readme_leads_to_an_answer_and_a_hot_set(readme):
     assert inspect(readme / "app.thaw")["hot_pages"]
 
 
+def test_a_new_request_gets_the_same_answer_from_a_small_part_of_that_snapshot(readme, start):
+    path = readme / "app.thaw"
+    machine = start("restore", path)
+    machine.send("report 7\n")
+    assert machine.expect(r"(\{.*\}) DONE")[1].decode() in (readme / "printed").read_text()
+    stats = machine.stats()
+    assert stats["pages_prefetched"] > 0 and stats["cache"] == "none"
+    assert stats["pages_copied"] < inspect(path)["data_pages"] / 2
+    assert stats["overhead_bytes"] <= 16 * 2**20 + stats["ram_bytes"] / 1000
+
+
 def test_every_guide_is_followed():
     assert set(guides()) - set(PRINTED) == {"docs/install.md", "docs/libvirt.md"}
 
