@@ -16,6 +16,7 @@
 struct flow {
 	int from, to;
 	bool ended;
+	bool broken; /* its source was reset, which only a write to that has been told of */
 	size_t start, end;
 	char *bytes;
 };
@@ -61,7 +62,7 @@ static int dial(struct agent_tunnel tunnel)
 }
 
 /* Does what it can without waiting. Returns false if its source has failed. */
-static bool advance(struct flow *flow)
+static bool advance(struct flow *flow, struct flow *reverse)
 {
 	ssize_t count;
 
@@ -69,6 +70,8 @@ static bool advance(struct flow *flow)
 		count = recv(flow->from, flow->bytes, AGENT_CHUNK_BYTES, MSG_DONTWAIT);
 		if (count < 0)
 			return errno == EAGAIN;
+		if (!count && flow->broken)
+			return false;
 		flow->start = 0;
 		flow->end = count;
 		flow->ended = !count;
@@ -79,10 +82,12 @@ static bool advance(struct flow *flow)
 	}
 	count = send(flow->to, flow->bytes + flow->start, flow->end - flow->start,
 		     MSG_DONTWAIT | MSG_NOSIGNAL);
-	if (count >= 0)
+	if (count >= 0) {
 		flow->start += count;
-	else if (errno != EAGAIN)
+	} else if (errno != EAGAIN) {
 		flow->ended = true;
+		reverse->broken = errno == ECONNRESET;
+	}
 	return true;
 }
 
@@ -106,7 +111,8 @@ static void relay(int host, int server)
 
 		if (poll(polled, 2, -1) < 0)
 			continue;
-		if ((polled[0].revents && !advance(&in)) || (polled[1].revents && !advance(&out)))
+		if ((polled[0].revents && !advance(&in, &out)) ||
+		    (polled[1].revents && !advance(&out, &in)))
 			return;
 	}
 }

@@ -276,3 +276,8 @@ int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_
 {
 	return space_forget(&client->space, first_page, end_page, err);
 }
+
+void pager_reserve(struct pager_client *client, bool reserved)
+{
+	space_reserve(&client->space, reserved);
+}

@@ -229,12 +229,10 @@ int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_
 	return 0;
 }
 
-/*
- * The pages are not left for a fault to load. The pager may be just about to note, of its first
- * load of one, that it is in; or it may have finished, and take whatever is missing for zero.
+/* They are not left for a fault to load: a pager that has finished takes what is missing for zero.
  */
-int lazy_memory_revert(struct lazy_memory *memory, uint64_t window, uint64_t mask,
-		       const struct window_pages *pages, struct error *err)
+static int replace(struct lazy_memory *memory, uint64_t window, uint64_t mask,
+		   const struct window_pages *pages, struct error *err)
 {
 	const struct extent *extent =
 		memory->share ? extents_find(&memory->share->extents, window) : NULL;
@@ -251,6 +249,18 @@ int lazy_memory_revert(struct lazy_memory *memory, uint64_t window, uint64_t mas
 	if (extent && extent->kind != EXTENT_GUARDED)
 		return 0;
 	return pager_offer(memory->client, window, mask, extent, pages, err);
+}
+
+/* The pager may still have an old fault for one of the pages, and would answer that with zeros. */
+int lazy_memory_revert(struct lazy_memory *memory, uint64_t window, uint64_t mask,
+		       const struct window_pages *pages, struct error *err)
+{
+	int result;
+
+	pager_reserve(memory->client, true);
+	result = replace(memory, window, mask, pages, err);
+	pager_reserve(memory->client, false);
+	return result;
 }
 
 void lazy_memory_free(struct lazy_memory *memory)

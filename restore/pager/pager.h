@@ -118,6 +118,9 @@ int pager_offer(struct pager_client *client, uint64_t window, uint64_t mask, boo
 int pager_forget(struct pager_client *client, uint64_t first_page, uint64_t end_page,
 		 struct error *err);
 
+/* Leaves it to this thread alone to install pages, for a moment in which it must touch none. */
+void pager_reserve(struct pager_client *client, bool reserved);
+
 /*
  * Has `swap` put another userfaultfd at the same descriptor, with the same memory registered, while
  * nothing is being installed. The client must have events, and none may be pending.

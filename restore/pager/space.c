@@ -32,15 +32,21 @@ static bool has_events(const struct space *space)
 
 static const struct region_map *hold_still(struct space *space)
 {
-	if (has_events(space))
-		pthread_rwlock_rdlock(&space->lock);
+	pthread_rwlock_rdlock(&space->lock);
 	return space_state_map(space->state);
 }
 
 static void let_go(struct space *space)
 {
-	if (has_events(space))
-		pthread_rwlock_unlock(&space->lock);
+	pthread_rwlock_unlock(&space->lock);
+}
+
+void space_reserve(struct space *space, bool reserved)
+{
+	pthread_rwlock_wrlock(&space->lock);
+	space->reserved = reserved;
+	space->reserver = pthread_self();
+	let_go(space);
 }
 
 static int fail_with(int64_t code, const char *what, struct error *err)
@@ -53,6 +59,8 @@ static int fail_with(int64_t code, const char *what, struct error *err)
 static int hold_settled(struct space *space, const struct region_map **map, struct error *err)
 {
 	*map = hold_still(space);
+	if (space->reserved && !pthread_equal(space->reserver, pthread_self()))
+		return fail_with(-EAGAIN, "use memory that is being put back", err);
 	return space_state_has_moves(space->state) ?
 		       fail_with(-EAGAIN, "use memory that is being moved", err) :
 		       0;
@@ -69,6 +77,8 @@ int space_read(struct space *space, struct state_store *store, struct uffd_messa
 		pthread_rwlock_wrlock(&space->lock);
 		/* So that the kernel need not fault the inbox in, and be killed at it. */
 		inbox->event = 0;
+	} else {
+		hold_still(space);
 	}
 	count = uffd_read(&space->uffd, inbox, INBOX_MESSAGES);
 	for (int i = 0; i < count; i++) {
@@ -188,7 +198,7 @@ int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t 
 	const struct region_map *map;
 	int result = hold_settled(space, &map, err);
 
-	mask &= ~page_set_get(&space->loaded, window);
+	mask = result ? 0 : mask & ~page_set_get(&space->loaded, window);
 	mask &= ~mark_bad(space, window, mask & pages->bad);
 	for_each_region_in_window(region, map, window) {
 		for (uint64_t rest = mask & region_mask(region, window); rest && !result;) {

@@ -19,7 +19,9 @@ struct space {
 	struct uffd uffd;
 	struct page_set loaded, bad, removed; /* the client state's */
 	const struct extents *extents; /* NULL unless the memory is a private mapping of caches */
-	pthread_rwlock_t lock;	       /* unused if the userfaultfd has no events */
+	pthread_rwlock_t lock;
+	bool reserved; /* under the lock, for that thread */
+	pthread_t reserver;
 };
 
 void space_init(struct space *space, struct space_state *state, const struct extents *extents);
@@ -72,6 +74,9 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 
 /* Where the kernel maps a cache by itself: makes copies of pages that are about to be written. */
 void space_unshare(struct space *space, uint64_t window, uint64_t mask);
+
+/* While it is reserved, other threads fail with EAGAIN to fill anything. Events are still read. */
+void space_reserve(struct space *space, bool reserved);
 
 /* In a space of our own: makes pages missing, and no longer loaded. */
 int space_forget(struct space *space, uint64_t first_page, uint64_t end_page, struct error *err);

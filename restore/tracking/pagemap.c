@@ -16,8 +16,7 @@
 #define ENTRY_PRESENT (UINT64_C(1) << 63)
 #define ENTRY_SWAPPED (UINT64_C(1) << 62)
 #define ENTRY_FILE    (UINT64_C(1) << 61)
-#define ENTRY_ALONE   (UINT64_C(1) << 56) /* it is mapped nowhere else, so it is not the zero page \
-					   */
+#define ENTRY_ALONE   (UINT64_C(1) << 56) /* mapped only here, which the zero page is not */
 
 /* No more than the kernel buffers, so that it never has to go over a part twice. */
 #define SCAN_REGIONS 512

@@ -103,6 +103,12 @@ void rewinder_destroy(struct rewinder *rewinder)
 	free(rewinder);
 }
 
+void rewinder_set_limit(struct rewinder *rewinder, uint64_t keep_bytes)
+{
+	rewinder->limit_pages = keep_bytes / PAGE_BYTES;
+	rewinder->out_of_room = false;
+}
+
 const struct page_set *rewinder_kept(const struct rewinder *rewinder)
 {
 	return &rewinder->kept;
@@ -183,9 +189,9 @@ static int rewind_window(struct rewinder *rewinder, uint64_t window, uint64_t wr
 		return rewind_huge(rewinder, window, mask, &pages, totals, err);
 	/* A discarded page has no memory to copy to, and may have been a bad one. */
 	keepable = mask & ~page_set_get(&rewinder->removed, window) & ~pages.bad;
-	kept = keepable & was_kept;
+	kept = rewinder->kept_pages > rewinder->limit_pages ? 0 : keepable & was_kept;
 	kept |= admit(rewinder, window, keepable & ~was_kept,
-		      rewinder->limit_pages - rewinder->kept_pages);
+		      rewinder->limit_pages - MIN(rewinder->kept_pages, rewinder->limit_pages));
 	kept &= ~copy_back(rewinder, window, kept, &pages, totals);
 
 	page_set_remove(&rewinder->kept, window, ~kept);

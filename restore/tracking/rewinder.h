@@ -26,5 +26,8 @@ void rewinder_destroy(struct rewinder *rewinder);
 int rewinder_run(struct rewinder *rewinder, struct page_set *written, struct page_set *changed,
 		 struct rewind_totals *totals, struct error *err);
 
+/* Changes keep_bytes, from the next run on. */
+void rewinder_set_limit(struct rewinder *rewinder, uint64_t keep_bytes);
+
 /* The pages that stay mapped for writing. */
 const struct page_set *rewinder_kept(const struct rewinder *rewinder);

@@ -122,6 +122,15 @@ static inline void page_set_add_range(struct page_set *set, uint64_t first_page,
 		page_set_add(set, window, window_mask(window, first_page, end_page));
 }
 
+static inline uint64_t page_set_count(const struct page_set *set)
+{
+	uint64_t count = 0;
+
+	for (uint64_t window = 0; window < set->window_count; window++)
+		count += mask_count(page_set_get(set, window));
+	return count;
+}
+
 /* Empties one set into another of the same size. */
 static inline void page_set_move(struct page_set *to, struct page_set *from)
 {

@@ -119,8 +119,8 @@ int url_join(const char *location, const char *path, char *out, struct error *er
 static void unescape(const char *start, const char *end, const char *kept, char *out)
 {
 	for (const char *c = start; c < end; c++) {
-		bool escape = *c == '%' && isxdigit((unsigned char)c[1]) &&
-			      isxdigit((unsigned char)c[2]);
+		bool escape =
+			*c == '%' && isxdigit((unsigned char)c[1]) && isxdigit((unsigned char)c[2]);
 		int byte = escape ? (int)strtoul((char[]){ c[1], c[2], 0 }, NULL, 16) : 0;
 
 		escape = escape && !iscntrl(byte) && !strchr(kept, byte);

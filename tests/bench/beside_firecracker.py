@@ -109,7 +109,8 @@ def main(folder: Path) -> None:
         for name in times:
             low, high = (bound(sample[which] for sample in samples[name]) for bound in (min, max))
             show(name, f"{times[name]:.0f} ms ({low:.0f} to {high:.0f})")
-        best = min((name for name in times if name.startswith("Firecracker")), key=times.__getitem__)
+        peers = [name for name in times if name.startswith("Firecracker")]
+        best = min(peers, key=times.__getitem__)
         pairs = [
             ("thaw, filled cache", best),
             ("Firecracker, thaw serve", "Firecracker, example handler"),

@@ -72,7 +72,9 @@ class Firecracker:
         source = {"kernel_image_path": kernel, "initrd_path": initramfs}
         self.call("PUT", "/boot-source", **source, boot_args=KERNEL_OPTIONS)
         if balloon:
-            self.call("PUT", "/balloon", amount_mib=0, deflate_on_oom=True, stats_polling_interval_s=1)
+            self.call(
+                "PUT", "/balloon", amount_mib=0, deflate_on_oom=True, stats_polling_interval_s=1
+            )
         self.call("PUT", "/actions", action_type="InstanceStart")
 
     def save(self, state: Path, memory: Path, kind: str = "Full") -> None:

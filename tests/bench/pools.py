@@ -7,6 +7,7 @@ import shutil
 import socket
 import subprocess
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,7 +31,9 @@ from guest import (
 )
 
 GUEST_PORT = 7000
-ROUNDS = 11
+ROUNDS = 12
+IDLE_S = 7
+WORDS = "oak teal vase brass ruby desk".split()
 LOAD_REQUESTS = 28
 
 # No region comes twice in a figure, and the hot set is from a search.
@@ -60,8 +63,8 @@ class Server:
             raise RuntimeError(f"{request}: {answer}")
         return took
 
-    def wait_until_idle(self) -> None:
-        while self.stats()["guests"]["ready"] < len(self.guests()):
+    def wait_until_ready(self) -> None:
+        while not self.stats()["guests"]["ready"]:
             time.sleep(0.2)
         time.sleep(0.3)
 
@@ -85,37 +88,41 @@ def serving(verb: str, snapshot: Path, *options: object) -> Iterator[Server]:
         thaw("stop", control)
 
 
-def measure_latency(snapshot: Path) -> None:
-    options = ["--request", PYTHON.measured_request, "--exit-on", "DONE", "--runs", 5, "--json", "-"]
+def time_strategies(snapshot: Path) -> float:
+    """Returns the time of mmap."""
+    options: list[object] = ["--request", PYTHON.measured_request, "--exit-on", "DONE"]
     options += ["--warm-up", PYTHON.recorded_request, "--strategies", "mmap,filled,standby,rewind"]
-    results = json.loads(thaw("bench", snapshot, *options))["strategies"]
-    totals = {name: values["p50"]["total_ms"] for name, values in results.items()}
+    results = json.loads(thaw("bench", snapshot, "--json", "-", "--runs", 5, *options))
+    totals = {name: values["p50"]["total_ms"] for name, values in results["strategies"].items()}
     for name in "filled", "standby", "rewind":
         show_ratio(f"thaw bench: {name} against mmap", totals[name], totals["mmap"])
+    return float(totals["mmap"])
 
-    times: dict[str, list[float]] = {}
-    with contextlib.ExitStack() as stack:
-        pools = {
-            name: stack.enter_context(serving("pool", snapshot, "--max", 1, *more))
-            for name, more in [
-                ("a pool", []),
-                ("a pool with --keep 32M", ["--keep", "32M"]),
-                ("a pool with --fresh", ["--fresh"]),
-            ]
-        }
-        running = stack.enter_context(serving("restore", snapshot))
-        pools["a pool"].wait_until_idle()
-        show("private memory of a guest that is new", f"{pools['a pool'].private_mib():.1f} MiB")
-        for request in TIMED:
-            for name, pool in pools.items():
-                times.setdefault(name, []).append(pool.ask(request))
-                pool.wait_until_idle()
-            times.setdefault("running", []).append(running.ask(request))
-        floor = median(times["running"])
-        for name, pool in pools.items():
-            show_ratio(f"{name}: its answer against mmap", median(times[name]), totals["mmap"])
-            show_ratio(f"{name}: against a guest that keeps running", median(times[name]), floor)
-            show(f"{name}: private memory of an idle guest", f"{pool.private_mib():.1f} MiB")
+
+def measure_latency(snapshot: Path) -> None:
+    mmap_ms = time_strategies(snapshot)
+    times: dict[str, list[float]] = defaultdict(list)
+    sizes: dict[str, float] = {}
+    with serving("restore", snapshot) as running:
+        for name, options in ("a pool", []), ("--fresh", ["--fresh"]):
+            with serving("pool", snapshot, "--max", 1, *options) as pool:
+                for number, request in enumerate(TIMED):
+                    pool.ask(f"search {WORDS[number % len(WORDS)]}")
+                    pool.wait_until_ready()
+                    case = name
+                    if number % 3 == 2:
+                        case += ", idle"
+                        time.sleep(IDLE_S)
+                    sizes[case] = pool.private_mib()
+                    times[case].append(pool.ask(request))
+                    pool.wait_until_ready()
+                    if not options:
+                        times["running"].append(running.ask(request))
+    floor = median(times.pop("running"))
+    for case, samples in times.items():
+        show_ratio(f"{case}: its answer against mmap", median(samples), mmap_ms)
+        show_ratio(f"{case}: against a guest that keeps running", median(samples), floor)
+        show(f"{case}: private memory of a waiting guest", f"{sizes[case]:.1f} MiB")
 
 
 def measure_rate(snapshot: Path) -> None:

@@ -1,6 +1,5 @@
 """Linux guests on Intel's VT-x. The lab is slow to start, so all steps for one CPU run at once."""
 
-import os
 import re
 import shlex
 import shutil

@@ -154,7 +154,8 @@ def test_a_balloon_inflates_during_the_restore_and_gives_zeros_back(
     wait_until(lambda: guest.call("GET", "/balloon/statistics")["actual_mib"] == 100)
     guest.save("inflated.state", "inflated.mem")
     # What the guest had freed was 60 MiB of this. A server that missed a removal gives it back.
-    before, after = (Path(name).read_bytes().count(b"y\n" * 2048) for name in ("vm.mem", "inflated.mem"))
+    page = b"y\n" * 2048
+    before, after = (Path(name).read_bytes().count(page) for name in ("vm.mem", "inflated.mem"))
     assert after < before / 2
     guest.call("PATCH", "/vm", state="Resumed")
     guest.call("PATCH", "/balloon", amount_mib=0)

@@ -95,6 +95,15 @@ def test_idle_guests_use_no_cpu_and_later_ones_start_with_what_requests_have_nee
     assert written_bytes(second) > before + 3_000_000
 
 
+def test_an_idle_guest_gives_up_most_of_its_kept_pages_and_gets_them_back_for_a_request(pool):
+    pool = pool("--max", 1, "--timeout", 3600)
+    pool.run("head -c 24000000 /dev/zero >/tmp/big")
+    (guest,) = guests(pool)
+    wait_until(lambda: time.sleep(0.2) or written_bytes(guest) < 16 * 2**20)
+    shell = open_shell(pool)
+    assert shell.ask("ls /tmp") == "index.html" and written_bytes(guest) > 24_000_000
+
+
 def test_a_guest_that_panics_or_is_killed_fails_its_own_request_alone(pool):
     pool = pool("--size", 1, "--max", 2)
     bystander = open_shell(pool)

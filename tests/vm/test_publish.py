@@ -57,7 +57,8 @@ def test_each_side_may_close_its_half_and_a_slow_one_holds_the_other_back(server
     with clone.connect(7000) as client:
         assert client.recv(1) == b""
         client.sendall(b"still here")
-    assert clone.run("until [ -e /tmp/done ]; do usleep 10000; done; cat /tmp/heard") == "still here"
+    clone.run("until [ -e /tmp/done ]; do usleep 10000; done")
+    assert clone.run("cat /tmp/heard") == "still here"
 
 
 def test_an_older_agent_wakes_its_guest_and_is_named_when_it_cannot_do_more(guest, start):
@@ -90,7 +91,8 @@ def detach():
 
 def test_a_detached_guest_is_ready_and_a_connection_waits_for_its_first_server(detach):
     stats, pidfd = detach(*boot_arguments(), "-p", "0:23", "--wait", 3600, "--console", "log")
-    shell = Shell(socket.create_connection(("127.0.0.1", stats["published"][0]["port"]), TIME_LIMIT))
+    port = stats["published"][0]["port"]
+    shell = Shell(socket.create_connection(("127.0.0.1", port), TIME_LIMIT))
     thaw("exec", "vm.sock", "--wait", 0, "--", "sh", "-c", "nc -l -p 23 -e sh &")
     assert shell.ask("echo here; echo there >/dev/console") == "here"
     wait_until(lambda: "there" in Path("log").read_text())

@@ -53,17 +53,17 @@ def test_huge_pages_go_back(saved, start, huge_pages):
 
 
 def test_the_pages_that_are_kept_are_bounded_and_become_those_that_most_rounds_write(saved, start):
-    machine = start("restore", saved, *ready_for("filled", saved))
-    machine.ask("f", 16 * MIB, 14 * MIB, 1)
+    machine = start("restore", saved, *ready_for("filled", saved), "--keep", "2M")
+    machine.ask("f", 16 * MIB, 4 * MIB, 1)
     first = rewind(machine)
-    assert first["pages_kept"] == 12 * MIB // PAGE and first["pages_dropped"] >= 2 * MIB // PAGE
+    assert first["pages_kept"] == 2 * MIB // PAGE and first["pages_dropped"] >= 2 * MIB // PAGE
     client = machine.qmp()
     for _ in range(12):
         machine.ask("f", START, 16 * PAGE, 2)
         last = client.call("thaw-rewind")
     assert last["pages_dropped"] == 0 and 16 <= last["pages_copied"] <= last["pages_kept"] < 32
     assert machine.stats()["guest_resident_bytes"] < MIB
-    assert machine.ask("s", 16 * MIB, 17 * MIB) == 7
+    assert (machine.ask("s", 16 * MIB, 4 * MIB), machine.ask("s", START, MIB)) == (0, 7)
 
 
 @pytest.mark.also("threads")

@@ -44,6 +44,16 @@ int cli_parse_ports(const struct command *command, const struct text_list *texts
 	return CLI_GO_ON;
 }
 
+static int parse_keep(const struct command *command, const char *text, uint64_t *keep_bytes)
+{
+	*keep_bytes = DEFAULT_KEEP_BYTES;
+	if (text && (!parse_size(text, keep_bytes) || *keep_bytes > MAX_RAM_BYTES ||
+		     (*keep_bytes && *keep_bytes < PAGE_BYTES)))
+		return cli_usage_error(
+			command, "--keep takes a size with a unit, such as 32M, not '%s'", text);
+	return CLI_GO_ON;
+}
+
 static int check_service(const struct command *command, struct session_arguments *given)
 {
 	struct session_options *options = &given->options;
@@ -153,6 +163,7 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 		    CLI_GO_ON ||
 	    check_ending(command, given) != CLI_GO_ON ||
 	    check_service(command, given) != CLI_GO_ON ||
+	    parse_keep(command, given->keep, &options->keep_bytes) != CLI_GO_ON ||
 	    choose_tracking(command, given) != CLI_GO_ON ||
 	    (given->wake_limit && cli_parse_count(command, "wake-limit", given->wake_limit,
 						  MAX_WAIT_S, &options->wake_limit_s) != CLI_GO_ON))

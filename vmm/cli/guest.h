@@ -7,7 +7,7 @@
 struct session_arguments {
 	struct session_options options;
 	struct device_arguments devices;
-	const char *wait, *wake_limit, *tracking;
+	const char *wait, *wake_limit, *tracking, *keep;
 	struct text_list publish;
 	bool restoring;
 };
@@ -39,6 +39,8 @@ struct session_arguments {
 	"  -p, --publish [ADDRESS:]PORT:GUEST_PORT\n"                                                 \
 	"                      carry TCP connections to a port of the guest's loopback; ADDRESS is\n" \
 	"                      127.0.0.1 by default, and PORT 0 picks a free one; may be repeated\n"
+#define HELP_KEEP \
+	"  --keep SIZE         how much of the written memory stays mapped in a rewind (default 64M)\n"
 #define HELP_SERVICE \
 	HELP_PUBLISH \
 	"  -d, --detach        go on in the background once the guest is ready, and print the process id\n"

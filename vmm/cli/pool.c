@@ -19,8 +19,7 @@ static const char help[] =
 	"  --max N             how many there may be in all (default 16, at most 1024)\n"
 	"  --queue N           how many more requests may wait (default 128); the rest are refused\n"
 	"  --timeout SECONDS   how long a request may wait, and then have its guest (default 60)\n"
-	"  --fresh             start a new process for each request, and use no guest twice\n"
-	"  --keep SIZE         how much of the memory that requests write a guest keeps (default 12M)\n"
+	"  --fresh             start a new process for each request, and use no guest twice\n" HELP_KEEP
 	"  --private           do not fill or map the cache of pages that clones share\n"
 	"  --disk IMAGE        where the guest's next disk is now; no guest writes to the image\n"
 	"  --console FILE      add the output of the guests' consoles to FILE\n"
@@ -30,7 +29,7 @@ static const char help[] =
 	"  thaw pool app.thaw --publish 8080:80 --size 4 --max 32\n";
 
 struct numbers {
-	const char *size, *max, *queue, *timeout, *keep;
+	const char *size, *max, *queue, *timeout;
 };
 
 static int parse_sizes(const struct command *command, const struct numbers *given,
@@ -56,18 +55,12 @@ static int parse_sizes(const struct command *command, const struct numbers *give
 static int parse_limits(const struct command *command, const struct numbers *given,
 			struct pool_options *options)
 {
-	uint64_t queue, *keep_bytes = &options->guest.keep_bytes;
+	uint64_t queue;
 
 	if (!parse_number(given->queue ?: "128", &queue) || queue > MAX_QUEUE)
 		return cli_usage_error(command, "--queue takes a number from 0 to %d, not '%s'",
 				       MAX_QUEUE, given->queue);
 	options->queue = queue;
-	*keep_bytes = DEFAULT_KEEP_BYTES;
-	if (given->keep && (!parse_size(given->keep, keep_bytes) || *keep_bytes > MAX_RAM_BYTES ||
-			    (*keep_bytes && *keep_bytes < PAGE_BYTES)))
-		return cli_usage_error(command,
-				       "--keep takes a size with a unit, such as 32M, not '%s'",
-				       given->keep);
 	return cli_parse_count(command, "timeout", given->timeout ?: "60", MAX_TIMEOUT_S,
 			       &options->timeout_s);
 }
@@ -106,7 +99,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "max", .text = &numbers.max },
 		{ "queue", .text = &numbers.queue },
 		{ "timeout", .text = &numbers.timeout },
-		{ "keep", .text = &numbers.keep },
+		{ "keep", .text = &given.keep },
 		{ "fresh", .flag = &options.fresh },
 		{ "private", .flag = &options.private },
 		{ "disk", .list = &given.devices.disks },

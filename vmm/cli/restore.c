@@ -13,7 +13,7 @@ static const char help[] =
 	"  --share             map the cache of pages that clones share, and add to it\n"
 	"  --private           do not map that cache, even if 'thaw cache --fill' has filled it\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
-	"                      this loads one page a fault, and is slow\n"
+	"                      this loads one page a fault, and is slow\n" HELP_KEEP
 	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n" HELP_PARENT
 	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
 	"                      is, and ,changed to accept one that differs from the snapshot's\n"
@@ -40,6 +40,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "private", .flag = &private },
 		{ "huge-pages", .flag = &huge },
 		{ "diff", .flag = &given.options.diff },
+		{ "keep", .text = &given.keep },
 		{ "record", .text = &given.options.record },
 		SERVICE_ARGUMENTS(given),
 		SESSION_ARGUMENTS(given),
@@ -51,7 +52,6 @@ static int run(const struct command *command, int argc, char **argv)
 
 	given.options.chain = cli_parents(&parents);
 	given.options.rewinds = given.options.control;
-	given.options.keep_bytes = DEFAULT_KEEP_BYTES;
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
 	strategy.client.record = given.options.record;
 	strategy.finds_cache = !private && !given.options.record;

@@ -17,11 +17,11 @@ static uint64_t ready_pages(const struct ram *ram, const struct hot_batch *batch
 	       ~page_set_get(&ram->bad, batch->window);
 }
 
-static int map_batch(struct vcpu *vcpu, const struct hot_batch *batch, struct error *err)
+static int map_pages(struct vcpu *vcpu, uint64_t window, uint64_t mask, struct error *err)
 {
-	for_each_run(run, ready_pages(vcpu->machine->ram, batch)) {
+	for_each_run(run, mask) {
 		struct kvm_pre_fault_memory range = {
-			.gpa = ram_offset_to_gpa(batch->window * WINDOW_BYTES +
+			.gpa = ram_offset_to_gpa(window * WINDOW_BYTES +
 						 mask_first(run) * PAGE_BYTES),
 			.size = mask_count(run) * PAGE_BYTES,
 		};
@@ -32,16 +32,39 @@ static int map_batch(struct vcpu *vcpu, const struct hot_batch *batch, struct er
 	return 0;
 }
 
+static int map_batch(struct vcpu *vcpu, const struct hot_batch *batch, struct error *err)
+{
+	return map_pages(vcpu, batch->window, ready_pages(vcpu->machine->ram, batch), err);
+}
+
 /* A page that cannot be mapped now is left for a fault. */
+static void populate(struct ram *ram, uint64_t window, uint64_t mask, int how)
+{
+	for_each_run(run, mask)
+		madvise(ram->memory.host + window * WINDOW_BYTES + mask_first(run) * PAGE_BYTES,
+			mask_count(run) * PAGE_BYTES, how);
+}
+
 void prefault_host(struct ram *ram)
 {
 	pager_wait_for_hot_set(ram->memory.client);
-	for (size_t i = 0; i < ram->hot.batch_count; i++) {
-		uint8_t *host = ram->memory.host + ram->hot.batches[i].window * WINDOW_BYTES;
+	for (size_t i = 0; i < ram->hot.batch_count; i++)
+		populate(ram, ram->hot.batches[i].window, ready_pages(ram, &ram->hot.batches[i]),
+			 MADV_POPULATE_READ);
+}
 
-		for_each_run(run, ready_pages(ram, &ram->hot.batches[i]))
-			madvise(host + mask_first(run) * PAGE_BYTES, mask_count(run) * PAGE_BYTES,
-				MADV_POPULATE_READ);
+void prefault_for_writing(struct vcpu *vcpu, const struct page_set *pages)
+{
+	struct ram *ram = vcpu->machine->ram;
+	bool kvm_can = kvm_capability(vcpu->machine->vm_fd, KVM_CAP_PRE_FAULT_MEMORY);
+	struct error ignored;
+
+	for (uint64_t window = 0; window < pages->window_count; window++) {
+		uint64_t mask = page_set_get(pages, window) & ~page_set_get(&ram->bad, window);
+
+		populate(ram, window, mask, MADV_POPULATE_WRITE);
+		if (kvm_can)
+			map_pages(vcpu, window, mask, &ignored);
 	}
 }
 

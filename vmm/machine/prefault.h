@@ -15,6 +15,9 @@ struct vcpu;
 /* Waits for the hot set, and maps it in this process, which takes no help from KVM. */
 void prefault_host(struct ram *ram);
 
+/* For a vCPU that is parked: gives pages memory of their own, and has KVM map them if it can. */
+void prefault_for_writing(struct vcpu *vcpu, const struct page_set *pages);
+
 /* Before the guest starts: waits for the hot set, and maps all of it. Fails if KVM cannot. */
 int prefault_wait(struct vcpu *vcpu, struct error *err);
 

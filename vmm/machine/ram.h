@@ -82,7 +82,7 @@ static inline void ram_note_write(struct ram *ram, uint64_t offset, uint64_t siz
 }
 
 /* How much of the memory that a guest writes a rewind keeps for it, unless told otherwise. */
-#define DEFAULT_KEEP_BYTES (12 * MIB)
+#define DEFAULT_KEEP_BYTES (64 * MIB)
 
 /* Makes ram->rewinder, unless there is one. The pager must still have its source. */
 int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err);

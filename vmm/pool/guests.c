@@ -1,4 +1,5 @@
 /* The processes of a pool's guests, as the pool sees them. Each phase has a time limit. */
+#include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -7,7 +8,6 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "vmm/pool/channel.h"
 #include "vmm/pool/internal.h"
 
 /* For a guest to get ready. It may have to fetch its pages, and has a limit of its own to wake. */
@@ -43,8 +43,8 @@ static void enter(struct guest *guest, enum guest_phase phase)
 
 static void dismiss(struct guest *guest)
 {
-	shutdown(guest->channel.fd, SHUT_RDWR);
-	guest->channel.events = 0;
+	shutdown(guest->orders_fd, SHUT_RDWR);
+	guest->news.events = 0;
 	enter(guest, GUEST_LEAVING);
 }
 
@@ -65,10 +65,12 @@ static void note_failure(struct pool *pool)
 	pool->back_off.due_ns = now_ns + delay_ms * NS_PER_MS;
 }
 
+/* Guests that fail together count as one failure. It is their replacements that make it a row. */
 static void lose(struct guest *guest)
 {
 	guest->pool->stats.lost++;
-	note_failure(guest->pool);
+	if (guest->start_ns > guest->pool->last_failure_ns)
+		note_failure(guest->pool);
 	dismiss(guest);
 }
 
@@ -77,7 +79,7 @@ static void on_timer(struct watch *watch)
 	struct guest *guest = container_of(watch, struct guest, timer);
 	struct pool *pool = guest->pool;
 
-	/* What came over its channel in the same turn has given it a new limit. */
+	/* News that came in the same turn has given it a new limit. */
 	if (watch->due_ns)
 		return;
 	if (guest->phase == GUEST_READY) {
@@ -123,14 +125,8 @@ static void on_done(struct guest *guest)
 		enter(guest, GUEST_REWINDING);
 }
 
-static void on_channel(struct watch *watch)
+static void take_news(struct guest *guest, enum news news)
 {
-	struct guest *guest = container_of(watch, struct guest, channel);
-	uint8_t news = 0;
-
-	if (guest->phase == GUEST_LEAVING ||
-	    (recv(watch->fd, &news, sizeof(news), 0) < 0 && errno == EAGAIN))
-		return;
 	if (news == NEWS_READY &&
 	    (guest->phase == GUEST_STARTING || guest->phase == GUEST_REWINDING)) {
 		on_ready(guest);
@@ -142,14 +138,25 @@ static void on_channel(struct watch *watch)
 	}
 }
 
-static void add_guest(struct pool *pool, struct guest *guest, pid_t pid, int fd)
+static void on_news(struct watch *watch)
+{
+	struct guest *guest = container_of(watch, struct guest, news);
+	uint8_t news = 0;
+
+	if (guest->phase != GUEST_LEAVING && (read(watch->fd, &news, 1) >= 0 || errno != EAGAIN))
+		take_news(guest, news);
+}
+
+static void add_guest(struct pool *pool, struct guest *guest, pid_t pid, struct pool_channel ours)
 {
 	*guest = (struct guest){ .pool = pool,
 				 .pid = pid,
-				 .channel = { .fd = fd, .events = POLLIN, .ready = on_channel },
+				 .start_ns = monotonic_ns(),
+				 .orders_fd = ours.orders_fd,
+				 .news = { .fd = ours.news_fd, .events = POLLIN, .ready = on_news },
 				 .timer.ready = on_timer };
 	loop_add(&pool->loop, &guest->timer);
-	loop_add(&pool->loop, &guest->channel);
+	loop_add(&pool->loop, &guest->news);
 	TAILQ_INSERT_HEAD(&pool->guests, guest, link);
 	pool->guest_count++;
 	pool->in_phase[guest->phase]++;
@@ -157,30 +164,44 @@ static void add_guest(struct pool *pool, struct guest *guest, pid_t pid, int fd)
 	enter(guest, GUEST_STARTING);
 }
 
-pid_t pool_fork_guest(struct pool *pool, int *channel_fd)
+static void close_channel(struct pool_channel channel)
+{
+	close_if_open(channel.orders_fd);
+	close_if_open(channel.news_fd);
+}
+
+/* Our ends must not block, whatever the worker does. Gives what it has opened, even on failure. */
+static bool open_channel(struct pool_channel *ours, struct pool_channel *theirs)
+{
+	int pair[2] = { -1, -1 }, ends[2] = { -1, -1 };
+	bool open = !socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair) &&
+		    !shutdown(pair[0], SHUT_RD) && !pipe2(ends, O_CLOEXEC | O_NONBLOCK);
+
+	*ours = (struct pool_channel){ pair[0], ends[0] };
+	*theirs = (struct pool_channel){ pair[1], ends[1] };
+	return open;
+}
+
+pid_t pool_fork_guest(struct pool *pool, struct pool_channel *channel)
 {
 	struct guest *guest = malloc(sizeof(*guest));
-	int pair[2] = { -1, -1 };
-	pid_t pid = -1;
+	struct pool_channel ours;
+	pid_t pid = open_channel(&ours, channel) && guest ? fork() : -1;
 	struct error err;
 
-	/* Our end must not block, whatever the other does. */
-	if (guest && !socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair))
-		pid = fork();
-	if (pid > 0) {
-		close(pair[1]);
-		add_guest(pool, guest, pid, pair[0]);
-		return pid;
-	}
 	if (pid < 0) {
 		error_set_errno(&err, "cannot start a guest's process");
 		report_error(&err);
 		note_failure(pool);
-		close_if_open(pair[1]);
 	}
-	close_if_open(pair[0]);
+	if (pid)
+		close_channel(*channel);
+	if (pid > 0) {
+		add_guest(pool, guest, pid, ours);
+		return pid;
+	}
+	close_channel(ours);
 	free(guest);
-	*channel_fd = pair[1];
 	return pid;
 }
 
@@ -193,7 +214,7 @@ void pool_hand_over(struct pool *pool)
 
 	while (guest->phase != GUEST_READY)
 		guest = TAILQ_NEXT(guest, link);
-	if (socket_send(guest->channel.fd, &order, sizeof(order), &(int){ request->fd }) < 0) {
+	if (socket_send(guest->orders_fd, &order, sizeof(order), &(int){ request->fd }) < 0) {
 		lose(guest);
 		return;
 	}
@@ -219,9 +240,9 @@ static void free_guest(struct guest *guest)
 	TAILQ_REMOVE(&pool->guests, guest, link);
 	pool->guest_count--;
 	pool->in_phase[guest->phase]--;
-	loop_remove(&guest->channel);
+	loop_remove(&guest->news);
 	loop_remove(&guest->timer);
-	close(guest->channel.fd);
+	close_channel((struct pool_channel){ guest->orders_fd, guest->news.fd });
 	free(guest);
 }
 
@@ -230,10 +251,9 @@ static void bury(struct guest *guest, int status)
 {
 	if (WIFSIGNALED(status) && !guest->killed)
 		report("the process of a guest was ended (%s)", strsignal(WTERMSIG(status)));
-	/* Its last news may be unread, and the end of its channel is behind that. */
-	shutdown(guest->channel.fd, SHUT_RD);
-	while (guest->phase != GUEST_LEAVING)
-		on_channel(&guest->channel);
+	on_news(&guest->news); /* it may have finished its request first */
+	if (guest->phase != GUEST_LEAVING)
+		take_news(guest, 0);
 	free_guest(guest);
 }
 
@@ -245,6 +265,7 @@ void pool_reap(struct pool *pool)
 	for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
 		TAILQ_FOREACH(guest, &pool->guests, link)
 		{
+			/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it misreads TAILQ_REMOVE() */
 			if (guest->pid == pid)
 				break;
 		}

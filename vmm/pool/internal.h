@@ -30,9 +30,10 @@ struct guest {
 	pid_t pid;
 	enum guest_phase phase;
 	bool killed; /* by us */
-	uint64_t since_ns;
+	uint64_t start_ns, since_ns;
 	uint64_t request_ns; /* when the one that it is busy with arrived */
-	struct watch channel, timer;
+	int orders_fd;
+	struct watch news, timer;
 	TAILQ_ENTRY(guest) link;
 };
 
@@ -75,9 +76,9 @@ int pool_open_monitor(struct pool *pool, struct error *err);
 
 /* In guests.c. */
 
-/* As fork(), with the new process's end of its channel in *channel_fd. A failure is backed off
+/* As fork(), with the new process's ends in *channel. A failure is backed off
  * from. */
-pid_t pool_fork_guest(struct pool *pool, int *channel_fd);
+pid_t pool_fork_guest(struct pool *pool, struct pool_channel *channel);
 
 /* Gives the first request to the guest that was ready last. There must be both. */
 void pool_hand_over(struct pool *pool);

@@ -27,20 +27,11 @@ void lessons_free(struct lessons *lessons)
 	sparse_free(lessons->touched.masks, shared_bytes(lessons));
 }
 
-uint64_t lessons_count_pages(const struct lessons *lessons)
-{
-	uint64_t count = 0;
-
-	for (uint64_t window = 0; window < lessons->touched.window_count; window++)
-		count += mask_count(page_set_get(&lessons->touched, window));
-	return count;
-}
-
 /* What is mapped adds up, to a limit. What is kept is bounded, so it replaces what was. */
 int lessons_learn(struct lessons *lessons, const struct ram *ram, struct error *err)
 {
 	const struct page_set *kept = rewinder_kept(ram->rewinder);
-	uint64_t count = lessons_count_pages(lessons);
+	uint64_t count = page_set_count(&lessons->touched);
 	struct page_set mapped;
 	int result = page_set_init(&mapped, lessons->page_count, err);
 

@@ -20,6 +20,3 @@ int lessons_learn(struct lessons *lessons, const struct ram *ram, struct error *
 
 /* Replaces a hot set, unless nothing has been learnt yet. */
 int lessons_apply(const struct lessons *lessons, struct hot_set *hot, struct error *err);
-
-/* How many pages have been learnt. */
-uint64_t lessons_count_pages(const struct lessons *lessons);

@@ -42,7 +42,7 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 	stats_add_latency(stats, "request_ms", &pool->stats.requests, NS_PER_MS);
 	stats_add_latency(stats, "rewind_ms", &pool->stats.rewinds, NS_PER_MS);
 	json_add_count(stats, "failures_in_a_row", pool->failures);
-	json_add_count(stats, "learned_pages", lessons_count_pages(&pool->origin.lessons));
+	json_add_count(stats, "learned_pages", page_set_count(&pool->origin.lessons.touched));
 	ports_describe(&pool->ports, stats);
 	qmp_return(request, stats);
 }

@@ -11,7 +11,7 @@
 #include "vmm/host/signals.h"
 #include "vmm/pool/internal.h"
 
-/* Beside one for each guest and each request. */
+/* Beside two for each guest, and one for each request. */
 #define OTHER_DESCRIPTORS 128
 
 static void on_accepted(struct ports *ports, int fd, uint16_t guest_port)
@@ -60,14 +60,14 @@ static void let_go(struct pool *pool, bool kill_guests)
 static void start_guest(struct pool *pool)
 {
 	pid_t parent = getpid();
-	int channel_fd;
+	struct pool_channel channel;
 
-	if (pool_fork_guest(pool, &channel_fd))
+	if (pool_fork_guest(pool, &channel))
 		return;
 	if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != parent || setsid() < 0)
 		_exit(EXIT_FAILURE);
 	let_go(pool, false);
-	exit(pool_worker_run(pool->options, &pool->origin, channel_fd));
+	exit(pool_worker_run(pool->options, &pool->origin, channel));
 }
 
 /* Those that are on their way count. After failures, they are started one at a time. */
@@ -117,7 +117,7 @@ static void update(struct pool *pool)
 
 static int make_room_for_descriptors(const struct pool_options *options, struct error *err)
 {
-	unsigned int wanted = 2 * options->max + options->queue + OTHER_DESCRIPTORS;
+	unsigned int wanted = 3 * options->max + options->queue + OTHER_DESCRIPTORS;
 	struct rlimit limit;
 
 	if (getrlimit(RLIMIT_NOFILE, &limit) || limit.rlim_cur >= wanted)

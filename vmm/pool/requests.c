@@ -7,9 +7,10 @@
 static void set_timer(struct pool *pool)
 {
 	const struct pool_request *first = TAILQ_FIRST(&pool->queue);
+	uint64_t limit_ns = pool->options->timeout_s * NS_PER_S;
 
-	pool->queue_timer.due_ns =
-		first ? first->arrival_ns + pool->options->timeout_s * NS_PER_S : 0;
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it misreads TAILQ_REMOVE() */
+	pool->queue_timer.due_ns = first ? first->arrival_ns + limit_ns : 0;
 }
 
 static void on_timer(struct watch *watch)

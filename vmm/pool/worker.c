@@ -1,14 +1,20 @@
+/*
+ * A guest that is in use keeps all the pages that its requests write, up to --keep. One that has
+ * been idle for a while gives most of them up. The next request gets those back in bulk before the
+ * guest runs, which costs a fraction of what a fault for each would.
+ */
 #include "vmm/pool/worker.h"
 
 #include <poll.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/socket.h>
+#include <unistd.h>
 
 #include "vmm/devices/virtio/vsock.h"
 #include "vmm/host/detach.h"
 #include "vmm/machine/prefault.h"
-#include "vmm/pool/channel.h"
+
+#define IDLE_NS		(5 * NS_PER_S)
+#define IDLE_KEEP_BYTES (12 * MIB)
 
 /* It learns from its first request, its second, its fourth and so on, and then from one in these.
  */
@@ -18,29 +24,83 @@ struct worker {
 	struct session session;
 	const struct pool_options *options;
 	struct pool_origin *origin;
-	struct watch channel, settle_timer;
+	int news_fd;
+	struct watch orders, settle_timer, idle_timer;
+	struct page_set given_up; /* has no masks unless the guest is idle */
 	enum {
 		WORKER_WAKING,
 		WORKER_READY,
 		WORKER_SERVING,
 	} phase;
+	bool settling; /* since it last woke, its timer has been started */
 	uint64_t served;
 };
 
 static void tell(struct worker *worker, enum news news)
 {
-	if (send(worker->channel.fd, &(uint8_t){ news }, 1, MSG_NOSIGNAL) != 1)
+	if (write(worker->news_fd, &(uint8_t){ news }, 1) != 1)
 		machine_end(worker->session.machine, ENDING_QUIT, NULL);
 }
 
 static void on_settled(struct watch *watch)
 {
-	machine_hold(container_of(watch, struct worker, settle_timer)->session.machine, HOLD_USER);
+	struct worker *worker = container_of(watch, struct worker, settle_timer);
+
+	if (worker->phase == WORKER_READY && service_is_ready(&worker->session))
+		machine_hold(worker->session.machine, HOLD_USER);
+}
+
+/* A guest that has yet to be rewound has the written pages of its hot set instead of kept ones. */
+static int give_up_pages(struct worker *worker, struct error *err)
+{
+	struct ram *ram = &worker->session.ram;
+	const struct page_set *kept = rewinder_kept(ram->rewinder);
+	struct page_set *given_up = &worker->given_up;
+	struct rewind_result result;
+
+	if (page_set_init(given_up, ram->memory.size_bytes / PAGE_BYTES, err))
+		return -1;
+	for (uint64_t window = 0; window < kept->window_count; window++)
+		page_set_add(given_up, window, page_set_get(kept, window));
+	for (size_t i = 0; !worker->served && i < ram->hot.batch_count; i++)
+		page_set_add(given_up, ram->hot.batches[i].window, ram->hot.batches[i].written);
+	if (page_set_count(given_up) * PAGE_BYTES <= IDLE_KEEP_BYTES) {
+		page_set_free(given_up);
+		return 0;
+	}
+	rewinder_set_limit(ram->rewinder, MIN(IDLE_KEEP_BYTES, worker->options->guest.keep_bytes));
+	if (session_rewind(&worker->session, &result, err))
+		return -1;
+	rewinder_set_limit(ram->rewinder, worker->options->guest.keep_bytes);
+	for (uint64_t window = 0; window < kept->window_count; window++)
+		page_set_remove(given_up, window, page_set_get(kept, window));
+	worker->settling = false;
+	machine_release(worker->session.machine, HOLD_USER);
+	return 0;
+}
+
+static void on_idle(struct watch *watch)
+{
+	struct worker *worker = container_of(watch, struct worker, idle_timer);
+	struct error err;
+
+	if (worker->phase == WORKER_READY && give_up_pages(worker, &err))
+		machine_end(worker->session.machine, ENDING_FAILURE, &err);
+}
+
+static void take_back_pages(struct worker *worker)
+{
+	struct machine *machine = worker->session.machine;
+
+	machine_hold(machine, HOLD_USER);
+	machine_wait_parked(machine);
+	prefault_for_writing(&machine->vcpus[0], &worker->given_up);
+	page_set_free(&worker->given_up);
 }
 
 static void on_order(struct watch *watch)
 {
-	struct worker *worker = container_of(watch, struct worker, channel);
+	struct worker *worker = container_of(watch, struct worker, orders);
 	struct machine *machine = worker->session.machine;
 	struct order order;
 	struct error err;
@@ -51,7 +111,9 @@ static void on_order(struct watch *watch)
 		return;
 	}
 	worker->phase = WORKER_SERVING;
-	worker->settle_timer.due_ns = 0;
+	worker->settle_timer.due_ns = worker->idle_timer.due_ns = 0;
+	if (worker->given_up.masks)
+		take_back_pages(worker);
 	if (order.guest_port ? service_connect(&worker->session, fd, order.guest_port, &err) :
 			       vsock_attach(machine, fd, false, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
@@ -68,6 +130,7 @@ static int finish_request(struct worker *worker, struct error *err)
 	machine_hold(session->machine, HOLD_USER);
 	tell(worker, NEWS_DONE);
 	worker->phase = WORKER_WAKING;
+	worker->settling = false;
 	if (session_rewind(session, &result, err))
 		return -1;
 	if ((powerof2(served) || !(served % MAX_LESSON_INTERVAL)) &&
@@ -79,6 +142,19 @@ static int finish_request(struct worker *worker, struct error *err)
 	return 0;
 }
 
+static void on_awake(struct worker *worker)
+{
+	worker->settling = true;
+	worker->settle_timer.due_ns = monotonic_ns() + SETTLE_NS;
+	if (worker->phase == WORKER_READY)
+		return;
+	if (worker->options->guest.detach && !worker->served)
+		detach_messages(worker->session.console.fd);
+	worker->phase = WORKER_READY;
+	worker->idle_timer.due_ns = monotonic_ns() + IDLE_NS;
+	tell(worker, NEWS_READY);
+}
+
 static void on_change(struct session *session)
 {
 	struct worker *worker = container_of(session, struct worker, session);
@@ -86,15 +162,11 @@ static void on_change(struct session *session)
 
 	if (session->machine->ending)
 		return;
-	if (worker->phase == WORKER_WAKING && service_is_ready(session)) {
-		if (worker->options->guest.detach && !worker->served)
-			detach_messages(session->console.fd);
-		worker->phase = WORKER_READY;
-		worker->settle_timer.due_ns = monotonic_ns() + SETTLE_NS;
-		tell(worker, NEWS_READY);
-	} else if (worker->phase == WORKER_SERVING && !vsock_count_clients(session->machine) &&
-		   finish_request(worker, &err)) {
-		machine_end(session->machine, ENDING_FAILURE, &err);
+	if (worker->phase == WORKER_SERVING) {
+		if (!vsock_count_clients(session->machine) && finish_request(worker, &err))
+			machine_end(session->machine, ENDING_FAILURE, &err);
+	} else if (!worker->settling && service_is_ready(session)) {
+		on_awake(worker);
 	}
 }
 
@@ -138,7 +210,8 @@ static int set_up(struct worker *worker, struct error *err)
 	session->input_fd = -1;
 	session->load_ram = load_with_lessons;
 	session->on_change = on_change;
-	loop_add(&session->loop, &worker->channel);
+	loop_add(&session->loop, &worker->idle_timer);
+	loop_add(&session->loop, &worker->orders);
 	loop_add(&session->loop, &worker->settle_timer);
 	if (restore(worker, err) || session_prepare_rewind(session, err))
 		return -1;
@@ -146,17 +219,21 @@ static int set_up(struct worker *worker, struct error *err)
 	return 0;
 }
 
-int pool_worker_run(const struct pool_options *options, struct pool_origin *origin, int channel_fd)
+int pool_worker_run(const struct pool_options *options, struct pool_origin *origin,
+		    struct pool_channel channel)
 {
 	struct worker worker = {
 		.options = options,
 		.origin = origin,
-		.channel = { .fd = channel_fd, .events = POLLIN, .ready = on_order },
+		.news_fd = channel.news_fd,
+		.idle_timer.ready = on_idle,
+		.orders = { .fd = channel.orders_fd, .events = POLLIN, .ready = on_order },
 		.settle_timer.ready = on_settled,
 	};
 	struct error err;
 	int status = set_up(&worker, &err) ? report_error(&err) : session_run(&worker.session);
 
+	page_set_free(&worker.given_up);
 	session_close(&worker.session);
 	return status;
 }
