@@ -42,7 +42,7 @@ soak: ## set up, then restore over 1,000 times, and repeat the tests that could 
 	@$(call set_up,build images lab test,soak-linux)
 
 bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRACKER=PATH
-	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler \
+	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler build/guests/monitor \
 		$(GUEST_IMAGES) $(IMAGES)/redis.cpio $(IMAGES)/nginx)
 	@images/lab --memory 10G --if-needed unshare --map-root-user --net $(PYTHON) -B tests/bench/vms.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py

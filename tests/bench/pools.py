@@ -1,9 +1,8 @@
-"""`make bench`: pools and rewinds of the Python guest. Leaves two sizes of it for the replays."""
+"""`make bench`: pools and rewinds of the Python guest."""
 
 import contextlib
 import json
 import re
-import shutil
 import socket
 import subprocess
 import time
@@ -14,21 +13,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any, Iterator
 
-from guest import (
-    BUILD,
-    LARGE,
-    PYTHON,
-    RESULTS,
-    SMALL,
-    TIME_LABEL,
-    add_hot_set,
-    boot,
-    record,
-    scratch_folder,
-    show,
-    show_ratio,
-    thaw,
-)
+from guest import BUILD, PYTHON, TIME_LABEL
+from guest import add_hot_set, boot, scratch_folder, show, show_ratio, thaw
 
 GUEST_PORT = 7000
 ROUNDS = 12
@@ -145,29 +131,31 @@ def measure_rate(snapshot: Path) -> None:
 
 
 def measure_scaling(folder: Path) -> None:
-    times: dict[str, list[float]] = {}
+    """With the tiny guest, since Linux does not write the same pages in both sizes."""
+    times: dict[str, list[float]] = defaultdict(list)
     with contextlib.ExitStack() as stack:
-        servers = {}
-        for guest, memory in (SMALL, "256M"), (LARGE, "16G"):
-            path = folder / memory
-            boot(PYTHON, path, memory)
-            record(path, PYTHON.measured_request, guest.trace)
-            add_hot_set(PYTHON, path, path)
-            shutil.copy(path, guest.snapshot)
+        guests = {}
+        for memory in "256M", "16G":
+            path, kernel = folder / memory, ["--kernel", BUILD / "guests/monitor"]
+            thaw("run", *kernel, "--memory", memory, "--snapshot", path, "--snapshot-on", "\n")
             thaw("cache", "--fill", path)
-            servers[memory] = stack.enter_context(serving("restore", path))
-        for request in TIMED:
-            for memory, server in servers.items():
-                server.ask(request)
-                result = json.loads(thaw("rewind", server.control, "--json"))
-                times.setdefault(memory, []).append(result["rewind_ms"])
-                time.sleep(0.5)
+            command: list[Any] = [BUILD / "thaw", "restore", path, "--control", f"{path}.sock"]
+            guests[memory] = stack.enter_context(
+                subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+            )
+            stack.callback(guests[memory].kill)
+        for seed in range(ROUNDS):
+            for memory, guest in guests.items():
+                assert guest.stdin and guest.stdout
+                guest.stdin.write(b"f1000000 1000000 %x\n" % seed)
+                guest.stdout.readline()
+                result = json.loads(thaw("rewind", folder / f"{memory}.sock", "--json"))
+                times[memory].append(result["rewind_ms"])
     show_ratio("a rewind of 16 GiB against 256 MiB", median(times["16G"]), median(times["256M"]))
 
 
 def main() -> None:
     print(f"Pools of the Python guest, {TIME_LABEL}.")
-    RESULTS.mkdir(exist_ok=True)
     with scratch_folder() as folder:
         snapshot = folder / "python.thaw"
         boot(PYTHON, snapshot)

@@ -130,16 +130,21 @@ def measure_restores(guest: Guest) -> None:
 
 
 def measure_standbys(guest: Guest) -> None:
-    results = bench(guest, "mmap,standby,rewind", "--runs", 21)
-    for ours in "standby", "rewind":
+    results = bench(guest, "mmap,standby,rewind,populated", "--runs", 21)
+    for ours in "standby", "rewind", "populated":
         compare(f"{guest.name}, warm", results, ours, "mmap")
     show(f"{guest.name}, warm: the rewind alone", f"{results['rewind']['p50']['rewind_ms']:.2f} ms")
 
 
 def measure_rewind_scaling() -> None:
+    """The two guests get one hot set and one trace, so that they have the same writes."""
+    guests = LARGE, SMALL
+    shutil.copy(SMALL.trace, LARGE.trace)
+    for guest in guests:
+        thaw("pack", guest.snapshot, "-o", guest.snapshot, "--trace", guest.trace)
     times: list[list[float]] = [[], []]
     for _ in range(5):
-        for guest, samples in zip((LARGE, SMALL), times):
+        for guest, samples in zip(guests, times):
             samples.append(bench(guest, "rewind", "--runs", 9)["rewind"]["p50"]["rewind_ms"] * 1000)
     show_ratio("a rewind of 16 GiB against 256 MiB", median(times[0]), median(times[1]), "us")
 

@@ -9,9 +9,11 @@ from statistics import median
 import qemu
 from guest import (
     BARE,
+    LARGE,
     PYTHON,
     REDIS,
     RESULTS,
+    SMALL,
     TIME_LABEL,
     Guest,
     Run,
@@ -82,6 +84,9 @@ def measure_scaling(folder: Path) -> None:
     for memory in runs:
         boot(PYTHON, folder / memory, memory)
         add_hot_set(PYTHON, folder / memory, folder / memory)
+    shutil.copy(folder / "256M", SMALL.snapshot)
+    shutil.copy(folder / "16G", LARGE.snapshot)
+    record(folder / "256M", PYTHON.measured_request, SMALL.trace)
     for number in range(START_ROUNDS):
         for memory in runs:
             # The first round answers a real request, for the memory that this takes.

@@ -21,8 +21,11 @@ const struct method bench_methods[] = {
 	{ "filled", { .finds_cache = true }, .by_default = false },
 	{ "filled-control", { .finds_cache = true }, .tracked = true },
 	{ "filled-prefault", { .finds_cache = true, .prefault = true }, .by_default = false },
-	{ "standby", { .finds_cache = true }, .standby = true },
-	{ "rewind", { .finds_cache = true }, .standby = true, .rewinds = true },
+	{ "standby", { .finds_cache = true, .client.unshares = true }, .standby = true },
+	{ "rewind",
+	  { .finds_cache = true, .client.unshares = true },
+	  .standby = true,
+	  .rewinds = true },
 	{ "mmap-read", { .kind = MEMORY_FILE }, .sequential = true },
 	{ "prefault", { .prefault = true }, .by_default = false },
 	{ "shared-prefault", { .kind = MEMORY_SHARED, .prefault = true }, .by_default = false },
@@ -82,29 +85,36 @@ static void on_installed(void *context, uint64_t window, uint64_t mask, bool dem
 		     demanded ? ARRIVAL_DEMANDED : ARRIVAL_PREFETCHED);
 }
 
-/* Times, as the toucher sees them, the touches during which the pager had a fault. */
+/*
+ * Times, as the toucher sees them, the touches during which the pager had a fault. To read the
+ * clock would take longer than most touches do, so this counts cycles, and then finds out their
+ * rate.
+ */
 static void touch_pages(struct subject *subject, const struct trace *trace, uint8_t change)
 {
 	const struct lazy_memory *memory = &subject->session.ram.memory;
 	static const struct counters nothing;
 	const struct counters *counters =
 		memory->client ? &pager_client_state(memory->client)->counters : &nothing;
-	uint64_t before_ns = monotonic_ns(), faults = 0;
+	uint64_t start_ns = monotonic_ns(), start = __builtin_ia32_rdtsc();
+	uint64_t before = start, faults = 0;
 
 	for (size_t i = 0; i < trace_length(trace); i++) {
 		const struct trace_entry *entry = trace_entry(trace, i);
 		uint8_t *byte = memory->host + entry->page * PAGE_BYTES;
-		uint64_t after_ns;
+		uint64_t after;
 
 		if (entry->written)
 			__atomic_fetch_add(byte, change, __ATOMIC_SEQ_CST);
 		else
 			(void)*(volatile uint8_t *)byte;
-		after_ns = monotonic_ns();
+		after = __builtin_ia32_rdtsc();
 		if (counters->demand_faults != faults)
-			latency_add(&subject->stalls, after_ns - before_ns);
+			latency_add(&subject->stalls,
+				    (uint64_t)((double)(after - before) / (double)(after - start) *
+					       (double)(monotonic_ns() - start_ns)));
 		faults = counters->demand_faults;
-		before_ns = after_ns;
+		before = after;
 		if (subject->arrivals)
 			note_arrival(subject->arrivals, page_window(entry->page),
 				     page_bit(entry->page), ARRIVAL_TOUCHED);

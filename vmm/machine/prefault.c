@@ -45,12 +45,29 @@ static void populate(struct ram *ram, uint64_t window, uint64_t mask, int how)
 			mask_count(run) * PAGE_BYTES, how);
 }
 
+/* A write has broken up most of these blocks, and to map what the cache has costs no memory. */
+static void populate_block(struct ram *ram, uint64_t window)
+{
+	const struct extent *extent = extents_find(&ram->memory.share->extents, window);
+	uint64_t first = align_down(window * WINDOW_PAGES, HUGE_PAGE_PAGES);
+	uint64_t end = MIN(first + HUGE_PAGE_PAGES, extent->end_page);
+
+	first = MAX(first, extent->first_page);
+	if (extent->kind == EXTENT_DIRECT)
+		madvise(ram->memory.host + first * PAGE_BYTES, (end - first) * PAGE_BYTES,
+			MADV_POPULATE_READ);
+}
+
 void prefault_host(struct ram *ram)
 {
 	pager_wait_for_hot_set(ram->memory.client);
-	for (size_t i = 0; i < ram->hot.batch_count; i++)
-		populate(ram, ram->hot.batches[i].window, ready_pages(ram, &ram->hot.batches[i]),
-			 MADV_POPULATE_READ);
+	for (size_t i = 0; i < ram->hot.batch_count; i++) {
+		const struct hot_batch *batch = &ram->hot.batches[i];
+
+		if (ram->memory.share)
+			populate_block(ram, batch->window);
+		populate(ram, batch->window, ready_pages(ram, batch), MADV_POPULATE_READ);
+	}
 }
 
 void prefault_for_writing(struct vcpu *vcpu, const struct page_set *pages)
