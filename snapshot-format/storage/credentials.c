@@ -48,6 +48,14 @@ static int set_field(struct credentials *credentials, const struct field *field,
 	return 0;
 }
 
+/* No key has a blank or a quote in it, so those can only be around it, or start a comment. */
+static char *bare_value(char *text)
+{
+	text += strspn(text, " \t\"'");
+	text[strcspn(text, " \t\"'")] = '\0';
+	return text;
+}
+
 static int parse(struct credentials *credentials, char *text, const char *profile,
 		 struct error *err)
 {
@@ -66,7 +74,7 @@ static int parse(struct credentials *credentials, char *text, const char *profil
 		name = trim(strsep(&rest, "=:"));
 		for (size_t i = 0; wanted && rest && i < ARRAY_SIZE(fields); i++) {
 			if (!strcasecmp(name, fields[i].name) &&
-			    set_field(credentials, &fields[i], trim(rest), err))
+			    set_field(credentials, &fields[i], bare_value(rest), err))
 				return -1;
 		}
 	}

@@ -90,7 +90,8 @@ def measure_latency(snapshot: Path) -> None:
     times: dict[str, list[float]] = defaultdict(list)
     sizes: dict[str, float] = {}
     with serving("restore", snapshot) as running:
-        for name, options in {"a pool": [], "--fresh": ["--fresh"]}.items():
+        for name in "a pool", "--fresh":
+            options = [name] if name.startswith("--") else []
             with serving("pool", snapshot, "--max", 1, *options) as pool:
                 for number, request in enumerate(TIMED):
                     pool.ask(f"search {WORDS[number % len(WORDS)]}")

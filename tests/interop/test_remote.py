@@ -397,7 +397,7 @@ def test_a_token_that_has_expired_gets_advice_and_no_retries(expiring):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_profile_is_found_in_a_file_from_windows(expiring, monkeypatch, encoding):
-    text = "[ ours ] ; mine\n# a\nAWS_Access_Key_ID=ours \n\taws_secret_access_key: a=b\n"
+    text = "[ ours ] ; mine\n# a\nAWS_Access_Key_ID='ours' # b\n\taws_secret_access_key: a=b\n"
     text += "[default]\naws_access_key_id = other\naws_secret_access_key = hush"
     Path("credentials").write_text(text, encoding=encoding, newline="\r\n")
     monkeypatch.setenv("AWS_PROFILE", "ours")
