@@ -164,7 +164,8 @@ test-debian-13:
 
 # Python compiles its modules far sooner here than in the lab.
 build/pycache/primed: $(wildcard tests/*.py tests/*/*.py)
-	$(PYTEST) --collect-only tests/vm tests/interop >/dev/null
+	@mkdir -p $(@D)
+	PYTHONDONTWRITEBYTECODE= $(PYTEST) --collect-only tests/vm tests/interop >/dev/null
 	@touch $@
 
 check-unit: $(UNIT_TESTS:%=build/%) build/thaw
