@@ -9,6 +9,10 @@
 #include <sys/random.h>
 #include <time.h>
 
+/* Less than a huge page: before Linux 6.7, the few pages that a thread uses may become a whole one.
+ */
+#define STACK_BYTES (2 * MIB - 64 * KIB)
+
 void *allocate(size_t size_bytes, struct error *err)
 {
 	void *memory = calloc(1, MAX(size_bytes, 1));
@@ -134,16 +138,20 @@ static void *name_and_run(void *argument)
 int thread_start(struct thread *thread, const char *name, void (*run)(void *), void *argument,
 		 struct error *err)
 {
+	pthread_attr_t attributes;
 	sigset_t blocked, saved;
 	int code;
 
+	pthread_attr_init(&attributes);
+	pthread_attr_setstacksize(&attributes, STACK_BYTES);
 	sigfillset(&blocked);
 	sigdelset(&blocked, SIGBUS);
 	sigdelset(&blocked, SIGSEGV);
 	sigdelset(&blocked, SIGSYS);
 	pthread_sigmask(SIG_SETMASK, &blocked, &saved);
 	*thread = (struct thread){ .name = name, .run = run, .argument = argument };
-	code = pthread_create(&thread->id, NULL, name_and_run, thread);
+	code = pthread_create(&thread->id, &attributes, name_and_run, thread);
+	pthread_attr_destroy(&attributes);
 	thread->started = !code;
 	pthread_sigmask(SIG_SETMASK, &saved, NULL);
 	errno = code;
