@@ -68,6 +68,7 @@ int standby_prepare_guest(struct standby *standby, struct error *err)
 	if (pipe(ends))
 		return fail_errno(err, "cannot make a pipe");
 	session->input_fd = ends[0];
+	session->ram.keeps_free_pages = true;
 	standby->request_fd = ends[1];
 	standby->is_warm = !standby->method->rewinds || !standby->experiment->warm_up;
 	standby->timer.ready = ask;

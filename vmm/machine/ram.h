@@ -30,6 +30,7 @@ struct ram {
 	struct page_set
 		written; /* likewise since the restore or the last rewind; only with a pager */
 	struct rewinder *rewinder; /* made on first use */
+	bool keeps_free_pages; /* those that the guest reports, since a rewind is never far off */
 
 	atomic_bool wants_prefault; /* the hot set is in, and KVM has not mapped it */
 	atomic_bool frozen;   /* a live snapshot is being taken, so nothing may be discarded */

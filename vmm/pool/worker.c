@@ -208,6 +208,7 @@ static int set_up(struct worker *worker, struct error *err)
 	if (session_open(session, &options, err))
 		return -1;
 	session->input_fd = -1;
+	session->ram.keeps_free_pages = true;
 	session->load_ram = load_with_lessons;
 	session->on_change = on_change;
 	loop_add(&session->loop, &worker->idle_timer);

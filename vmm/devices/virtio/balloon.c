@@ -51,6 +51,8 @@ static void discard_listed(struct virtio *virtio, struct buffers *list)
 /* A guest that fills its free pages with a pattern expects to find that, and not zeros. */
 static void discard_reported(struct virtio *virtio, struct buffers *pages)
 {
+	if (virtio->machine->ram->keeps_free_pages)
+		return;
 	if (virtio->state.driver_features & FEATURE(VIRTIO_BALLOON_F_PAGE_POISON) &&
 	    config_of(virtio)->poison_val)
 		return;
