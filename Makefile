@@ -22,6 +22,7 @@ FLAGS_build/tsan := -O1 -fsanitize=thread
 FLAGS_build/fuzz := $(FLAGS_build/asan) -fsanitize=fuzzer-no-link
 VARIANTS := build build/asan build/tsan build/fuzz
 
+MAKEFLAGS += --no-builtin-rules
 .DELETE_ON_ERROR:
 .SECONDARY:
 .DEFAULT_GOAL := all
@@ -55,7 +56,7 @@ build/compile-filters: $(wildcard vmm/host/sandbox/policy/* vmm/host/sandbox/*.h
 build/headers-found:
 	@mkdir -p build
 	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h \
-		gnutls/gnutls.h curl/curl.h seccomp.h) -x c /dev/null \
+		gnutls/gnutls.h curl/curl.h seccomp.h slirp/libslirp.h) -x c /dev/null \
 		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
 	@touch $@
 

@@ -12,8 +12,8 @@ set_up = images/install-packages $(1) && $(MAKE) -s --no-print-directory -j$$(np
 images: ## make a kernel and two guests in build/images, from Debian's packages
 	@$(call set_up,images,$(GUEST_IMAGES))
 
-demo: ## set up, then boot a Python guest, snapshot it and time its restores
-	@$(call set_up,build images demo,build/thaw $(GUEST_IMAGES))
+demo: ## set up, then time the restores of a Python guest, and serve a container image
+	@$(call set_up,build images demo,build/thaw $(GUEST_IMAGES) $(IMAGES)/orders.tar)
 	@images/lab --if-needed $(PYTHON) -B tests/bench/demo.py
 
 $(IMAGES)/vmlinux $(IMAGES)/modules &: images/make-kernel images/common.sh
@@ -37,3 +37,11 @@ $(IMAGES)/lab-%/initramfs: images/make-lab images/lab-init images/lab-intel-init
 
 $(IMAGES)/nginx: images/make-nginx images/common.sh
 	images/make-nginx
+
+FUNCTION_TOOLS := images/make-function images/buildah.sh images/functions/serve.py
+
+$(IMAGES)/%.tar: images/functions/%.py $(FUNCTION_TOOLS)
+	images/make-function $< $@
+
+$(IMAGES)/%.tar: images/functions/%.js $(FUNCTION_TOOLS)
+	images/make-function $< $@

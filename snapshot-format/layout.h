@@ -23,8 +23,10 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structures are stored 
 /* A diff: the pages that no block names are its parent's. */
 #define FEATURE_PARENT UINT64_C(1)
 /* It has annexes, which whoever writes it again must keep. */
-#define FEATURE_ANNEXES		UINT64_C(2)
-#define KNOWN_REQUIRED_FEATURES (FEATURE_PARENT | FEATURE_ANNEXES)
+#define FEATURE_ANNEXES UINT64_C(2)
+/* Some of those are whole disks, which a diff may leave to an ancestor. */
+#define FEATURE_IMAGES		UINT64_C(4)
+#define KNOWN_REQUIRED_FEATURES (FEATURE_PARENT | FEATURE_ANNEXES | FEATURE_IMAGES)
 
 /* A snapshot and its ancestors. */
 #define MAX_CHAIN_LENGTH 64
@@ -84,7 +86,7 @@ struct disk_section {
 };
 static_assert(sizeof(struct disk_section) == 32, "");
 
-#define MAX_ANNEXES 8
+#define MAX_ANNEXES 16
 
 /* Pages that are not RAM, such as a guest's writes to a disk, as a snapshot within this one. */
 struct disk_annex {
@@ -93,6 +95,12 @@ struct disk_annex {
 	uint8_t id[SNAPSHOT_ID_BYTES];
 };
 static_assert(sizeof(struct disk_annex) == 32, "");
+
+/* Such an entry has the RAM id of an annex that an ancestor holds. */
+static inline bool annex_is_inherited(const struct disk_annex *annex)
+{
+	return !annex->size_bytes;
+}
 
 /*
  * The index is a radix tree. A leaf (level 0) lists the blocks of 64 windows, and a node on each

@@ -82,6 +82,21 @@ uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint
 	return to;
 }
 
+void window_pages_copy_range(const struct window_pages *pages, uint64_t window, uint64_t mask,
+			     uint8_t *data, size_t size_bytes, uint64_t offset)
+{
+	for_each_bit(i, mask) {
+		uint64_t start;
+		size_t part_bytes = run_clip(window, page_bit(i), offset, size_bytes, &start);
+
+		if (pages->data & page_bit(i))
+			memcpy(data + start - offset, pages->bytes[i] + start % PAGE_BYTES,
+			       part_bytes);
+		else
+			memset(data + start - offset, 0, part_bytes);
+	}
+}
+
 const uint8_t *window_pages_join(const struct window_pages *pages, uint64_t mask, uint8_t *room)
 {
 	if (mask && window_pages_first_run(pages, mask) == mask)

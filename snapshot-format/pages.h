@@ -82,6 +82,10 @@ uint64_t window_pages_first_run(const struct window_pages *pages, uint64_t mask)
 /* Copies the pages of mask side by side, with zeros where there is no data. Returns the end. */
 uint8_t *window_pages_copy(const struct window_pages *pages, uint64_t mask, uint8_t *to);
 
+/* Copies what the pages of mask have of some bytes at `offset`, which belong in `data`. */
+void window_pages_copy_range(const struct window_pages *pages, uint64_t window, uint64_t mask,
+			     uint8_t *data, size_t size_bytes, uint64_t offset);
+
 /* Returns data pages as one run of bytes: in place if they adjoin, or else copied to `room`. */
 const uint8_t *window_pages_join(const struct window_pages *pages, uint64_t mask, uint8_t *room);
 

@@ -270,26 +270,3 @@ int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, str
 	return read_table(snapshot, &snapshot->sections[SECTION_MACHINE], 1, MAX_MACHINE_BYTES,
 			  machine, err);
 }
-
-struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int number,
-				     struct error *err)
-{
-	const struct disk_annex *entry =
-		number < snapshot->annex_count ? &snapshot->annexes[number] : NULL;
-	struct byte_source *bytes;
-	struct snapshot *annex;
-	char name[PATH_MAX];
-
-	if (entry && range_fits(entry->offset, entry->size_bytes,
-				footer_metadata_offset(&snapshot->footer, 0))) {
-		snprintf(name, sizeof(name), "annex %u of %s", number, snapshot->bytes->name);
-		bytes = bytes_slice(snapshot->bytes, entry->offset, entry->size_bytes, name, err);
-		annex = bytes ? snapshot_open_layer(bytes, NULL, err) : NULL;
-		if (!annex || (!annex->footer.required_features &&
-			       !memcmp(annex->footer.id, entry->id, sizeof(entry->id))))
-			return annex;
-		snapshot_close(annex);
-	}
-	(void)fail_damaged(err, snapshot, "its list of annexes");
-	return NULL;
-}

@@ -160,8 +160,11 @@ int survey_each_part(struct snapshot *snapshot,
 	for (; snapshot && !result; snapshot = snapshot->parent) {
 		result = look(snapshot, err);
 		for (unsigned int i = 0; !result && i < snapshot->annex_count; i++) {
-			struct snapshot *annex = snapshot_open_annex(snapshot, i, err);
+			struct snapshot *annex;
 
+			if (annex_is_inherited(&snapshot->annexes[i]))
+				continue;
+			annex = snapshot_open_annex(snapshot, i, err);
 			result = annex ? look(annex, err) : -1;
 			snapshot_close(annex);
 		}

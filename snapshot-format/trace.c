@@ -6,11 +6,14 @@
 #include <strings.h>
 #include <sys/stat.h>
 
-#include "snapshot-format/base/window.h"
+#include "snapshot-format/layout.h"
 
 #define MAX_LINE_BYTES 4096
 #define MAX_LINES      (2 * MAX_TRACE_ENTRIES)
 #define MAX_FILE_BYTES GIB
+
+/* To a reader that knows nothing of annexes, such a line is a comment. */
+#define ANNEX_LABEL "#annex "
 
 enum encoding {
 	ENCODING_UTF8,
@@ -28,20 +31,50 @@ struct text_file {
 	char line[MAX_LINE_BYTES + 1];
 };
 
-int trace_append(struct trace *trace, uint64_t page, bool written, struct error *err)
+static int append(struct buffer *entries, struct trace_entry entry, struct error *err)
 {
-	struct trace_entry entry = { .page = page, .written = written };
-
-	if (trace_length(trace) == MAX_TRACE_ENTRIES)
+	if (entries->size_bytes == MAX_TRACE_ENTRIES * sizeof(entry))
 		return fail(err, E2BIG,
 			    "a trace can list at most %" PRIu64 " pages; record a shorter run",
 			    MAX_TRACE_ENTRIES);
-	return buffer_append(&trace->entries, &entry, sizeof(entry), err);
+	return buffer_append(entries, &entry, sizeof(entry), err);
+}
+
+int trace_append(struct trace *trace, uint64_t page, bool written, struct error *err)
+{
+	return append(&trace->entries, (struct trace_entry){ page, .written = written }, err);
+}
+
+int trace_append_annex(struct trace *trace, unsigned int annex, uint64_t page, struct error *err)
+{
+	return append(&trace->annex_entries, (struct trace_entry){ page, .annex = annex }, err);
+}
+
+int trace_of_annex(struct trace *part, const struct trace *whole, unsigned int annex,
+		   uint64_t page_count, struct error *err)
+{
+	const struct trace all = { .entries = whole->annex_entries };
+
+	for (size_t i = 0; i < trace_length(&all); i++) {
+		const struct trace_entry *entry = trace_entry(&all, i);
+
+		if (entry->annex != annex)
+			continue;
+		if (entry->page >= page_count)
+			return fail(
+				err, ERANGE,
+				"a trace names a page past the end of annex %u; use one that was recorded from this snapshot",
+				annex);
+		if (trace_append(part, entry->page, false, err))
+			return -1;
+	}
+	return 0;
 }
 
 void trace_free(struct trace *trace)
 {
 	buffer_free(&trace->entries);
+	buffer_free(&trace->annex_entries);
 }
 
 /* Byte order marks start with bytes that a trace cannot, so one byte of look-ahead will do. */
@@ -119,6 +152,18 @@ static int add_entry(struct text_file *text, struct trace *trace, uint64_t page,
 	return news ? trace_append(trace, page, written, err) : 0;
 }
 
+/* Any other line that starts so is a comment. */
+static int parse_annex_line(char *line, struct trace *trace, struct error *err)
+{
+	char *rest, *first = strtok_r(line, " \t", &rest), *second = strtok_r(NULL, " \t", &rest);
+	uint64_t annex, page;
+
+	if (!second || !parse_number(first, &annex) || annex >= MAX_ANNEXES ||
+	    !parse_number(second, &page) || page >= MAX_PAGES)
+		return 0;
+	return trace_append_annex(trace, annex, page, err);
+}
+
 static int parse_line(struct text_file *text, uint64_t page_count, struct trace *trace,
 		      struct error *err)
 {
@@ -129,6 +174,8 @@ static int parse_line(struct text_file *text, uint64_t page_count, struct trace 
 	/* Not only on the first line: traces may have been joined with cat. */
 	if (!strncmp(line, utf8_mark, strlen(utf8_mark)))
 		line += strlen(utf8_mark);
+	if (!strncasecmp(line, ANNEX_LABEL, strlen(ANNEX_LABEL)))
+		return parse_annex_line(line + strlen(ANNEX_LABEL), trace, err);
 	*strchrnul(line, '#') = '\0';
 	number = strtok_r(line, spaces, &rest);
 	if (!number)
@@ -187,13 +234,14 @@ int trace_read(struct trace *trace, const char *path, uint64_t page_count, struc
 	return result;
 }
 
-int trace_write(const struct trace *trace, struct output *output, struct error *err)
+static int write_entries(const struct trace *trace, bool of_annexes, struct output *output,
+			 struct error *err)
 {
 	enum {
-		LONGEST_LINE = 16
+		LONGEST_LINE = 32
 	};
 	char text[16 * KIB];
-	size_t length = snprintf(text, sizeof(text), "# thaw trace: PAGE r|w, by first touch\n");
+	size_t length = 0;
 
 	for (size_t i = 0; i < trace_length(trace); i++) {
 		const struct trace_entry *entry = trace_entry(trace, i);
@@ -203,10 +251,21 @@ int trace_write(const struct trace *trace, struct output *output, struct error *
 				return -1;
 			length = 0;
 		}
-		length += snprintf(text + length, LONGEST_LINE, "%u %c\n", entry->page,
-				   entry->written ? 'w' : 'r');
+		if (of_annexes)
+			length += snprintf(text + length, LONGEST_LINE, ANNEX_LABEL "%u %u\n",
+					   entry->annex, entry->page);
+		else
+			length += snprintf(text + length, LONGEST_LINE, "%u %c\n", entry->page,
+					   entry->written ? 'w' : 'r');
 	}
-	if (output_write(output, text, length, err))
+	return output_write(output, text, length, err);
+}
+
+int trace_write(const struct trace *trace, struct output *output, struct error *err)
+{
+	if (output_printf(output, err, "# thaw trace: PAGE r|w, by first touch\n") ||
+	    write_entries(trace, false, output, err) ||
+	    write_entries(&(struct trace){ .entries = trace->annex_entries }, true, output, err))
 		return -1;
 	return output_commit(output, err);
 }

@@ -9,11 +9,13 @@
 struct trace_entry {
 	uint32_t page;
 	bool written;
+	uint8_t annex; /* only for those of annex_entries */
 };
 
 /* All zeros is an empty trace. */
 struct trace {
 	struct buffer entries;
+	struct buffer annex_entries; /* the pages that were read of the disks in the snapshot */
 };
 
 static inline size_t trace_length(const struct trace *trace)
@@ -27,6 +29,11 @@ static inline struct trace_entry *trace_entry(const struct trace *trace, size_t 
 }
 
 int trace_append(struct trace *trace, uint64_t page, bool written, struct error *err);
+int trace_append_annex(struct trace *trace, unsigned int annex, uint64_t page, struct error *err);
+
+/* Makes a trace of its own of the entries for an annex that has page_count pages. */
+int trace_of_annex(struct trace *part, const struct trace *whole, unsigned int annex,
+		   uint64_t page_count, struct error *err);
 void trace_free(struct trace *trace);
 
 /* Reads a trace of a RAM of page_count pages from a file or a pipe. */

@@ -104,7 +104,8 @@ int trailer_write(struct output *output, const struct snapshot_spec *spec, struc
 		.version = FORMAT_VERSION,
 		.page_bytes = PAGE_BYTES,
 		.required_features = (spec->parent_link.size_bytes ? FEATURE_PARENT : 0) |
-				     (spec->annex_count ? FEATURE_ANNEXES : 0),
+				     (spec->annex_count ? FEATURE_ANNEXES : 0) |
+				     (spec->has_images ? FEATURE_IMAGES : 0),
 		.page_count = spec->pages->page_count,
 		.hot_bytes = body->hot_bytes,
 	};

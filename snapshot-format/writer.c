@@ -281,13 +281,20 @@ static int write_header(struct output *output, struct error *err)
 static int write_annexes(struct writer *writer, struct error *err)
 {
 	for (unsigned int i = 0; i < writer->spec->annex_count; i++) {
-		struct snapshot_spec spec = { .pages = writer->spec->annexes[i],
+		const struct annex_spec *wanted = &writer->spec->annexes[i];
+		struct snapshot_spec spec = { .pages = wanted->pages,
+					      .hot = wanted->hot,
+					      .ram_id = wanted->ram_id,
 					      .salvage = writer->spec->salvage,
 					      .compression = writer->spec->compression,
 					      .progress = writer->spec->progress };
 		struct disk_annex *annex = &writer->body.annexes[i];
 		struct snapshot_totals totals;
 
+		if (!wanted->pages) {
+			memcpy(annex->id, wanted->ram_id, sizeof(annex->id));
+			continue;
+		}
 		annex->offset = output_size(writer->output) - writer->body.start_offset;
 		if (snapshot_write(writer->output, &spec, &totals, err))
 			return -1;

@@ -11,13 +11,21 @@ enum compression {
 	COMPRESSION_ZSTD,
 };
 
+/* The members are as for the snapshot itself. */
+struct annex_spec {
+	struct page_source *pages; /* or NULL for that of an ancestor which has this RAM id */
+	struct hot_set hot;
+	const uint8_t *ram_id;
+};
+
 /* Only `pages` is required. */
 struct snapshot_spec {
 	struct page_source *pages;
 	struct hot_set hot;
 	struct buffer machine;
-	struct page_source *annexes[MAX_ANNEXES];
+	struct annex_spec annexes[MAX_ANNEXES];
 	unsigned int annex_count;
+	bool has_images;	    /* see FEATURE_IMAGES */
 	struct buffer parent_link;  /* makes a diff, which leaves the absent pages to its parent */
 	const uint8_t *ram_id;	    /* of the snapshot that is being written again, if any */
 	const struct page_set *bad; /* pages to mark, besides those that are bad in the source */

@@ -13,7 +13,7 @@ from web import Nginx, Proxy, free_port, wait_for_port
 
 pytest_plugins = ["suites"]
 pytest.register_assert_rewrite(
-    "accidents", "clients", "daemons", "harness", "machines", "manual", "domains", "virtio"
+    *"accidents clients daemons domains harness machines manual package virtio".split()
 )
 
 

@@ -45,7 +45,7 @@ class Snapshot:
         assert checked(self.data[:24], *struct.unpack("<Q", self.data[24:32]))[:8] == b"THAWSNAP"
         self.footer = footer = Footer(*FOOTER.unpack(self.data[-128:]))
         checked(self.data[-128:-8], footer.checksum)
-        assert (footer.magic, footer.version, footer.required & ~3) == (b"THAWFOOT", 1, 0)
+        assert (footer.magic, footer.version, footer.required & ~7) == (b"THAWFOOT", 1, 0)
         assert footer.total_bytes == len(self.data)
         self.metadata = self.data[-256 - footer.metadata_bytes : -256]
         assert xxhash.xxh3_128_digest(self.metadata, seed=footer.page_count) == footer.id
@@ -74,19 +74,22 @@ class Snapshot:
     def block_of(self, page):
         return next(block for block in self.blocks() if page in pages_of(block.window, block.pages))
 
+    def decode(self, block):
+        """Gives the bytes of each of its pages. Those of a bad one are zeros."""
+        pages = pages_of(block.window, block.pages)
+        raw = self.data[block.offset : block.offset + block.stored_bytes]
+        raw = bytes(len(pages) * PAGE) if block.kind >= BAD else checked(raw, block.checksum)
+        if block.kind == LZ4:
+            raw = lz4.block.decompress(raw, uncompressed_size=len(pages) * PAGE)
+        elif block.kind == ZSTD:
+            raw = zstandard.ZstdDecompressor().decompress(raw)
+        return {page: raw[i * PAGE : (i + 1) * PAGE] for i, page in enumerate(pages)}
+
     def ram(self):
-        """Bad pages are left zero."""
         ram = self.parent.ram() if self.parent else bytearray(self.footer.page_count * PAGE)
         for block in self.blocks():
-            pages = pages_of(block.window, block.pages)
-            raw = self.data[block.offset : block.offset + block.stored_bytes]
-            raw = bytes(len(pages) * PAGE) if block.kind >= BAD else checked(raw, block.checksum)
-            if block.kind == LZ4:
-                raw = lz4.block.decompress(raw, uncompressed_size=len(pages) * PAGE)
-            elif block.kind == ZSTD:
-                raw = zstandard.ZstdDecompressor().decompress(raw)
-            for i, page in enumerate(pages):
-                ram[page * PAGE : (page + 1) * PAGE] = raw[i * PAGE : (i + 1) * PAGE]
+            for page, data in self.decode(block).items():
+                ram[page * PAGE : (page + 1) * PAGE] = data
         return ram
 
     def bad_pages(self):
@@ -102,9 +105,13 @@ class Snapshot:
         return [page for window, load, _, _ in batches for page in pages_of(window, load)]
 
     def annexes(self):
-        entries = list(struct.iter_unpack("<QQ16s", self.chunk(self.sections[ANNEXES])))
-        found = [Snapshot(None, self.data[offset : offset + size]) for offset, size, _ in entries]
-        assert [annex.footer.id for annex in found] == [entry[2] for entry in entries]
+        found = []
+        for offset, size, name in struct.iter_unpack("<QQ16s", self.chunk(self.sections[ANNEXES])):
+            if size:
+                found.append(Snapshot(None, self.data[offset : offset + size]))
+                assert found[-1].footer.id == name
+            else:
+                found.append(next(a for a in self.parent.annexes() if a.footer.ram_id == name))
         return found
 
     def records(self):

@@ -35,6 +35,13 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "also(name, **values): another, on another build or host")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """To import a file takes long in the lab. `make test` also collects them all, on the host."""
+    wanted, path = config.getoption("suite"), collection_path
+    if wanted not in (None, path.parent.name) and path.match("test_*.py"):
+        return f'"{wanted}"' not in path.read_text() or None
+
+
 def pytest_collection_modifyitems(config, items):
     known, wanted = known_suites(), config.getoption("suite")
     for test in items:

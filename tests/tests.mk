@@ -9,7 +9,7 @@ LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES) build/pycache/primed
 
 # The longest come first, so that they share the cores well.
-SUITES := test-tiny test-manual test-functions test-linux test-changes test-container test-migration \
+SUITES := test-tiny test-manual test-build test-languages test-functions test-linux test-changes test-container test-migration \
 	test-interop test-services test-threads test-damage test-fuzz test-rewind test-unit
 HOST_SUITES := test-debian-13 test-intel test-libvirt test-old-kernel
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
@@ -48,6 +48,7 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/pools.py
 	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
+	@images/lab --memory 16G --if-needed $(PYTHON) -B tests/bench/large_image.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm
 	@$(if $(FIRECRACKER),$(WITH_FIRECRACKER) $(PYTHON) -B tests/bench/beside_firecracker.py)
 	@$(PYTHON) -B tests/bench/remote.py replay
@@ -82,6 +83,9 @@ build/guests/probe: tests/vm/guests/probe.c
 
 $(IMAGES)/probe.cpio: build/guests/probe $(IMAGE_TOOLS)
 	images/make-initramfs $@ $<
+
+$(IMAGES)/static.tar: tests/vm/guests/make-static-image images/buildah.sh
+	$< $@
 
 # A real guest's snapshot, with a hot set.
 build/linux.thaw: $(IMAGES)/vmlinux $(IMAGES)/shell.cpio | $(LAB)
@@ -143,6 +147,12 @@ test-functions: $(TEST_GUESTS) $(LAB)
 test-container: $(DEB) $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite container
 
+test-build: $(DEB) $(IMAGES)/static.tar $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite build
+
+test-languages: $(DEB) $(IMAGES)/orders.tar $(IMAGES)/search.tar $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite languages
+
 test-manual: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite manual
 
@@ -175,8 +185,8 @@ check-files: build/thaw build/client
 	$(WITH_UFFD) env $(PYTEST) $(addprefix tests/interop/test_,files.py fixtures.py diffs.py usage.py)
 
 C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -name '*.[ch]'))
-SCRIPTS := .ci/run tests/check-includes images/common.sh images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
-	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
+SCRIPTS := .ci/run tests/check-includes $(wildcard images/*.sh) images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
+	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) tests/vm/guests/make-static-image docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
 TYPED_PYTHON := images/guest/python/main tests/bench tests/fuzz/seeds.py
 
 lint: ## set up, then check format, warnings, scripts and Python
@@ -200,5 +210,7 @@ lint-scripts:
 	shellcheck --external-sources $(SCRIPTS)
 
 lint-python:
-	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main tests
+	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main images/functions tests
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy $(TYPED_PYTHON)
+	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy --ignore-missing-imports \
+		--no-site-packages images/functions

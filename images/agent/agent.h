@@ -4,8 +4,13 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
+#include "vmm/session/agent/protocol.h"
+
 /* Where images/ puts this program and what it needs. */
 #define HOME_FOLDER "/.thaw"
+
+/* Made when the guest is about to be saved by `thaw build`. */
+#define SETTLED_FILE HOME_FOLDER "/settled"
 
 struct listeners {
 	int commands, tunnels;
@@ -20,11 +25,24 @@ _Noreturn void agent_serve(struct listeners listeners);
 /* For a process that the agent starts: lets the OOM killer have it again. */
 void agent_drop_oom_protection(void);
 
+/* What the host has sent ahead of a command. */
+struct preamble {
+	char *options; /* may be NULL */
+	size_t options_bytes;
+	bool wants_terminal;
+	struct agent_size size;
+};
+
 /* In command.c: runs the command of an AGENT_RUN for a connection. */
-void agent_run_command(int connection, char *payload, size_t size_bytes);
+void agent_run_command(int connection, char *payload, size_t size_bytes,
+		       const struct preamble *preamble);
 
 /* In tunnel.c: the thread for a connection to AGENT_TUNNEL_PORT, which is its argument. */
 void *tunnel_serve(void *argument);
+bool tunnel_probe(struct agent_tunnel tunnel);
+
+/* In settle.c: does what AGENT_SETTLE asks. */
+bool settle(bool begin);
 
 /* In messages.c. Each returns false once the connection is of no more use. */
 bool message_send(int connection, unsigned int type, const void *payload, size_t size_bytes);

@@ -1,4 +1,5 @@
 /* Runs one command, and carries its streams. */
+#include <err.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
@@ -11,18 +12,17 @@
 #include <sys/mman.h>
 #include <sys/pidfd.h>
 #include <sys/wait.h>
+#include <termios.h>
 #include <unistd.h>
 
 #include "images/agent/agent.h"
-#include "vmm/session/agent/protocol.h"
-
-/* As a shell has them. */
-#define STATUS_CANNOT_RUN 126
-#define STATUS_NOT_FOUND  127
-#define STATUS_SIGNALLED  128
+#include "images/agent/process.h"
 
 /* execvp() may copy the list of arguments onto it. */
 #define STACK_BYTES (AGENT_MAX_PAYLOAD_BYTES * (sizeof(char *) + 1))
+
+/* More than a terminal can hold. */
+#define TERMINAL_BYTES (256 * 1024)
 
 /* After the three standard streams. */
 enum {
@@ -32,9 +32,11 @@ enum {
 };
 
 struct job {
+	struct process process;
+	int streams[3]; /* the command's ends, until it has them */
 	pid_t pid;
 	struct pollfd polled[POLL_COUNT];
-	char *input; /* has room for any payload */
+	char *input, *message; /* each has room for any payload */
 	size_t input_bytes, input_done;
 	char output[AGENT_CHUNK_BYTES];
 };
@@ -46,71 +48,85 @@ static void close_stream(struct job *job, int which)
 	job->polled[which].fd = -1;
 }
 
-static char **split(char *text, size_t size_bytes)
-{
-	size_t count = 0;
-	char **words;
-
-	for (size_t i = 0; i < size_bytes; i++)
-		count += !text[i];
-	words = count ? calloc(count + 1, sizeof(*words)) : NULL;
-	for (size_t i = 0; words && i < count; i++, text += strlen(text) + 1)
-		words[i] = text;
-	return words;
-}
-
-struct launch {
-	char **words;
-	int streams[3];
-	int code; /* why it could not be run */
-};
-
-/* Has the agent's memory until it execs. It leads a session, so that it can be ended with its
- * children. */
+/*
+ * Has the agent's memory until it execs. It leads a session, so that it can be ended with its
+ * children.
+ */
 static int launch_command(void *argument)
 {
-	struct launch *launch = argument;
+	struct job *job = argument;
 	sigset_t none;
 
 	setsid();
 	for (int i = 0; i < 3; i++)
-		dup2(launch->streams[i], i);
+		dup2(job->streams[i], i);
+	if (job->process.has_terminal)
+		ioctl(STDIN_FILENO, TIOCSCTTY, 0);
 	for (int number = 1; number < NSIG; number++)
 		signal(number, SIG_DFL);
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
 	agent_drop_oom_protection();
-	execvp(*launch->words, launch->words);
-	launch->code = errno;
-	return STATUS_CANNOT_RUN;
+	process_exec(&job->process);
+	return job->process.status;
 }
 
-/* Returns an errno. This is posix_spawnp(), which has no way to change the OOM score. */
-static int start(struct job *job, char **words)
+static bool open_pipes(struct job *job)
+{
+	for (int i = 0, ends[2]; i < 3; i++) {
+		if (pipe2(ends, O_CLOEXEC))
+			return false;
+		job->streams[i] = ends[i != STDIN_FILENO];
+		job->polled[i].fd = ends[i == STDIN_FILENO];
+		fcntl(job->polled[i].fd, F_SETFL, O_NONBLOCK);
+	}
+	return true;
+}
+
+static void resize(const struct job *job, struct agent_size size)
+{
+	ioctl(job->polled[STDOUT_FILENO].fd, TIOCSWINSZ,
+	      &(struct winsize){ .ws_row = size.rows, .ws_col = size.columns });
+}
+
+static bool open_terminal(struct job *job, struct agent_size size)
+{
+	int master = open("/dev/ptmx", O_RDWR | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
+
+	job->polled[STDOUT_FILENO].fd = master;
+	job->polled[STDIN_FILENO].fd = fcntl(master, F_DUPFD_CLOEXEC, 0);
+	if (job->polled[STDIN_FILENO].fd < 0 || unlockpt(master))
+		return false;
+	resize(job, size);
+	for (int i = 0; i < 3; i++) {
+		job->streams[i] = ioctl(master, TIOCGPTPEER, O_RDWR | O_NOCTTY | O_CLOEXEC);
+		if (job->streams[i] < 0)
+			return false;
+	}
+	return true;
+}
+
+/* This is posix_spawnp(), which has no way to change the OOM score or the user. */
+static bool start(struct job *job, struct agent_size size)
 {
 	char *stack = mmap(NULL, STACK_BYTES, PROT_READ | PROT_WRITE,
 			   MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
-	struct launch launch = { .words = words };
-	int count = 0, ends[2];
+	struct process *process = &job->process;
 
 	if (stack == MAP_FAILED)
-		return errno;
-	for (; count < 3 && !pipe2(ends, O_CLOEXEC); count++) {
-		launch.streams[count] = ends[count != STDIN_FILENO];
-		job->polled[count].fd = ends[count == STDIN_FILENO];
-		fcntl(job->polled[count].fd, F_SETFL, O_NONBLOCK);
-	}
-	job->pid = count < 3 ? -1 :
-			       clone(launch_command, stack + STACK_BYTES,
-				     CLONE_VM | CLONE_VFORK | SIGCHLD, &launch);
+		return process_fail(process, "run", *process->words);
+	job->pid = -1;
+	if (process->has_terminal ? open_terminal(job, size) : open_pipes(job))
+		job->pid = clone(launch_command, stack + STACK_BYTES,
+				 CLONE_VM | CLONE_VFORK | SIGCHLD, job);
 	if (job->pid < 0)
-		launch.code = errno;
-	else if (launch.code)
+		process_fail(process, "run", *process->words);
+	else if (process->status)
 		waitpid(job->pid, NULL, 0);
-	while (count--)
-		close(launch.streams[count]);
+	for (int i = 0; i < 3 && job->streams[i] >= 0; i++)
+		close(job->streams[i]);
 	munmap(stack, STACK_BYTES);
-	return launch.code;
+	return !process->status;
 }
 
 /* Returns how many bytes there were, or -1 if the host has gone. */
@@ -119,7 +135,8 @@ static ssize_t pass_output(struct job *job, int which)
 	ssize_t size_bytes = read(job->polled[which].fd, job->output, sizeof(job->output));
 	int host = job->polled[POLL_HOST].fd;
 
-	if (!size_bytes)
+	/* That is how a terminal says that nobody has it open. */
+	if (!size_bytes || (size_bytes < 0 && errno == EIO))
 		close_stream(job, which);
 	if (size_bytes <= 0)
 		return 0;
@@ -129,17 +146,44 @@ static ssize_t pass_output(struct job *job, int which)
 		       -1;
 }
 
-static bool take_input(struct job *job)
+/* A terminal has no end but a key. The first may only finish a line. */
+static void end_input(struct job *job)
 {
-	unsigned int type;
+	int fd = job->polled[STDIN_FILENO].fd;
+	struct termios mode;
 
-	job->input_done = 0;
-	if (!message_receive(job->polled[POLL_HOST].fd, &type, job->input, &job->input_bytes) ||
-	    type != AGENT_STDIN)
+	if (job->process.has_terminal && !tcgetattr(fd, &mode)) {
+		cc_t keys[] = { mode.c_cc[VEOF], mode.c_cc[VEOF] };
+
+		if (write(fd, keys, sizeof(keys)) < 0)
+			warn("cannot end a command's input");
+	}
+	close_stream(job, STDIN_FILENO);
+}
+
+static bool take_message(struct job *job)
+{
+	char *payload = job->message;
+	unsigned int type;
+	size_t size_bytes;
+
+	if (!message_receive(job->polled[POLL_HOST].fd, &type, payload, &size_bytes))
 		return false;
-	if (!job->input_bytes)
-		close_stream(job, STDIN_FILENO);
-	job->polled[STDIN_FILENO].events = POLLOUT;
+	if (type == AGENT_SIGNAL && size_bytes) {
+		kill(-job->pid, *payload);
+	} else if (type == AGENT_RESIZE && size_bytes >= sizeof(struct agent_size)) {
+		resize(job, *(struct agent_size *)payload);
+	} else if (type == AGENT_STDIN && !size_bytes) {
+		end_input(job);
+	} else if (type == AGENT_STDIN) {
+		job->message = job->input;
+		job->input = payload;
+		job->input_bytes = size_bytes;
+		job->input_done = 0;
+		job->polled[STDIN_FILENO].events = POLLOUT;
+	} else {
+		return false;
+	}
 	return true;
 }
 
@@ -147,10 +191,13 @@ static bool take_input(struct job *job)
 static bool pass_input(struct job *job)
 {
 	struct pollfd *input = &job->polled[STDIN_FILENO];
-	ssize_t written = input->revents & POLLERR ? -1 :
-						     write(input->fd, job->input + job->input_done,
-							   job->input_bytes - job->input_done);
+	ssize_t written = input->revents & (POLLERR | POLLHUP) ?
+				  -1 :
+				  write(input->fd, job->input + job->input_done,
+					job->input_bytes - job->input_done);
 
+	if (written < 0 && input->revents == POLLOUT && errno == EAGAIN)
+		return true;
 	if (written < 0) {
 		close_stream(job, STDIN_FILENO);
 		return true;
@@ -171,31 +218,30 @@ static bool attend(struct job *job)
 		if ((polled[STDOUT_FILENO].revents && pass_output(job, STDOUT_FILENO) < 0) ||
 		    (polled[STDERR_FILENO].revents && pass_output(job, STDERR_FILENO) < 0) ||
 		    (polled[STDIN_FILENO].revents && !pass_input(job)) ||
-		    (polled[POLL_HOST].revents && !take_input(job)))
+		    (polled[POLL_HOST].revents && !take_message(job)))
 			return false;
 	}
 	/* Just what it left behind: a child of its own may go on writing for ever. */
 	for (int which = STDOUT_FILENO; which <= STDERR_FILENO; which++) {
-		int left_bytes = 0;
+		int left_bytes = TERMINAL_BYTES; /* which does not count what is on its way */
 
-		ioctl(polled[which].fd, FIONREAD, &left_bytes);
+		if (!job->process.has_terminal)
+			ioctl(polled[which].fd, FIONREAD, &left_bytes);
 		for (ssize_t passed = 1; left_bytes > 0 && passed > 0; left_bytes -= passed)
 			passed = pass_output(job, which);
 	}
 	return true;
 }
 
-static uint8_t run(struct job *job, char **words)
+static uint8_t run(struct job *job, struct agent_size size)
 {
-	int code = words ? start(job, words) : EINVAL, status;
+	int status;
 
-	if (code) {
-		snprintf(job->output, sizeof(job->output),
-			 "thaw: cannot run '%.4096s' in the guest: %s\n", words ? *words : "",
-			 strerror(code));
+	if (!process_prepare(&job->process) || !start(job, size)) {
+		process_explain(&job->process, job->output, sizeof(job->output));
 		message_send(job->polled[POLL_HOST].fd, AGENT_STDERR, job->output,
 			     strlen(job->output));
-		return code == ENOENT ? STATUS_NOT_FOUND : STATUS_CANNOT_RUN;
+		return job->process.status;
 	}
 	job->polled[POLL_EXIT].fd = pidfd_open(job->pid, 0);
 	if (job->polled[POLL_EXIT].fd < 0 || !attend(job))
@@ -216,29 +262,49 @@ static void discard_output(struct job *job)
 	}
 }
 
-void agent_run_command(int connection, char *payload, size_t size_bytes)
+/* A job is large, and only the parts that it uses should be touched. */
+static void init_job(struct job *job, int connection, char *payload)
 {
-	struct job job;
-	uint32_t flags = 0;
-	char **words = size_bytes > sizeof(flags) ?
-			       split(payload + sizeof(flags), size_bytes - sizeof(flags)) :
-			       NULL;
-	uint8_t status;
-
-	memcpy(&flags, payload, words ? sizeof(flags) : 0);
+	memset(&job->process, 0, offsetof(struct process, user));
 	for (int i = 0; i < POLL_COUNT; i++)
-		job.polled[i] =
+		job->polled[i] =
 			(struct pollfd){ .fd = -1, .events = i == STDIN_FILENO ? 0 : POLLIN };
-	job.polled[POLL_HOST].fd = connection;
-	job.input = payload;
-	status = run(&job, words);
-	if (flags & AGENT_RUN_SYNC)
-		sync();
-	message_send(connection, AGENT_EXIT, &status, sizeof(status));
+	memset(job->streams, -1, sizeof(job->streams));
+	job->polled[POLL_HOST].fd = connection;
+	job->input = payload;
+}
 
-	free(words);
+void agent_run_command(int connection, char *payload, size_t size_bytes,
+		       const struct preamble *preamble)
+{
+	char *spare = malloc(AGENT_MAX_PAYLOAD_BYTES);
+	uint32_t flags;
+	struct job job;
+
+	init_job(&job, connection, payload);
+	job.message = spare;
+	job.process.has_terminal = preamble->wants_terminal;
+	job.process.options = split_texts(preamble->options, preamble->options_bytes);
+	if (size_bytes > sizeof(flags))
+		job.process.words =
+			split_texts(payload + sizeof(flags), size_bytes - sizeof(flags));
+	if (spare && job.process.words) {
+		uint8_t status;
+
+		memcpy(&flags, payload, sizeof(flags));
+		status = run(&job, preamble->size);
+		if (flags & AGENT_RUN_SYNC)
+			sync();
+		message_send(connection, AGENT_EXIT, &status, sizeof(status));
+	}
+	free(job.process.words);
+	free(job.process.options);
+	free(job.process.environment);
+	free(spare);
 	close_stream(&job, STDIN_FILENO);
 	close_stream(&job, POLL_HOST);
 	close_stream(&job, POLL_EXIT);
+	if (job.process.has_terminal)
+		close_stream(&job, STDOUT_FILENO); /* which hangs it up */
 	discard_output(&job);
 }

@@ -6,7 +6,6 @@
 #include <err.h>
 #include <errno.h>
 #include <limits.h>
-#include <pwd.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -17,8 +16,8 @@
 #include <unistd.h>
 
 #include "images/agent/agent.h"
+#include "images/agent/process.h"
 
-#define PATH	     "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/app"
 #define HOSTNAME     "thaw"
 #define NO_HOSTNAME  "(none)"
 #define MODPROBE     HOME_FOLDER "/modprobe"
@@ -133,20 +132,6 @@ static void name_resolvers(const char *list)
 	end_etc_file(file, "resolv.conf");
 }
 
-/* The kernel says HOME=/, unless its command line has another. */
-static void find_home(void)
-{
-	FILE *users = strcmp(getenv("HOME") ?: "/", "/") != 0 ? NULL : fopen("/etc/passwd", "re");
-	const struct passwd *user = NULL;
-
-	while (users && (user = fgetpwent(users)) && user->pw_uid)
-		continue;
-	if (user && *user->pw_dir)
-		setenv("HOME", user->pw_dir, true);
-	if (users)
-		fclose(users);
-}
-
 void container_set_up(void)
 {
 	const struct rlimit files = { 65536, 1048576 };
@@ -157,11 +142,10 @@ void container_set_up(void)
 	mkdir("/etc", 0755);
 	if (symlink("/proc/mounts", "/etc/mtab") && errno != EEXIST && errno != EROFS)
 		warn("cannot make /etc/mtab");
+	process_load_defaults();
 	name_host();
 	if (resolvers)
 		name_resolvers(resolvers);
-	setenv("PATH", PATH, false);
-	find_home();
 	setrlimit(RLIMIT_NOFILE, &files);
 	write_setting("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
 	write_setting("/proc/sys/net/ipv4/ping_group_range", "0 2147483647");

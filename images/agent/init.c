@@ -20,6 +20,8 @@
 #include <unistd.h>
 
 #include "images/agent/agent.h"
+#include "images/agent/process.h"
+#include "vmm/session/agent/protocol.h"
 
 /* How long processes get to end by themselves. */
 #define GRACE_MS 3000
@@ -43,20 +45,12 @@ static pid_t start_child(void)
 /* The file has its arguments, each ending in a NUL. With none, there is nothing to wait for. */
 static pid_t start_program(void)
 {
-	FILE *file = fopen(HOME_FOLDER "/command", "re");
-	static char *words[1024];
-	size_t count = 0, room_bytes = 0;
+	static struct process process;
+	char complaint[8192];
 	pid_t pid;
 
-	while (file && count + 1 < sizeof(words) / sizeof(*words) &&
-	       getdelim(&words[count], &room_bytes, '\0', file) > 0) {
-		count++;
-		room_bytes = 0;
-	}
-	words[count] = NULL;
-	if (file)
-		fclose(file);
-	if (!count) {
+	process.words = read_texts(HOME_FOLDER "/command");
+	if (!process.words) {
 		puts("READY");
 		fflush(stdout);
 		return -1;
@@ -66,8 +60,23 @@ static pid_t start_program(void)
 		return pid;
 	setsid();
 	ioctl(STDIN_FILENO, TIOCSCTTY, 1);
-	execvp(*words, words);
-	err(EXIT_FAILURE, "cannot run '%s'", *words);
+	if (process_prepare(&process))
+		process_exec(&process);
+	process_explain(&process, complaint, sizeof(complaint));
+	fputs(complaint, stderr);
+	exit(process.status);
+}
+
+/* Returns whether the guest ends with it. While one is built, a program may finish its work. */
+static bool note_program_end(int status, bool may_finish)
+{
+	if (WIFSIGNALED(status))
+		fprintf(stderr, "thaw: the guest's program was killed (%s)\n",
+			strsignal(WTERMSIG(status)));
+	else if (status)
+		fprintf(stderr, "thaw: the guest's program exited with status %d\n",
+			WEXITSTATUS(status));
+	return status || !may_finish || !access(SETTLED_FILE, F_OK);
 }
 
 /* So that input waits for the guest, and does not overflow. */
@@ -126,7 +135,7 @@ static void wait_for_sender(pid_t pid)
 }
 
 /* Returns the argument for reboot(). */
-static int supervise(int signals, struct listeners listeners)
+static int supervise(int signals, struct listeners listeners, bool may_finish)
 {
 	struct pollfd polled[] = {
 		{ .fd = signals, .events = POLLIN },
@@ -135,6 +144,7 @@ static int supervise(int signals, struct listeners listeners)
 	pid_t agent = start_agent(listeners, 0), program = start_program();
 	struct signalfd_siginfo info;
 	struct input_event event;
+	int status;
 
 	while (poll(polled, 2, -1) > 0) {
 		if (polled[1].revents && read(polled[1].fd, &event, sizeof(event)) != sizeof(event))
@@ -146,9 +156,11 @@ static int supervise(int signals, struct listeners listeners)
 			wait_for_sender((pid_t)info.ssi_pid);
 			return ending_for((int)info.ssi_signo);
 		}
-		for (pid_t pid; (pid = waitpid(-1, NULL, WNOHANG)) > 0;) {
-			if (pid == program)
+		for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
+			if (pid == program && note_program_end(status, may_finish))
 				return RB_POWER_OFF;
+			if (pid == program)
+				program = -1;
 			if (pid == agent)
 				agent = start_agent(listeners, RESTART_MS);
 		}
@@ -193,7 +205,7 @@ int main(int argc, char **argv)
 		listeners = agent_listen();
 	if (listeners.commands < 0)
 		clock_follow_host();
-	ending = supervise(signals, listeners);
+	ending = supervise(signals, listeners, !strcmp(argv[argc - 1], AGENT_MAY_FINISH));
 
 	/* An interactive shell ignores SIGTERM, and ends when its terminal does. */
 	tcdrain(STDOUT_FILENO);

@@ -1,8 +1,12 @@
 /* Joins a connection from the host to a TCP port of the guest's loopback. */
+#include <arpa/inet.h>
 #include <errno.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
@@ -41,7 +45,20 @@ static time_t uptime_s(void)
 	return now.tv_sec;
 }
 
-/* A server that was told to listen on "localhost" may have taken either address. */
+/* The address that /etc/hosts gives for the guest's own name. */
+static struct in_addr own_address(void)
+{
+	const char *text = getenv("THAW_ADDRESS") ?: "127.0.1.1";
+	struct in_addr address = { htonl(INADDR_LOOPBACK) };
+	char number[INET_ADDRSTRLEN];
+
+	snprintf(number, sizeof(number), "%.*s", (int)strcspn(text, "/"), text);
+	inet_pton(AF_INET, number, &address);
+	return address;
+}
+
+/* A server that was told to listen on "localhost" may have taken either address. Some use
+ * $HOSTNAME. */
 static int dial(struct agent_tunnel tunnel)
 {
 	struct sockaddr_in four = { .sin_family = AF_INET,
@@ -56,9 +73,22 @@ static int dial(struct agent_tunnel tunnel)
 
 		if (fd < 0)
 			fd = try_address(&six, sizeof(six));
+		if (fd < 0) {
+			struct sockaddr_in own = four;
+
+			own.sin_addr = own_address();
+			fd = try_address(&own, sizeof(own));
+		}
 		if (fd >= 0 || uptime_s() >= deadline_s)
 			return fd;
 	}
+}
+
+bool tunnel_probe(struct agent_tunnel tunnel)
+{
+	int fd = dial(tunnel);
+
+	return fd >= 0 && !close(fd);
 }
 
 /* Does what it can without waiting. Returns false if its source has failed. */

@@ -41,7 +41,8 @@ void space_state_trace_page(struct space_state *state, uint64_t page, bool writt
 
 	if (state->trace_length < MAX_TRACE_ENTRIES &&
 	    page_set_add(&traced, page_window(page), page_bit(page))) {
-		trace_entries(state)[state->trace_length] = (struct trace_entry){ page, written };
+		trace_entries(state)[state->trace_length] =
+			(struct trace_entry){ page, .written = written };
 		state->trace_length++;
 	}
 }

@@ -25,9 +25,14 @@ void close_if_open(int fd)
 		close(fd);
 }
 
+const char *temporary_folder(void)
+{
+	return variable("TMPDIR") ?: "/var/tmp"; /* /tmp is often RAM */
+}
+
 int temporary_file(struct error *err)
 {
-	const char *folder = variable("TMPDIR") ?: "/var/tmp"; /* /tmp is often RAM */
+	const char *folder = temporary_folder();
 	int fd = open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
 
 	return fd < 0 ?

@@ -13,7 +13,10 @@ const char *split_path(const char *path, char folder[PATH_MAX]);
 
 void close_if_open(int fd);
 
-/* A file with no name, in TMPDIR or else /var/tmp. */
+/* TMPDIR, or else /var/tmp. */
+const char *temporary_folder(void);
+
+/* A file with no name, in that. */
 int temporary_file(struct error *err);
 
 /* The same if it may grow large, and otherwise one in memory. */

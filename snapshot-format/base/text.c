@@ -7,6 +7,8 @@
 
 #include "snapshot-format/base/util.h"
 
+#define YEAR_NS (366 * 86400e9)
+
 bool parse_number(const char *text, uint64_t *value)
 {
 	bool hex = !strncasecmp(text, "0x", 2);
@@ -20,17 +22,25 @@ bool parse_number(const char *text, uint64_t *value)
 	return !errno;
 }
 
+const char *parse_decimal(const char *text, double *value)
+{
+	char *end;
+
+	*value = strtod(text, &end);
+	/* strtod() would also take a sign, an exponent, "inf" and more. */
+	if (end == text || end != text + strspn(text, "0123456789."))
+		return NULL;
+	return end + strspn(end, " ");
+}
+
 bool parse_size(const char *text, uint64_t *size_bytes)
 {
 	static const char units[] = "kmgt";
-	const char *unit;
-	char *end;
-	double value = strtod(text, &end);
+	double value;
+	const char *unit, *end = parse_decimal(text, &value);
 
-	/* strtod() would also take a sign, an exponent, "inf" and more. */
-	if (end == text || end != text + strspn(text, "0123456789."))
+	if (!end)
 		return false;
-	end += strspn(end, " ");
 	unit = *end ? strchr(units, tolower((unsigned char)*end)) : NULL;
 	if (unit)
 		value *= (double)(KIB << (10 * (unit - units)));
@@ -68,6 +78,28 @@ size_t text_to_plain(uint8_t *bytes, size_t size_bytes)
 			bytes[length++] = '\n';
 	}
 	return length;
+}
+
+bool parse_duration(const char *text, uint64_t *duration_ns)
+{
+	static const struct {
+		const char *name;
+		double ns;
+	} units[] = { { "", 1e9 }, { "s", 1e9 }, { "ms", 1e6 }, { "m", 60e9 }, { "h", 3600e9 } };
+	double value;
+	const char *unit = parse_decimal(text, &value);
+
+	for (size_t i = 0; unit && i < ARRAY_SIZE(units); i++) {
+		size_t length = strlen(units[i].name);
+
+		if (strncasecmp(unit, units[i].name, length) != 0 ||
+		    unit[length + strspn(unit + length, " \t\r\n")] ||
+		    value * units[i].ns > YEAR_NS)
+			continue;
+		*duration_ns = (uint64_t)(value * units[i].ns);
+		return true;
+	}
+	return false;
 }
 
 bool text_is_printable(const char *text, size_t room_bytes)

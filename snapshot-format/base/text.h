@@ -8,8 +8,14 @@
 /* Parses all of text as a decimal number, or as a hexadecimal one after "0x". */
 bool parse_number(const char *text, uint64_t *value);
 
+/* Parses digits with any point. Returns what follows them and any spaces, or NULL. */
+const char *parse_decimal(const char *text, double *value);
+
 /* Takes 512M, 512m, 512MB, 512MiB, "512 M" and 1.5G. Units are powers of 1024. */
 bool parse_size(const char *text, uint64_t *size_bytes);
+
+/* Takes seconds, as in 30, 0.5 and 2s, or another unit: 250ms, 5m and 1h. At most a year. */
+bool parse_duration(const char *text, uint64_t *duration_ns);
 
 /*
  * If some bytes are ASCII text, as UTF-8 or as UTF-16 with a byte order mark, makes them plain

@@ -62,6 +62,16 @@ static inline uint64_t window_mask(uint64_t window, uint64_t first_page, uint64_
 	return mask_below(MAX(end_page, base) - base) & ~mask_below(MAX(first_page, base) - base);
 }
 
+/* The bytes of [offset, offset + size_bytes) that lie in some adjacent pages. */
+static inline size_t run_clip(uint64_t window, uint64_t run, uint64_t offset, size_t size_bytes,
+			      uint64_t *start)
+{
+	uint64_t first = window * WINDOW_BYTES + mask_first(run) * PAGE_BYTES;
+
+	*start = MAX(first, offset);
+	return MIN(first + mask_count(run) * PAGE_BYTES, offset + size_bytes) - *start;
+}
+
 #define for_each_bit(bit, mask)                                             \
 	for (uint64_t rest_##bit = (mask), bit /* NOLINT: a declaration */; \
 	     ((bit) = mask_first(rest_##bit)) < WINDOW_PAGES; rest_##bit &= rest_##bit - 1)

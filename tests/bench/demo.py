@@ -1,6 +1,10 @@
-"""`make demo`: boots a Python guest, snapshots it warm, and compares ways to start it again."""
+"""`make demo`: compares ways to restore a Python guest, and then serves a container image."""
 
+import os
+import shlex
 import shutil
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -16,6 +20,7 @@ from guest import (
     thaw,
     trace_length,
 )
+from web import free_port
 
 ROUNDS = 3
 
@@ -42,7 +47,7 @@ def print_table(booted: Run, restores: dict[str, Run]) -> None:
     row("MiB read", "-", *(f"{run.stats['bytes_read'] / 2**20:.1f}" for run in restores.values()))
 
 
-def main(folder: Path) -> None:
+def compare_restores(folder: Path) -> None:
     snapshot, trace = folder / "demo.thaw", folder / "request.trace"
 
     step("Booting Debian's kernel with a Python service, and saving it once it is warm")
@@ -79,10 +84,29 @@ def main(folder: Path) -> None:
     shutil.copy(snapshot, BUILD)
     print(
         "\nTo ask it yourself:\n"
-        "  images/lab --if-needed thaw restore build/demo.thaw -- ask search oak"
+        "  images/lab --if-needed thaw restore build/demo.thaw -- ask search oak\n"
     )
+
+
+def show_and_run(*command: str) -> str:
+    print(f"$ {shlex.join(command)}", flush=True)
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def serve_an_image(folder: Path) -> None:
+    step("From a container image to a service, in two commands")
+    os.chdir(folder)
+    Path("app.tar").symlink_to(BUILD / "images/orders.tar")
+    show_and_run("thaw", "build", "app.tar", "-o", "app.thaw", "--warm-up", "/health")
+    port = free_port()
+    pid = show_and_run("thaw", "pool", "app.thaw", "--publish", f"{port}:8080", "--detach")
+    try:
+        print(show_and_run("curl", "-sSf", "--noproxy", "*", f"127.0.0.1:{port}/run?seed=7"), end="")
+    finally:
+        os.kill(int(pid), signal.SIGTERM)
 
 
 if __name__ == "__main__":
     with scratch_folder() as scratch:
-        main(scratch)
+        compare_restores(scratch)
+        serve_an_image(scratch)

@@ -61,7 +61,7 @@ static void write_again(struct snapshot *snapshot, uint64_t sum)
 
 	if (!refused(pack_prepare(&spec, snapshot, NULL, NULL, 0, &fuzz_err))) {
 		for (unsigned int i = 0; i < spec.annex_count; i++)
-			small &= spec.annexes[i]->page_count <= MAX_SURVEYED_PAGES;
+			small &= spec.annexes[i].pages->page_count <= MAX_SURVEYED_PAGES;
 		if (small) {
 			require(!snapshot_write(output, &spec, &totals, &fuzz_err));
 			require(snapshot = snapshot_open(path, &fuzz_err));

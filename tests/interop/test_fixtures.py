@@ -1,10 +1,12 @@
 """Snapshots that a release wrote, in a folder for each format version. They are never made anew."""
 
 import hashlib
+from pathlib import Path
 
 import pytest
 
 from harness import FIXTURES, inspect, thaw
+from second_reader import Snapshot
 
 
 @pytest.mark.parametrize(
@@ -25,3 +27,12 @@ def test_a_snapshot_of_a_release_opens_whole(name, ram_sha256, bad_pages, hot_pa
     assert hashlib.sha256(ram).hexdigest().startswith(ram_sha256)
     assert (facts["bad_pages"], facts["hot_pages"]) == (bad_pages, hot_pages)
     assert (facts["machine"] and {key: facts["machine"][key] for key in machine}) == machine
+
+
+def test_an_embedded_disk_opens_whole_from_its_snapshot_and_through_a_diff():
+    thaw("verify", FIXTURES / "1/embedded-diff.thaw")
+    thaw("pack", FIXTURES / "1/embedded-diff.thaw", "-o", "flat")
+    for path in FIXTURES / "1/embedded.thaw", FIXTURES / "1/embedded-diff.thaw", Path("flat"):
+        assert inspect(path)["machine"]["disks"][0]["embedded"]
+        assert Snapshot(path).footer.required & 4
+        assert Snapshot(path).annexes()[-1].ram() == b"d" * 2**19 + bytes(2**19)

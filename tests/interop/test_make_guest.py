@@ -31,10 +31,10 @@ def archive(names, size=0):
 @pytest.mark.parametrize(
     "names, words",
     [
-        ("oci-layout index.json blobs/sha256/0a", "is an OCI image"),
-        ("app/oci-layout app/index.json app/blobs/sha256/0a", "is an OCI image"),
-        ("oci-layout index.json manifest.json blobs/sha256/0a", "docker save"),
-        ("manifest.json 0a/layer.tar", "docker save"),
+        ("oci-layout index.json blobs/sha256/0a", "save it again"),
+        ("app/oci-layout app/index.json app/blobs/sha256/0a", "save it again"),
+        ("oci-layout index.json manifest.json blobs/sha256/0a", "save it again"),
+        ("manifest.json 0a/layer.tar", "save it again"),
         ("config.json rootfs/bin/sh", "give that folder"),
         ("debian/etc/passwd debian/usr/bin/sh", "one folder down"),
         ("bin/sh etc/.wh.motd", "one layer"),

@@ -129,7 +129,7 @@ static void take_state(struct machine *machine, struct state *state)
 
 	ok(machine_store(machine, SAVE_STILL, &spec, &test_err));
 	assert_int_equal(spec.annex_count, 1);
-	must(reader = page_reader_open(spec.annexes[0], &test_err));
+	must(reader = page_reader_open(spec.annexes[0].pages, &test_err));
 	for (uint64_t window = 0; window < WORK_DISK_BYTES / WINDOW_BYTES; window++) {
 		ok(page_reader_read(reader, window, WHOLE_WINDOW, &pages, &test_err));
 		window_pages_copy(&pages, WHOLE_WINDOW, state->disk + window * WINDOW_BYTES);

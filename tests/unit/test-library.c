@@ -73,7 +73,7 @@ static void a_check_covers_annexes_and_a_raw_image_has_none(void **state)
 {
 	static uint8_t page[PAGE_BYTES];
 	struct page_source *pages = &((struct sample *)*state)->image->pages;
-	struct snapshot_spec spec = { .pages = pages, .annexes = { pages }, .annex_count = 1 };
+	struct snapshot_spec spec = { .pages = pages, .annexes[0].pages = pages, .annex_count = 1 };
 	struct snapshot *file;
 	struct thaw_snapshot *snapshot;
 

@@ -1,10 +1,12 @@
 import os
+import shutil
 import subprocess
 
 import pytest
 
-from harness import MISHAP, MONITOR, THAW, thaw
-from machines import MIB, Machine, boot_arguments
+from harness import IMAGES, MISHAP, MONITOR, THAW, thaw
+from machines import MIB, QUICK_BOOT, Machine, boot_arguments
+from package import ordinary_user
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -84,3 +86,21 @@ def servers(guest):
     """
     thaw("restore", guest, "--snapshot", path, "--", "sh", "-c", script)
     return path
+
+
+@pytest.fixture(scope="session")
+def user():
+    with ordinary_user() as made:
+        yield made
+
+
+@pytest.fixture(scope="session")
+def built(user):
+    """What a user has built of guests/make-static-image's image, moved away from there."""
+    shutil.copy(IMAGES / "static.tar", user.home / "my: app.tar")
+    user.run(
+        "thaw build 'my: app.tar' -o static.thaw --warm-up /cgi-bin/facts -e ADDED=more"
+        f" --memory 128M --cmdline '{QUICK_BOOT}'"
+    )
+    (user.home / "my: app.tar").unlink()
+    return (user.home / "static.thaw").rename(user.home / "moved.thaw")

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from harness import IMAGES, TIME_LIMIT, TOP, thaw
-from machines import MIB, boot_arguments
+from machines import MIB, QUICK_BOOT, boot_arguments
 
 pytestmark = pytest.mark.suite("container")
 
@@ -59,41 +59,19 @@ def exported():
         yield Path(public)
 
 
-# Gives a user the two devices, in a mount namespace, and runs a command as that user.
-AS_A_USER = """
-for device in kvm userfaultfd; do
-    mknod -m 600 $device c $(stat -c '0x%t 0x%T' /dev/$device)
-    chown 65534 $device
-    mount --bind $device /dev/$device
-done
-exec setpriv --reuid=65534 --regid=65534 --clear-groups "$@"
-"""
-
-
-def test_with_the_package_a_user_makes_a_guest_and_boots_saves_and_restores_it(exported):
-    if os.geteuid():
-        pytest.skip("changing user takes root")
-    subprocess.run(["dpkg-deb", "-x", *TOP.glob("build/thaw_*.deb"), exported / "root"], check=True)
-    shutil.copytree(IMAGES / "modules", exported / ".cache/thaw/images/modules")
-    shutil.copy(IMAGES / "vmlinux", exported / ".cache/thaw/images")
-    script = """
+def test_with_the_package_a_user_makes_a_guest_and_boots_saves_and_restores_it(exported, user):
+    shutil.copy(exported / "my export.tar.gz", user.home)
+    script = f"""
         thaw-make-guest 'my export.tar.gz' out.cpio
         thaw run --kernel ~/.cache/thaw/images/vmlinux --initrd out.cpio --memory 128M \\
-            --cmdline quiet --snapshot app.thaw -- sh -c 'echo saved >/note'
-        thaw restore app.thaw -- sh -c 'busybox stat -c "%u %a" "/a secret"; busybox cat /note
+            --cmdline '{QUICK_BOOT}' --snapshot out.thaw -- sh -c 'echo saved >/note'
+        thaw restore out.thaw -- sh -c 'busybox stat -c "%u %a" "/a secret"; busybox cat /note
             busybox ping -qc1 localhost >/dev/null && probe inspect 0'
     """
-    done = subprocess.run(
-        ["unshare", "--mount", "sh", "-ec", AS_A_USER, "-", "sh", "-ec", script],
-        cwd=exported,
-        env={"HOME": exported, "PATH": f"{exported}/root/usr/bin:/usr/bin:/usr/sbin"},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        timeout=TIME_LIMIT,
-    )
-    assert done.returncode == 0 and done.stdout.startswith(b"1234 4000\nsaved\n"), done.stderr
-    check_attributes(done.stdout.decode())
-    assert (exported / "app.thaw").stat().st_uid == 65534 and not (exported / "outside").exists()
+    printed = user.run(script)
+    assert printed.startswith("1234 4000\nsaved\n")
+    check_attributes(printed)
+    assert (user.home / "out.thaw").stat().st_uid == 65534 and not (exported / "outside").exists()
 
 
 def make_guest(*arguments):

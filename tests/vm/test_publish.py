@@ -70,6 +70,7 @@ def test_an_older_agent_wakes_its_guest_and_is_named_when_it_cannot_do_more(gues
     for command in "restore", "pool":
         said = thaw(command, "old", "-p", "0:80", status=1).stderr.decode()
         assert "agent is too old" in said and "make the guest again" in said
+    assert b"too old for -e" in thaw("restore", "old", "-u", 1, "--", "id", status=1).stderr
 
 
 @pytest.fixture

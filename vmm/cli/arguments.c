@@ -8,7 +8,7 @@
 
 #include "vmm/cli/cli.h"
 
-#define MAX_ARGUMENTS 32
+#define MAX_ARGUMENTS 48
 
 /* What getopt_long() returns for an operand, and for entry 0 of the table. */
 #define FOUND_OPERAND 1

@@ -21,7 +21,7 @@ extern const struct command run_command, restore_command, snapshot_command, stat
 	pause_command, resume_command, stop_command, exec_command, balloon_command, migrate_command,
 	receive_command, libvirt_command, import_command, export_command, pack_command,
 	inspect_command, verify_command, serve_command, cache_command, bench_command,
-	doctor_command, rewind_command, pool_command;
+	doctor_command, rewind_command, pool_command, build_command;
 
 #define MAX_REPEATS 1024
 
@@ -54,9 +54,6 @@ int cli_usage_error(const struct command *command, const char *format, ...)
 
 /* Returns the position of text in a list that ends with NULL, ignoring case, or -1. */
 int cli_parse_choice(const char *text, const char *const *choices);
-
-/* Writes a snapshot with a progress meter, commits it, and says so. */
-int cli_write_snapshot(const char *path, struct snapshot_spec *spec, struct error *err);
 
 /* Parses --compress, which may be NULL. Returns as cli_parse() does. */
 int cli_parse_compression(const struct command *command, const char *text,

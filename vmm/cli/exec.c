@@ -1,17 +1,19 @@
+#include <signal.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "vmm/cli/command.h"
 #include "vmm/cli/control.h"
-#include "vmm/cli/guest.h"
+#include "vmm/host/console.h"
+#include "vmm/host/terminal.h"
 
 static const char help[] =
-	"Usage: thaw exec CONTROL [--wait SECONDS] -- COMMAND...\n"
+	"Usage: thaw exec CONTROL [OPTION...] -- COMMAND...\n"
 	"\n"
 	"Runs COMMAND in the guest that was started with --control CONTROL, on our standard input,\n"
-	"output and error, and exits with its status. If we are ended first, so is the command.\n"
-	"\n"
-	"  --wait SECONDS   how long to wait for the guest's agent to start (default 60)\n"
-	"\n"
+	"output and error, and exits with its status. SIGINT and SIGTERM are passed on to it. If we are\n"
+	"ended first, so is the command.\n"
+	"\n" HELP_COMMAND "\n"
 	"Example:\n"
 	"  thaw exec vm.sock -- sh -c 'uname -r; wc -l' <notes.txt\n";
 
@@ -64,16 +66,39 @@ static int attach(struct agent *agent, int fd, struct error *err)
 	return result;
 }
 
+/* For the signal handler. */
+static struct agent_job *job;
+
+static void on_signal(int number)
+{
+	int saved_errno = errno;
+
+	if (!job->take_signal(job, number) && number != SIGWINCH)
+		terminal_restore_and_die(number);
+	errno = saved_errno;
+}
+
+/* One that we were started to ignore stays ignored. */
+static void pass_signals_to(struct agent_job *taker)
+{
+	static const int passed[] = { SIGHUP, SIGINT, SIGPIPE, SIGTERM, SIGWINCH };
+	struct sigaction action = { .sa_handler = on_signal }, old;
+
+	job = taker;
+	for (size_t i = 0; i < ARRAY_SIZE(passed); i++) {
+		if (!sigaction(passed[i], NULL, &old) && old.sa_handler != SIG_IGN)
+			sigaction(passed[i], &action, NULL);
+	}
+}
+
 static int run(const struct command *command, int argc, char **argv)
 {
 	struct remote remote = { .agent = {
 					 .attach = attach, .on_silence = on_silence, .fd = -1 } };
-	char *const *words = NULL;
-	const char *wait = NULL;
+	static struct command_arguments given; /* a signal may come until we exit */
 	const struct argument table[] = {
 		{ "CONTROL", .text = &remote.control },
-		{ "wait", .text = &wait },
-		{ "COMMAND", .rest = &words },
+		COMMAND_ARGUMENTS(given, false),
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
@@ -81,13 +106,15 @@ static int run(const struct command *command, int argc, char **argv)
 	struct error err;
 
 	if (status == CLI_GO_ON)
-		status = cli_check_command(command, words, wait, &wait_s);
+		status = cli_check_command(command, &given, &wait_s);
 	if (status != CLI_GO_ON)
 		return status;
+	pass_signals_to(&given.command.job);
 	status = agent_connect(&remote.agent, wait_s, &err);
 	if (!status)
-		status = agent_run(&remote.agent, words, 0, &err);
+		status = job->run(job, &remote.agent, NULL, &err);
 	agent_close(&remote.agent);
+	guest_command_free(&given.command);
 	return status < 0 ? report_error(&err) : status;
 }
 

@@ -6,29 +6,11 @@
 
 #include "vmm/qmp/control.h"
 
-#define DEFAULT_WAIT_S 60
-#define MAX_WAIT_S     86400
-
 int cli_check_text(const struct command *command, const char *text)
 {
 	if (text && (!text[strspn(text, "\r")] || strlen(text) > MAX_WATCH_BYTES))
 		return cli_usage_error(command, "the text to wait for has 1 to %d bytes",
 				       MAX_WATCH_BYTES);
-	return CLI_GO_ON;
-}
-
-int cli_check_command(const struct command *command, char *const *words, const char *wait,
-		      unsigned int *wait_s)
-{
-	uint64_t seconds = DEFAULT_WAIT_S;
-	struct error err;
-
-	if (wait && (!parse_number(wait, &seconds) || seconds > MAX_WAIT_S))
-		return cli_usage_error(command, "--wait takes whole seconds, up to %d, not '%s'",
-				       MAX_WAIT_S, wait);
-	*wait_s = seconds;
-	if (words && agent_check_command(words, &err))
-		return cli_usage_error(command, "%s", err.message);
 	return CLI_GO_ON;
 }
 
@@ -58,7 +40,7 @@ static int check_service(const struct command *command, struct session_arguments
 {
 	struct session_options *options = &given->options;
 
-	if (options->detach && options->command)
+	if (options->detach && options->job)
 		return cli_usage_error(
 			command,
 			"a command needs our standard streams, so leave out --detach; or give --control, and use 'thaw exec'");
@@ -73,11 +55,11 @@ static int check_ending(const struct command *command, struct session_arguments 
 	struct session_options *options = &given->options;
 	const char *text = options->snapshot_on ?: options->exit_on;
 
-	if (options->command && text)
+	if (options->job && text)
 		return cli_usage_error(
 			command,
 			"the VM ends with its command, so leave out --exit-on and --snapshot-on");
-	if (!options->command && !options->snapshot != !options->snapshot_on)
+	if (!options->job && !options->snapshot != !options->snapshot_on)
 		return cli_usage_error(
 			command,
 			"--snapshot and --snapshot-on go together, unless there is a command");
@@ -87,12 +69,12 @@ static int check_ending(const struct command *command, struct session_arguments 
 				       options->snapshot);
 	if (options->snapshot_on && options->exit_on)
 		return cli_usage_error(command, "--snapshot-on exits too, so leave out --exit-on");
-	if (options->command && options->devices.without[STANDARD_VSOCK])
+	if (options->job && options->devices.without[STANDARD_VSOCK])
 		return cli_usage_error(
 			command, "a command goes through vsock, so leave out --without vsock");
 	if (cli_check_text(command, text) != CLI_GO_ON)
 		return EXIT_USAGE;
-	return cli_check_command(command, options->command, given->wait, &options->wait_s);
+	return cli_check_command(command, &given->task, &options->wait_s);
 }
 
 static int choose_tracking(const struct command *command, struct session_arguments *given)
@@ -159,6 +141,7 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 	struct error err;
 	int result;
 
+	options->job = given->task.command.words ? &given->task.command.job : NULL;
 	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
 		    CLI_GO_ON ||
 	    check_ending(command, given) != CLI_GO_ON ||
@@ -186,4 +169,23 @@ int cli_parse_shape(const struct command *command, const char *memory, const cha
 				       MIN_RAM_BYTES / MIB, MAX_RAM_BYTES / GIB, memory);
 	*ram_bytes = align_up(*ram_bytes, MIB);
 	return cli_parse_count(command, "cpus", cpus ?: "1", MAX_VCPUS, vcpu_count);
+}
+
+int cli_parse_level(const struct command *command, const char *text, enum cpu_level *level)
+{
+	char plain[16];
+	int choice;
+
+	/* As in x86_64-v3, and with the CR of a variable from Windows. */
+	snprintf(plain, sizeof(plain), "%.*s", (int)strcspn(text, "\r\n"), text);
+	for (char *c = plain; (c = strchr(c, '_'));)
+		*c = '-';
+	choice = cli_parse_choice(plain, cpu_level_names);
+	if (choice < 0)
+		return cli_usage_error(
+			command,
+			"--cpu takes host, x86-64-v2, x86-64-v3 or x86-64-v4, not '%s'; the number of vCPUs is --cpus",
+			text);
+	*level = choice;
+	return CLI_GO_ON;
 }

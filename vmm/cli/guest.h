@@ -1,13 +1,15 @@
 /* The options that `run` and `restore` share. */
 #pragma once
 
+#include "vmm/cli/command.h"
 #include "vmm/cli/devices.h"
 #include "vmm/session/session.h"
 
 struct session_arguments {
 	struct session_options options;
 	struct device_arguments devices;
-	const char *wait, *wake_limit, *tracking, *keep;
+	struct command_arguments task;
+	const char *wake_limit, *tracking, *keep;
 	struct text_list publish;
 	bool restoring;
 };
@@ -25,9 +27,8 @@ struct session_arguments {
 	{ "snapshot-on", .text = &(given).options.snapshot_on }, \
 	{ "stats", .text = &(given).options.stats },             \
 	{ "track-writes", .text = &(given).tracking },           \
-	{ "wait", .text = &(given).wait },                       \
 	{ "wake-limit", .text = &(given).wake_limit },           \
-	{ "COMMAND", .rest = &(given).options.command, .optional = true }
+	COMMAND_ARGUMENTS((given).task, true)
 
 /* A guest that arrives by migration does not have these, since they could end it. */
 #define SERVICE_ARGUMENTS(given)                                 \
@@ -55,15 +56,14 @@ struct session_arguments {
 	"  --stats FILE        write statistics as JSON at the end\n"                                  \
 	"  --track-writes HOW  for diffs, live snapshots and pre-copy: uffd (the default with\n"       \
 	"                      --control), kvm or off\n"                                               \
-	"  --wait SECONDS      how long to wait for the guest's agent (default 60)\n"                  \
 	"  --wake-limit SECONDS\n"                                                                     \
 	"                      how long a restored guest may take to reseed and to set its clock,\n"   \
-	"                      before which it gets no input (default 60)\n"                           \
-	"\n"                                                                                           \
+	"                      before which it gets no input (default 60)\n" HELP_COMMAND "\n"         \
 	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n" \
 	"Without one, those are the guest's console. On a terminal, Ctrl-A x then quits.\n"
 
-/* Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. */
+/* Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. Free
+ * its command afterwards. */
 int cli_check_session(const struct command *command, struct session_arguments *given,
 		      const char *const *inputs, size_t input_count);
 
@@ -74,10 +74,9 @@ int cli_check_text(const struct command *command, const char *text);
 int cli_parse_ports(const struct command *command, const struct text_list *texts,
 		    struct port_list *ports);
 
-/* Likewise for a command for the guest and --wait, either of which may be NULL. */
-int cli_check_command(const struct command *command, char *const *words, const char *wait,
-		      unsigned int *wait_s);
-
 /* Likewise for --memory and --cpus, either of which may be NULL. */
 int cli_parse_shape(const struct command *command, const char *memory, const char *cpus,
 		    uint64_t *ram_bytes, unsigned int *vcpu_count);
+
+/* Likewise for --cpu. */
+int cli_parse_level(const struct command *command, const char *text, enum cpu_level *level);

@@ -63,7 +63,7 @@ static int import(const char *path, const char *parent, const char *output,
 
 	spec.pages = bytes ? raw_open_bytes(bytes, err) : NULL;
 	if (!spec.pages || (parent && link_parent(&spec, bytes, parent, output, err)) ||
-	    cli_write_snapshot(output, &spec, err))
+	    write_snapshot_aloud(output, &spec, err))
 		result = -1;
 	page_source_put(spec.pages);
 	hot_set_free(&spec.hot);

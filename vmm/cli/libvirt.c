@@ -34,6 +34,21 @@ struct given {
 	struct device_arguments devices;
 };
 
+static int check_devices(const struct command *command, const struct device_options *devices)
+{
+	for (size_t i = 0; i < devices->disk_count; i++) {
+		if (devices->disks[i].embed)
+			return cli_usage_error(command,
+					       "a domain's disks are files, so leave out ,embed");
+	}
+	for (size_t i = 0; i < devices->net_count; i++) {
+		if (devices->nets[i].kind != NET_TAP)
+			return cli_usage_error(command,
+					       "a domain's network is a tap; name one with --net");
+	}
+	return CLI_GO_ON;
+}
+
 static int check(const struct command *command, const struct given *given, int action,
 		 struct definition *definition)
 {
@@ -56,7 +71,8 @@ static int check(const struct command *command, const struct given *given, int a
 		return cli_usage_error(
 			command, "a libvirt name cannot be empty, or have a slash or a line end");
 	if (cli_parse_devices(command, &given->devices, given->snapshot, &definition->devices) !=
-	    CLI_GO_ON)
+		    CLI_GO_ON ||
+	    check_devices(command, &definition->devices) != CLI_GO_ON)
 		return EXIT_USAGE;
 	if (definition->devices.without[STANDARD_VSOCK] ||
 	    definition->devices.without[STANDARD_VMGENID])

@@ -31,6 +31,7 @@ static int add_disk(json_object *disks, struct saved_state *saved, unsigned int 
 	json_add_text(disk, "path", record->path);
 	json_add_count(disk, "size_bytes", record->size_bytes);
 	json_add_text(disk, "mode", modes[record->mode]);
+	json_add_flag(disk, "embedded", disk_is_embedded(saved, slot));
 	json_add_flag(disk, "writes_in_snapshot", record->annex != NO_ANNEX);
 	return 0;
 }
@@ -106,17 +107,19 @@ void needs_print(json_object *machine)
 		json_object *disk = json_object_array_get_idx(disks, i);
 		bool written =
 			json_object_get_boolean(json_object_object_get(disk, "writes_in_snapshot"));
+		bool embedded = json_object_get_boolean(json_object_object_get(disk, "embedded"));
 
-		printf("disk     %s,%s of %s%s\n", json_get_text(disk, "path"),
+		printf("disk     %s,%s of %s%s\n",
+		       embedded ? "embedded" : json_get_text(disk, "path"),
 		       json_get_text(disk, "mode"),
 		       format_size(json_get_count(disk, "size_bytes")).text,
 		       written ? "; the guest's writes are in the snapshot" : "");
 	}
 	for (size_t i = 0; i < json_object_array_length(nets); i++) {
 		json_object *net = json_object_array_get_idx(nets, i);
+		const char *tap = json_get_text(net, "tap");
 
-		printf("net      %s,mac=%s\n", json_get_text(net, "tap"),
-		       json_get_text(net, "mac"));
+		printf("net      %s,mac=%s\n", *tap ? tap : "none", json_get_text(net, "mac"));
 	}
 	if (json_object_array_length(devices))
 		print_words(devices, printf("devices "));

@@ -67,7 +67,7 @@ static int pack(const struct request *request, struct snapshot_spec spec, struct
 	if (pack_prepare(&spec, snapshot, request->output, request->traces.items,
 			 request->traces.count, err) ||
 	    mark_bad_pages(request, spec.pages->page_count, &bad, err) ||
-	    cli_write_snapshot(request->output, &spec, err))
+	    write_snapshot_aloud(request->output, &spec, err))
 		result = -1;
 
 	pack_free(&spec);

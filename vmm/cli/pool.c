@@ -22,6 +22,7 @@ static const char help[] =
 	"  --fresh             start a new process for each request, and use no guest twice\n" HELP_KEEP
 	"  --private           do not fill or map the cache of pages that clones share\n"
 	"  --disk IMAGE        where the guest's next disk is now; no guest writes to the image\n"
+	"  --net user          let each guest make connections to the outside\n"
 	"  --console FILE      add the output of the guests' consoles to FILE\n"
 	"  -d, --detach        go on in the background once they are ready, and print the process id\n" HELP_PARENT
 		HELP_NO_SECCOMP "\n"
@@ -76,6 +77,12 @@ static int check_guests(const struct command *command, struct session_arguments 
 	if (!given->options.control && !given->publish.count)
 		return cli_usage_error(
 			command, "nothing could reach the guests; give --publish or --control");
+	for (size_t i = 0; i < given->options.devices.net_count; i++) {
+		if (given->options.devices.nets[i].kind == NET_TAP)
+			return cli_usage_error(
+				command,
+				"the guests of a pool cannot share a tap; give --net user or --net none");
+	}
 	for (size_t i = 0; i < MAX_DISKS; i++) {
 		if (disks[i].mode == DISK_WRITABLE)
 			return cli_usage_error(
@@ -103,6 +110,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "fresh", .flag = &options.fresh },
 		{ "private", .flag = &options.private },
 		{ "disk", .list = &given.devices.disks },
+		{ "net", .list = &given.devices.nets },
 		{ "console", .text = &given.options.console },
 		{ "parent", .list = &parents },
 		{ "no-seccomp", .flag = &given.options.no_seccomp },

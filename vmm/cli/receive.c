@@ -32,8 +32,11 @@ static int run(const struct command *command, int argc, char **argv)
 	if (status != CLI_GO_ON)
 		return status;
 	if (transfer.key && key_read(&arrival.endpoint.key, transfer.key, &err))
-		return report_error(&err);
-	return arrival_run(&arrival, &given.options);
+		status = report_error(&err);
+	else
+		status = arrival_run(&arrival, &given.options);
+	guest_command_free(&given.task.command);
+	return status;
 }
 
 const struct command receive_command = { "receive", "wait for a guest from another host", help,

@@ -17,7 +17,7 @@ static const char help[] =
 	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n" HELP_PARENT
 	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
 	"                      is, and ,changed to accept one that differs from the snapshot's\n"
-	"  --net TAP           the tap device for its next network card\n"
+	"  --net NETWORK       for its next network card: user, none, or the name of a tap device\n"
 	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SERVICE
 		HELP_SESSION "\n"
 	"Example:\n"
@@ -75,6 +75,7 @@ static int run(const struct command *command, int argc, char **argv)
 	else
 		status = session_run(&session);
 	session_close(&session);
+	guest_command_free(&given.task.command);
 	return status;
 }
 

@@ -17,32 +17,14 @@ static const char help[] =
 	"                      CPU of that level and vendor; the default is host, with all features\n"
 	"  --disk IMAGE        a raw disk image; IMAGE,ro is read-only, and IMAGE,cow leaves the\n"
 	"                      image as it is and keeps the writes aside; add ,raw if it only looks like\n"
-	"                      another format; may be repeated\n"
-	"  --net TAP           a network card on a tap device, or TAP,mac=ADDRESS; may be repeated\n"
+	"                      another format, and ,embed for snapshots to hold it; may be repeated\n"
+	"  --net NETWORK       a network card: user for connections to the outside with no set-up, the\n"
+	"                      name of a tap device, or none; add ,mac=ADDRESS; may be repeated\n"
 	"  --without DEVICE    leave out balloon, rng, vsock or vmgenid; may be repeated\n"
 	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SERVICE
 		HELP_SESSION "\n"
 	"Example:\n"
 	"  thaw run --kernel bzImage --initrd app.cpio --snapshot app.thaw --snapshot-on READY\n";
-
-static int parse_level(const struct command *command, const char *text, enum cpu_level *level)
-{
-	char plain[16];
-	int choice;
-
-	/* As in x86_64-v3, and with the CR of a variable from Windows. */
-	snprintf(plain, sizeof(plain), "%.*s", (int)strcspn(text, "\r\n"), text);
-	for (char *c = plain; (c = strchr(c, '_'));)
-		*c = '-';
-	choice = cli_parse_choice(plain, cpu_level_names);
-	if (choice < 0)
-		return cli_usage_error(
-			command,
-			"--cpu takes host, x86-64-v2, x86-64-v3 or x86-64-v4, not '%s'; the number of vCPUs is --cpus",
-			text);
-	*level = choice;
-	return CLI_GO_ON;
-}
 
 static int run(const struct command *command, int argc, char **argv)
 {
@@ -70,7 +52,7 @@ static int run(const struct command *command, int argc, char **argv)
 	struct error err;
 
 	if (status == CLI_GO_ON && cpu)
-		status = parse_level(command, cpu, &config.cpu_level);
+		status = cli_parse_level(command, cpu, &config.cpu_level);
 	if (status == CLI_GO_ON)
 		status = cli_parse_shape(command, memory, cpus, &ram_bytes, &config.vcpu_count);
 	if (status == CLI_GO_ON)
@@ -84,6 +66,7 @@ static int run(const struct command *command, int argc, char **argv)
 	else
 		status = session_run(&session);
 	session_close(&session);
+	guest_command_free(&given.task.command);
 	return status;
 }
 

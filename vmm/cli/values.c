@@ -65,3 +65,11 @@ int cli_parse_count(const struct command *command, const char *option, const cha
 	*count = value;
 	return CLI_GO_ON;
 }
+
+struct snapshot *cli_open_snapshot(const char *path, const struct text_list *parents,
+				   struct error *err)
+{
+	struct chain_options options = cli_parents(parents);
+
+	return snapshot_open_with(path, &options, err);
+}

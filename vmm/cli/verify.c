@@ -55,7 +55,10 @@ static int verify_file(struct snapshot *snapshot)
 	for (unsigned int i = 0; i < snapshot->annex_count; i++) {
 		struct snapshot *annex = snapshot_open_annex(snapshot, i, &err);
 
-		status |= annex ? verify_pages(annex) : report_error(&err);
+		if (!annex)
+			status |= report_error(&err);
+		else if (!annex_is_inherited(&snapshot->annexes[i]))
+			status |= verify_pages(annex);
 		snapshot_close(annex);
 	}
 	return status;

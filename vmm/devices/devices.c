@@ -1,5 +1,6 @@
 #include "vmm/devices/devices.h"
 
+#include "vmm/devices/user-net.h"
 #include <stdlib.h>
 #include <string.h>
 
@@ -81,6 +82,13 @@ int devices_rewind(struct machine *machine, struct error *err)
 	return 0;
 }
 
+/* A card that is on nothing may be put on a user network by a restore. */
+static const char *devices_cmdline(const struct device_options *options)
+{
+	return options && options->net_count && options->nets->kind != NET_TAP ? USER_NET_CMDLINE :
+										 "";
+}
+
 static int devices_save(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
 			struct error *err)
 {
@@ -114,6 +122,7 @@ const struct device_ops device_ops = {
 	.port_io = devices_port_io,
 	.mmio = devices_mmio,
 	.woke = virtio_bus_kick,
+	.cmdline = devices_cmdline,
 	.save = devices_save,
 	.load = devices_load,
 	.close = devices_close,

@@ -23,11 +23,20 @@ struct disk_options {
 	enum disk_mode mode;
 	bool may_differ; /* from what it was when the snapshot was taken */
 	bool raw;	 /* whatever its first bytes look like */
+	bool embed;	 /* each snapshot is to hold all of it */
 	bool relabelled; /* its owner is changed for each start, so its ctime means nothing */
 };
 
+enum net_kind {
+	NET_TAP, /* with no name, a restored card has the tap that it was saved with, or none */
+	NET_USER,
+	NET_NONE,
+};
+
 struct net_options {
-	const char *tap; /* not terminated */
+	enum net_kind kind;
+	bool reaches_loopback; /* of the host, for NET_USER */
+	const char *tap;       /* not terminated */
 	size_t tap_bytes;
 	uint8_t mac[MAC_BYTES]; /* zeros for a random one, or the saved one */
 	int fd;			/* of a tap that is open already, to be taken over; 0 for none */
@@ -46,12 +55,14 @@ enum standard_device {
 	STANDARD_VMGENID,
 };
 
-/* For a restore these rebind the saved devices, in order, and may be fewer. */
+/* For a restore these rebind the saved devices, in order, but for embedded disks. They may be
+ * fewer. */
 struct device_options {
 	struct disk_options disks[MAX_DISKS];
 	struct net_options nets[MAX_NETS];
 	unsigned int disk_count, net_count;
 	const char *vsock_path; /* may be NULL */
 	bool without[STANDARD_VMGENID + 1];
+	bool records;  /* what is read of the disks in the snapshot, for a trace */
 	bool complete; /* they may not be fewer */
 };

@@ -90,3 +90,18 @@ void meter_stop(struct meter *meter)
 		fputs("\r\033[K", stderr);
 	meter->shown = false;
 }
+
+int write_snapshot_aloud(const char *path, struct snapshot_spec *spec, struct error *err)
+{
+	struct snapshot_totals totals;
+	struct meter meter;
+	int result;
+
+	spec->progress = meter_start(&meter, "writing");
+	result = snapshot_write_file(path, spec, &totals, err);
+	meter_stop(&meter);
+	spec->progress = (struct progress){ 0 };
+	if (!result)
+		report_saved(path, &totals);
+	return result;
+}

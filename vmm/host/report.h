@@ -27,3 +27,6 @@ struct meter {
 struct progress meter_start(struct meter *meter, const char *label);
 void meter_show(struct meter *meter, uint64_t done, uint64_t total);
 void meter_stop(struct meter *meter);
+
+/* Writes a snapshot with a meter, commits it, and says so. */
+int write_snapshot_aloud(const char *path, struct snapshot_spec *spec, struct error *err);

@@ -18,7 +18,7 @@ bool terminal_is_ours(void)
 	return foreground <= 0 || foreground == getpgrp();
 }
 
-bool terminal_make_raw(void)
+bool terminal_make_raw(enum terminal_mode mode)
 {
 	/* Those that kill, and that neither the main loop nor the vCPUs handle. */
 	static const int fatal[] = { SIGABRT, SIGALRM, SIGFPE,	SIGILL, SIGQUIT,
@@ -35,7 +35,8 @@ bool terminal_make_raw(void)
 	}
 	raw = original;
 	cfmakeraw(&raw);
-	raw.c_oflag = original.c_oflag; /* our own messages still need their line ends */
+	if (mode == TERMINAL_RAW_KEYS)
+		raw.c_oflag = original.c_oflag;
 	tcsetattr(STDIN_FILENO, TCSANOW, &raw);
 	return true;
 }

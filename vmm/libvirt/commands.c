@@ -131,7 +131,7 @@ static void query_disks(void *context, struct qmp_request *request, json_object 
 
 	for (unsigned int i = 0; i < domain->devices.disk_count; i++) {
 		const struct block_counts *counts =
-			block_counts(virtio_find(emulator->session.machine, &block_type, i));
+			block_counts(block_find_external(emulator->session.machine, i));
 		char path[256];
 
 		add_node(list, domain->disk_names[i].file_node, counts);

@@ -46,6 +46,7 @@ static int take_devices(struct definition *definition, struct saved_state *saved
 			struct snapshot *snapshot, struct error *err)
 {
 	struct device_options *devices = &definition->devices;
+	unsigned int cards = MAX(devices->net_count, virtio_bus_count_taps(saved));
 	const struct virtio_state *state;
 
 	if (virtio_bus_check_bindings(devices, saved, err))
@@ -54,9 +55,9 @@ static int take_devices(struct definition *definition, struct saved_state *saved
 	devices->without[STANDARD_BALLOON] = !virtio_bus_count_saved(saved, &balloon_type);
 	devices->without[STANDARD_RNG] = !virtio_bus_count_saved(saved, &rng_type);
 	for (unsigned int slot = 0; (state = virtio_bus_saved(saved, slot)); slot++) {
-		if ((state->device_id == VIRTIO_ID_BLOCK &&
+		if ((state->device_id == VIRTIO_ID_BLOCK && !disk_is_embedded(saved, slot) &&
 		     take_disk(definition, devices->disk_count++, saved, slot, snapshot, err)) ||
-		    (state->device_id == VIRTIO_ID_NET &&
+		    (state->device_id == VIRTIO_ID_NET && devices->net_count < cards &&
 		     take_net(definition, devices->net_count++, saved, slot, err)))
 			return -1;
 	}

@@ -12,6 +12,8 @@ struct machine;
 struct device_ops {
 	/* Adds the devices that a new machine will have to its DSDT. */
 	void (*describe)(struct aml *aml, const struct device_options *options);
+	/* Returns what its kernel's command line is to say of them, which may be nothing. */
+	const char *(*cmdline)(const struct device_options *options);
 	/* Carry out a KVM_EXIT_IO and a KVM_EXIT_MMIO, on a vCPU's thread. */
 	void (*port_io)(struct machine *machine, struct kvm_run *run);
 	void (*mmio)(struct machine *machine, struct kvm_run *run);

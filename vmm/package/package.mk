@@ -1,6 +1,7 @@
 # Installing, and the package for Debian.
 
 GUEST_TOOLS := make-guest make-initramfs make-kernel
+GUEST_LIBRARIES := images/common.sh images/archive.sh images/container-image.sh
 DEB := build/thaw_$(VERSION)_amd64.deb
 
 # It is quoted wherever it is used.
@@ -16,7 +17,7 @@ build/man/made: build/thaw $(wildcard docs/man/*) $(GUEST_TOOLS:%=images/%)
 install: all install-library ## copy it all to PREFIX, under DESTDIR
 	install -D -m 755 build/thaw "$(TO)/bin/thaw"
 	install -D -m 755 -t "$(TO)/libexec/thaw" build/thaw-agent $(GUEST_TOOLS:%=images/%)
-	install -m 644 images/common.sh "$(TO)/libexec/thaw"
+	install -m 644 $(GUEST_LIBRARIES) "$(TO)/libexec/thaw"
 	for tool in $(GUEST_TOOLS); do ln -sf ../libexec/thaw/$$tool "$(TO)/bin/thaw-$$tool"; done
 	install -D -m 644 -t "$(TO)/share/man/man1" build/man/*.1
 	install -D -m 644 -t "$(TO)/share/man/man3" build/man/*.3
@@ -33,6 +34,6 @@ deb: ## set up, then make the package for Debian in build/
 	@$(call set_up,build deb,$(DEB))
 	@echo "To install it: sudo apt-get install ./$(DEB)"
 
-$(DEB): build/thaw $(LIBRARIES) build/thaw-agent build/man/made images/common.sh README.md \
+$(DEB): build/thaw $(LIBRARIES) build/thaw-agent build/man/made $(GUEST_LIBRARIES) README.md \
 		$(wildcard docs/*.* vmm/package/*)
 	vmm/package/make-deb $(VERSION) $@

@@ -7,15 +7,16 @@
 #include "snapshot-format/storage/url.h"
 #include "vmm/devices/virtio/bus.h"
 
-static int check_machine(struct snapshot *snapshot, struct error *err)
+static int check_machine(struct snapshot *snapshot, const struct device_options *devices,
+			 struct error *err)
 {
 	struct saved_machine *saved = saved_machine_read(snapshot, err);
 	int result = saved ? 0 : -1;
 
-	if (saved && virtio_bus_count_saved(&saved->state, &net_type))
+	if (saved && virtio_bus_count_taps(&saved->state) > devices->net_count)
 		result = fail(
 			err, ENOTSUP,
-			"the snapshot's guest has a network card, and the guests of a pool cannot share its tap; boot it without --net, and reach it with --publish");
+			"the snapshot's guest has a network card, and the guests of a pool cannot share its tap; give --net user or --net none");
 	saved_machine_free(saved);
 	return result;
 }
@@ -55,7 +56,7 @@ int pool_origin_open(struct pool_origin *origin, const struct pool_options *opti
 		snapshot_open_with(options->snapshot, &options->guest.chain, err);
 
 	origin->snapshot = snapshot;
-	if (!snapshot || check_machine(snapshot, err) ||
+	if (!snapshot || check_machine(snapshot, &options->guest.devices, err) ||
 	    lessons_init(&origin->lessons, snapshot->pages.page_count, err))
 		return -1;
 	if (!options->private && fill_cache(snapshot, err))

@@ -42,11 +42,11 @@ static bool find_failure(const struct session *session, struct error *err)
 
 	if (machine->ending == ENDING_FAILURE)
 		*err = machine->failure;
-	else if (session->options.command && session->arrived && session->agent_task.status < 0)
+	else if (session->options.job && session->arrived && session->agent_task.status < 0)
 		*err = session->agent_task.error;
-	else if (session->options.command && cut_short)
-		error_set(err, EIO, "the guest %s before the command had ended%s",
-			  verbs[machine->ending], unsaved);
+	else if (session->options.job && cut_short)
+		error_set(err, EIO, "the guest %s before %s%s", verbs[machine->ending],
+			  session->options.job->awaited, unsaved);
 	else if (text && cut_short)
 		error_set(err, EIO, "the guest %s before it printed '%s'%s", verbs[machine->ending],
 			  text, unsaved);

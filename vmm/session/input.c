@@ -103,7 +103,8 @@ void input_start(struct input *input, int fd, struct machine *machine, struct lo
 		.machine = machine,
 		.ended = fd < 0 || (fd == STDIN_FILENO && !terminal_is_ours()),
 	};
-	input->terminal = !input->ended && fd == STDIN_FILENO && terminal_make_raw();
+	input->terminal =
+		!input->ended && fd == STDIN_FILENO && terminal_make_raw(TERMINAL_RAW_KEYS);
 	loop_add(loop, &input->watch);
 	loop_add(loop, &input->rest_watch);
 	input_update(input);

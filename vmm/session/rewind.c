@@ -37,7 +37,7 @@ int session_prepare_rewind(struct session *session, struct error *err)
 		return fail(
 			err, ENOTSUP,
 			"only a guest that 'thaw restore' started can be rewound; save this one, and restore it");
-	if (session->options.command)
+	if (session->options.job)
 		return fail(
 			err, ENOTSUP,
 			"a rewind would end the guest's command, and the VM with it; restore it with none, and use 'thaw exec'");

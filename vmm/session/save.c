@@ -82,6 +82,7 @@ int machine_save(struct machine *machine, struct guest_files *files, struct outp
 	/* A page that is damaged in the file we were restored from is as bad as a poisoned one. */
 	struct snapshot_spec spec = { .hot = ram->learner ? (struct hot_set){ 0 } : ram->hot,
 				      .salvage = true,
+				      .compression = request->compression,
 				      .progress = *progress };
 	struct baseline next = { 0 };
 	struct page_set changed;

@@ -10,6 +10,7 @@ struct save_request {
 	bool diff;
 	const char *parent; /* where the baseline is now, if it has moved */
 	bool live;
+	enum compression compression;
 };
 
 /* The files of a guest. They belong to whoever is saving it. */

@@ -68,8 +68,8 @@ void service_update(struct session *session)
 	struct machine *machine = session->machine;
 	bool ready = service_is_ready(session);
 
-	/* A command's failure is told as the command ends. */
-	if (task->need && !task->command && task->finished && task->status && !machine->ending)
+	/* A job's failure is told as the job ends. */
+	if (task->need && !task->job && task->finished && task->status && !machine->ending)
 		machine_end(machine, ENDING_FAILURE, &task->error);
 	if (service->ports.count)
 		ports_set_accepting(&service->ports,

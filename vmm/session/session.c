@@ -8,6 +8,7 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "vmm/devices/virtio/block.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/host/sandbox/sandbox.h"
 #include "vmm/host/signals.h"
@@ -76,7 +77,7 @@ static void on_save_finished(void *context, const struct save_result *result,
 	meter_stop(&session->meter);
 	if (err)
 		session_fail(session, err);
-	else
+	else if (!session->options.interim)
 		report_saved(session->options.snapshot, &result->totals);
 
 	/* Without a control socket, nobody could ask for another try. */
@@ -106,12 +107,13 @@ static void arrive(struct session *session)
 	/* What does not go out now stays queued, for the end. */
 	console_finish(&session->console, 0, &err);
 	session->snapshot = NULL;
+	request.compression = session->options.interim ? COMPRESSION_LZ4 : COMPRESSION_AUTO;
 	meter_start(&session->meter, "saving");
 	if (save_thread_start(&session->save_thread, output, &request, &hooks, &err))
 		on_save_finished(session, NULL, &err);
 }
 
-static void on_command_ended(struct session *session)
+static void on_job_ended(struct session *session)
 {
 	const struct agent_task *agent_task = &session->agent_task;
 
@@ -200,11 +202,9 @@ int session_start_agent_task(struct session *session, struct error *err)
 
 	session->agent_task = (struct agent_task){
 		.machine = session->machine,
-		.command = options->command,
+		.job = options->job,
 		.need = need,
-		.wait_s = options->command || need ? options->wait_s : options->wake_limit_s,
-		/* The VM ends with the command, and the guest's caches with it. */
-		.flags = virtio_find(session->machine, &block_type, 0) ? AGENT_RUN_SYNC : 0,
+		.wait_s = options->job || need ? options->wait_s : options->wake_limit_s,
 	};
 	return agent_task_start(&session->agent_task, err);
 }
@@ -242,24 +242,27 @@ static void on_machine_event(struct watch *watch)
 		return;
 	if (session->machine->holds & HOLD_TEXT)
 		arrive(session);
-	else if (session->options.command && session->agent_task.finished)
-		on_command_ended(session);
+	else if (session->options.job && session->agent_task.finished)
+		on_job_ended(session);
 }
 
 static void on_signal(struct watch *watch)
 {
 	struct session *session = container_of(watch, struct session, signal_watch);
+	struct agent_job *job = session->options.job;
 	struct signalfd_siginfo info;
 
-	if (read(watch->fd, &info, sizeof(info)) == sizeof(info)) {
-		session->signal_number = (int)info.ssi_signo;
-		machine_end(session->machine, ENDING_QUIT, NULL);
-	}
+	if (read(watch->fd, &info, sizeof(info)) != sizeof(info) ||
+	    (job && job->take_signal && job->take_signal(job, (int)info.ssi_signo)) ||
+	    info.ssi_signo == SIGWINCH)
+		return;
+	session->signal_number = (int)info.ssi_signo;
+	machine_end(session->machine, ENDING_QUIT, NULL);
 }
 
 static int watch_signals(struct session *session, struct error *err)
 {
-	session->signal_watch.fd = signals_watch(0, err);
+	session->signal_watch.fd = signals_watch(session->options.job ? SIGWINCH : 0, err);
 	if (session->signal_watch.fd < 0)
 		return -1;
 	loop_add(&session->loop, &session->signal_watch);
@@ -294,7 +297,7 @@ int session_open(struct session *session, const struct session_options *options,
 		.options = *options,
 		.ram.tracking = options->tracking,
 		.load_ram = ram_restore,
-		.input_fd = options->command ? -1 : STDIN_FILENO,
+		.input_fd = options->job ? -1 : STDIN_FILENO,
 		.timeline.start_ns = monotonic_ns(),
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
@@ -302,6 +305,7 @@ int session_open(struct session *session, const struct session_options *options,
 		.prefault_watch.fd = -1,
 		.service.detach_fd = -1,
 	};
+	session->options.devices.records = options->record;
 	session->options.wake_limit_s = options->wake_limit_s ?: DEFAULT_WAKE_LIMIT_S;
 	if (open_console(session, err) || service_open(session, err) ||
 	    create_output(&session->snapshot, options->snapshot, err) ||
@@ -328,6 +332,8 @@ static int write_trace(struct session *session, struct error *err)
 	struct trace trace = { 0 };
 	int result = ram_get_trace(&session->ram, &trace, err);
 
+	if (!result)
+		result = block_add_to_trace(session->machine, &trace, err);
 	if (!result)
 		result = trace_write(&trace, session->record, err);
 
@@ -400,7 +406,7 @@ int session_run(struct session *session)
 	session->over = true;
 	if (session->failed)
 		return EXIT_FAILURE;
-	return session->options.command ? session->agent_task.status : EXIT_SUCCESS;
+	return session->options.job ? session->agent_task.status : EXIT_SUCCESS;
 }
 
 void session_close(struct session *session)

@@ -34,12 +34,13 @@ struct session_options {
 	const char *record;
 	const char *console;
 	struct chain_options chain;
-	char *const *command;
+	struct agent_job *job;
 	unsigned int wait_s;	   /* for the agent, if it is needed */
 	unsigned int wake_limit_s; /* for a restored guest; 0 for the default */
 	bool irreplaceable; /* no snapshot has this guest, so passing that limit does not end it */
 	struct device_options devices;
-	bool diff; /* of `snapshot` */
+	bool diff;    /* of `snapshot` */
+	bool interim; /* it is about to be packed, so it is written quickly and not announced */
 	bool no_seccomp;
 	enum tracking tracking;
 	struct port_list publish;
@@ -79,7 +80,7 @@ struct session {
 	struct monitor *monitor;  /* may be NULL */
 	struct meter meter;
 	bool under_way;	    /* the guest has run, and what serves it has been started */
-	bool arrived;	    /* the text was printed, or the command has ended */
+	bool arrived;	    /* the text was printed, or the job has ended */
 	bool failed;	    /* and it has been reported */
 	bool loss_reported; /* of writes to a disk */
 	atomic_bool over;   /* any thread may read this */
@@ -125,7 +126,7 @@ int session_start_agent_task(struct session *session, struct error *err);
 /* Whether the guest's console goes somewhere other than standard output. */
 static inline bool session_hides_console(const struct session *session)
 {
-	return session->options.console || session->options.command || session->options.detach;
+	return session->options.console || session->options.job || session->options.detach;
 }
 
 /* Fails while the guest is being saved or moved. */

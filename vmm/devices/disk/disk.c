@@ -7,22 +7,44 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "snapshot-format/raw.h"
+#include "vmm/devices/disk/embedded.h"
 #include "vmm/devices/disk/format.h"
 
 #define RELOCK_MS    50
 #define RELOCK_TRIES 20
 
-static int open_image(struct disk *disk, const char *path, size_t path_bytes, struct error *err)
+static int add_overlay(struct disk *disk, struct error *err)
+{
+	if (disk->mode != DISK_COPY_ON_WRITE)
+		return 0;
+	disk->overlay = overlay_create(&disk->image, err);
+	return disk->overlay ? 0 : -1;
+}
+
+static int prepare_to_embed(struct disk *disk, struct error *err)
+{
+	struct byte_source *bytes = disk->image.bytes;
+
+	if (bytes->size_bytes % PAGE_BYTES)
+		return fail(
+			err, EINVAL,
+			"a snapshot holds whole pages, and %s ends within one; round it up with 'truncate -s %%4096'",
+			bytes->name);
+	disk->to_embed = raw_open_bytes(bytes_share(bytes), err);
+	return disk->to_embed ? 0 : -1;
+}
+
+static int open_image(struct disk *disk, const char *path, size_t path_bytes, bool embed,
+		      struct error *err)
 {
 	char terminated[PATH_MAX + 1];
 
 	snprintf(terminated, sizeof(terminated), "%.*s", (int)path_bytes, path);
-	if (image_open(&disk->image, terminated, disk->mode == DISK_WRITABLE, err))
+	if (image_open(&disk->image, terminated, disk->mode == DISK_WRITABLE, err) ||
+	    (embed && prepare_to_embed(disk, err)))
 		return -1;
-	if (disk->mode == DISK_COPY_ON_WRITE &&
-	    !(disk->overlay = overlay_create(&disk->image, err)))
-		return -1;
-	return 0;
+	return add_overlay(disk, err);
 }
 
 int disk_open(struct disk *disk, const struct disk_options *options, struct error *err)
@@ -32,7 +54,7 @@ int disk_open(struct disk *disk, const struct disk_options *options, struct erro
 						       DISK_WRITABLE;
 	disk->image.relabelled = options->relabelled;
 	disk->image.known_raw = options->raw;
-	return open_image(disk, options->path, options->path_bytes, err);
+	return open_image(disk, options->path, options->path_bytes, options->embed, err);
 }
 
 static int check_mode(const struct disk *disk, const struct disk_record *record, struct error *err)
@@ -92,10 +114,12 @@ static int inherit_writes(struct disk *disk, struct saved_state *saved, unsigned
 {
 	struct snapshot *annex;
 	size_t count;
-	const struct overlay_window *list =
-		state_get_array(saved, "overlay", slot, sizeof(*list), SIZE_MAX, &count, err);
+	const struct overlay_window *list;
 	int result;
 
+	if (number == NO_ANNEX)
+		return 0;
+	list = state_get_array(saved, "overlay", slot, sizeof(*list), SIZE_MAX, &count, err);
 	if (!list || !disk->overlay)
 		return fail_state(err, "overlay");
 	annex = snapshot_open_annex(snapshot, number, err);
@@ -127,7 +151,8 @@ static int open_saved_image(struct disk *disk, const struct disk_options *option
 
 	disk->image.known_raw = true;
 	if (!open_image(disk, options->path ?: record->path,
-			options->path ? options->path_bytes : strlen(record->path), err) &&
+			options->path ? options->path_bytes : strlen(record->path), options->embed,
+			err) &&
 	    !check_image(&disk->image, options, record, err))
 		return 0;
 	if (options->path && !options->raw && disk->image.bytes &&
@@ -156,15 +181,41 @@ int disk_restore(struct disk *disk, const struct disk_options *options, struct s
 			    record->path);
 	if (open_saved_image(disk, options, record, err))
 		return -1;
-	return record->annex == NO_ANNEX ?
-		       0 :
-		       inherit_writes(disk, saved, slot, snapshot, record->annex, err);
+	return inherit_writes(disk, saved, slot, snapshot, record->annex, err);
+}
+
+bool disk_is_embedded(const struct saved_state *saved, unsigned int slot)
+{
+	return state_has(saved, "image", slot);
+}
+
+int disk_restore_embedded(struct disk *disk, bool records, struct saved_state *saved,
+			  unsigned int slot, struct snapshot *snapshot, struct error *err)
+{
+	const struct disk_record *record = disk_saved(saved, slot, err);
+	const uint32_t *annex =
+		record ? state_get(saved, "image", slot, sizeof(*annex), err) : NULL;
+
+	if (!annex)
+		return -1;
+	disk->mode = record->mode;
+	disk->embedded = true;
+	disk->image = (struct disk_image){ embedded_open(snapshot, *annex, records, err), .fd = -1,
+					   .size_bytes = record->size_bytes };
+	if (!disk->image.bytes)
+		return -1;
+	if (disk->mode == DISK_WRITABLE || disk->image.bytes->size_bytes != record->size_bytes)
+		return fail_state(err, "image");
+	if (add_overlay(disk, err))
+		return -1;
+	return inherit_writes(disk, saved, slot, snapshot, record->annex, err);
 }
 
 void disk_close(struct disk *disk)
 {
 	overlay_destroy(disk->overlay);
 	overlay_destroy(disk->frozen);
+	page_source_put(disk->to_embed);
 	image_close(&disk->image);
 }
 
@@ -248,15 +299,34 @@ static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned i
 		result =
 			state_put(&spec->machine, "overlay", slot, list.data, list.size_bytes, err);
 		*annex = spec->annex_count++;
-		spec->annexes[*annex] = overlay_pages(disk->overlay);
+		spec->annexes[*annex].pages = overlay_pages(disk->overlay);
 	}
 	buffer_free(&list);
 	return result;
 }
 
+/* The image keeps one RAM id from snapshot to snapshot, by which a diff finds it in its ancestors.
+ */
+static int save_image(struct disk *disk, struct snapshot_spec *spec, unsigned int slot,
+		      struct error *err)
+{
+	uint32_t number = spec->annex_count++;
+	struct annex_spec *annex = &spec->annexes[number];
+
+	spec->has_images = true;
+	*annex = (struct annex_spec){ disk->to_embed, .ram_id = disk->image.known.digest };
+	if (disk->embedded && embedded_describe(disk->image.bytes, annex, err))
+		return -1;
+	if (disk->embedded && spec->parent_link.size_bytes)
+		annex->pages = NULL;
+	return state_put(&spec->machine, "image", slot, &number, sizeof(number), err);
+}
+
 int disk_before_save(struct disk *disk, const struct progress *progress, struct error *err)
 {
-	return disk->mode == DISK_WRITABLE ? 0 : image_fingerprint(&disk->image, progress, err);
+	if (disk->mode == DISK_WRITABLE || disk->embedded)
+		return 0;
+	return image_fingerprint(&disk->image, progress, err);
 }
 
 static int freeze(struct disk *disk, struct error *err)
@@ -316,21 +386,25 @@ int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec
 				      .annex = NO_ANNEX,
 				      .size_bytes = disk->image.size_bytes };
 
-	static_assert(MAX_DISKS <= MAX_ANNEXES, "");
+	static_assert(2 * MAX_DISKS <= MAX_ANNEXES, "");
 	disk->unflushed = true; /* someone may have written to it before we opened it */
 	if (disk_check_writes(disk, err) ||
 	    (disk->overlay && save_writes(disk, spec, slot, &record.annex, err)) ||
 	    (kind == SAVE_LIVE && record.annex != NO_ANNEX && freeze(disk, err)))
 		return -1;
-	if (identify(disk, kind, &spec->progress, &record.fingerprint, err))
+	if (!disk->embedded && identify(disk, kind, &spec->progress, &record.fingerprint, err))
 		return -1;
 	if (kind == SAVE_TO_MIGRATE && disk->mode == DISK_WRITABLE) {
 		if (image_lock(&disk->image, F_UNLCK, err))
 			return -1;
 		disk->lent = true;
 	}
-	/* A name that is not fit to print is left out, and a restore then asks for it. */
-	if (text_is_printable(disk->image.bytes->name, sizeof(record.path)))
+	if (disk->embedded || disk->to_embed) {
+		if (save_image(disk, spec, slot, err))
+			return -1;
+	} else if (text_is_printable(disk->image.bytes->name, sizeof(record.path))) {
+		/* A name that is not fit to print is left out, and a restore then asks for it. */
 		snprintf(record.path, sizeof(record.path), "%s", disk->image.bytes->name);
+	}
 	return state_put(&spec->machine, "disk", slot, &record, sizeof(record), err);
 }

@@ -22,11 +22,16 @@ static_assert(sizeof(struct disk_record) == 48 + 4096, "");
 const struct disk_record *disk_saved(struct saved_state *saved, unsigned int slot,
 				     struct error *err);
 
+/* Whether the snapshot holds all of that disk, which then needs no file. */
+bool disk_is_embedded(const struct saved_state *saved, unsigned int slot);
+
 /* Starts as all zeros. */
 struct disk {
 	enum disk_mode mode;
 	struct disk_image image;
-	struct overlay *overlay; /* for DISK_COPY_ON_WRITE */
+	bool embedded; /* the image is in the snapshot that it was restored from; see embedded.h */
+	struct page_source *to_embed; /* else unless NULL, the file, which snapshots are to hold */
+	struct overlay *overlay;      /* for DISK_COPY_ON_WRITE */
 	int flush_errno;
 	bool unflushed;
 	struct error loss;	/* has a code once the host has failed to keep a write */
@@ -34,10 +39,13 @@ struct disk {
 	bool lent;		/* to a migration's destination, so it is not locked */
 };
 
-/* Call disk_close() after either, even if it fails. The options of a restore may be all zeros. */
+/* Call disk_close() after any of these, even if it fails. The options of a restore may be all
+ * zeros. */
 int disk_open(struct disk *disk, const struct disk_options *options, struct error *err);
 int disk_restore(struct disk *disk, const struct disk_options *options, struct saved_state *saved,
 		 unsigned int slot, struct snapshot *snapshot, struct error *err);
+int disk_restore_embedded(struct disk *disk, bool records, struct saved_state *saved,
+			  unsigned int slot, struct snapshot *snapshot, struct error *err);
 void disk_close(struct disk *disk);
 
 /* The range is within the disk. */

@@ -121,16 +121,6 @@ void overlay_destroy(struct overlay *overlay)
 	}
 }
 
-/* The bytes of [offset, offset + size_bytes) that lie in some adjacent pages. */
-static size_t clip(uint64_t window, uint64_t run, uint64_t offset, size_t size_bytes,
-		   uint64_t *start)
-{
-	uint64_t first = window * WINDOW_BYTES + mask_first(run) * PAGE_BYTES;
-
-	*start = MAX(first, offset);
-	return MIN(first + mask_count(run) * PAGE_BYTES, offset + size_bytes) - *start;
-}
-
 static int read_written(struct overlay *overlay, uint64_t window, uint64_t mask, uint8_t *data,
 			size_t size_bytes, uint64_t offset, struct error *err)
 {
@@ -143,16 +133,7 @@ static int read_written(struct overlay *overlay, uint64_t window, uint64_t mask,
 			err, EBADMSG,
 			"the snapshot is damaged in the writes that it holds for %s; 'thaw verify' says where",
 			overlay->pages.name);
-	for_each_bit(i, mask) {
-		uint64_t start;
-		size_t part_bytes = clip(window, page_bit(i), offset, size_bytes, &start);
-
-		if (pages.data & page_bit(i))
-			memcpy(data + start - offset, pages.bytes[i] + start % PAGE_BYTES,
-			       part_bytes);
-		else
-			memset(data + start - offset, 0, part_bytes);
-	}
+	window_pages_copy_range(&pages, window, mask, data, size_bytes, offset);
 	return 0;
 }
 
@@ -170,7 +151,7 @@ int overlay_read(struct overlay *overlay, uint8_t *data, size_t size_bytes, uint
 		    read_written(overlay, window, written, data, size_bytes, offset, err))
 			return -1;
 		for_each_run(run, want & ~written) {
-			size_t part_bytes = clip(window, run, offset, size_bytes, &start);
+			size_t part_bytes = run_clip(window, run, offset, size_bytes, &start);
 
 			if (bytes_read(overlay->image->bytes, data + start - offset, part_bytes,
 				       start, err))

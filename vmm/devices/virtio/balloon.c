@@ -16,6 +16,16 @@ enum {
 
 #define BYTES_OF(field) (UINT64_C(0xf) << offsetof(struct virtio_balloon_config, field))
 
+struct balloon {
+	struct virtio virtio;
+	_Atomic uint64_t reported_bytes;
+};
+
+static struct balloon *to_balloon(struct virtio *virtio)
+{
+	return container_of(virtio, struct balloon, virtio);
+}
+
 static struct virtio_balloon_config *config_of(struct virtio *virtio)
 {
 	return (void *)virtio->state.config;
@@ -56,6 +66,7 @@ static void discard_reported(struct virtio *virtio, struct buffers *pages)
 	if (virtio->state.driver_features & FEATURE(VIRTIO_BALLOON_F_PAGE_POISON) &&
 	    config_of(virtio)->poison_val)
 		return;
+	to_balloon(virtio)->reported_bytes += pages->left_bytes;
 	while (pages->left_bytes) {
 		struct segment run = buffers_take(pages, pages->left_bytes);
 
@@ -136,10 +147,17 @@ int balloon_get_actual(struct machine *machine, uint64_t *size_bytes, struct err
 	return 0;
 }
 
+uint64_t balloon_reported_bytes(const struct machine *machine)
+{
+	struct virtio *virtio = virtio_find(machine, &balloon_type, 0);
+
+	return virtio ? to_balloon(virtio)->reported_bytes : 0;
+}
+
 const struct virtio_type balloon_type = {
 	.name = "balloon",
 	.device_id = VIRTIO_ID_BALLOON,
-	.size_bytes = sizeof(struct virtio),
+	.size_bytes = sizeof(struct balloon),
 	.queue_count = QUEUE_REPORT + 1,
 	.features = FEATURE(VIRTIO_BALLOON_F_DEFLATE_ON_OOM) |
 		    FEATURE(VIRTIO_BALLOON_F_PAGE_POISON) | FEATURE(VIRTIO_BALLOON_F_REPORTING),

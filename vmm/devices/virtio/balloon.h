@@ -8,3 +8,6 @@ int balloon_set_target(struct machine *machine, uint64_t size_bytes, struct erro
 
 /* The RAM that the guest says it has not given up. */
 int balloon_get_actual(struct machine *machine, uint64_t *size_bytes, struct error *err);
+
+/* How much the guest has given back as free, all told. */
+uint64_t balloon_reported_bytes(const struct machine *machine);

@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #include "vmm/devices/disk/disk.h"
+#include "vmm/devices/disk/embedded.h"
 
 /* Data passes through here, so that no system call ever touches guest memory. */
 #define PIECE_BYTES (256 * KIB)
@@ -17,6 +18,7 @@ struct block {
 	struct disk disk;
 	unsigned int number;
 	uint8_t *piece;
+	bool wants_prefetch;
 	struct block_counts counts;
 };
 
@@ -35,6 +37,25 @@ const char *block_written_path(struct virtio *virtio)
 	const struct disk *disk = &to_block(virtio)->disk;
 
 	return disk->mode == DISK_WRITABLE ? disk->image.bytes->name : NULL;
+}
+
+struct virtio *block_find_external(const struct machine *machine, unsigned int number)
+{
+	for_each_virtio(virtio, machine) {
+		if (virtio->type == &block_type && !to_block(virtio)->disk.embedded && !number--)
+			return virtio;
+	}
+	return NULL;
+}
+
+int block_add_to_trace(const struct machine *machine, struct trace *trace, struct error *err)
+{
+	for_each_virtio(virtio, machine) {
+		if (virtio->type == &block_type && to_block(virtio)->disk.embedded &&
+		    embedded_add_to_trace(to_block(virtio)->disk.image.bytes, trace, err))
+			return -1;
+	}
+	return 0;
 }
 
 static int status_of(struct block *block, int result, const struct error *err)
@@ -108,8 +129,13 @@ static int carry_out(struct block *block, struct request *request)
 static int block_serve(struct virtio *virtio, struct error *err)
 {
 	struct buffers *writable = &virtio->request.writable;
+	struct block *block = to_block(virtio);
 	int result;
 
+	/* The first turn is after the first instruction, so storage has had RAM's hot set first. */
+	if (block->wants_prefetch)
+		embedded_prefetch(block->disk.image.bytes);
+	block->wants_prefetch = false;
 	while ((result = virtio_peek(virtio, 0, err)) > 0) {
 		uint32_t size_bytes = writable->left_bytes;
 		uint8_t status;
@@ -117,7 +143,7 @@ static int block_serve(struct virtio *virtio, struct error *err)
 		if (!size_bytes)
 			return fail(err, EPROTO,
 				    "the guest gave it a request with no room for a status");
-		result = carry_out(to_block(virtio), &virtio->request);
+		result = carry_out(block, &virtio->request);
 		if (result == INTERRUPTED)
 			return 0;
 		status = result;
@@ -135,21 +161,35 @@ static int block_serve(struct virtio *virtio, struct error *err)
 	return result;
 }
 
-static int block_open(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
+static int open_disk(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
 {
-	const struct disk_options *options = &origin->options->disks[origin->number];
-	struct virtio_blk_config *config = (void *)virtio->state.config;
-	struct block *block = to_block(virtio);
-	struct disk *disk = &block->disk;
+	const struct disk_options *options = origin->options->disks;
+	struct disk *disk = &to_block(virtio)->disk;
 
-	block->number = origin->number;
+	if (origin->saved && disk_is_embedded(origin->saved, virtio->slot))
+		return disk_restore_embedded(disk, origin->options->records, origin->saved,
+					     virtio->slot, origin->snapshot, err);
+	for (unsigned int i = 0; block_find_external(virtio->machine, i); i++)
+		options++;
 	if (origin->saved ? disk_restore(disk, options, origin->saved, virtio->slot,
 					 origin->snapshot, err) :
 			    disk_open(disk, options, err))
 		return -1;
-	if (origin->in_use &&
-	    in_use_add(origin->in_use, disk->image.bytes->name, "one of the guest's disks", err))
+	if (!origin->in_use)
+		return 0;
+	return in_use_add(origin->in_use, disk->image.bytes->name, "one of the guest's disks", err);
+}
+
+static int block_open(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
+{
+	struct virtio_blk_config *config = (void *)virtio->state.config;
+	struct block *block = to_block(virtio);
+	struct disk *disk = &block->disk;
+
+	if (open_disk(virtio, origin, err))
 		return -1;
+	block->number = origin->number;
+	block->wants_prefetch = disk->embedded;
 	if (disk->mode != DISK_READ_ONLY)
 		virtio->state.offered_features &= ~FEATURE(VIRTIO_BLK_F_RO);
 	block->counts.size_bytes = disk->image.size_bytes;

@@ -13,3 +13,9 @@ const struct block_counts *block_counts(struct virtio *virtio);
 
 /* The image that the guest's writes go to, or NULL if they leave it as it is. Needs no lock. */
 const char *block_written_path(struct virtio *virtio);
+
+/* As virtio_find(), among the disks that are files of their own. */
+struct virtio *block_find_external(const struct machine *machine, unsigned int number);
+
+/* Appends what has been read of the others, if they record. The machine must have ended. */
+int block_add_to_trace(const struct machine *machine, struct trace *trace, struct error *err);

@@ -2,6 +2,7 @@
 
 #include <linux/virtio_mmio.h>
 
+#include "vmm/devices/disk/disk.h"
 #include "vmm/devices/virtio/mmio.h"
 
 /* In the order of their slots. Disks come first, so that the first one is the guest's vda. */
@@ -46,6 +47,36 @@ unsigned int virtio_bus_count_saved(struct saved_state *saved, const struct virt
 	return count;
 }
 
+/* Of a type's saved devices: all, those that an option can rebind, and those that lack one. */
+struct census {
+	unsigned int all, bindable, needy;
+};
+
+static struct census take_census(struct saved_state *saved, const struct virtio_type *type)
+{
+	const struct virtio_state *state;
+	struct census census = { 0 };
+	struct error ignored;
+
+	for (unsigned int slot = 0; (state = virtio_bus_saved(saved, slot)); slot++) {
+		if (state->device_id != type->device_id)
+			continue;
+		census.all++;
+		if (type == &block_type && disk_is_embedded(saved, slot))
+			continue;
+		census.bindable++;
+		if (type == &block_type ||
+		    (type == &net_type && *(net_saved_tap(saved, slot, &ignored) ?: "")))
+			census.needy = census.bindable;
+	}
+	return census;
+}
+
+unsigned int virtio_bus_count_taps(struct saved_state *saved)
+{
+	return take_census(saved, &net_type).needy;
+}
+
 int virtio_bus_check_bindings(const struct device_options *options, struct saved_state *saved,
 			      struct error *err)
 {
@@ -60,19 +91,22 @@ int virtio_bus_check_bindings(const struct device_options *options, struct saved
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(kinds); i++) {
-		unsigned int count = virtio_bus_count_saved(saved, kinds[i].type);
+		struct census census = take_census(saved, kinds[i].type);
+		unsigned int count = census.bindable, given = kinds[i].given;
 
-		if (count > kinds[i].limit)
+		if (census.all > kinds[i].limit)
 			return fail_state(err, "virtio");
-		if (options->complete && kinds[i].type != &vsock_type && kinds[i].given != count)
+		if (options->complete && kinds[i].type != &vsock_type &&
+		    (given < census.needy || given > count))
 			return fail(err, EINVAL,
 				    "the saved guest has %u %s device%s; give the domain as many",
 				    count, kinds[i].type->name, count == 1 ? "" : "s");
-		if (kinds[i].given > count)
+		if (given > count)
 			return fail(
 				err, EINVAL,
-				"the snapshot's guest has %u %s device%s, and a restore cannot add one; leave out %s, or give it to 'thaw run' too",
-				count, kinds[i].type->name, count == 1 ? "" : "s", kinds[i].option);
+				"the snapshot's guest has %u %s device%s%s, and a restore cannot add one; leave out %s, or give it to 'thaw run' too",
+				count, kinds[i].type->name, count == 1 ? "" : "s",
+				count < census.all ? " outside the snapshot" : "", kinds[i].option);
 	}
 	return 0;
 }

@@ -26,6 +26,9 @@ const struct virtio_state *virtio_bus_saved(struct saved_state *saved, unsigned 
 /* How many of a type a snapshot has. */
 unsigned int virtio_bus_count_saved(struct saved_state *saved, const struct virtio_type *type);
 
+/* How many network cards it has, up to the last that was on a tap. */
+unsigned int virtio_bus_count_taps(struct saved_state *saved);
+
 /* Fails if the options of a restore do not fit the devices that were saved. */
 int virtio_bus_check_bindings(const struct device_options *options, struct saved_state *saved,
 			      struct error *err);

@@ -1,7 +1,7 @@
 /*
- * A network card on a tap device. The guest may leave checksums and segmentation to the host. What
- * it receives is always whole and checked, so it depends on nothing about the tap that it was
- * saved with.
+ * A network card on a tap device, on a user network, or on nothing. The guest may leave checksums
+ * and segmentation to the host. What it receives is always whole and checked, so it depends on
+ * nothing about the tap that it was saved with.
  */
 #include <linux/if_ether.h>
 #include <linux/virtio_net.h>
@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "vmm/devices/tap.h"
+#include "vmm/devices/user-net.h"
 #include "vmm/devices/virtio/virtio.h"
 
 enum {
@@ -26,8 +27,10 @@ enum {
 
 struct net {
 	struct virtio virtio;
-	char tap[TAP_NAME_BYTES]; /* stored as the "net" record */
-	int fd;
+	char tap[TAP_NAME_BYTES]; /* stored as the "net" record; empty if there is none */
+	struct user_net *user;	  /* may be NULL; it owns `fd` */
+	bool reaches_loopback;
+	int fd; /* -1 for a card that is on nothing */
 	bool unannounced;
 	bool tap_failed;
 	struct {
@@ -41,6 +44,18 @@ static struct net *to_net(struct virtio *virtio)
 	return container_of(virtio, struct net, virtio);
 }
 
+/* Linux sends some IPv6 unasked. Anything else is a program's, which is about to fail. */
+static void note_lost_frame(struct net *net)
+{
+	const struct ethhdr *ethernet = (const void *)net->packet.frame;
+	struct error err;
+
+	if (ethernet->h_proto == htons(ETH_P_IPV6))
+		return;
+	error_set(&err, ENETDOWN, "the guest has tried to use it; to let it, give --net user");
+	virtio_complain(&net->virtio, "is on no network", &err);
+}
+
 /* A network may lose a frame, and the tap checks all of the header. */
 static void send_packet(struct net *net, size_t size_bytes)
 {
@@ -49,7 +64,9 @@ static void send_packet(struct net *net, size_t size_bytes)
 	/* This one is only a hint, which a device may not rely on. */
 	if (header->hdr_len < ETH_HLEN || sizeof(*header) + header->hdr_len > size_bytes)
 		header->hdr_len = 0;
-	if (write(net->fd, &net->packet, size_bytes) < 0)
+	if (net->fd < 0)
+		note_lost_frame(net);
+	else if (write(net->fd, &net->packet, size_bytes) < 0)
 		return;
 }
 
@@ -85,7 +102,7 @@ static int transmit(struct net *net, struct error *err)
 	while ((result = virtio_peek(&net->virtio, QUEUE_TRANSMIT, err)) > 0) {
 		size_t size_bytes = buffers->left_bytes;
 
-		if (size_bytes <= sizeof(net->packet) &&
+		if (size_bytes > sizeof(net->packet.header) && size_bytes <= sizeof(net->packet) &&
 		    buffers_read(buffers, &net->packet, size_bytes))
 			send_packet(net, size_bytes);
 		if (virtio_finish(&net->virtio, QUEUE_TRANSMIT, 0, err))
@@ -127,7 +144,7 @@ static int net_serve(struct virtio *virtio, struct error *err)
 	if (net->unannounced)
 		announce(net);
 	result = transmit(net, err);
-	if (!result && !virtio->machine->waking && !net->tap_failed)
+	if (!result && !virtio->machine->waking && !net->tap_failed && net->fd >= 0)
 		result = receive(net, err);
 	*virtio->polled = (struct pollfd){ .fd = net->fd, .events = POLLIN };
 	virtio->polled_count = result > 0;
@@ -156,6 +173,30 @@ const char *net_saved_tap(struct saved_state *saved, unsigned int slot, struct e
 	return NULL;
 }
 
+static int open_user_net(struct net *net, struct error *err)
+{
+	net->user = user_net_open(net->reaches_loopback, &net->fd, err);
+	return net->user ? 0 : -1;
+}
+
+/* A snapshot can name a tap, which its user has had to make. Only an option gives a user network.
+ */
+static int open_back_end(struct net *net, const struct net_options *options, struct error *err)
+{
+	if (options->tap || options->kind != NET_TAP)
+		memset(net->tap, 0, sizeof(net->tap));
+	if (options->tap)
+		memcpy(net->tap, options->tap, MIN(options->tap_bytes, sizeof(net->tap) - 1));
+	net->reaches_loopback = options->reaches_loopback;
+	if (options->kind == NET_USER)
+		return open_user_net(net, err);
+	if (!options->fd && !*net->tap)
+		return 0;
+	net->fd = options->fd ? tap_adopt(options->fd, net->tap, sizeof(net->packet.header), err) :
+				tap_open(net->tap, sizeof(net->packet.header), err);
+	return net->fd < 0 ? -1 : 0;
+}
+
 static int net_open(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
 {
 	const struct net_options *options = &origin->options->nets[origin->number];
@@ -173,27 +214,29 @@ static int net_open(struct virtio *virtio, const struct virtio_origin *origin, s
 				err, EINVAL,
 				"a restored guest keeps its MAC address; give the one that it was saved with");
 		memcpy(net->tap, name, sizeof(net->tap));
-		net->unannounced = true;
 	} else if (choose_mac(virtio->state.config, options, err)) {
 		return -1;
 	}
-	if (options->tap)
-		strncpy(memset(net->tap, 0, sizeof(net->tap)), options->tap,
-			MIN(options->tap_bytes, sizeof(net->tap) - 1));
-	net->fd = options->fd ? tap_adopt(options->fd, net->tap, sizeof(net->packet.header), err) :
-				tap_open(net->tap, sizeof(net->packet.header), err);
-	return net->fd < 0 ? -1 : 0;
+	if (open_back_end(net, options, err))
+		return -1;
+	net->unannounced = origin->saved && *net->tap;
+	return 0;
 }
 
 static int net_rewind(struct virtio *virtio, struct error *err)
 {
 	struct net *net = to_net(virtio);
 
+	if (net->user) {
+		user_net_close(net->user);
+		net->fd = -1;
+		return open_user_net(net, err);
+	}
 	for (int count = 0; count < MAX_STALE_FRAMES; count++) {
 		if (read(net->fd, &net->packet, sizeof(net->packet)) < 0)
 			break;
 	}
-	net->unannounced = true;
+	net->unannounced = *net->tap;
 	return 0;
 }
 
@@ -206,7 +249,12 @@ static int net_save(struct virtio *virtio, enum save_kind kind, struct snapshot_
 
 static void net_close(struct virtio *virtio)
 {
-	close_if_open(to_net(virtio)->fd);
+	struct net *net = to_net(virtio);
+
+	if (net->user)
+		user_net_close(net->user);
+	else
+		close_if_open(net->fd);
 }
 
 const struct virtio_type net_type = {

@@ -100,7 +100,7 @@ struct virtio_type {
 
 extern const struct virtio_type balloon_type, block_type, net_type, rng_type, vsock_type;
 
-/* The name of the tap that the card in a slot was saved with, once it has been checked. */
+/* The name of the tap that the card in a slot was saved with, once checked. It may be empty. */
 const char *net_saved_tap(struct saved_state *saved, unsigned int slot, struct error *err);
 
 /* `saved` is NULL for a new device. */

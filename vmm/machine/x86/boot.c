@@ -86,14 +86,17 @@ static int load_initrd(struct boot *boot, const char *path, struct error *err)
 	return result;
 }
 
-static int write_cmdline(struct ram *ram, const char *extra, struct error *err)
+static int write_cmdline(struct ram *ram, const char *devices, const char *extra, struct error *err)
 {
-	int length = snprintf((char *)ram->memory.host + GPA_CMDLINE, MAX_CMDLINE_BYTES, "%s%s%s",
-			      BASE_CMDLINE, extra ? " " : "", extra ?: "");
+	char *line = (char *)ram->memory.host + GPA_CMDLINE;
+	size_t length = sprintf(line, "%s%s%s", BASE_CMDLINE, *devices ? " " : "", devices);
+	size_t room_bytes = MAX_CMDLINE_BYTES - length - 2;
 
-	if (length >= MAX_CMDLINE_BYTES)
+	if (extra && strlen(extra) > room_bytes)
 		return fail(err, E2BIG, "the kernel command line is too long; keep it to %zu bytes",
-			    MAX_CMDLINE_BYTES - sizeof(BASE_CMDLINE) - 1);
+			    room_bytes);
+	if (extra)
+		sprintf(line + length, " %s", extra);
 	return 0;
 }
 
@@ -135,7 +138,7 @@ int boot_load(struct ram *ram, const struct boot_config *config, const struct de
 	struct boot boot = { .ram = ram, .initrd_limit_gpa = GPA_HOLE };
 	const struct kernel_format *format;
 
-	if (write_cmdline(ram, config->cmdline, err))
+	if (write_cmdline(ram, ops->cmdline(config->devices), config->cmdline, err))
 		return -1;
 	boot.kernel = bytes_open(config->kernel, err);
 	if (!boot.kernel)

@@ -8,7 +8,6 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "vmm/host/terminal.h"
 #include "vmm/session/agent/protocol.h"
 
 #define MAX_RETRY_MS 200
@@ -27,9 +26,10 @@ static int lost(struct error *err)
 		    "the guest or its agent went away before the command had ended");
 }
 
-static int wait_for(struct agent *agent, struct pollfd *polled, size_t count, uint64_t deadline_ns,
-		    struct error *err)
+int agent_poll(struct agent *agent, struct pollfd *polled, size_t count, uint64_t deadline_ns,
+	       struct error *err)
 {
+	deadline_ns = deadline_ns ?: agent->deadline_ns;
 	while (!agent->cancelled) {
 		uint64_t now_ns = monotonic_ns();
 		uint64_t left_ms = deadline_ns ?
@@ -49,26 +49,34 @@ static int wait_for(struct agent *agent, struct pollfd *polled, size_t count, ui
 	return fail(err, ECANCELED, "the VM was stopped before the command had ended");
 }
 
+ssize_t agent_read_some(struct agent *agent, void *data, size_t size_bytes, uint64_t deadline_ns,
+			struct error *err)
+{
+	struct pollfd input = { .fd = agent->fd, .events = POLLIN };
+	ssize_t got;
+
+	while ((got = recv(agent->fd, data, size_bytes, MSG_DONTWAIT)) < 0 && errno == EAGAIN) {
+		if (agent_poll(agent, &input, 1, deadline_ns, err))
+			return -1;
+	}
+	return MAX(got, 0);
+}
+
 static int read_all(struct agent *agent, void *data, size_t size_bytes, uint64_t deadline_ns,
 		    struct error *err)
 {
-	struct pollfd input = { .fd = agent->fd, .events = POLLIN };
-
 	for (size_t done = 0; done < size_bytes;) {
-		ssize_t got = recv(agent->fd, (char *)data + done, size_bytes - done, MSG_DONTWAIT);
+		ssize_t got = agent_read_some(agent, (char *)data + done, size_bytes - done,
+					      deadline_ns, err);
 
-		if (got > 0)
-			done += got;
-		else if (!got || errno != EAGAIN)
-			return lost(err);
-		else if (wait_for(agent, &input, 1, deadline_ns, err))
-			return -1;
+		if (got <= 0)
+			return got ? -1 : lost(err);
+		done += got;
 	}
 	return 0;
 }
 
-static int write_all(struct agent *agent, int fd, const void *data, size_t size_bytes,
-		     struct error *err)
+int agent_write(struct agent *agent, int fd, const void *data, size_t size_bytes, struct error *err)
 {
 	struct pollfd room = { .fd = fd, .events = POLLOUT };
 
@@ -84,35 +92,34 @@ static int write_all(struct agent *agent, int fd, const void *data, size_t size_
 				       0 :
 				       fail_errno(err, "cannot pass on the command's output");
 		done += MAX(written, 0);
-		if (done < size_bytes && wait_for(agent, &room, 1, 0, err))
+		if (done < size_bytes && agent_poll(agent, &room, 1, 0, err))
 			return -1;
 	}
 	return 0;
 }
 
-/* The payload is in agent->payload, which has room for a header before it. */
-static int send_message(struct agent *agent, enum agent_message type, size_t size_bytes,
-			struct error *err)
+/* agent->payload has room for a header before it. */
+int agent_send(struct agent *agent, enum agent_message type, size_t size_bytes, struct error *err)
 {
 	struct agent_header *header = (struct agent_header *)agent->payload - 1;
 
 	*header = (struct agent_header){ type, size_bytes };
-	return write_all(agent, agent->fd, header, sizeof(*header) + size_bytes, err);
+	return agent_write(agent, agent->fd, header, sizeof(*header) + size_bytes, err);
 }
 
-static int nonsense(struct error *err)
+int agent_refuse_message(struct error *err)
 {
 	return fail(err, EPROTO, "what listens on the guest's vsock port %d is not thaw's agent",
 		    AGENT_PORT);
 }
 
-static int receive(struct agent *agent, struct agent_header *header, uint64_t deadline_ns,
-		   struct error *err)
+int agent_receive(struct agent *agent, struct agent_header *header, uint64_t deadline_ns,
+		  struct error *err)
 {
 	if (read_all(agent, header, sizeof(*header), deadline_ns, err))
 		return -1;
 	if (header->size_bytes > AGENT_MAX_PAYLOAD_BYTES)
-		return nonsense(err);
+		return agent_refuse_message(err);
 	return read_all(agent, agent->payload, header->size_bytes, deadline_ns, err);
 }
 
@@ -120,13 +127,14 @@ static int take_hello(struct agent *agent, uint64_t deadline_ns, struct error *e
 {
 	struct agent_header header;
 
-	if (receive(agent, &header, deadline_ns, err))
+	if (agent_receive(agent, &header, deadline_ns, err))
 		return -1;
 	agent->features = header.size_bytes ? agent->payload[0] : 0;
-	return header.type == AGENT_HELLO ? 0 : nonsense(err);
+	return header.type == AGENT_HELLO ? 0 : agent_refuse_message(err);
 }
 
-static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct error *err)
+static int open_port(struct agent *agent, unsigned int port, uint64_t deadline_ns,
+		     struct error *err)
 {
 	char line[32], byte = 0;
 	int pair[2];
@@ -136,7 +144,7 @@ static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct erro
 	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair))
 		return fail_errno(err, "cannot create a socket");
 	agent->fd = pair[0];
-	if (write_all(agent, agent->fd, line, sprintf(line, "CONNECT %d\n", AGENT_PORT), err)) {
+	if (agent_write(agent, agent->fd, line, sprintf(line, "CONNECT %u\n", port), err)) {
 		close(pair[1]);
 		return -1;
 	}
@@ -146,7 +154,23 @@ static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct erro
 		if (read_all(agent, &byte, 1, deadline_ns, err))
 			return -1;
 	}
+	return 0;
+}
+
+static int try_to_connect(struct agent *agent, uint64_t deadline_ns, struct error *err)
+{
+	if (open_port(agent, AGENT_PORT, deadline_ns, err))
+		return -1;
 	return take_hello(agent, deadline_ns, err);
+}
+
+int agent_open_tunnel(struct agent *agent, uint16_t port, struct error *err)
+{
+	struct agent_tunnel tunnel = { .port = port };
+
+	if (open_port(agent, AGENT_TUNNEL_PORT, 0, err))
+		return -1;
+	return agent_write(agent, agent->fd, &tunnel, sizeof(tunnel), err);
 }
 
 int agent_connect(struct agent *agent, unsigned int wait_s, struct error *err)
@@ -192,10 +216,11 @@ static int wake_once(struct agent *agent, struct agent_awake *answer, struct err
 		return -1;
 	clock_gettime(CLOCK_REALTIME, &now);
 	wake->realtime_ns = now.tv_sec * NS_PER_S + now.tv_nsec;
-	if (send_message(agent, AGENT_WAKE, sizeof(*wake), err) || receive(agent, &header, 0, err))
+	if (agent_send(agent, AGENT_WAKE, sizeof(*wake), err) ||
+	    agent_receive(agent, &header, 0, err))
 		return -1;
 	if (header.type != AGENT_AWAKE)
-		return nonsense(err);
+		return agent_refuse_message(err);
 	memcpy(answer, agent->payload, MIN(header.size_bytes, sizeof(*answer)));
 	if (!answer->done)
 		return fail(
@@ -218,79 +243,15 @@ int agent_wake(struct agent *agent, struct error *err)
 	return 0;
 }
 
-int agent_check_command(char *const *command, struct error *err)
+int agent_ask(struct agent *agent, enum agent_message type, const void *payload, size_t size_bytes,
+	      struct error *err)
 {
-	size_t size_bytes = sizeof(uint32_t);
-
-	while (*command)
-		size_bytes += strlen(*command++) + 1;
-	if (size_bytes > AGENT_MAX_PAYLOAD_BYTES)
-		return fail(err, E2BIG,
-			    "a command may have %d KiB in all; pass more on standard input",
-			    AGENT_MAX_PAYLOAD_BYTES / 1024);
-	return 0;
-}
-
-static int send_command(struct agent *agent, char *const *command, uint32_t flags,
-			struct error *err)
-{
-	char *next = mempcpy(agent->payload, &flags, sizeof(flags));
-
-	if (agent_check_command(command, err))
-		return -1;
-	while (*command)
-		next = stpcpy(next, *command++) + 1;
-	return send_message(agent, AGENT_RUN, next - (char *)agent->payload, err);
-}
-
-static int send_input(struct agent *agent, struct pollfd *input, struct error *err)
-{
-	ssize_t size_bytes = read(STDIN_FILENO, agent->payload, AGENT_CHUNK_BYTES);
-
-	if (size_bytes < 0 && (errno == EAGAIN || errno == EINTR))
-		return 0;
-	/* The job has been put in the background, and what is being typed is for the shell. */
-	if (size_bytes < 0 && errno == EIO && !terminal_is_ours()) {
-		poll(NULL, 0, MAX_RETRY_MS);
-		return 0;
-	}
-	/* As nohup leaves it, it is open only for writing. */
-	if (size_bytes < 0 && errno != EBADF)
-		return fail_errno(err, "cannot read standard input");
-	input->fd = -1;
-	return send_message(agent, AGENT_STDIN, MAX(size_bytes, 0), err);
-}
-
-int agent_run(struct agent *agent, char *const *command, uint32_t flags, struct error *err)
-{
-	struct pollfd polled[] = { { agent->fd, POLLIN, 0 }, { STDIN_FILENO, POLLIN, 0 } };
 	struct agent_header header;
 
-	if (send_command(agent, command, flags, err))
+	memcpy(agent->payload, payload, size_bytes);
+	if (agent_send(agent, type, size_bytes, err) || agent_receive(agent, &header, 0, err))
 		return -1;
-	/* To read its terminal would stop a job that is in the background. */
-	if (!terminal_is_ours()) {
-		polled[1].fd = -1;
-		if (send_message(agent, AGENT_STDIN, 0, err))
-			return -1;
-	}
-	while (!wait_for(agent, polled, ARRAY_SIZE(polled), 0, err)) {
-		if (polled[1].revents && send_input(agent, &polled[1], err))
-			break;
-		if (!polled[0].revents)
-			continue;
-		if (receive(agent, &header, 0, err))
-			break;
-		if (header.type == AGENT_EXIT && header.size_bytes)
-			return agent->payload[0];
-		if (header.type == AGENT_MORE)
-			polled[1].fd = STDIN_FILENO;
-		else if (header.type != AGENT_STDOUT && header.type != AGENT_STDERR)
-			return nonsense(err);
-		else if (write_all(agent,
-				   header.type == AGENT_STDOUT ? STDOUT_FILENO : STDERR_FILENO,
-				   agent->payload, header.size_bytes, err))
-			break;
-	}
-	return -1;
+	if (header.type != AGENT_DONE || !header.size_bytes)
+		return agent_refuse_message(err);
+	return !!agent->payload[0];
 }

@@ -1,15 +1,18 @@
 /* Talks to the agent in a guest, which is untrusted. Everything here blocks. */
 #pragma once
 
+#include <poll.h>
 #include <stdatomic.h>
 
 #include "snapshot-format/base/util.h"
+#include "vmm/session/agent/protocol.h"
 
 struct agent {
 	/* Set by the owner. `attach` hands a socket to the guest's vsock device, and closes it. */
 	int (*attach)(struct agent *agent, int fd, struct error *err);
 	void (*on_silence)(struct agent *agent); /* optional: nothing has come for some seconds */
 	bool patient; /* a guest that has yet to accept or refuse a connection has no time limit */
+	uint64_t deadline_ns;  /* unless 0, when to fail with ETIMEDOUT */
 	atomic_bool cancelled; /* once a signal has interrupted it, each function then fails */
 
 	int fd; /* starts as -1 */
@@ -24,8 +27,22 @@ void agent_close(struct agent *agent);
 /* Sets the guest's wall clock, and reseeds its random numbers. */
 int agent_wake(struct agent *agent, struct error *err);
 
-/* Fails if a command is too long to be sent. */
-int agent_check_command(char *const *command, struct error *err);
+/* Makes agent->fd a connection to a TCP port in the guest, in place of the one to the agent. */
+int agent_open_tunnel(struct agent *agent, uint16_t port, struct error *err);
 
-/* Runs a command on our standard streams, and returns its exit status. */
-int agent_run(struct agent *agent, char *const *command, uint32_t flags, struct error *err);
+/* Sends a message that AGENT_DONE answers, and returns that answer, which is 1 or 0. */
+int agent_ask(struct agent *agent, enum agent_message type, const void *payload, size_t size_bytes,
+	      struct error *err);
+
+/* The parts of a conversation. A payload is in agent->payload. A deadline of 0 is the agent's own.
+ */
+int agent_poll(struct agent *agent, struct pollfd *polled, size_t count, uint64_t deadline_ns,
+	       struct error *err);
+ssize_t agent_read_some(struct agent *agent, void *data, size_t size_bytes, uint64_t deadline_ns,
+			struct error *err); /* 0 at the end */
+int agent_write(struct agent *agent, int fd, const void *data, size_t size_bytes,
+		struct error *err);
+int agent_send(struct agent *agent, enum agent_message type, size_t size_bytes, struct error *err);
+int agent_receive(struct agent *agent, struct agent_header *header, uint64_t deadline_ns,
+		  struct error *err);
+int agent_refuse_message(struct error *err);

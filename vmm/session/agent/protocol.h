@@ -24,9 +24,30 @@ enum agent_message {
 	AGENT_STDOUT, /* from it */
 	AGENT_STDERR, /* from it */
 	AGENT_EXIT,   /* last, from it: one byte of status */
+
+	/* With AGENT_HAS_OPTIONS, to it. */
+	AGENT_OPTIONS, /* before AGENT_RUN: texts that each start with an AGENT_OPTION_*, and end in
+			  a NUL */
+	AGENT_RESIZE,  /* then or later: a struct agent_size. The first asks for a terminal */
+	AGENT_SIGNAL,  /* after AGENT_RUN: a byte with its number, for the process group */
+
+	/* With AGENT_HAS_SETTLING, to it. Each is answered by AGENT_DONE, with a byte of 1 or 0. */
+	AGENT_PROBE,  /* a struct agent_tunnel: whether something listens there */
+	AGENT_SETTLE, /* a byte: 1 to tidy up and report every free page, and 0 when that is enough
+		       */
+	AGENT_DONE,
 };
 
-#define AGENT_HAS_TUNNELS 1
+#define AGENT_HAS_TUNNELS  1
+#define AGENT_HAS_OPTIONS  2
+#define AGENT_HAS_SETTLING 4
+
+#define AGENT_OPTION_VARIABLE 'e' /* NAME=VALUE */
+#define AGENT_OPTION_FOLDER   'w'
+#define AGENT_OPTION_USER     'u' /* USER[:GROUP] */
+
+/* As the last argument of init: until it has settled, a guest outlasts a program that succeeds. */
+#define AGENT_MAY_FINISH "may-finish"
 
 #define AGENT_RUN_SYNC 1 /* write the guest's caches to its disks before AGENT_EXIT */
 
@@ -52,3 +73,8 @@ struct agent_tunnel {
 	uint16_t wait_s; /* for something to listen there */
 };
 _Static_assert(sizeof(struct agent_tunnel) == 4, "");
+
+struct agent_size {
+	uint16_t rows, columns;
+};
+_Static_assert(sizeof(struct agent_size) == 4, "");

@@ -42,7 +42,7 @@ static int run(struct agent_task *task, struct error *err)
 		if (!result && task->machine->restored)
 			result = agent_wake(&task->agent, err);
 	}
-	if (result && err->code == EPERM && !task->command && !task->need)
+	if (result && err->code == EPERM && !task->job && !task->need)
 		report_error(err);
 	if (result)
 		return -1;
@@ -52,7 +52,7 @@ static int run(struct agent_task *task, struct error *err)
 			"the guest's agent is too old to carry connections; leave out --publish, or make the guest again with this thaw's make-guest");
 	task->reached = true;
 	machine_notify(task->machine);
-	return task->command ? agent_run(&task->agent, task->command, task->flags, err) : 0;
+	return task->job ? task->job->run(task->job, &task->agent, task->machine, err) : 0;
 }
 
 static void work(void *argument)
@@ -70,7 +70,7 @@ int agent_task_start(struct agent_task *task, struct error *err)
 {
 	struct machine *machine = task->machine;
 
-	if (!task->command && !task->need &&
+	if (!task->job && !task->need &&
 	    !(machine->restored && virtio_find(machine, &vsock_type, 0)))
 		return 0;
 	task->agent.attach = attach;

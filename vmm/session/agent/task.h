@@ -1,14 +1,13 @@
 /*
- * What thaw itself wants of the agent: to wake a restored guest, and to run the command of
- * `thaw run` or `thaw restore`. It has a thread of its own, and notifies the machine when it is
- * done.
+ * What thaw itself wants of the agent: to wake a restored guest, and to do the session's job. It
+ * has a thread of its own, and notifies the machine when it is done.
  */
 #pragma once
 
 #include "vmm/machine/machine.h"
-#include "vmm/session/agent/client.h"
+#include "vmm/session/agent/job.h"
 
-/* What a guest must have, whether or not there is a command. */
+/* What a guest must have, whether or not there is a job. */
 enum agent_need {
 	AGENT_OPTIONAL,
 	AGENT_REQUIRED,
@@ -18,14 +17,13 @@ enum agent_need {
 struct agent_task {
 	/* Set by the owner. */
 	struct machine *machine;
-	char *const *command; /* may be NULL */
+	struct agent_job *job; /* may be NULL */
 	enum agent_need need;
-	uint32_t flags;
 	unsigned int wait_s;
 
 	/* The thread's, until it sets `finished`. */
 	struct agent agent;
-	int status; /* the command's, or -1 with an error */
+	int status; /* the job's, or -1 with an error */
 	struct error error;
 	atomic_bool
 		reached; /* the agent is there, and has woken the guest; the machine is notified */
@@ -34,7 +32,7 @@ struct agent_task {
 	struct thread thread;
 };
 
-/* Does nothing unless there is a need, a command, or a restored guest that may have an agent. */
+/* Does nothing unless there is a need, a job, or a restored guest that may have an agent. */
 int agent_task_start(struct agent_task *task, struct error *err);
 
 /* Waits for the thread, and cuts it short if it is still at work. The machine must be held. */

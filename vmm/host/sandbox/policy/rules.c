@@ -89,6 +89,7 @@ const struct rule machine_rules[] = {
 
 	/* The terminal, and taps. */
 	CALL(getpgrp), IOCTL(TCFLSH), IOCTL(TCSETS), IOCTL(TCSETS2), IOCTL(TIOCGPGRP),
+	IOCTL(TIOCGWINSZ),
 	IOCTL(TUNGETIFF), IOCTL(TUNSETIFF), IOCTL(TUNSETOFFLOAD), IOCTL(TUNSETVNETHDRSZ),
 
 	/* KVM: making a machine, running it, and its state. */

@@ -1,0 +1,46 @@
+# shellcheck shell=bash disable=SC2154 # make-guest sets $source, $root and $scratch
+# Unpacks a folder or a tar file into $root, under fakeroot, with all that its files carry.
+
+# Outside fakeroot, which would hide the files' attributes. The user's own files become root's.
+archive_folder() {
+	LD_PRELOAD='' bash -c 'exec tar --owner-map <(echo "+$(id -u) +0") --group-map <(echo "+$(id -g) +0") "$@"' - \
+		--create --sparse --one-file-system --numeric-owner --acls --xattrs --xattrs-include='*' \
+		--directory "$source" .
+}
+
+# dump_attributes PATTERN FOLDER
+dump_attributes() {
+	getfattr --recursive --physical --no-dereference --dump --encoding hex --match "$@"
+}
+
+# Not GNU tar, which makes files with attributes in a way that costs them their type under fakeroot.
+# The ACL library goes first, since fakeroot has none of its own, and keeps what that one sets.
+unarchive() {
+	LC_ALL=C.UTF-8 LD_PRELOAD="libacl.so.1 $LD_PRELOAD" bsdtar --extract --preserve-permissions \
+		--no-fflags --numeric-owner --directory "$root" --file "$@"
+}
+
+# 'tar --xattrs' without --acls stores ACLs as plain attributes, which only GNU tar reads back.
+recover_plain_acls() {
+	local tar=(tar --xattrs --xattrs-include='system.posix_acl_*' --force-local --file "$1")
+	"${tar[@]}" --list --verbose --verbose 2>/dev/null | grep '^  x: ' >/dev/null || return 0
+	rm -rf "$scratch/acls"
+	mkdir "$scratch/acls"
+	"${tar[@]}" --extract --directory "$scratch/acls" &&
+		(cd "$scratch/acls" && dump_attributes '^system\.posix_acl_' .) |
+		(cd "$root" && setfattr --no-dereference --restore -)
+}
+
+# The kernel keeps the mask of a file's ACL in the group's bits of its mode. fakeroot does not.
+apply_acl_masks() {
+	local line file rights=('' x w wx r rx rw rwx)
+	dump_attributes '^system\.posix_acl_access$' --absolute-names "$root" | while IFS= read -r line; do
+		if [[ $line = '# file: '* ]]; then
+			line=${line#'# file: '}
+			# shellcheck disable=SC2059 # the name has octal escapes
+			printf -v file -- "${line//%/%%}"
+		elif [[ $line =~ 10000([0-7])00ffffffff20000.00ffffffff$ && ! -L $file ]]; then
+			chmod "g=${rights[BASH_REMATCH[1]]}$([ ! -g "$file" ] || echo s)" -- "$file"
+		fi
+	done
+}

@@ -1,0 +1,31 @@
+# shellcheck shell=bash disable=SC2154 # common.sh sets $scratch
+# Makes a container image with buildah, in a store of its own under $scratch.
+
+buildah() {
+	TMPDIR=$scratch command buildah --root "$scratch/store" --runroot "$scratch/run" --storage-driver vfs "$@"
+}
+
+new_container() {
+	container=$(buildah from --quiet scratch) || die "buildah cannot start; install it and uidmap"
+}
+
+# add_to_container FILE... FOLDER
+add_to_container() {
+	buildah copy --quiet "$container" "$@"
+}
+
+configure_container() {
+	buildah config "$@" "$container"
+}
+
+run_in_container() {
+	buildah run --isolation chroot "$container" -- "$@" </dev/null
+}
+
+# save_container OUT: as 'docker save' would.
+save_container() {
+	buildah commit --quiet --rm "$container" "docker-archive:$scratch/image.tar" >/dev/null
+	mkdir -p -- "$(dirname -- "$1")"
+	mv -- "$scratch/image.tar" "$1.$$.part"
+	mv -- "$1.$$.part" "$1"
+}

@@ -1,0 +1,80 @@
+"""--net user, in a network namespace that has nothing but the test's own servers."""
+
+import hashlib
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from harness import thaw, wait_until
+from machines import MIB, Console
+
+pytestmark = pytest.mark.suite("build")
+
+NO_PRIVILEGE = ["setpriv", "--bounding-set=-dac_override,-net_admin,-net_raw,-sys_admin"]
+CALL = "echo -n | nc -w 100 server.example 7"
+NOTHING = hashlib.md5().hexdigest()
+
+
+@pytest.fixture
+def outside(namespace, built):
+    """The servers' output. Its `prefix` leads to a host that has their resolver."""
+    inside = namespace("link set lo up", "address add 192.0.2.1 dev lo")
+    Path("resolv.conf").write_text("nameserver 127.0.0.53\n")
+    Path("app").write_bytes(built.read_bytes())
+    mount = ["sh", "-ec", 'mount --bind resolv.conf /etc/resolv.conf; exec "$@"', "-"]
+    command = [*inside, sys.executable, "-IS", Path(__file__).with_name("outside.py")]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as servers:
+        try:
+            log = Console(None, servers.stdout)
+            log.expect("listening")
+            log.prefix = [*inside, *mount, *NO_PRIVILEGE]
+            yield log
+        finally:
+            servers.kill()
+
+
+def test_clones_have_tcp_udp_and_names_and_a_rewind_ends_their_connections(outside, start):
+    clones = [start("restore", "app", "--net", "User", prefix=outside.prefix) for _ in range(2)]
+    noise = random.Random(1).randbytes(MIB)
+    for clone in clones:
+        wait_until(clone.control.exists)
+        done = thaw("exec", clone.control, "--", "nc", "server.example", 7, input=noise)
+        assert done.stdout == noise + hashlib.md5(noise).hexdigest().encode()
+        outside.expect("ended")
+    assert "Address: 192.0.2.1" in clones[1].run("nslookup -type=a a.example 192.0.2.1")
+    clones[0].run("sleep 999 | nc 192.0.2.1 7 &")
+    outside.expect("192.0.2.1")
+    thaw("rewind", clones[0].control)
+    outside.expect("ended")
+    assert clones[0].run(CALL) == NOTHING
+
+
+def test_a_pools_guests_have_it_too(outside, start):
+    pool = start("pool", "app", "--net", "user", "--max", 1, "--private", prefix=outside.prefix)
+    assert [pool.run(CALL) for _ in range(2)] == [NOTHING] * 2
+
+
+def test_it_is_off_unless_asked_for_even_if_the_guest_was_saved_with_it(outside, start):
+    machine = start("restore", "app", "--net", "user,loopback", prefix=outside.prefix)
+    assert machine.run("echo -n | nc 10.0.2.2 7") == NOTHING
+    outside.expect("127.0.0.1\nended")
+    clone = start("restore", machine.save("a"), prefix=outside.prefix)
+    clone.run("nc -w 1 192.0.2.1 7", status=1)
+    clone.wait_until_said("give --net user")
+
+
+def test_the_hosts_loopback_is_out_of_reach_even_for_frames_that_name_it(outside, start):
+    machine = start("restore", "app", "--net", "user", prefix=outside.prefix)
+    wait_until(machine.control.exists)
+    script = f"""
+        ip address del 127.0.0.1/8 dev lo
+        echo 1 >/proc/sys/net/ipv4/conf/eth0/route_localnet
+        ip route get 127.0.0.9 | grep -q 'via 10.0.2.2' || exit
+        for address in 10.0.2.2 10.0.2.3 127.0.0.9; do echo -n | nc -w 1 $address 7 & done
+        wait; {CALL}"""
+    done = thaw("exec", machine.control, "-u", 0, "--", "sh", "-c", script)
+    assert done.stdout.decode() == NOTHING
+    assert outside.expect("(.*?)ended")[1].split() == [b"192.0.2.1"]

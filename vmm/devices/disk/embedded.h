@@ -1,0 +1,19 @@
+/* A disk image that is an annex of a snapshot. Its blocks are checked as they are read. */
+#pragma once
+
+#include "snapshot-format/snapshot.h"
+#include "snapshot-format/writer.h"
+
+/* Unlike other byte sources, it is for one thread at a time. If `records`, it notes what is read.
+ */
+struct byte_source *embedded_open(struct snapshot *snapshot, unsigned int number, bool records,
+				  struct error *err);
+
+/* Starts storage on its hot set. */
+void embedded_prefetch(struct byte_source *image);
+
+/* Appends the pages that have been read, in the order of their first use. */
+int embedded_add_to_trace(struct byte_source *image, struct trace *trace, struct error *err);
+
+/* Lends it to a writer. */
+int embedded_describe(struct byte_source *image, struct annex_spec *annex, struct error *err);
