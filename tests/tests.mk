@@ -20,7 +20,7 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test test-hosts test-new-libvirt test-urls test-firecracker check check-unit check-files soak soak-pager soak-rewind soak-linux bench lint lint-includes \
+.PHONY: test test-hosts test-new-libvirt test-urls test-firecracker check check-unit check-files soak soak-pager soak-rewind soak-linux bench bench-suite lint lint-includes \
 	lint-format lint-scripts lint-python $(SUITES) $(HOST_SUITES)
 
 test: ## set up, then run the suites of docs/development.md
@@ -54,6 +54,17 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 	@$(PYTHON) -B tests/bench/remote.py replay
 	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
+
+FUNCTIONS := $(filter-out serve,$(basename $(notdir $(wildcard images/functions/*.py images/functions/*.js))))
+
+bench-suite: ## set up, then measure every function of images/functions, for build/suite/index.html
+	@$(call set_up,build images lab demo bench,$(FUNCTIONS:%=build/suite/%.thaw))
+	@images/lab --memory 8G --if-needed $(PYTHON) -B tests/bench/suite_guests.py
+	@$(PYTHON) -B tests/bench/suite_replays.py
+	@$(PYTHON) -B tests/bench/suite_page.py
+
+build/suite/%.thaw: $(IMAGES)/%.tar $(IMAGES)/vmlinux build/thaw-agent $(LAB)
+	$(WITH_KVM) $(PYTHON) -B tests/bench/suite_build.py $* </dev/null
 
 define unit_test
 $(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o

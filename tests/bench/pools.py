@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import os
 import re
+import select
 import socket
 import subprocess
 import time
@@ -64,14 +66,19 @@ class Server:
 
 
 @contextlib.contextmanager
-def serving(verb: str, snapshot: Path, *options: object) -> Iterator[Server]:
+def serving(
+    verb: str, snapshot: Path, *options: object, port: int = GUEST_PORT
+) -> Iterator[Server]:
     control = snapshot.with_name(f"{time.monotonic_ns()}.sock")
-    reach = ["--control", control, "--publish", f"0:{GUEST_PORT}", "--detach"]
+    reach = ["--control", control, "--publish", f"0:{port}", "--detach"]
     pid = int(thaw(verb, snapshot, *reach, *options))
+    process = os.pidfd_open(pid)
     try:
         yield Server(control, pid)
     finally:
         thaw("stop", control)
+        select.select([process], [], [], 600)
+        os.close(process)
 
 
 def time_strategies(snapshot: Path) -> float:

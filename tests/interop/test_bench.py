@@ -3,6 +3,8 @@
 import csv
 import json
 import os
+import re
+import time
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -81,11 +83,75 @@ def test_clones_at_once_share_memory_and_a_cold_cache_is_read_again(replay):
     )
 
 
-def test_plots_are_drawn_whatever_their_names(replay):
-    thaw(*replay, "--strategies", "page,default", "--plot", "`a'; b\".SVG", "--timeline", "t.png")
-    words = "".join(ElementTree.parse("`a'; b\".SVG").getroot().itertext())
-    assert "default" in words and "p99" in words
+def test_plots_are_drawn_whatever_their_names_and_their_figures_are_named(replay):
+    plots = ["--plot", "`a'; b\".SVG", "--cdf", "c.svg", "--phases", "p.svg", "--timeline", "t.png"]
+    printed = thaw(*replay, "--strategies", "page,default", *plots, "--json", "-").stdout
+    comparison, cdf, phases = ("".join(ElementTree.parse(p).getroot().itertext()) for p in plots[1:6:2])
+    for facts in json.loads(printed)["strategies"].values():
+        shown = [float(facts[key]["total_ms"]) for key in ("p50", "p99")]
+        labels = re.findall(r"median ([\d.]+), p99 ([\d.]+)", comparison)
+        assert any(list(map(float, label)) == pytest.approx(shown, abs=0.06) for label in labels)
+    assert "default" in cdf and "percent" in cdf and "default" in phases and "running" in phases
     assert Path("t.png").read_bytes().startswith(b"\x89PNG")
+
+
+def samples_of(*arguments):
+    return list(csv.DictReader(thaw(*arguments, "--csv", "-").stdout.decode().splitlines()))
+
+
+def test_several_traces_take_turns_alike_for_each_strategy(replay):
+    Path("short").write_text("7 w\n")
+    rows = samples_of(*replay[:-1], 3, "--replay", "short", "--strategies", "page,mmap")
+    assert [row["request"] for row in rows] == list("010010")
+    assert [row["demand_faults"] for row in rows[:3]] == ["712", "1", "712"]
+
+
+@pytest.mark.parametrize("runs, rank", [(5, None), (6, 1), (11, 2), (20, 6), (100, 40)])
+def test_the_interval_is_that_of_the_tables_and_the_host_is_named(snapshot, runs, rank):
+    Path("short").write_text("7 r\n")
+    options = ["--replay", "short", "--strategies", "page", "--runs", runs, "--json", "all.json"]
+    times = sorted(float(row["total_ms"]) for row in samples_of("bench", snapshot, *options))
+    results = json.loads(Path("all.json").read_text())
+    expected = rank and pytest.approx({"low": times[rank - 1], "high": times[-rank]}, abs=0.002)
+    assert results["strategies"]["page"]["total_ms_ci95"] == expected
+    host = results["host"]
+    assert host["kernel"] == os.uname().release and host["cpu"] in Path("/proc/cpuinfo").read_text()
+    assert host["versions"]["thaw"] in thaw("--version").stdout.decode()
+
+
+@pytest.mark.parametrize("strategy", ["page", "standby"])
+def test_an_open_loop_counts_the_wait_for_a_slot_and_starts_nothing_early(replay, strategy):
+    """Four are due at once, with one slot, so each waits for all of those before it."""
+    Path("times").write_text("\ufefftime\r\n100\r\n100.3 # late\r\n" + "1e2\r\n" * 3, newline="")
+    options = ["--strategies", strategy, "--arrivals", "times", "--concurrency", 1]
+    began = time.monotonic()
+    rows = samples_of(*replay[:-2], *options)
+    assert time.monotonic() - began >= 0.3
+    totals, waits = ([float(row[key]) for row in rows] for key in ("total_ms", "queue_ms"))
+    assert len(rows) == 5 and all(0 <= wait < total < 1e9 for wait, total in zip(waits, totals))
+    assert all(wait >= earlier for wait, earlier in zip(waits[1:4], totals))
+
+
+def test_a_rate_spaces_the_runs_out(replay):
+    began = time.monotonic()
+    rows = samples_of(*replay[:-1], 4, "--rate", "10", "--strategies", "default,filled")
+    assert len(rows) == 8 and time.monotonic() - began >= 0.6
+
+
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        ("1\nsoon\n", "line 2"),
+        ("1\n2,5\n", "line 2"),
+        ("-1\n", "line 1"),
+        ("# none\n", "no times"),
+        ("0\n90000\n", "in seconds"),
+        pytest.param("0\n" * 100_001, "over 100000", id="too many"),
+    ],
+)
+def test_arrivals_that_are_not_times_are_refused(replay, text, words):
+    Path("times").write_text(text)
+    assert words in refused(*replay[:-2], "--arrivals", "times")
 
 
 def test_what_cannot_work_is_refused_before_anything_is_measured(replay, snapshot):

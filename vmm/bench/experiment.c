@@ -82,34 +82,55 @@ static int write_raw(struct snapshot *snapshot, char path[32], struct error *err
 	return fd;
 }
 
+/* Every strategy has the same request in the same place. */
+static int compare_digests(const struct results *results, struct error *err)
+{
+	const struct experiment *experiment = results->experiment;
+
+	for (size_t i = 0; i < experiment->method_count * results_count(results); i++) {
+		if (results->samples[i].digest !=
+		    results->samples[results->samples[i].request].digest)
+			return fail(err, EBADMSG, "the strategies %s and %s gave different bytes",
+				    experiment->methods[0]->name,
+				    experiment->methods[i / results_count(results)]->name);
+	}
+	return 0;
+}
+
+/* The first round warms the caches, and the second writes over its samples. */
+static int run_round(struct results *results, size_t method, size_t round, struct error *err)
+{
+	struct experiment experiment = *results->experiment;
+	size_t run = round ? round - 1 : 0;
+	struct sample *samples = results_of(results, method, run);
+
+	if (experiment.due_ns && round)
+		return bench_open_loop(&experiment, experiment.methods[method], samples, err);
+	experiment.concurrency = samples_per_run(&experiment);
+	experiment.due_ns = NULL;
+	return bench_trial(&experiment, experiment.methods[method], run, samples, NULL, err);
+}
+
 /* Strategies take turns, and a different one leads each round, so that drift falls on all alike. */
 static int run_trials(struct results *results, struct error *err)
 {
 	const struct experiment *experiment = results->experiment;
-	size_t count = experiment->method_count, total = (experiment->runs + 1) * count;
+	size_t count = experiment->method_count;
+	size_t total = ((experiment->due_ns ? 1 : experiment->runs) + 1) * count;
 	struct meter meter;
 	int result = 0;
 
 	meter_start(&meter, "measuring");
-	/* The first round warms the caches, and the second writes over its samples. */
 	for (size_t trial = 0; !result && trial < total; trial++) {
-		size_t round = trial / count, method = (trial + round) % count;
-		struct sample *samples = results_of(results, method, round ? round - 1 : 0);
+		size_t round = trial / count;
 
-		result = bench_trial(experiment, experiment->methods[method], samples, NULL, err);
+		result = run_round(results, (trial + round) % count, round, err);
 		if (interrupted)
 			result = fail(err, EINTR, "interrupted");
-		for (size_t i = 0; !result && i < experiment->concurrency; i++) {
-			if (samples[i].digest != results->samples->digest)
-				result = fail(err, EBADMSG,
-					      "the strategies %s and %s gave different bytes",
-					      experiment->methods[0]->name,
-					      experiment->methods[method]->name);
-		}
 		meter_show(&meter, trial, total);
 	}
 	meter_stop(&meter);
-	return result;
+	return result ? -1 : compare_digests(results, err);
 }
 
 /* Keeping the times costs time, so this has its own trial: of `default`, or of the first. */
@@ -122,11 +143,12 @@ static int plot_timeline(const struct experiment *experiment, const char *path, 
 	int result = -1;
 
 	single.concurrency = 1;
+	single.due_ns = NULL;
 	for (size_t i = 0; i < experiment->method_count; i++) {
 		if (!strcmp(experiment->methods[i]->name, "default"))
 			method = experiment->methods[i];
 	}
-	if (arrivals && !bench_trial(&single, method, &sample, arrivals, err))
+	if (arrivals && !bench_trial(&single, method, 0, &sample, arrivals, err))
 		result = plot_arrivals(arrivals, method->name, path, err);
 	sparse_free(arrivals, sizeof(*arrivals));
 	return result;
@@ -135,9 +157,9 @@ static int plot_timeline(const struct experiment *experiment, const char *path, 
 static int measure_and_report(const struct experiment *experiment,
 			      const struct bench_outputs *outputs, struct error *err)
 {
-	size_t count = experiment->method_count * experiment->runs * experiment->concurrency;
+	size_t count = experiment->method_count * experiment->runs * samples_per_run(experiment);
 	struct results results = { experiment, allocate(count * sizeof(struct sample), err),
-				   time_page_fault() };
+				   bench_describe_host(), time_page_fault() };
 	struct output *json = NULL, *csv = NULL;
 	int result = -1;
 
@@ -151,13 +173,16 @@ static int measure_and_report(const struct experiment *experiment,
 	fflush(stdout);
 	if ((json && results_write_json(&results, json, err)) ||
 	    (csv && results_write_csv(&results, csv, err)) ||
-	    (outputs->plot && plot_comparison(&results, outputs->plot, err)))
+	    (outputs->plot && plot_comparison(&results, outputs->plot, err)) ||
+	    (outputs->cdf && plot_distribution(&results, outputs->cdf, err)) ||
+	    (outputs->phases && plot_phases(&results, outputs->phases, err)))
 		goto out;
 	result = outputs->timeline ? plot_timeline(experiment, outputs->timeline, err) : 0;
 out:
 	output_close(csv);
 	output_close(json);
 	free(results.samples);
+	json_object_put(results.host);
 	return result;
 }
 
@@ -235,32 +260,58 @@ static void remove_props(struct props *props, struct experiment *experiment)
 	}
 }
 
-static int prepare(struct experiment *experiment, struct snapshot *snapshot, const char *replay,
-		   const struct bench_outputs *outputs, struct error *err)
+static int check_outputs(const struct experiment *experiment, struct snapshot *snapshot,
+			 const struct bench_outputs *outputs, struct error *err)
 {
-	const char *paths[] = { replay, outputs->json, outputs->csv, outputs->plot,
-				outputs->timeline };
+	const char *paths[] = { outputs->json, outputs->csv,	outputs->plot,
+				outputs->cdf,  outputs->phases, outputs->timeline };
+	const size_t first_plot = 2;
 
-	for (size_t i = 1; i < ARRAY_SIZE(paths); i++) {
+	for (size_t i = 0; i < ARRAY_SIZE(paths); i++) {
 		for (size_t n = 0; n < i; n++) {
-			if (output_check_distinct(paths[i], paths[n],
-						  n ? "another output" : "the trace to replay",
-						  err) ||
-			    snapshot_check_output(snapshot, paths[i], err))
+			if (output_check_distinct(paths[i], paths[n], "another output", err))
 				return -1;
 		}
+		for (size_t n = 0; !runs_guests(experiment) && n < experiment->request_count; n++) {
+			if (output_check_distinct(paths[i], experiment->requests[n].text,
+						  "the trace to replay", err))
+				return -1;
+		}
+		for (size_t n = 0; n < experiment->devices.disk_count; n++) {
+			const struct disk_options *disk = &experiment->devices.disks[n];
+			char path[PATH_MAX];
+
+			snprintf(path, sizeof(path), "%.*s", (int)disk->path_bytes, disk->path);
+			if (output_check_distinct(paths[i], path, "one of the guest's disks", err))
+				return -1;
+		}
+		if (output_check_distinct(paths[i], outputs->schedule, "the file of arrivals",
+					  err) ||
+		    snapshot_check_output(snapshot, paths[i], err) ||
+		    (i >= first_plot && paths[i] && plot_check(paths[i], err)))
+			return -1;
 	}
-	if ((outputs->plot && plot_check(outputs->plot, err)) ||
-	    (outputs->timeline && plot_check(outputs->timeline, err)))
-		return -1;
-	return replay ? trace_read(&experiment->trace, replay, snapshot->pages.page_count, err) : 0;
+	return 0;
 }
 
-int bench_run(struct experiment *experiment, const char *replay,
-	      const struct bench_outputs *outputs, struct error *err)
+static int prepare(struct experiment *experiment, struct snapshot *snapshot,
+		   const struct bench_outputs *outputs, struct error *err)
+{
+	if (check_outputs(experiment, snapshot, outputs, err))
+		return -1;
+	for (size_t i = 0; !runs_guests(experiment) && i < experiment->request_count; i++) {
+		struct bench_request *request = &experiment->requests[i];
+
+		if (trace_read(&request->trace, request->text, snapshot->pages.page_count, err))
+			return -1;
+	}
+	return 0;
+}
+
+int bench_run(struct experiment *experiment, const struct bench_outputs *outputs, struct error *err)
 {
 	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
-	int result = snapshot ? prepare(experiment, snapshot, replay, outputs, err) : -1;
+	int result = snapshot ? prepare(experiment, snapshot, outputs, err) : -1;
 	struct props props = { .raw_fds = { -1, -1 } };
 
 	signal(SIGINT, on_interrupt);
@@ -270,6 +321,7 @@ int bench_run(struct experiment *experiment, const char *replay,
 	if (!result)
 		result = measure_and_report(experiment, outputs, err);
 	remove_props(&props, experiment);
-	trace_free(&experiment->trace);
+	for (size_t i = 0; i < experiment->request_count; i++)
+		trace_free(&experiment->requests[i].trace);
 	return result;
 }

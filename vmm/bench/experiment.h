@@ -5,9 +5,9 @@
 
 /* Each is NULL unless it was asked for. */
 struct bench_outputs {
-	const char *json, *csv, *plot, *timeline;
+	const char *json, *csv, *plot, *cdf, *phases, *timeline;
+	const char *schedule; /* an input, which none of those may replace */
 };
 
-/* `replay` is the path of a trace, or NULL for whole VMs. */
-int bench_run(struct experiment *experiment, const char *replay,
-	      const struct bench_outputs *outputs, struct error *err);
+int bench_run(struct experiment *experiment, const struct bench_outputs *outputs,
+	      struct error *err);

@@ -82,28 +82,118 @@ int plot_check(const char *path, struct error *err)
 	return script ? draw_to(script, path, false, err) : -1;
 }
 
+static FILE *begin_results(const struct results *results, const char *path, struct error *err)
+{
+	FILE *script = begin_script(path, err);
+
+	if (!script)
+		return NULL;
+	fputs("set title '", script);
+	results_print_title(results, script);
+	fprintf(script, "'\nset xlabel 'milliseconds%s'\nset grid xtics noytics\n",
+		bench_time_label() ? ", emulated" : "");
+	return script;
+}
+
+/* A row for each strategy, with the first on top. */
+static void set_up_rows(FILE *script, const struct experiment *experiment)
+{
+	fprintf(script, "set yrange [%zu.6:-0.6]\n", experiment->method_count - 1);
+	fputs("set xrange [0:*]\nset key below\nset style fill solid noborder\nset ytics scale 0\n",
+	      script);
+}
+
+/* The figures have a column of their own, each with its name, so that none can be taken for
+ * another. */
 int plot_comparison(const struct results *results, const char *path, struct error *err)
 {
 	const struct experiment *experiment = results->experiment;
-	FILE *script = begin_script(path, err);
+	FILE *script = begin_results(results, path, err);
 
 	if (!script)
 		return -1;
 	fputs("$times << END\n", script);
-	for (size_t i = 0; i < experiment->method_count; i++)
-		fprintf(script, "%s %f %f\n", experiment->methods[i]->name,
-			results_percentile(results, i, METRIC_TOTAL_MS, 50),
-			results_percentile(results, i, METRIC_TOTAL_MS, 99));
-	fprintf(script,
-		"END\nset title '%s, %s cache, %u at once'\nset ylabel 'milliseconds%s'\nset xrange [-0.6:%zu.6]\n",
-		experiment->exit_on ? "Time to the answer" : "Time to replay the trace",
-		experiment->cold ? "cold" : "warm", experiment->concurrency,
-		bench_time_label() ? ", emulated" : "", experiment->method_count - 1);
-	fputs("set yrange [0:*]\nset offsets 0, 0, graph 0.1, 0\nset style fill solid noborder\nset boxwidth 0.6\n"
-	      "plot $times using 0:2:xtic(1) with boxes lc '#4878a8' title 'p50', "
-	      "'' using 0:3 with points pt 7 lc '#d06030' title 'p99', "
-	      "'' using 0:3:(sprintf('%.1f', $2)) with labels offset 0,1 notitle\n",
+	for (size_t i = 0; i < experiment->method_count; i++) {
+		double p50 = results_percentile(results, i, METRIC_TOTAL_MS, 50);
+		double p99 = results_percentile(results, i, METRIC_TOTAL_MS, 99), bounds[2];
+
+		if (!results_interval(results, i, bounds))
+			bounds[0] = bounds[1] = __builtin_nan("");
+		fprintf(script, "%s %f %f %f %f \"median %.1f, p99 %.1f\"\n",
+			experiment->methods[i]->name, p50, p99, bounds[0], bounds[1], p50, p99);
+	}
+	fputs("END\n", script);
+	set_up_rows(script, experiment);
+	fputs("set link y2\nset y2tics scale 0\nset rmargin 30\n"
+	      "plot $times using 2:0:(0):2:($0-0.3):($0+0.3):ytic(1):y2tic(6) with boxxyerror lc '#8fb4d9' title 'median', "
+	      "'' using 4:0:($5-$4):(0) with vectors heads size screen 0.005,90 lc 'black' title '95% confidence in it', "
+	      "'' using 3:0 with points pt 7 lc '#d06030' title 'p99'\n",
 	      script);
+	return draw_to(script, path, true, err);
+}
+
+int plot_distribution(const struct results *results, const char *path, struct error *err)
+{
+	const struct experiment *experiment = results->experiment;
+	FILE *script = begin_results(results, path, err);
+	size_t count = results_count(results);
+
+	if (!script)
+		return -1;
+	for (size_t i = 0; i < experiment->method_count; i++) {
+		/* The first point starts the curve from the floor. */
+		fprintf(script, "$times%zu << END\n%f 0\n", i,
+			results_percentile(results, i, METRIC_TOTAL_MS, 0) * 0.9999);
+		for (size_t n = 0; n < count; n++)
+			fprintf(script, "%f %g\n",
+				results_of(results, i, 0)[n].values[METRIC_TOTAL_MS],
+				100.0 / (double)count);
+		fputs("END\n", script);
+	}
+	fputs("set logscale x 2\nset format x '%g'\nset yrange [0:100]\nset ylabel 'percent of restores done'\n"
+	      "set grid ytics\nset key outside right top\nplot ",
+	      script);
+	for (size_t i = 0; i < experiment->method_count; i++)
+		fprintf(script,
+			"$times%zu using 1:2 smooth cumulative with steps lw 2 lt %zu dt %zu title '%s', ",
+			i, i % 8 + 1, i / 8 + 1, experiment->methods[i]->name);
+	fputs("\n", script);
+	return draw_to(script, path, true, err);
+}
+
+int plot_phases(const struct results *results, const char *path, struct error *err)
+{
+	static const char *const looks[PHASES] = {
+		"lc '#999999' title 'waiting for a slot'",
+		"lc '#e6a23c' title 'opening, and the pager'",
+		"lc '#5aa469' title 'the VM'",
+		"lc '#d06030' title 'loading first'",
+		"lc '#4878a8' title 'running'",
+		"lc '#9467bd' title 'rewinding'",
+	};
+	const struct experiment *experiment = results->experiment;
+	FILE *script = begin_results(results, path, err);
+
+	if (!script)
+		return -1;
+	fputs("$ends << END\n", script);
+	for (size_t i = 0; i < experiment->method_count; i++) {
+		double times_ms[PHASES], end_ms = 0;
+
+		results_phases(results, i, times_ms);
+		fprintf(script, "%s 0", experiment->methods[i]->name);
+		for (enum phase phase = 0; phase < PHASES; phase++)
+			fprintf(script, " %f", end_ms += times_ms[phase]);
+		fputs("\n", script);
+	}
+	fputs("END\n", script);
+	set_up_rows(script, experiment);
+	fputs("plot ", script);
+	for (int phase = 0; phase < PHASES; phase++)
+		fprintf(script,
+			"$ends using 2:0:%d:%d:($0-0.3):($0+0.3):ytic(1) with boxxyerror %s, ",
+			phase + 2, phase + 3, looks[phase]);
+	fputs("\n", script);
 	return draw_to(script, path, true, err);
 }
 

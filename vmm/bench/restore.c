@@ -8,6 +8,7 @@
 
 #include "snapshot-format/base/checksum.h"
 #include "vmm/bench/standby.h"
+#include "vmm/devices/tap.h"
 
 const struct method bench_methods[] = {
 	{ "eager", { .client.prefetch = PREFETCH_ALL, .eager = true }, .by_default = true },
@@ -41,7 +42,10 @@ struct subject {
 	struct arrivals *arrivals;
 	struct latency stalls;
 	const char *raw; /* for MEMORY_FILE */
+	const struct bench_request *request;
+	struct asker asker;
 	struct standby standby;
+	char taps[MAX_NETS][TAP_NAME_BYTES + 8];
 };
 
 static int map_raw_file(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
@@ -145,27 +149,24 @@ static int replay(struct subject *subject, const struct experiment *experiment,
 	if (method->standby && standby_prepare_replay(&subject->standby, err))
 		return -1;
 	/* What is rewound really changes, so the digest shows that it has gone back. */
-	touch_pages(subject, &experiment->trace, method->rewinds);
+	touch_pages(subject, &subject->request->trace, method->rewinds);
 	if (method->rewinds && standby_rewind_replay(&subject->standby, err))
 		return -1;
 	timeline->end_ns = monotonic_ns();
 	return 0;
 }
 
-/* The request is the guest's input, and its output goes nowhere. */
-static int redirect_console(const char *request, struct error *err)
+static int redirect_input(const char *request, struct error *err)
 {
-	int input = memfd_create("request", 0), output = open("/dev/null", O_WRONLY);
+	int input = memfd_create("request", 0);
 
-	if (input < 0 || output < 0 ||
-	    dprintf(input, "%s%s", request ?: "", request ? "\n" : "") < 0 ||
-	    lseek(input, 0, SEEK_SET) || dup2(input, STDIN_FILENO) < 0 ||
-	    dup2(output, STDOUT_FILENO) < 0)
+	if (input < 0 || dprintf(input, "%s%s", request ?: "", request ? "\n" : "") < 0 ||
+	    lseek(input, 0, SEEK_SET) || dup2(input, STDIN_FILENO) < 0)
 		return fail_errno(err, "cannot set the guest's console up");
 	return 0;
 }
 
-static void measure(const struct subject *subject, struct sample *sample)
+static void measure(const struct subject *subject, uint64_t due_ns, struct sample *sample)
 {
 	static const char *const phases[] = { "open", "start_pager", "create_vm", "load_memory",
 					      "load_state" };
@@ -187,7 +188,8 @@ static void measure(const struct subject *subject, struct sample *sample)
 		previous_ns = MAX(session->machine->first_run_ns, previous_ns);
 	values[METRIC_START_MS] = (double)(previous_ns - timeline->start_ns) / ms;
 	values[METRIC_REWIND_MS] = (double)subject->standby.rewind_ns / ms;
-	values[METRIC_TOTAL_MS] = (double)(timeline->end_ns - timeline->start_ns) / ms;
+	values[METRIC_QUEUE_MS] = due_ns ? (double)(timeline->start_ns - due_ns) / ms : 0;
+	values[METRIC_TOTAL_MS] = (double)(timeline->end_ns - (due_ns ?: timeline->start_ns)) / ms;
 	getrusage(RUSAGE_SELF, &usage);
 	values[METRIC_MAJOR_FAULTS] = (double)usage.ru_majflt;
 	values[METRIC_DISK_BYTES] = (double)usage.ru_inblock * 512;
@@ -216,6 +218,7 @@ static int run_guest(struct subject *subject, const struct experiment *experimen
 		     const struct method *method, struct strategy strategy, struct error *err)
 {
 	struct session *session = &subject->session;
+	int status;
 
 	if (session_restore(session, experiment->snapshot, strategy, err))
 		return -1;
@@ -224,55 +227,104 @@ static int run_guest(struct subject *subject, const struct experiment *experimen
 		if (standby_prepare_guest(&subject->standby, err))
 			return -1;
 	}
-	if (session_run(session))
+	status = session_run(session);
+	agent_task_stop(&subject->standby.task);
+	if (status || (method->standby && subject->standby.phase != STANDBY_DONE))
 		return fail(err, EIO, "the guest did not answer");
 	if (method->standby)
 		session->timeline.end_ns = subject->standby.end_ns;
+	else if (experiment->exit_on)
+		return ask_check_text(session, subject->request->text, experiment->exit_on, err);
 	return 0;
 }
 
-int bench_restore(const struct experiment *experiment, const struct method *method,
-		  struct sample *sample, struct arrivals *arrivals, void (*done)(void),
-		  struct error *err)
+/* Each run must find the disks as the first did. No two guests can have one tap. */
+static void choose_devices(struct subject *subject, const struct experiment *experiment,
+			   unsigned int slot, struct device_options *devices)
 {
+	*devices = experiment->devices;
+	for (size_t i = 0; i < MAX_DISKS; i++)
+		devices->disks[i].mode = devices->disks[i].mode ?: DISK_UNWRITTEN;
+	for (size_t i = 0; i < MAX_NETS; i++) {
+		struct net_options *net = &devices->nets[i];
+		const char *mark = net->tap ? memmem(net->tap, net->tap_bytes, "%d", 2) : NULL;
+
+		if (i >= devices->net_count && !experiment->keeps_taps)
+			net->kind = NET_NONE;
+		if (!mark)
+			continue;
+		net->tap_bytes =
+			sprintf(subject->taps[i], "%.*s%u%.*s", (int)(mark - net->tap), net->tap,
+				slot, (int)(net->tap + net->tap_bytes - mark - 2), mark + 2);
+		net->tap = subject->taps[i];
+	}
+}
+
+static uint64_t digest_pages(const struct ram *ram, const struct trace *trace)
+{
+	uint64_t digest = 0;
+
+	for (size_t i = 0; i < trace_length(trace); i++)
+		digest += checksum(ram->memory.host + trace_entry(trace, i)->page * PAGE_BYTES,
+				   PAGE_BYTES);
+	return digest;
+}
+
+static int open_session(struct subject *subject, const struct experiment *experiment,
+			const struct method *method, unsigned int slot, struct error *err)
+{
+	bool uses_agent = runs_guests(experiment) && !experiment->exit_on;
 	struct session_options options = {
 		.exit_on = experiment->exit_on,
+		.console = runs_guests(experiment) ? "/dev/null" : NULL,
+		.job = uses_agent && !method->standby ? asker_job(&subject->asker) : NULL,
+		.agent_need = uses_agent ? AGENT_REQUIRED : AGENT_OPTIONAL,
+		.wait_s = DEFAULT_WAKE_LIMIT_S,
 		.tracking = method->tracked ? TRACKING_UFFD : TRACKING_OFF,
 		.rewinds = method->rewinds,
 		.keep_bytes = DEFAULT_KEEP_BYTES,
 	};
-	struct subject subject = { .arrivals = arrivals };
+	struct session *session = &subject->session;
+	int result;
+
+	if (subject->request->kind == REQUEST_HTTP)
+		options.agent_need = AGENT_WITH_TUNNELS;
+	choose_devices(subject, experiment, slot, &options.devices);
+	result = session_open(session, &options, err);
+	if (method->strategy.kind == MEMORY_FILE)
+		session->load_ram = map_raw_file;
+	else if (method->exact)
+		session->load_ram = load_exactly;
+	return result;
+}
+
+int bench_restore(const struct experiment *experiment, const struct method *method,
+		  struct assignment *assignment, struct error *err)
+{
+	struct sample *sample = &assignment->sample;
+	struct subject subject = { .arrivals = assignment->arrivals,
+				   .raw = experiment->raw[method->sequential],
+				   .request = &experiment->requests[sample->request] };
 	struct strategy strategy = method->strategy;
 	struct session *session = &subject.session;
 	int result;
 
-	/* Each run must find the disks as the first did. */
-	for (size_t i = 0; i < MAX_DISKS; i++)
-		options.devices.disks[i].mode = DISK_UNWRITTEN;
-	subject.standby = (struct standby){ session, experiment, .method = method };
-	subject.raw = experiment->raw[method->sequential];
-	strategy.client.hooks.installed = arrivals ? on_installed : NULL;
-	if (experiment->exit_on && redirect_console(experiment->request, err))
+	subject.asker.request = subject.request;
+	subject.standby = (struct standby){ session, experiment, method, .assignment = assignment };
+	strategy.client.hooks.installed = subject.arrivals ? on_installed : NULL;
+	if (experiment->exit_on && redirect_input(subject.request->text, err))
 		return -1;
-	result = session_open(session, &options, err);
-	if (strategy.kind == MEMORY_FILE)
-		session->load_ram = map_raw_file;
-	else if (method->exact)
-		session->load_ram = load_exactly;
-	if (arrivals)
-		arrivals->start_ns = session->timeline.start_ns;
-	if (!result && !experiment->exit_on)
-		result = replay(&subject, experiment, method, strategy, err);
-	else if (!result)
-		result = run_guest(&subject, experiment, method, strategy, err);
+	result = open_session(&subject, experiment, method, assignment->slot, err);
+	if (subject.arrivals)
+		subject.arrivals->start_ns = session->timeline.start_ns;
+	if (!result)
+		result = (runs_guests(experiment) ? run_guest : replay)(&subject, experiment,
+									method, strategy, err);
 	if (!result) {
-		measure(&subject, sample);
-		done();
-		for (size_t i = 0; i < trace_length(&experiment->trace); i++)
-			sample->digest += checksum(
-				session->ram.memory.host +
-					trace_entry(&experiment->trace, i)->page * PAGE_BYTES,
-				PAGE_BYTES);
+		measure(&subject, assignment->due_ns, sample);
+		if (assignment->done)
+			assignment->done();
+		sample->digest = digest_pages(&session->ram, &subject.request->trace);
 	}
 	sample->closing_ns = monotonic_ns();
 	session_close(session);

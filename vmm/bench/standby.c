@@ -1,6 +1,7 @@
 #include "vmm/bench/standby.h"
 
 #include <stdio.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "restore/tracking/pagemap.h"
@@ -40,28 +41,64 @@ static int warm_up_replay(struct standby *standby, struct error *err)
 	return standby_rewind_replay(standby, err);
 }
 
+/* Returns when the request is due, which is 0 for now. */
+static uint64_t announce(struct standby *standby)
+{
+	if (standby->assignment->ready)
+		standby->assignment->ready();
+	return standby->assignment->due_ns;
+}
+
 int standby_prepare_replay(struct standby *standby, struct error *err)
 {
+	uint64_t due_ns;
+
 	prefault_host(&standby->session->ram);
 	if (standby->method->rewinds && warm_up_replay(standby, err))
 		return -1;
+	due_ns = announce(standby);
+	if (due_ns)
+		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME,
+				&(struct timespec){ due_ns / NS_PER_S, due_ns % NS_PER_S }, NULL);
 	start_clock(standby);
 	return 0;
 }
 
-static void ask(struct watch *watch)
+static void ask(struct standby *standby)
 {
-	struct standby *standby = container_of(watch, struct standby, timer);
-	const struct experiment *experiment = standby->experiment;
-	const char *request = standby->is_warm ? experiment->request : experiment->warm_up;
+	struct session *session = standby->session;
+	struct error err;
 
 	standby->phase = STANDBY_ASKED;
-	start_clock(standby);
-	dprintf(standby->request_fd, "%s\n", request);
+	standby->asker.request = standby->is_warm ? standby->request : standby->warm_up;
+	if (standby->asker.request->kind == REQUEST_TEXT) {
+		start_clock(standby);
+		dprintf(standby->request_fd, "%s\n", standby->asker.request->text);
+		return;
+	}
+	standby->asker.timeline = &session->timeline;
+	standby->task = (struct agent_task){ session->machine, .job = asker_job(&standby->asker),
+					     .only_job = true };
+	if (agent_task_start(&standby->task, &err))
+		machine_end(session->machine, ENDING_FAILURE, &err);
+}
+
+static void on_timer(struct watch *watch)
+{
+	struct standby *standby = container_of(watch, struct standby, timer);
+
+	if (standby->phase == STANDBY_SETTLING) {
+		standby->phase = STANDBY_READY;
+		watch->due_ns = announce(standby);
+	}
+	if (!watch->due_ns)
+		ask(standby);
 }
 
 int standby_prepare_guest(struct standby *standby, struct error *err)
 {
+	const struct experiment *experiment = standby->experiment;
+	size_t count = experiment->request_count, place = standby->assignment->sample.request;
 	struct session *session = standby->session;
 	int ends[2];
 
@@ -70,14 +107,17 @@ int standby_prepare_guest(struct standby *standby, struct error *err)
 	session->input_fd = ends[0];
 	session->ram.keeps_free_pages = true;
 	standby->request_fd = ends[1];
-	standby->is_warm = !standby->method->rewinds || !standby->experiment->warm_up;
-	standby->timer.ready = ask;
+	standby->request = &experiment->requests[place];
+	standby->warm_up =
+		experiment->warm_up ?: &experiment->requests[(place + count - 1) % count];
+	standby->is_warm = !standby->method->rewinds || standby->warm_up == standby->request;
+	standby->timer.ready = on_timer;
 	loop_add(&session->loop, &standby->timer);
 	prefault_host(&session->ram);
 	return standby->method->rewinds ? session_prepare_rewind(session, err) : 0;
 }
 
-/* The text has the guest held, as if it were about to end. Another hold stands in meanwhile. */
+/* The answer has the guest held, as if it were about to end. Another hold stands in meanwhile. */
 static int rewind_guest(struct standby *standby, struct error *err)
 {
 	struct machine *machine = standby->session->machine;
@@ -96,6 +136,24 @@ static int rewind_guest(struct standby *standby, struct error *err)
 	return 0;
 }
 
+static int take_answer(struct standby *standby, struct error *err)
+{
+	const char *awaited = standby->experiment->exit_on;
+
+	if (standby->phase != STANDBY_ASKED)
+		return fail(
+			err, EINVAL,
+			"the guest printed '%s' before it was asked; wait for a text of its answer",
+			awaited);
+	if (standby->task.status) {
+		*err = standby->task.error;
+		return -1;
+	}
+	if (awaited && ask_check_text(standby->session, standby->asker.request->text, awaited, err))
+		return -1;
+	return standby->method->rewinds ? rewind_guest(standby, err) : 0;
+}
+
 void standby_update(struct standby *standby)
 {
 	struct machine *machine = standby->session->machine;
@@ -105,17 +163,14 @@ void standby_update(struct standby *standby)
 		standby->phase = STANDBY_SETTLING;
 		standby->timer.due_ns = monotonic_ns() + SETTLE_NS;
 	}
+	if (standby->task.thread.started && standby->task.finished) {
+		agent_task_stop(&standby->task);
+		machine_hold(machine, HOLD_TEXT);
+	}
 	if (!(machine->holds & HOLD_TEXT) || standby->phase == STANDBY_DONE)
 		return;
-	if (standby->phase != STANDBY_ASKED) {
-		error_set(
-			&err, EINVAL,
-			"the guest printed '%s' before it was asked; wait for a text of its answer",
-			standby->experiment->exit_on);
+	if (take_answer(standby, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
-	} else if (standby->method->rewinds && rewind_guest(standby, &err)) {
-		machine_end(machine, ENDING_FAILURE, &err);
-	}
 	standby->phase = standby->is_warm || machine->ending ? STANDBY_DONE : STANDBY_WAKING;
 	standby->is_warm = true;
 	standby->end_ns = monotonic_ns();

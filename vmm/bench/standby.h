@@ -1,24 +1,28 @@
 /* The strategies that start the clock on a guest which is ready, as those of a pool are. */
 #pragma once
 
-#include "vmm/bench/bench.h"
-#include "vmm/session/session.h"
+#include "vmm/bench/ask.h"
 
-/* Start with the first three. */
+/* Start with the first four. */
 struct standby {
 	struct session *session;
 	const struct experiment *experiment;
 	const struct method *method;
+	struct assignment *assignment;
 
 	enum {
 		STANDBY_WAKING,
 		STANDBY_SETTLING,
+		STANDBY_READY,
 		STANDBY_ASKED,
 		STANDBY_DONE,
 	} phase;
 	bool is_warm; /* the next request is the one to time */
 	struct watch timer;
-	int request_fd;
+	const struct bench_request *request, *warm_up;
+	int request_fd;	    /* for a text */
+	struct asker asker; /* for any other, with the task that runs it */
+	struct agent_task task;
 	uint64_t rewind_ns, end_ns;
 };
 

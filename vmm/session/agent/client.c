@@ -173,19 +173,24 @@ int agent_open_tunnel(struct agent *agent, uint16_t port, struct error *err)
 	return agent_write(agent, agent->fd, &tunnel, sizeof(tunnel), err);
 }
 
+int agent_allocate(struct agent *agent, struct error *err)
+{
+	struct agent_header *header;
+
+	if (agent->payload)
+		return 0;
+	header = allocate(sizeof(*header) + AGENT_MAX_PAYLOAD_BYTES, err);
+	agent->payload = header ? (uint8_t *)(header + 1) : NULL;
+	return header ? 0 : -1;
+}
+
 int agent_connect(struct agent *agent, unsigned int wait_s, struct error *err)
 {
 	uint64_t start_ns = monotonic_ns();
 	uint64_t deadline_ns = agent->patient ? 0 : start_ns + MAX(wait_s, MIN_ANSWER_S) * NS_PER_S;
 
-	if (!agent->payload) {
-		struct agent_header *header =
-			allocate(sizeof(*header) + AGENT_MAX_PAYLOAD_BYTES, err);
-
-		if (!header)
-			return -1;
-		agent->payload = (uint8_t *)(header + 1);
-	}
+	if (agent_allocate(agent, err))
+		return -1;
 	for (int delay_ms = 1; try_to_connect(agent, deadline_ns, err);
 	     delay_ms = MIN(2 * delay_ms, MAX_RETRY_MS)) {
 		if (err->code != ECONNRESET || agent->cancelled)

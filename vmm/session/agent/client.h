@@ -20,6 +20,9 @@ struct agent {
 	uint8_t features; /* AGENT_HAS_*, once it is connected */
 };
 
+/* Makes room for payloads. To connect does that too. */
+int agent_allocate(struct agent *agent, struct error *err);
+
 /* Tries for this long, and once at least. Fails with ECONNREFUSED if there is no agent. */
 int agent_connect(struct agent *agent, unsigned int wait_s, struct error *err);
 void agent_close(struct agent *agent);

@@ -31,7 +31,7 @@ static int wake(struct agent_task *task, struct error *err)
 	return result;
 }
 
-static int run(struct agent_task *task, struct error *err)
+static int reach(struct agent_task *task, struct error *err)
 {
 	bool waking = task->machine->waking & WAKING_CLOCK;
 	int result = waking ? wake(task, err) : 0;
@@ -49,9 +49,16 @@ static int run(struct agent_task *task, struct error *err)
 	if (task->need == AGENT_WITH_TUNNELS && !(task->agent.features & AGENT_HAS_TUNNELS))
 		return fail(
 			err, ENOTSUP,
-			"the guest's agent is too old to carry connections; leave out --publish, or make the guest again with this thaw's make-guest");
+			"the guest's agent is too old to carry connections; make the guest again with this thaw, or reach it with commands");
 	task->reached = true;
 	machine_notify(task->machine);
+	return 0;
+}
+
+static int run(struct agent_task *task, struct error *err)
+{
+	if (task->only_job ? agent_allocate(&task->agent, err) : reach(task, err))
+		return -1;
 	return task->job ? task->job->run(task->job, &task->agent, task->machine, err) : 0;
 }
 

@@ -20,6 +20,7 @@ struct agent_task {
 	struct agent_job *job; /* may be NULL */
 	enum agent_need need;
 	unsigned int wait_s;
+	bool only_job; /* the guest is awake, and the job makes its own connection */
 
 	/* The thread's, until it sets `finished`. */
 	struct agent agent;

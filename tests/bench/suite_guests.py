@@ -1,0 +1,50 @@
+"""`make bench-suite`: the figures of whole guests. Takes the names of some functions, or does all."""
+
+import json
+import shutil
+import sys
+import time
+from pathlib import Path
+
+import suite
+from guest import TIME_LABEL, scratch_folder, thaw
+from pools import Server, serving
+
+STRATEGIES = "mmap,default,filled"
+UNTIMED_REQUESTS = 4  # a pool learns from its first ones, and the emulator translates their code
+
+
+def time_request(server: Server, seed: int) -> float:
+    began = time.monotonic()
+    suite.ask(server.port, seed)
+    return (time.monotonic() - began) * 1000
+
+
+def compare_pool(snapshot: Path) -> dict[str, list[float]]:
+    """The two get the same requests in turns, and neither gets any twice."""
+    times: dict[str, list[float]] = {"pool": [], "running": []}
+    thaw("cache", "--fill", snapshot)
+    with serving("restore", snapshot, port=suite.PORT) as running:
+        with serving("pool", snapshot, "--max", 1, port=suite.PORT) as pool:
+            for seed in suite.POOL_SEEDS:
+                times["pool"].append(time_request(pool, seed))
+                pool.wait_until_ready()
+                times["running"].append(time_request(running, seed))
+    thaw("cache", "--clear")
+    return {name: samples[UNTIMED_REQUESTS:] for name, samples in times.items()}
+
+
+def measure(function: str, folder: Path) -> None:
+    snapshot = Path(shutil.copy(suite.snapshot_of(function), folder))
+    requests = [f"--http={suite.PORT}{suite.path_for(seed)}" for seed in suite.VM_SEEDS]
+    options = ["--strategies", STRATEGIES, "--runs", len(requests), "--json", "-"]
+    suite.store(function, "vm", json.loads(thaw("bench", snapshot, *requests, *options)))
+    suite.store(function, "pool", compare_pool(snapshot))
+    snapshot.unlink()
+
+
+if __name__ == "__main__":
+    with scratch_folder() as scratch:
+        for name in sys.argv[1:] or suite.FUNCTIONS:
+            print(f"Guests of {name}, {TIME_LABEL}.", flush=True)
+            measure(name, scratch)
