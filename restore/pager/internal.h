@@ -124,6 +124,7 @@ void pager_count_adopted(struct pager *pager, int change);
 
 /* Gives the client a JOB_CHECK in a moment. */
 void pager_retry_soon(struct pager_client *client);
+void pager_retry_soon_locked(struct pager_client *client);
 
 /* In clients.c. */
 

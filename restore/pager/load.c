@@ -6,7 +6,7 @@
  * it means that every fault is counted, even one that a prefetch had already answered.
  *
  * A toucher that has caught the prefetch would fault on every window. It is left asleep until the
- * prefetch has a lead again, or for a millisecond.
+ * prefetch has a lead again, or makes no progress for a millisecond.
  *
  * A fault that cannot be answered yet is not kept. The client is owed a wake-up instead, after
  * which whoever still needs a page faults again.

@@ -37,7 +37,10 @@ static void on_timer(struct pager *pager, uint64_t id)
 			plan_add_check(&client->plan);
 			pager_requeue(client);
 			/* Not left to that job, since every thread that prefetches may be stuck. */
-			client_release_answers(client);
+			if (plan_has_stalled(&client->plan))
+				client_release_answers(client);
+			else if (client->held_count)
+				pager_retry_soon_locked(client);
 			client_pay_wake(client);
 		}
 	}
@@ -76,9 +79,7 @@ static void end_fill(struct pager_client *client)
 	if (whole)
 		return;
 	client->plan.fill_has_gaps = true;
-	pthread_mutex_unlock(&client->pager->lock);
-	pager_retry_soon(client);
-	pthread_mutex_lock(&client->pager->lock);
+	pager_retry_soon_locked(client);
 }
 
 /* Called with the lock, which it drops meanwhile. The caller is a user of the client. */

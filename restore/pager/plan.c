@@ -3,8 +3,9 @@
 /* Most windows of a large guest are empty, and not worth a trip through the scheduler each. */
 #define FILL_JOB_WINDOWS 64
 
-/* How far the prefetch gets ahead before a toucher that has caught it is woken. */
+/* How far the prefetch gets ahead before a toucher that has caught it is woken, at first and at most. */
 #define LEAD_BATCHES 16
+#define MAX_LEAD_BATCHES 64
 
 /* What a kind of job has to load for a batch, which may be nothing. */
 static uint64_t pages_for(const struct plan *plan, enum job_kind kind,
@@ -51,13 +52,23 @@ bool plan_note_catch(struct plan *plan, size_t batch_number)
 	if (plan->done[JOB_HOT] == plan->total[JOB_HOT] ||
 	    batch_number > plan->next_batch[JOB_HOT] + LEAD_BATCHES)
 		return false;
-	plan->lead_at = MIN(plan->done[JOB_HOT] + LEAD_BATCHES, plan->total[JOB_HOT]);
+	/* One that catches it again is the faster of the two, so it loses nothing by sleeping longer. */
+	plan->lead_batches = MIN(MAX(2 * plan->lead_batches, LEAD_BATCHES), MAX_LEAD_BATCHES);
+	plan->lead_at = MIN(plan->done[JOB_HOT] + plan->lead_batches, plan->total[JOB_HOT]);
 	return true;
 }
 
 bool plan_has_lead(const struct plan *plan)
 {
 	return plan->done[JOB_HOT] >= plan->lead_at;
+}
+
+bool plan_has_stalled(struct plan *plan)
+{
+	bool stalled = plan->done[JOB_HOT] == plan->done_at_last_look;
+
+	plan->done_at_last_look = plan->done[JOB_HOT];
+	return stalled;
 }
 
 void plan_add_fill(struct plan *plan)

@@ -36,6 +36,8 @@ struct plan {
 	uint64_t total[JOB_KINDS], started[JOB_KINDS], done[JOB_KINDS];
 	bool fill_has_gaps;
 	uint64_t lead_at; /* the number of hot jobs that are done once the prefetch has its lead */
+	unsigned int lead_batches;
+	uint64_t done_at_last_look;
 };
 
 /* `hot` is NULL to load no hot set, and `extents` unless the memory is shared. */
@@ -55,6 +57,9 @@ bool plan_hot_set_is_done(const struct plan *plan);
  */
 bool plan_note_catch(struct plan *plan, size_t batch_number);
 bool plan_has_lead(const struct plan *plan);
+
+/* Whether no hot job has ended since the last call. */
+bool plan_has_stalled(struct plan *plan);
 
 /* Adds a fill of every page, unless there is one. */
 void plan_add_fill(struct plan *plan);

@@ -64,14 +64,19 @@ void pager_count_adopted(struct pager *pager, int change)
 	pager->adopted_count += change;
 }
 
-void pager_retry_soon(struct pager_client *client)
+void pager_retry_soon_locked(struct pager_client *client)
 {
 	struct pager *pager = client->pager;
 
-	pthread_mutex_lock(&pager->lock);
 	client->wants_retry = true;
 	if (!pager->retry_armed)
 		set_timer(pager->retry_fd, RETRY_NS);
 	pager->retry_armed = true;
-	pthread_mutex_unlock(&pager->lock);
+}
+
+void pager_retry_soon(struct pager_client *client)
+{
+	pthread_mutex_lock(&client->pager->lock);
+	pager_retry_soon_locked(client);
+	pthread_mutex_unlock(&client->pager->lock);
 }

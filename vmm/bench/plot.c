@@ -99,7 +99,7 @@ static FILE *begin_results(const struct results *results, const char *path, stru
 static void set_up_rows(FILE *script, const struct experiment *experiment)
 {
 	fprintf(script, "set yrange [%zu.6:-0.6]\n", experiment->method_count - 1);
-	fputs("set xrange [0:*]\nset key below\nset style fill solid noborder\nset ytics scale 0\n",
+	fputs("set xrange [0:*]\nset key below center maxrows 2 width 2 height 1.5\nset style fill solid noborder\nset ytics scale 0\n",
 	      script);
 }
 
@@ -134,6 +134,8 @@ int plot_comparison(const struct results *results, const char *path, struct erro
 
 int plot_distribution(const struct results *results, const char *path, struct error *err)
 {
+	static const char *const colours[] = { "#4878a8", "#d06030", "#5aa469",
+					       "#9467bd", "#e6a23c", "#000000" };
 	const struct experiment *experiment = results->experiment;
 	FILE *script = begin_results(results, path, err);
 	size_t count = results_count(results);
@@ -155,8 +157,9 @@ int plot_distribution(const struct results *results, const char *path, struct er
 	      script);
 	for (size_t i = 0; i < experiment->method_count; i++)
 		fprintf(script,
-			"$times%zu using 1:2 smooth cumulative with steps lw 2 lt %zu dt %zu title '%s', ",
-			i, i % 8 + 1, i / 8 + 1, experiment->methods[i]->name);
+			"$times%zu using 1:2 smooth cumulative with steps lw 2 lc '%s' dt %zu title '%s', ",
+			i, colours[i % ARRAY_SIZE(colours)], i / ARRAY_SIZE(colours) + 1,
+			experiment->methods[i]->name);
 	fputs("\n", script);
 	return draw_to(script, path, true, err);
 }
