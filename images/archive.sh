@@ -13,11 +13,32 @@ dump_attributes() {
 	getfattr --recursive --physical --no-dereference --dump --encoding hex --match "$@"
 }
 
+# In a UTF-8 locale libarchive changes how accents are encoded in names. In this one it leaves each
+# name as it is, and calls that a failure.
+bsdtar_as_is() {
+	local status=0 harmless="^bsdtar: ([A-Za-z]+ can't be converted|Error exit delayed|Removing leading)"
+	LC_ALL=C bsdtar "$@" 2>"$scratch/complaints" || status=$?
+	[ $status != 0 ] || return 0
+	! grep -aEv "$harmless" "$scratch/complaints" >&2 && [ $status = 1 ]
+}
+
+# check_archive FILE: lists it in $scratch/listing. libarchive would give the
+# mode of a hard link that has data to whatever a symbolic link of that name points to.
+check_archive() {
+	LD_PRELOAD='' bsdtar_as_is --list --verbose --file "$1" >"$scratch/listing" ||
+		die "cannot read all of $source, for the reason above; it must be a whole tar file, or an image made of those"
+	grep -qa '^[^hl].* link to ' "$scratch/listing" || return 0
+	LD_PRELOAD='' bsdtar_as_is --list --file "$1" | LC_ALL=C awk -v listing="$scratch/listing" '
+		(getline line <listing) > 0 && line !~ /^[hl]/ && gsub(/ link to /, "", line) > gsub(/ link to /, "") { found = 1 }
+		END { exit found }' || die "$source has a hard link with data of its own, which could reach outside its root; do not trust that image"
+}
+
 # Not GNU tar, which makes files with attributes in a way that costs them their type under fakeroot.
 # The ACL library goes first, since fakeroot has none of its own, and keeps what that one sets.
+# A name such as a:b is kept from being taken for one with a drive letter.
 unarchive() {
-	LC_ALL=C.UTF-8 LD_PRELOAD="libacl.so.1 $LD_PRELOAD" bsdtar --extract --preserve-permissions \
-		--no-fflags --numeric-owner --directory "$root" --file "$@"
+	LD_PRELOAD="libacl.so.1 $LD_PRELOAD" bsdtar_as_is --extract --preserve-permissions \
+		--no-fflags --numeric-owner -s ',^.:,./~,S' --directory "$root" --file "$@"
 }
 
 # 'tar --xattrs' without --acls stores ACLs as plain attributes, which only GNU tar reads back.

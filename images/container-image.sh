@@ -1,10 +1,18 @@
-# shellcheck shell=bash disable=SC2154 # make-guest sets $source, $root and $scratch
+# shellcheck shell=bash disable=SC2154 # make-guest sets $root and $scratch
 # Turns a container image into files in $root. skopeo fetches it and checks its digests, and bsdtar
 # unpacks each layer. What is left to do here is what a layer deletes.
 
 # is_reference TEXT: whether it names an image as skopeo does.
 is_reference() {
-	[[ ${1,,} =~ ^(docker://|(docker-archive|docker-daemon|oci|oci-archive|containers-storage|dir):) ]]
+	[[ ${1,,} =~ ^(docker://|(docker-daemon|containers-storage|dir):) ]]
+}
+
+# Turns a $source such as oci:FOLDER:TAG into the plain path, which then gets all our checks.
+split_reference() {
+	local name=${source%%:*}
+	transport='' selector=''
+	[[ ! -e $source && ${name,,} =~ ^(docker-archive|oci|oci-archive)$ && $source =~ ^[^:]*:([^:]+)(.*)$ ]] || return 0
+	transport=${name,,} source=${BASH_REMATCH[1]} selector=${BASH_REMATCH[2]}
 }
 
 # is_image FOLDER
@@ -34,16 +42,23 @@ check_named_files() {
 		die "$source has a file that is missing, or does not match its digest; save the image again"
 }
 
+# Docker may write both kinds of index. Its own names one platform, and the other names them all.
+has_docker_index() {
+	[[ -f $1/manifest.json && $transport != oci* ]] || return 1
+	[[ -f $1/oci-layout && -z $transport ]] || return 0
+	[ "$(cd "$1" && jq -r .architecture -- "$(jq -r '.[0].Config' manifest.json)")" = amd64 ] 2>/dev/null
+}
+
 # A colon in a name would end it for skopeo, so the name is one of ours.
 copy_saved_image() {
-	if [ -f "$1/manifest.json" ]; then
+	if has_docker_index "$1"; then
 		check_named_files "$1" manifest.json '.[].Config'
 		LD_PRELOAD='' bsdtar --create --file "$scratch/saved" --directory "$1" .
-		(cd "$scratch" && copy_image docker-archive:saved)
+		(cd "$scratch" && copy_image "docker-archive:saved$selector")
 	else
 		check_named_files "$1" index.json '.manifests[].digest | "blobs/" + sub(":"; "/")'
 		ln -s "$(realpath -- "$1")" "$scratch/saved"
-		(cd "$scratch" && copy_image oci:saved)
+		(cd "$scratch" && copy_image "oci:saved$selector")
 	fi
 	rm "$scratch/saved"
 }
@@ -79,31 +94,30 @@ remove_replaced() {
 			rm -rf -- "${root:?}${path%/*}/${name#.wh.}"
 		elif [ "$kind" = d ]; then
 			clear_way_to "$path"
-		elif [ -n "$path" ] && [ -d "$root$path" ]; then
+		elif [[ -n $path && (-d $root$path || $kind = [bcp]) ]]; then
 			rm -rf -- "${root:?}$path"
 		fi
 	done
 }
 
-list_layer() {
-	LC_ALL=C.UTF-8 LD_PRELOAD='' bsdtar --list --file "$@"
-}
-
 apply_layer() {
 	local pattern
-	{ list_layer "$1" --verbose | cut -c 1 >"$scratch/kinds" && list_layer "$1" >"$scratch/names"; } ||
-		die "$source has a layer that is not a tar file; it may be an artifact and not an image"
+	check_archive "$1"
+	LD_PRELOAD='' bsdtar_as_is --list --file "$1" >"$scratch/names"
 	# The first layer has nothing to replace, and is the largest by far.
 	[ -n "$(find "$root" -mindepth 1 -print -quit)" ] && pattern=. || pattern='\.\.'
-	remove_replaced < <(paste "$scratch/kinds" "$scratch/names" | grep -a "$pattern")
+	remove_replaced < <(cut -c 1 "$scratch/listing" | paste - "$scratch/names" | grep -a "$pattern")
 	{ unarchive "$1" --exclude '.wh.*' && recover_plain_acls "$1"; } ||
-		die "cannot unpack $source, for the reason above; make room in TMPDIR, or if a path leaves the root, do not trust that image"
+		die "cannot unpack $source, for the reason above; make room in TMPDIR. If a layer writes through a link of its own, which could leave the root, do not trust that image"
 	apply_acl_masks
 }
 
 # Leaves the image's configuration in $config.
 apply_image() {
 	local manifest=$scratch/image/manifest.json platform layers layer
+	# They are about to be used as the names of files.
+	jq -e '[.config.digest, .layers[]?.digest] | all(test("\\Asha256:[0-9a-f]{64}\\z"))' "$manifest" >/dev/null ||
+		die "$source has a digest that is not one; do not trust that image"
 	config=$scratch/image/$(jq -r '.config.digest | sub(".*:"; "")' "$manifest")
 	platform=$(jq -r '"\(.os)/\(.architecture)" | gsub("[^[:graph:]]"; "?")' "$config" 2>/dev/null) ||
 		die "$source has no configuration that can be read; save the image again"
@@ -143,8 +157,9 @@ from_config() {
 		die "$source has a configuration that is not an image's; save the image again"
 }
 
+# An ENTRYPOINT of one empty word is how an image drops that of its base.
 image_command() {
-	from_config '(.Entrypoint[]?, .Cmd[]?)'
+	from_config '((.Entrypoint | select(. != [""]) | .[]?), .Cmd[]?)'
 }
 
 # In the agent's form. Of two values for a variable it takes the first, and Docker the last.

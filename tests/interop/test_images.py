@@ -76,7 +76,7 @@ def unpack(source):
 
 
 def debug(request):
-    return run("/sbin/debugfs", "-R", request, "disk").decode()
+    return run("/sbin/debugfs", "-R", request, "disk").decode(errors="surrogateescape")
 
 
 def listing(folder):
@@ -111,7 +111,7 @@ def layer(*entries):
             entry.type = tarfile.DIRTYPE if name.endswith("/") else tarfile.REGTYPE
             for key, value in facts.items():
                 setattr(entry, key, value)
-            tar.addfile(entry)
+            tar.addfile(entry, io.BytesIO(bytes(entry.size)))
     return data.getvalue()
 
 
@@ -119,22 +119,24 @@ def link(name, target, kind=tarfile.SYMTYPE):
     return name, {"type": kind, "linkname": str(target)}
 
 
-def layout(*layers, architecture="amd64", spoil=None):
+def layout(*layers, architecture="amd64", spoil=None, digest=None, settings=None):
     """Writes an OCI layout, with layers that no builder would make."""
     blobs = Path("image/blobs/sha256")
     blobs.mkdir(parents=True)
 
     def store(kind, data):
         data = data if isinstance(data, bytes) else json.dumps(data).encode()
-        digest = hashlib.sha256(data).hexdigest()
-        (blobs / digest).write_bytes(data.replace(b"2", b"3", 1) if kind == spoil else data)
+        name = hashlib.sha256(data).hexdigest()
+        (blobs / name).write_bytes(data.replace(b"2", b"3", 1) if kind == spoil else data)
         suffix = "tar" if kind == "layer" else "json"
         media = f"application/vnd.oci.image.{kind}.v1{'.' if kind == 'layer' else '+'}{suffix}"
-        return {"mediaType": media, "digest": f"sha256:{digest}", "size": len(data)}
+        claimed = kind == "layer" and digest or f"sha256:{name}"
+        return {"mediaType": media, "digest": claimed, "size": len(data)}
 
     stored = [store("layer", data) for data in layers]
     ids = [entry["digest"] for entry in stored][:: -1 if spoil == "order" else 1]
     config = {"os": "linux", "architecture": architecture, "rootfs": {"diff_ids": ids}}
+    config["config"] = settings
     manifest = {"schemaVersion": 2, "config": store("config", config), "layers": stored}
     index = {"schemaVersion": 2, "manifests": [store("manifest", manifest)]}
     Path("image/index.json").write_text(json.dumps(index))
@@ -169,25 +171,60 @@ def outside(folder, monkeypatch):
     for name in "outside", "work":
         Path(name).mkdir()
     Path("outside/mine").write_text("precious")
+    Path("outside/mine").chmod(0o600)
+    before = Path("outside/mine").stat()
     monkeypatch.setenv("TMPDIR", str(folder / "work"))
     yield folder / "outside"
     assert os.listdir("outside") == ["mine"] and not os.listdir("work")
     assert Path("outside/mine").read_text() == "precious"
-    assert Path("outside/mine").stat().st_nlink == 1
+    assert Path("outside/mine").stat()[:4] == before[:4]  # with its mode, and its count of links
 
 
 @pytest.mark.parametrize("place", [0, 1], ids=["first layer", "second"])
-@pytest.mark.parametrize("trick", ["dots", "whiteout", "link", "hard link"])
+@pytest.mark.parametrize("trick", ["dots", "whiteout", "link", "hard link", "hard link with data"])
 def test_a_path_that_leaves_the_root_is_refused(outside, trick, place):
     entries = {
         "dots": ["a/../../../../outside/new"],
         "whiteout": ["../../../outside/.wh.mine"] if place else ["a/.wh..."],
         "link": [link("out", outside), "out/mine"],
         "hard link": [link("stolen", "../../../outside/mine", tarfile.LNKTYPE)],
+        "hard link with data": [
+            link("s", outside / "mine"),
+            ("h", {"type": tarfile.LNKTYPE, "linkname": "s", "size": 1, "pax_headers": {"a": "b"}}),
+        ],
     }[trick]
     layers = [layer("a/b")] * place + [layer(*entries)]
     assert "do not trust" in make_guest(layout(*layers), "out", status=1)
+    Path("flat.tar").write_bytes(layers[-1])
+    assert place or trick == "whiteout" or make_guest("flat.tar", "out", status=1)
     assert not Path("out").exists()
+
+
+def test_a_digest_cannot_name_a_file_outside(outside):
+    Path("backup.tar").write_bytes(layer("secret"))
+    source = layout(layer("a"), digest="sha256:../../../backup.tar")
+    make_guest(source, "out", status=1)
+    assert Path("backup.tar").exists()
+
+
+def test_names_stay_as_they_are_whatever_the_umask():
+    names = ["e\u0301", "\u00e9", "a:b", "how to link to it", "one"]
+    first = layer(*names, "caf\udce9", link("two", "one", tarfile.LNKTYPE), "app/bin/x", "go\u0301ne")
+    source = layout(first, layer(("two", {"type": tarfile.CHRTYPE}), ".wh.go\u0301ne"))
+    before = os.umask(0o077)
+    try:
+        unpack(f"OCI:{source}")
+    finally:
+        os.umask(before)
+    top = listing("/")
+    assert {*names, "caf\udce9"} <= set(top) and "go\u0301ne" not in top and top["one"][0] == "100644"
+    assert top["app"][0] == top["etc"][0] == "040755"
+    assert Path("disk").stat().st_mode == Path("boot").stat().st_mode == 0o100600
+
+
+def test_an_empty_entrypoint_is_none():
+    unpack(layout(layer("a"), settings={"Entrypoint": [""], "Cmd": ["/srv"]}))
+    assert Path("facts").read_text().split("\0")[2] == "/srv"
 
 
 def test_a_link_in_a_lower_layer_is_never_followed(outside):
@@ -199,7 +236,8 @@ def test_a_link_in_a_lower_layer_is_never_followed(outside):
 @pytest.mark.parametrize("spoil", ["layer", "config", "manifest", "order"])
 def test_a_wrong_digest_is_refused(spoil):
     source = layout(layer("file 2"), layer("other"), spoil=spoil)
-    assert "digest" in make_guest(source, "out", status=1).lower()
+    for name in source, f"oci:{source}":
+        assert "digest" in make_guest(name, "out", status=1).lower()
 
 
 def test_another_architecture_is_refused_by_name():

@@ -58,6 +58,8 @@ def test_a_command_that_passes_its_timeout_is_killed_be_it_silent_or_not(machine
     execute = ["exec", machine.control, "--timeout"]
     for script in "trap '' TERM; sleep 999", "while :; do echo; done":
         assert "raise --timeout" in refused(*execute, "0.5", "--", "sh", "-c", script, status=124)
+    with subprocess.Popen([THAW, *execute, "1", "--", "yes"], stdout=subprocess.PIPE) as unread:
+        assert unread.wait(TIME_LIMIT) == 124
     machine.run("while pidof sleep; do usleep 10000; done")
     assert thaw(*execute, "1h", "--", "echo", "in time").stdout == b"in time\n"
     thaw("restore", built, "--timeout", "1s", "--snapshot", "a", "--", "sleep", 999, status=124)

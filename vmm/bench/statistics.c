@@ -12,25 +12,20 @@ int by_value(const void *a, const void *b)
 	       (*(const double *)a < *(const double *)b);
 }
 
-static double percentile(const struct sample *samples, size_t count, enum metric metric,
-			 unsigned int percent)
+double results_percentile(const struct results *results, size_t method, enum metric metric,
+			  unsigned int percent)
 {
+	size_t count = results_count(results);
 	double *values = calloc(count, sizeof(*values)), value;
 
 	if (!values)
 		return __builtin_nan("");
 	for (size_t i = 0; i < count; i++)
-		values[i] = samples[i].values[metric];
+		values[i] = results_of(results, method, 0)[i].values[metric];
 	qsort(values, count, sizeof(*values), by_value);
 	value = values[MAX(howmany(count * percent, 100), 1) - 1];
 	free(values);
 	return value;
-}
-
-double results_percentile(const struct results *results, size_t method, enum metric metric,
-			  unsigned int percent)
-{
-	return percentile(results_of(results, method, 0), results_count(results), metric, percent);
 }
 
 /*
@@ -51,22 +46,22 @@ static size_t fewest_below(size_t count)
 	return below;
 }
 
-/* The restores of one run disturb each other, so each run counts once, with its median. */
+/* The restores of one run disturb each other, so one of each run counts, and they take turns. */
 bool results_interval(const struct results *results, size_t method, double bounds_ms[2])
 {
 	size_t runs = results->experiment->runs, rank = fewest_below(runs);
-	double *medians = rank ? calloc(runs, sizeof(*medians)) : NULL;
+	double *times = rank ? calloc(runs, sizeof(*times)) : NULL;
 
-	if (!medians)
+	if (!times)
 		return false;
 	for (size_t run = 0; run < runs; run++)
-		medians[run] =
-			percentile(results_of(results, method, run),
-				   samples_per_run(results->experiment), METRIC_TOTAL_MS, 50);
-	qsort(medians, runs, sizeof(*medians), by_value);
-	bounds_ms[0] = medians[rank - 1];
-	bounds_ms[1] = medians[runs - rank];
-	free(medians);
+		times[run] =
+			results_of(results, method, run)[run % samples_per_run(results->experiment)]
+				.values[METRIC_TOTAL_MS];
+	qsort(times, runs, sizeof(*times), by_value);
+	bounds_ms[0] = times[rank - 1];
+	bounds_ms[1] = times[runs - rank];
+	free(times);
 	return true;
 }
 

@@ -56,4 +56,5 @@ int build_warm(struct build *build);
 int build_record(struct build *build);
 
 /* In quiet.c: waits until the guest is idle and has given its free pages back. */
-int build_settle(struct agent *agent, struct machine *machine, struct error *err);
+int build_settle(struct agent *agent, struct machine *machine, unsigned int wait_s,
+		 struct error *err);

@@ -37,7 +37,8 @@ static int wait_for_port(struct stage *stage, struct error *err)
 	int listens;
 
 	stage->job.awaited = "its program listened";
-	listens = agent_ask(stage->agent, AGENT_PROBE, &probe, sizeof(probe), err);
+	listens = agent_ask(stage->agent, AGENT_PROBE, &probe, sizeof(probe),
+			    stage->wait_s + MIN_BOOT_S, err);
 	if (!listens)
 		return fail(
 			err, ENOTCONN,
@@ -108,7 +109,7 @@ static int warm_up(struct stage *stage, struct error *err)
 		return -1;
 	report("waiting for the guest to go quiet");
 	stage->job.awaited = "it could be saved";
-	if (build_settle(stage->agent, stage->machine, err))
+	if (build_settle(stage->agent, stage->machine, MAX(stage->wait_s, MIN_BOOT_S), err))
 		return -1;
 	report("saving");
 	return 0;

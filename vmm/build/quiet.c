@@ -56,11 +56,12 @@ static bool wait_until_quiet(const struct agent *agent, const struct machine *ma
 	return agent->cancelled;
 }
 
-int build_settle(struct agent *agent, struct machine *machine, struct error *err)
+int build_settle(struct agent *agent, struct machine *machine, unsigned int wait_s,
+		 struct error *err)
 {
-	if (agent_ask(agent, AGENT_SETTLE, &(uint8_t){ true }, 1, err) < 0)
+	if (agent_ask(agent, AGENT_SETTLE, &(uint8_t){ true }, 1, wait_s, err) < 0)
 		return -1;
 	if (!wait_until_quiet(agent, machine))
 		report("the guest is still busy after %d seconds, and is saved as it is", LIMIT_S);
-	return agent_ask(agent, AGENT_SETTLE, &(uint8_t){ false }, 1, err) < 0 ? -1 : 0;
+	return agent_ask(agent, AGENT_SETTLE, &(uint8_t){ false }, 1, wait_s, err) < 0 ? -1 : 0;
 }

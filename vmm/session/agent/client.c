@@ -1,5 +1,6 @@
 #include "vmm/session/agent/client.h"
 
+#include <limits.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -82,10 +83,16 @@ int agent_write(struct agent *agent, int fd, const void *data, size_t size_bytes
 
 	for (size_t done = 0; done < size_bytes;) {
 		const char *next = (const char *)data + done;
-		ssize_t written = fd == agent->fd ?
-					  send(fd, next, size_bytes - done, MSG_NOSIGNAL) :
-					  write(fd, next, size_bytes - done);
+		/* So much fits in a pipe that has any room, so the deadline is not slept through.
+		 */
+		bool is_timed = agent->deadline_ns && fd != agent->fd;
+		size_t part_bytes = is_timed ? MIN(size_bytes - done, PIPE_BUF) : size_bytes - done;
+		ssize_t written;
 
+		if (is_timed && agent_poll(agent, &room, 1, 0, err))
+			return -1;
+		written = fd == agent->fd ? send(fd, next, part_bytes, MSG_NOSIGNAL) :
+					    write(fd, next, part_bytes);
 		/* The agent's last words may be waiting, so it is reading that finds it gone. */
 		if (written < 0 && errno != EAGAIN && errno != EINTR)
 			return fd == agent->fd ?
@@ -249,12 +256,14 @@ int agent_wake(struct agent *agent, struct error *err)
 }
 
 int agent_ask(struct agent *agent, enum agent_message type, const void *payload, size_t size_bytes,
-	      struct error *err)
+	      unsigned int wait_s, struct error *err)
 {
+	uint64_t deadline_ns = monotonic_ns() + wait_s * NS_PER_S;
 	struct agent_header header;
 
 	memcpy(agent->payload, payload, size_bytes);
-	if (agent_send(agent, type, size_bytes, err) || agent_receive(agent, &header, 0, err))
+	if (agent_send(agent, type, size_bytes, err) ||
+	    agent_receive(agent, &header, deadline_ns, err))
 		return -1;
 	if (header.type != AGENT_DONE || !header.size_bytes)
 		return agent_refuse_message(err);

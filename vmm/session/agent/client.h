@@ -35,7 +35,7 @@ int agent_open_tunnel(struct agent *agent, uint16_t port, struct error *err);
 
 /* Sends a message that AGENT_DONE answers, and returns that answer, which is 1 or 0. */
 int agent_ask(struct agent *agent, enum agent_message type, const void *payload, size_t size_bytes,
-	      struct error *err);
+	      unsigned int wait_s, struct error *err);
 
 /* The parts of a conversation. A payload is in agent->payload. A deadline of 0 is the agent's own.
  */

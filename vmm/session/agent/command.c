@@ -17,6 +17,7 @@
 /* For a command that has been killed to say so, and for its disks to be synced. */
 #define KILL_NS (10 * NS_PER_S)
 
+#define STUCK_NS	    NS_PER_S
 #define BACKGROUND_RETRY_MS 200
 
 enum {
@@ -113,18 +114,22 @@ static int pass_signal(const struct guest_command *command, struct agent *agent,
 	return number == SIGWINCH ? send_size(agent, err) : send_signal(agent, number, err);
 }
 
-static int pass_output(const struct guest_command *command, struct agent *agent,
+static int pass_output(struct guest_command *command, struct agent *agent,
 		       const struct agent_header *header, struct error *err)
 {
 	int fd = header->type == AGENT_STDOUT ? command->output_fd : command->error_fd;
+	int result;
 
 	if (header->type != AGENT_STDOUT && header->type != AGENT_STDERR)
 		return agent_refuse_message(err);
-	return fd < 0 ? 0 : agent_write(agent, fd, agent->payload, header->size_bytes, err);
+	command->writing_since_ns = monotonic_ns();
+	result = fd < 0 ? 0 : agent_write(agent, fd, agent->payload, header->size_bytes, err);
+	command->writing_since_ns = 0;
+	return result;
 }
 
 /* Returns the exit status. The deadline is checked here too, for a command that is never silent. */
-static int attend(const struct guest_command *command, struct agent *agent,
+static int attend(struct guest_command *command, struct agent *agent,
 		  struct pollfd polled[POLL_COUNT], struct error *err)
 {
 	struct agent_header header;
@@ -151,11 +156,12 @@ static int attend(const struct guest_command *command, struct agent *agent,
 }
 
 /* Any agent kills a command whose connection is closed. A newer one can be heard out first. */
-static int time_out(const struct guest_command *command, struct agent *agent,
+static int time_out(struct guest_command *command, struct agent *agent,
 		    struct pollfd polled[POLL_COUNT])
 {
 	struct error ignored;
 
+	command->output_fd = command->error_fd = -1; /* whose reader may be what it waited for */
 	agent->deadline_ns = monotonic_ns() + KILL_NS;
 	if (agent->features & AGENT_HAS_OPTIONS && !send_signal(agent, SIGKILL, &ignored))
 		attend(command, agent, polled, &ignored);
@@ -198,7 +204,11 @@ static int run(struct agent_job *job, struct agent *agent, struct machine *machi
 static bool take_signal(struct agent_job *job, int number)
 {
 	struct guest_command *command = container_of(job, struct guest_command, job);
+	uint64_t since_ns = command->writing_since_ns;
 
+	/* It would wait behind output that nobody is reading. */
+	if (since_ns && monotonic_ns() - since_ns > STUCK_NS)
+		return false;
 	if (!command->takes_signals ||
 	    (number != SIGINT && number != SIGTERM && number != SIGWINCH))
 		return false;

@@ -19,6 +19,7 @@ struct guest_command {
 	int signal_pipe[2];
 	atomic_bool takes_signals;
 	atomic_uint signal_count;
+	_Atomic uint64_t writing_since_ns; /* 0 unless it is passing output on */
 };
 
 /* Call guest_command_free() afterwards, even if this fails. It fails if the command is too long. */
