@@ -49,9 +49,13 @@ void client_note_hot_set(struct pager_client *client)
 {
 	const struct pager_hooks *hooks = &client->config.hooks;
 
-	client->space.state->hot_loaded_ns = monotonic_ns();
-	if (hooks->hot_set_loaded)
-		hooks->hot_set_loaded(hooks->context);
+	/* Neighbours that were held back come to an end of their own. */
+	if (!client->has_hot_set) {
+		client->space.state->hot_loaded_ns = monotonic_ns();
+		if (hooks->hot_set_loaded)
+			hooks->hot_set_loaded(hooks->context);
+	}
+	client->has_hot_set = true;
 	pthread_cond_broadcast(&client->pager->changed);
 }
 
@@ -73,6 +77,8 @@ static struct pager_client *add_client(struct pager *pager, struct space_state *
 		config->write_fault_fd && state->features & UFFD_FEATURE_WP_ASYNC;
 	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count, config->extents,
 		  config->unshares);
+	if (config->is_thrifty && config->prefetch == PREFETCH_HOT && prefetches && pager->hot)
+		plan_hold_neighbours(&client->plan, pager->hot->batch_count);
 	/* An earlier pager may have read faults, and been killed before it answered them. */
 	if (adopted)
 		uffd_wake_all(&client->space.uffd);

@@ -38,6 +38,7 @@ struct pager_client {
 	TAILQ_ENTRY(pager_client) queue_link;
 	bool queued;
 	bool wants_retry;
+	bool has_hot_set;
 	unsigned int users; /* the threads that are working for it */
 	struct plan plan;
 	struct answer held[MAX_HELD_ANSWERS]; /* until the prefetch has a lead again */

@@ -287,11 +287,12 @@ static bool learn_from(struct pager_client *client, const struct fault *fault, s
 	pthread_mutex_lock(&client->pager->lock);
 	if (client->config.record) {
 		space_state_trace_page(client->space.state, fault->page, fault->write);
-	} else if (guesses && !batch) {
-		readahead_note_fault(&client->plan.readahead, page_window(fault->page));
+	} else if (guesses && !(batch && batch->touched & page_bit(fault->page))) {
+		if (!batch)
+			readahead_note_fault(&client->plan.readahead, page_window(fault->page));
+		plan_note_miss(&client->plan);
 		pager_requeue(client);
-	} else if (guesses && batch->touched & page_bit(fault->page) &&
-		   client->held_count < MAX_HELD_ANSWERS &&
+	} else if (guesses && client->held_count < MAX_HELD_ANSWERS &&
 		   plan_note_catch(&client->plan, batch - client->plan.batches)) {
 		client->held[client->held_count++] = answer;
 		held = true;

@@ -45,7 +45,8 @@ struct client_config {
 	unsigned int fault_pages;      /* unless 0, just the aligned group of this many, under 64 */
 	const struct extents *extents; /* if the source is a share, and the memory maps it so */
 	bool unshares; /* where the kernel maps a cache, copy the hot pages that will be written */
-	bool record;   /* keep a trace; implies single_pages, and no prefetch */
+	bool is_thrifty; /* with PREFETCH_HOT: the neighbours in the hot set wait for some misses */
+	bool record;	 /* keep a trace; implies single_pages, and no prefetch */
 	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
 	struct learner *learner; /* hears of what faults lead to */
 	/*

@@ -3,9 +3,14 @@
 /* Most windows of a large guest are empty, and not worth a trip through the scheduler each. */
 #define FILL_JOB_WINDOWS 64
 
-/* How far the prefetch gets ahead before a toucher that has caught it is woken, at first and at most. */
-#define LEAD_BATCHES 16
+/* How far the prefetch gets ahead before a toucher that has caught it is woken, at first and at
+ * most. */
+#define LEAD_BATCHES	 16
 #define MAX_LEAD_BATCHES 64
+
+/* Neighbours are held back until there have been this many misses, and one for so many batches. */
+#define MIN_MISSES	 16
+#define BATCHES_PER_MISS 10
 
 /* What a kind of job has to load for a batch, which may be nothing. */
 static uint64_t pages_for(const struct plan *plan, enum job_kind kind,
@@ -40,6 +45,25 @@ void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count
 	plan->total[JOB_HINT] = plan->total[JOB_HOT] || plan->total[JOB_NEAR];
 }
 
+/* A batch that names no page was learnt from misses, and is more than a guess. */
+void plan_hold_neighbours(struct plan *plan, size_t batch_count)
+{
+	if (plan->total[JOB_HOT] != batch_count)
+		return;
+	plan->held_jobs = plan->total[JOB_NEAR];
+	plan->total[JOB_NEAR] = 0;
+	plan->spare_misses = MAX(batch_count / BATCHES_PER_MISS, MIN_MISSES);
+}
+
+/* A toucher that is held cannot have its misses served beside the prefetch, so its lead starts
+ * over. */
+void plan_note_miss(struct plan *plan)
+{
+	plan->lead_batches = 0;
+	if (plan->spare_misses && !--plan->spare_misses)
+		plan->total[JOB_NEAR] = plan->held_jobs;
+}
+
 bool plan_hot_set_is_done(const struct plan *plan)
 {
 	return plan->done[JOB_UNSHARE] == plan->total[JOB_UNSHARE] &&
@@ -52,7 +76,8 @@ bool plan_note_catch(struct plan *plan, size_t batch_number)
 	if (plan->done[JOB_HOT] == plan->total[JOB_HOT] ||
 	    batch_number > plan->next_batch[JOB_HOT] + LEAD_BATCHES)
 		return false;
-	/* One that catches it again is the faster of the two, so it loses nothing by sleeping longer. */
+	/* One that catches it again is the faster of the two, so it loses nothing by sleeping
+	 * longer. */
 	plan->lead_batches = MIN(MAX(2 * plan->lead_batches, LEAD_BATCHES), MAX_LEAD_BATCHES);
 	plan->lead_at = MIN(plan->done[JOB_HOT] + plan->lead_batches, plan->total[JOB_HOT]);
 	return true;

@@ -38,11 +38,18 @@ struct plan {
 	uint64_t lead_at; /* the number of hot jobs that are done once the prefetch has its lead */
 	unsigned int lead_batches;
 	uint64_t done_at_last_look;
+	uint64_t held_jobs, spare_misses; /* of JOB_NEAR, and until those are let go */
 };
 
 /* `hot` is NULL to load no hot set, and `extents` unless the memory is shared. */
 void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count,
 	       const struct extents *extents, bool unshares);
+
+/* Leaves the neighbours out, unless misses come to show that the named pages are not enough. */
+void plan_hold_neighbours(struct plan *plan, size_t batch_count);
+
+/* For a fault on a page that no trace named. */
+void plan_note_miss(struct plan *plan);
 
 static inline bool job_is_hot(const struct job *job)
 {

@@ -150,6 +150,30 @@ static void named_pages_come_before_their_neighbours(void **state)
 	hot_set_free(&hot);
 }
 
+static void neighbours_that_are_held_back_come_once_the_named_pages_prove_too_few(void **state)
+{
+	const uint64_t windows = 20, end_page = windows * WINDOW_PAGES;
+	struct image *image = image_create(PAGE_COUNT, 0);
+	struct paged paged = { .hot = hot_set_of_range(0, end_page, PAGE_COUNT),
+			       .config.is_thrifty = true };
+
+	for (size_t i = 0; i < windows; i++)
+		paged.hot.batches[i].touched = 1;
+	paged_start(&paged, &image->pages);
+	pager_wait_for_hot_set(paged.client);
+	for (uint64_t window = 0; window < 15; window++)
+		assert_pages_match(&paged, image, window * WINDOW_PAGES + 1,
+				   window * WINDOW_PAGES + 2);
+	pager_wait_for_hot_set(paged.client);
+	assert_int_equal(paged_counters(&paged)->pages_prefetched, windows);
+	assert_pages_match(&paged, image, 15 * WINDOW_PAGES + 1, 15 * WINDOW_PAGES + 2);
+	pager_wait_for_hot_set(paged.client);
+	assert_true(is_resident(paged_page(&paged, end_page - 1)));
+	assert_int_equal(paged_counters(&paged)->demand_faults, 16);
+	paged_stop(&paged);
+	image_free(image);
+}
+
 static void a_toucher_that_catches_the_prefetch_waits_for_it_to_gain_a_lead(void **state)
 {
 	struct hot_set hot = hot_set_of_range(0, PAGE_COUNT, PAGE_COUNT);
@@ -166,6 +190,8 @@ static void a_toucher_that_catches_the_prefetch_waits_for_it_to_gain_a_lead(void
 		jobs += job.kind == JOB_HOT;
 	}
 	assert_int_equal(jobs, 16);
+	assert_true(plan_note_catch(&plan, 16));
+	assert_int_equal(plan.lead_at, 16 + 32);
 	hot_set_free(&hot);
 }
 
@@ -481,6 +507,8 @@ int main(void)
 		cmocka_unit_test(a_fault_brings_its_neighbourhood),
 		cmocka_unit_test(no_block_is_read_twice_whoever_wants_it),
 		cmocka_unit_test(named_pages_come_before_their_neighbours),
+		cmocka_unit_test(
+			neighbours_that_are_held_back_come_once_the_named_pages_prove_too_few),
 		cmocka_unit_test(a_toucher_that_catches_the_prefetch_waits_for_it_to_gain_a_lead),
 		cmocka_unit_test(a_fault_is_served_while_every_prefetch_is_stuck),
 		cmocka_unit_test(a_zero_page_gets_memory_only_if_it_is_expected_to_be_written),
