@@ -48,7 +48,10 @@ $(1)/thaw: $$(SOURCES:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 endef
 link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
 $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
+# These goals compile no object, and may be made while another make is writing such files.
+ifneq ($(filter-out lint lint-% build/lint/% build/thaw-agent build/images/modules,$(or $(MAKECMDGOALS),all)),)
 -include $(shell find $(VARIANTS:%=%/obj) -name '*.d' 2>/dev/null)
+endif
 
 build/compile-filters: $(wildcard vmm/host/sandbox/policy/* vmm/host/sandbox/*.h) vmm/host/kvm-compat.h restore/compat.h | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) $(CPPFLAGS) $(filter %.c,$^) -lseccomp -o $@

@@ -101,7 +101,8 @@ def serve_an_image(folder: Path) -> None:
     port = free_port()
     pid = show_and_run("thaw", "pool", "app.thaw", "--publish", f"{port}:8080", "--detach")
     try:
-        print(show_and_run("curl", "-sSf", "--noproxy", "*", f"127.0.0.1:{port}/run?seed=7"), end="")
+        url = f"127.0.0.1:{port}/run?seed=7"
+        print(show_and_run("curl", "-sSf", "--noproxy", "*", url), end="")
     finally:
         os.kill(int(pid), signal.SIGTERM)
 

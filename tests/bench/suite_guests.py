@@ -1,4 +1,4 @@
-"""`make bench-suite`: the figures of whole guests. Takes the names of some functions, or does all."""
+"""`make bench-suite`: the figures of whole guests. Takes names of functions, or does all."""
 
 import json
 import shutil

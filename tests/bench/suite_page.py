@@ -1,4 +1,4 @@
-"""`make bench-suite`: writes build/suite/index.html from what was measured, and prints its summary."""
+"""`make bench-suite`: writes what was measured to build/suite/index.html, and prints a summary."""
 
 import html
 from dataclasses import dataclass

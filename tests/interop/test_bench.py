@@ -86,7 +86,8 @@ def test_clones_at_once_share_memory_and_a_cold_cache_is_read_again(replay):
 def test_plots_are_drawn_whatever_their_names_and_their_figures_are_named(replay):
     plots = ["--plot", "`a'; b\".SVG", "--cdf", "c.svg", "--phases", "p.svg", "--timeline", "t.png"]
     printed = thaw(*replay, "--strategies", "page,default", *plots, "--json", "-").stdout
-    comparison, cdf, phases = ("".join(ElementTree.parse(p).getroot().itertext()) for p in plots[1:6:2])
+    pictures = [ElementTree.parse(name).getroot() for name in plots[1:6:2]]
+    comparison, cdf, phases = ("".join(picture.itertext()) for picture in pictures)
     for facts in json.loads(printed)["strategies"].values():
         shown = [float(facts[key]["total_ms"]) for key in ("p50", "p99")]
         labels = re.findall(r"median ([\d.]+), p99 ([\d.]+)", comparison)

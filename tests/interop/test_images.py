@@ -209,7 +209,8 @@ def test_a_digest_cannot_name_a_file_outside(outside):
 
 def test_names_stay_as_they_are_whatever_the_umask():
     names = ["e\u0301", "\u00e9", "a:b", "how to link to it", "one"]
-    first = layer(*names, "caf\udce9", link("two", "one", tarfile.LNKTYPE), "app/bin/x", "go\u0301ne")
+    names.append("caf\udce9")
+    first = layer(*names, link("two", "one", tarfile.LNKTYPE), "app/bin/x", "go\u0301ne")
     source = layout(first, layer(("two", {"type": tarfile.CHRTYPE}), ".wh.go\u0301ne"))
     before = os.umask(0o077)
     try:
@@ -217,7 +218,7 @@ def test_names_stay_as_they_are_whatever_the_umask():
     finally:
         os.umask(before)
     top = listing("/")
-    assert {*names, "caf\udce9"} <= set(top) and "go\u0301ne" not in top and top["one"][0] == "100644"
+    assert set(names) <= set(top) and "go\u0301ne" not in top and top["one"][0] == "100644"
     assert top["app"][0] == top["etc"][0] == "040755"
     assert Path("disk").stat().st_mode == Path("boot").stat().st_mode == 0o100600
 

@@ -29,7 +29,8 @@ exec setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups "$@"
 class User:
     def __init__(self, home):
         self.home, images = home, home / ".cache/thaw/images"
-        subprocess.run(["dpkg-deb", "-x", *TOP.glob("build/thaw_*.deb"), home / ".root"], check=True)
+        (package,) = TOP.glob("build/thaw_*.deb")
+        subprocess.run(["dpkg-deb", "-x", package, home / ".root"], check=True)
         shutil.copytree(IMAGES / "modules", images / "modules")
         shutil.copy(IMAGES / "vmlinux", images)
         for folder in home, home / ".tmp", home / ".share":

@@ -102,7 +102,8 @@ def test_a_build_that_is_interrupted_leaves_nothing(flat):
 @pytest.mark.parametrize("function", ["orders", "search"], ids=["Python", "Node.js"])
 def test_the_readmes_two_commands_serve_a_function(user, function):
     shutil.copy(IMAGES / f"{function}.tar", user.home / "app.tar")
-    build, pool = re.search(r"```sh\n(thaw .*)\n(thaw .*)", (TOP / "README.md").read_text()).groups()
+    readme = (TOP / "README.md").read_text()
+    build, pool = re.search(r"```sh\n(thaw .*)\n(thaw .*)", readme).groups()
     printed = user.run(
         f"""{build} --memory 256M --cmdline '{QUICK_BOOT}' --wait 600
         {pool} --size 1 --detach >/dev/null
