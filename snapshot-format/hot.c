@@ -104,7 +104,7 @@ int hot_set_build(struct hot_set *hot, const struct trace *traces, size_t trace_
 	struct buffer candidates = { 0 };
 	int result = places ? 0 : -1;
 
-	*hot = (struct hot_set){ 0 };
+	*hot = (struct hot_set){ .is_broad = trace_count >= BROAD_REQUESTS };
 	for (size_t i = 0; !result && i < trace_count; i++)
 		result = add_trace(&candidates, places, &traces[i], err);
 	if (!result && candidates.data)

@@ -8,7 +8,12 @@
 struct hot_set {
 	struct hot_batch *batches;
 	size_t batch_count;
+	bool is_broad; /* the named pages are likely to be enough, and their neighbours are a
+			  reserve */
 };
+
+/* So many different requests make a broad set. */
+#define BROAD_REQUESTS 3
 
 /* Predicts the next restore from traces of earlier ones, whose pages are all below page_count. */
 int hot_set_build(struct hot_set *hot, const struct trace *traces, size_t trace_count,

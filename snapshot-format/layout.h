@@ -28,6 +28,9 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structures are stored 
 #define FEATURE_IMAGES		UINT64_C(4)
 #define KNOWN_REQUIRED_FEATURES (FEATURE_PARENT | FEATURE_ANNEXES | FEATURE_IMAGES)
 
+/* The one optional feature: the hot set is from several requests. See struct hot_set. */
+#define FEATURE_BROAD_HOT_SET UINT64_C(1)
+
 /* A snapshot and its ancestors. */
 #define MAX_CHAIN_LENGTH 64
 

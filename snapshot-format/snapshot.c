@@ -251,7 +251,8 @@ int snapshot_read_hot_set(struct snapshot *snapshot, struct hot_set *hot, struct
 	uint64_t page_count = snapshot->footer.page_count;
 	struct buffer table = { 0 };
 
-	*hot = (struct hot_set){ 0 };
+	*hot = (struct hot_set){ .is_broad = snapshot->footer.optional_features &
+					     FEATURE_BROAD_HOT_SET };
 	if (read_table(snapshot, &snapshot->sections[SECTION_HOT_SET], sizeof(struct hot_batch),
 		       window_count(page_count), &table, err))
 		return -1;

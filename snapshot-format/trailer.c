@@ -106,6 +106,7 @@ int trailer_write(struct output *output, const struct snapshot_spec *spec, struc
 		.required_features = (spec->parent_link.size_bytes ? FEATURE_PARENT : 0) |
 				     (spec->annex_count ? FEATURE_ANNEXES : 0) |
 				     (spec->has_images ? FEATURE_IMAGES : 0),
+		.optional_features = spec->hot.is_broad ? FEATURE_BROAD_HOT_SET : 0,
 		.page_count = spec->pages->page_count,
 		.hot_bytes = body->hot_bytes,
 	};

@@ -45,11 +45,8 @@ void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count
 	plan->total[JOB_HINT] = plan->total[JOB_HOT] || plan->total[JOB_NEAR];
 }
 
-/* A batch that names no page was learnt from misses, and is more than a guess. */
 void plan_hold_neighbours(struct plan *plan, size_t batch_count)
 {
-	if (plan->total[JOB_HOT] != batch_count)
-		return;
 	plan->held_jobs = plan->total[JOB_NEAR];
 	plan->total[JOB_NEAR] = 0;
 	plan->spare_misses = MAX(batch_count / BATCHES_PER_MISS, MIN_MISSES);

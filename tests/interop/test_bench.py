@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 from harness import refused, thaw
+from second_reader import Snapshot
 
 HOT, COLD = range(512, 1536, 2), range(5000, 5200)
 
@@ -50,6 +51,14 @@ def test_each_strategy_does_what_its_name_says(replay, share_folder):
     ]
     assert len(rows) == 12 and all(float(row["total_ms"]) > 0 for row in rows)
     assert os.listdir(share_folder) == ["reserved"]
+
+
+@pytest.mark.parametrize("traces", [2, 3])
+def test_a_hot_set_of_three_requests_is_marked_and_stays_so(snapshot, traces):
+    Path("hot").write_text("512 r\n544 r\n")
+    thaw("pack", snapshot, "-o", snapshot, *["--trace", "hot"] * traces)
+    thaw("pack", snapshot, "-o", snapshot)
+    assert Snapshot(snapshot).footer.optional == (traces == 3)
 
 
 def test_a_rewind_undoes_what_its_replay_really_wrote(replay):

@@ -16,6 +16,7 @@ from second_reader import Snapshot
         ("1/compressed", "02bea6f4ecdb5a5b", 0, 2, None),
         ("1/bad-pages", "68f0e5d9d49aa399", 2, 2, None),
         ("1/diff", "5531f8c62fc86d3b", 0, 2, None),
+        ("1/broad-hot-set", "0f96a8c2f54e432d", 0, 3, None),
         ("1/machine", "c5d5fb000c9b5f25", 0, 0, {"vcpus": 1, "tsc_khz": 2095998}),
         ("1/devices", "c960482b2e3e121a", 0, 6, {"vcpus": 1, "tsc_khz": 2599998}),
     ],

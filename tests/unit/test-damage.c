@@ -233,7 +233,7 @@ static void a_forged_hot_set_is_refused(void **state)
 
 	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
 		struct snapshot *snapshot =
-			forge(*state, NULL, 0, (struct hot_set){ &cases[i], 1 });
+			forge(*state, NULL, 0, (struct hot_set){ &cases[i], .batch_count = 1 });
 		struct hot_set hot;
 
 		assert_int_equal(snapshot_read_hot_set(snapshot, &hot, &test_err), -1);

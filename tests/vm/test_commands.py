@@ -32,7 +32,8 @@ def test_variables_a_folder_and_a_user_override_the_images(machine, monkeypatch)
     monkeypatch.setenv("B", "ours")
     assert ask() == "33 34 50 /home/web /srv hello there"
     variables = ["-e", "A=a=$1 \u00e9", "-eB", "--env=C", "-eGREETING="]
-    assert ask("-u", "root", "-w", "cgi-bin", *variables) == "0 0 /root /srv/cgi-bin a=$1 \u00e9 ours"
+    changed = ask("-u", "root", "-w", "cgi-bin", *variables)
+    assert changed == "0 0 /root /srv/cgi-bin a=$1 \u00e9 ours"
     assert ask("-u", "web:other", "-e", "HOME=/x") == "33 60 /x /srv hello there"
     assert ask("-u", "77:78", script="echo $(id -u) $(id -G) $HOME >/dev/stdout") == "77 78 /"
     for options, words, status in [

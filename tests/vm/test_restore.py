@@ -222,3 +222,16 @@ def test_state_that_cannot_be_restored_is_refused_by_name(change, words):
     change(records)
     Snapshot(path).write_with_records(path, records)
     assert words in refused("restore", path)
+
+
+@pytest.mark.parametrize("traces, prefetched", [(2, 33), (3, 2)])
+def test_a_hot_set_of_three_requests_keeps_its_neighbours_in_reserve(
+    monitor, start, traces, prefetched
+):
+    machine = monitor()
+    machine.ask("f", 32 * MIB, MIB, 1)
+    Path("hot").write_text("8192 r\n8224 r\n")
+    thaw("pack", machine.save("a"), "-o", "a", *["--trace", "hot"] * traces)
+    clone = start("restore", "a")
+    wait_until(lambda: clone.stats()["time_ms"]["hot_set_loaded"])
+    assert clone.stats()["pages_prefetched"] == prefetched

@@ -23,8 +23,9 @@ static int pack(struct build *build)
 	bool failed;
 
 	report("packing");
-	failed = !snapshot || pack_prepare(&spec, snapshot, output, &trace, 1, &err) ||
-		 write_snapshot_aloud(output, &spec, &err);
+	failed = !snapshot || pack_prepare(&spec, snapshot, output, &trace, 1, &err);
+	spec.hot.is_broad = build->options.warm_up_count >= BROAD_REQUESTS;
+	failed = failed || write_snapshot_aloud(output, &spec, &err);
 	pack_free(&spec);
 	snapshot_close(snapshot);
 	return failed ? report_error(&err) : EXIT_SUCCESS;

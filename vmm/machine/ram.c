@@ -53,7 +53,7 @@ static int start_pager(struct ram *ram, struct page_source *source, struct share
 	uint64_t features = strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0;
 	struct client_config client = strategy->client;
 
-	client.is_thrifty = !share && !strategy->learns;
+	client.is_thrifty = ram->hot.is_broad && !share;
 	if (prepare_tracking(ram, kind, source->page_count, err) ||
 	    page_set_init(&ram->written, source->page_count, err) ||
 	    (strategy->learns &&

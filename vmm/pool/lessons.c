@@ -68,7 +68,8 @@ int lessons_apply(const struct lessons *lessons, struct hot_set *hot, struct err
 	if (batches.size_bytes) {
 		hot_set_free(hot);
 		*hot = (struct hot_set){ (struct hot_batch *)batches.data,
-					 batches.size_bytes / sizeof(struct hot_batch) };
+					 .batch_count =
+						 batches.size_bytes / sizeof(struct hot_batch) };
 	}
 	return 0;
 }
