@@ -2,13 +2,13 @@
 
 import html
 from dataclasses import dataclass
-from statistics import geometric_mean, mean, median
-from typing import Any, Callable, Sequence
+from statistics import fmean, geometric_mean, median
+from typing import Any, Callable
 
 import suite
 from guest import inspect, trace_length
 
-Row = Sequence[str]
+Row = list[str]
 
 STYLE = """
 body { font: 15px/1.4 sans-serif; margin: 2em auto; max-width: 80em; padding: 0 1em }
@@ -27,7 +27,7 @@ def ratio(part: str, ours: str, theirs: str) -> Callable[[str], float]:
 
 
 def touched(function: str) -> float:
-    return mean(map(trace_length, suite.traces_of(function)))
+    return fmean(map(trace_length, suite.traces_of(function)))
 
 
 def faults(part: str) -> Callable[[str], float]:
@@ -74,8 +74,10 @@ def summary() -> list[Row]:
     for figure in FIGURES:
         values = {name: figure.of(name) for name in tuned + judged}
         # A count may be 0, which has no geometric mean.
-        average = mean if figure.unit == "%" else geometric_mean
-        means = [average(values[name] for name in group) for group in (values, tuned, judged)]
+        average: Callable[[list[float]], float] = geometric_mean
+        if figure.unit == "%":
+            average = fmean
+        means = [average([values[name] for name in group]) for group in (values, tuned, judged)]
         rows.append(
             [figure.name, f"{figure.aim:g}{figure.unit}" if figure.aim else ""]
             + [figure.cell(number, judged=True) for number in means]
@@ -125,7 +127,7 @@ def describe_host(part: str) -> str:
     return html.escape(
         f"{host['cpus']} CPUs of {host['cpu']}, Linux {host['kernel']}; {versions}; {host['date']}."
         f" A page fault costs {results['page_fault_us']:.1f} \u00b5s."
-        + " Times are emulated." * results["emulated"]
+        + (" Times are emulated." if results["emulated"] else "")
     )
 
 
