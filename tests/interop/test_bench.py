@@ -154,6 +154,7 @@ def test_a_rate_spaces_the_runs_out(replay):
         ("1\nsoon\n", "line 2"),
         ("1\n2,5\n", "line 2"),
         ("-1\n", "line 1"),
+        ("1\n#DIV/0!\n", "line 2"),
         ("# none\n", "no times"),
         ("0\n90000\n", "in seconds"),
         pytest.param("0\n" * 100_001, "over 100000", id="too many"),

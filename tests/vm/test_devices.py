@@ -239,9 +239,8 @@ def test_inspect_says_what_another_host_needs(monitor, image, namespace):
     machine = monitor(*devices, prefix=inside)
     assert Disk(machine).request(Disk.STORE, 0, DATA, 512) == OK
     facts = inspect(machine.save("a"))["machine"]
-    assert facts["disks"] == [
-        {"path": str(image.resolve()), "size_bytes": MIB, "mode": "cow", "writes_in_snapshot": True}
-    ]
+    disk = {"path": str(image.resolve()), "size_bytes": MIB, "mode": "cow", "embedded": False}
+    assert facts["disks"] == [{**disk, "writes_in_snapshot": True}]
     assert facts["nets"] == [{"tap": "tap7", "mac": "02:00:00:00:00:07"}]
     assert facts["devices"] == ["vsock", "balloon"] and "sse2" in facts["cpu"]["features"]
     assert facts["cpu"]["vendor"] in Path("/proc/cpuinfo").read_text()

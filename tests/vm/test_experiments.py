@@ -23,11 +23,12 @@ def failure_of(snapshot, *request):
 
 
 def test_requests_by_http_and_commands_take_turns_and_a_rewind_undoes_the_one_before(built):
-    requests = ["--http", "8080/cgi-bin/facts", "--", "sh", "-c", "! test -e /tmp/used"]
-    rows = samples_of("bench", built, "--runs", 2, "--strategies", "filled,rewind", requests)
-    assert [row["request"] for row in rows] == list("0101")
+    once = ["mkdir", "/tmp/once"]
+    requests = ["--http", "8080/cgi-bin/facts", "--", *once, ":::", *once]
+    rows = samples_of("bench", built, "--runs", 3, "--strategies", "filled,rewind", requests)
+    assert [row["request"] for row in rows] == list("012012")
     assert all(float(row["rewind_ms"]) < float(row["total_ms"]) for row in rows)
-    assert [float(row["rewind_ms"]) > 0 for row in rows] == [False, False, True, True]
+    assert [float(row["rewind_ms"]) > 0 for row in rows] == [False] * 3 + [True] * 3
 
 
 def test_standbys_keep_a_schedule(built):

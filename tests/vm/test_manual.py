@@ -44,7 +44,11 @@ def test_the_readme_leads_to_an_answer_and_a_hot_set(readme):
 
 
 def test_a_new_request_gets_the_same_answer_from_a_small_part_of_that_snapshot(readme, start):
-    path = readme / "app.thaw"
+    """Both come on the console. The README's hot set also has all that it takes to run `ask`."""
+    path = "console.thaw"
+    recording = ["--record", "trace", "--exit-on", "DONE"]
+    thaw("restore", readme / "app.thaw", *recording, input=b"search lamp\n")
+    thaw("pack", readme / "app.thaw", "-o", path, "--trace", "trace")
     machine = start("restore", path)
     machine.send("report 7\n")
     assert machine.expect(r"(\{.*\}) DONE")[1].decode() in (readme / "printed").read_text()
@@ -67,7 +71,8 @@ def leave_what_firecracker_would():
 
 @pytest.mark.parametrize("page", PRINTED)
 def test_a_guide_works(readme, folder, nginx, page):
-    shutil.copy(readme / "app.thaw", folder)
+    for name in "app.thaw", "lamp.trace":
+        shutil.copy(readme / name, folder)
     settings = {}
     if page == "docs/serve.md":
         leave_what_firecracker_would()

@@ -31,11 +31,15 @@ static char *read_text(const char *path, struct error *err)
 	return result ? NULL : text;
 }
 
-/* Returns 1 with a time, or 0 for a line with none. A spreadsheet's first cell and heading do. */
+/* Returns 1 with a time, or 0 for a line with none. The first may be a heading. */
 static int parse_line(char *line, bool is_first, double *seconds)
 {
 	char *end;
 
+	/* A spreadsheet's #N/A or #DIV/0! is a time that is missing, and no comment. */
+	if (*line == '#' && line[1] &&
+	    !line[1 + strspn(line + 1, "ABCDEFGHIJKLMNOPQRSTUVWXYZ/0!?")])
+		return -1;
 	line[strcspn(line, "#")] = '\0';
 	line += strspn(line, " \t\r\"");
 	if (!*line || (is_first && isalpha((unsigned char)*line)))
@@ -57,8 +61,8 @@ static int parse(char *text, const char *path, double *times, unsigned int limit
 
 		if (found < 0)
 			return fail(err, EINVAL,
-				    "%s, line %zu: expected a time in seconds, such as 1.25", path,
-				    number);
+				    "%s, line %zu: expected just a time in seconds, such as 1.25",
+				    path, number);
 		if ((count += found) > limit)
 			return fail(err, E2BIG, "%s has over %u times; use a part of it", path,
 				    limit);
