@@ -17,6 +17,7 @@
 #define VECTOR_MC	 18
 #define VECTOR_TIMER	 32
 #define VECTOR_PAGE_READY 0xec
+#define HLT_OPCODE	 0xf4
 #define EAGER_LOOKS	 64
 #define NAP_CYCLES	 30000000
 
@@ -218,8 +219,13 @@ sleep:	movb	$0, timer_fired
 	je	1b
 	ret
 
+/* QEMU 7.2 may let it in between `sti` and `hlt`, and then nothing would end the `hlt`. */
 on_timer:
 	movb	$1, timer_fired
+	mov	(%rsp), %rax
+	cmpb	$HLT_OPCODE, (%rax)
+	jne	ignore_interrupt
+	incq	(%rsp)
 ignore_interrupt:
 	set_msr	MSR_APIC_EOI, 0
 	iretq
