@@ -20,6 +20,8 @@ FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z
 FLAGS_build/asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 FLAGS_build/tsan := -O1 -fsanitize=thread
 FLAGS_build/fuzz := $(FLAGS_build/asan) -fsanitize=fuzzer-no-link
+# The tests start that build thousands of times, and this way it starts a third sooner.
+LINK_build/asan := -no-pie $(if $(findstring clang,$(CC)),,-static-libasan -static-libubsan)
 VARIANTS := build build/asan build/tsan build/fuzz
 
 MAKEFLAGS += --no-builtin-rules
@@ -46,7 +48,7 @@ $(1)/obj/filters.o: build/compile-filters
 $(1)/thaw: $$(SOURCES:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 	$$(call link,$(1))
 endef
-link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
+link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LINK_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
 $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
 # These goals compile no object, and may be made while another make is writing such files.
 ifneq ($(filter-out lint lint-% build/lint/% build/thaw-agent build/images/modules,$(or $(MAKECMDGOALS),all)),)
