@@ -102,6 +102,26 @@ unpack() {
 	rm -rf "$root"/usr/share/{doc,man,lintian,locale}
 }
 
+# header_word BZIMAGE OFFSET SIZE: a field of the x86 boot protocol's setup header.
+header_word() {
+	od -An -tu"$3" -j"$(($2))" -N"$3" "$1" | tr -d ' '
+}
+
+# extract_vmlinux BZIMAGE: prints the kernel that is compressed in it.
+extract_vmlinux() {
+	local start=$((($(header_word "$1" 0x1f1 1) + 1) * 512 + $(header_word "$1" 0x248 4))) decompress
+	# The last four bytes of the payload give its size, and are not part of the compressed stream.
+	dd if="$1" of="$scratch/payload" iflag=skip_bytes,count_bytes bs=1M status=none \
+		skip="$start" count=$(($(header_word "$1" 0x24c 4) - 4))
+	case $(od -An -tx1 -N2 "$scratch/payload" | tr -d ' ') in
+	0221) decompress=lz4 ;;
+	28b5) decompress=zstd ;;
+	fd37) decompress=xz ;;
+	*) die "${1##*/} is compressed with none of lz4, zstd and xz" ;;
+	esac
+	"$decompress" -dc <"$scratch/payload"
+}
+
 # copy_modules FROM TO NAME...: unpacks kernel modules and those that they need, and prints their
 # files in the order of loading. One that is not under FROM is built in, or not needed.
 copy_modules() {
