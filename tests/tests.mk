@@ -7,10 +7,13 @@ UNIT_SUPPORT := $(filter-out tests/unit/test-%,$(wildcard tests/unit/*.c)) \
 	$(filter-out vmm/cli/main.c,$(SOURCES)) $(filter %/api.c,$(LIBRARY_SOURCES))
 LAB := build/thaw $(IMAGES)/lab-6.12/initramfs
 TEST_GUESTS := $(IMAGES)/nginx build/guests/monitor $(IMAGES)/probe.cpio $(GUEST_IMAGES) build/pycache/primed
+CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 
-# The longest come first, so that they share the cores well.
-SUITES := test-tiny test-manual test-build test-languages test-functions test-linux test-changes test-container test-migration \
-	test-interop test-services test-threads test-damage test-fuzz test-rewind test-unit
+# The longest come first, so that they share the cores well. make passes over a target that has to
+# wait for a file, so theirs are made beforehand.
+SUITES := test-tiny test-linux test-manual test-build test-functions test-interop test-changes \
+	test-threads test-damage test-fuzz test-rewind test-unit
+FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(DEB) build/asan/thaw build/client
 HOST_SUITES := test-debian-13 test-intel test-libvirt test-old-kernel
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
@@ -24,6 +27,7 @@ FIXED_LAYOUT := setarch -R
 	lint-format lint-scripts lint-python $(SUITES) $(HOST_SUITES)
 
 test: ## set up, then run the suites of docs/development.md
+	@$(call set_up,build images lab test,$(FOR_LONG_SUITES))
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
 test-hosts: ## set up, then test under libvirt, and on Linux 6.1, Intel and Debian 13
@@ -127,13 +131,10 @@ test-interop: build/asan/thaw build/client $(DEB) $(TEST_GUESTS) $(LAB)
 test-tiny: build/asan/thaw $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm --suite tiny
 
-test-migration: build/asan/thaw $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) THAW_BUILD=build/asan $(PYTEST) tests/vm --suite migration
-
 test-changes: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite changes
 
-test-linux: $(TEST_GUESTS) $(LAB)
+test-linux: $(DEB) $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite linux
 
 test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
@@ -141,9 +142,6 @@ test-libvirt: build/libvirt-client $(TEST_GUESTS) $(LAB)
 
 test-new-libvirt: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm/test_libvirt.py --suite new-libvirt
-
-test-services: $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm --suite services
 
 test-rewind: build/soak-rewind build/guests/monitor $(LAB)
 	$(WITH_KVM) build/soak-rewind build/guests/monitor 40
@@ -155,14 +153,8 @@ soak-rewind: build/soak-rewind build/guests/monitor $(LAB) $(IMAGES)/lab-6.1/ini
 test-functions: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite functions
 
-test-container: $(DEB) $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm --suite container
-
-test-build: $(DEB) $(IMAGES)/static.tar $(TEST_GUESTS) $(LAB)
+test-build: $(DEB) $(CONTAINER_IMAGES) $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite build
-
-test-languages: $(DEB) $(IMAGES)/orders.tar $(IMAGES)/search.tar $(TEST_GUESTS) $(LAB)
-	$(WITH_KVM) $(PYTEST) tests/vm --suite languages
 
 test-manual: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite manual

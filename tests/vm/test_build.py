@@ -98,7 +98,6 @@ def test_a_build_that_is_interrupted_leaves_nothing(flat):
     assert build.returncode == -signal.SIGTERM and not Path("a").exists()
 
 
-@pytest.mark.suite("languages")
 @pytest.mark.parametrize("function", ["orders", "search"], ids=["Python", "Node.js"])
 def test_the_readmes_two_commands_serve_a_function(user, function):
     shutil.copy(IMAGES / f"{function}.tar", user.home / "app.tar")

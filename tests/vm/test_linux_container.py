@@ -14,7 +14,7 @@ import pytest
 from harness import IMAGES, THAW, TIME_LIMIT, thaw, wait_until
 from machines import boot_arguments
 
-pytestmark = pytest.mark.suite("container")
+pytestmark = pytest.mark.suite("linux")
 
 AGENT = "$(pidof init | tr ' ' '\\n' | grep -vx 1)"
 

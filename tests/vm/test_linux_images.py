@@ -13,7 +13,7 @@ import pytest
 from harness import IMAGES, TIME_LIMIT, TOP, thaw
 from machines import MIB, QUICK_BOOT, boot_arguments
 
-pytestmark = pytest.mark.suite("container")
+pytestmark = pytest.mark.suite("linux")
 
 CAP_NET_RAW, NO_ID = 13, 2**32 - 1
 ACL = [(1, 6, NO_ID), (2, 4, 77), (4, 0, NO_ID), (16, 4, NO_ID), (32, 0, NO_ID)]

@@ -13,7 +13,7 @@ from relay import Relay
 from second_reader import Snapshot
 from virtio import Disk
 
-pytestmark = pytest.mark.suite("migration")
+pytestmark = pytest.mark.suite("tiny")
 
 DATA, SIZE, PAGES = 32 * MIB, 16 * MIB, 16384
 SEED = 0x7465726365735F5F
@@ -240,9 +240,8 @@ def apart(namespace, source, destination, key):
             )
             self.run("ip address add 10.9.0.1/24 dev wire")
             self.run("ip link set wire up")
-            self.run("tc qdisc add dev wire root tbf rate 8mbit burst 32k latency 100ms")
-            self.old = source(prefix=self.here, memory="256M")
-            self.old.ask("f", 64 * MIB, 64 * MIB, 1)
+            self.run("tc qdisc add dev wire root tbf rate 2mbit burst 32k latency 100ms")
+            self.old = source(prefix=self.here)
             self.new = destination(*key, *options, address="10.9.0.2:4444", prefix=there)
             self.migration = Migration(self.old, "10.9.0.2:4444", *key, *options)
             assert self.new.ask("r", DATA) == SEED + DATA
@@ -256,13 +255,13 @@ def apart(namespace, source, destination, key):
 def test_a_cut_link_pauses_the_guest_and_nothing_is_lost_when_it_returns(apart):
     sides = apart()
     sides.run("ip link set wire down")
-    sides.new.order("r", 120 * MIB)
+    sides.new.order("r", LAST)
     sides.new.wait_until_said("waiting up to")
     sides.old.wait_until_said("trying again")
     assert state(sides.old) == "postmigrate"
     sides.run("tc qdisc delete dev wire root")
     sides.run("ip link set wire up")
-    assert sides.new.answer() == 120 * MIB + 1
+    assert sides.new.answer() == SEED + LAST
     assert sides.migration.result()["reconnections"] >= 1
     assert sides.new.ask("s", DATA, SIZE) == SUM
     sides.old.finish()
@@ -271,7 +270,7 @@ def test_a_cut_link_pauses_the_guest_and_nothing_is_lost_when_it_returns(apart):
 def test_if_the_source_is_killed_the_destination_stops_with_a_message(apart):
     sides = apart("--outage-limit", 1)
     sides.old.process.kill()
-    sides.new.order("s", 64 * MIB, 64 * MIB)
+    sides.new.order("s", DATA, SIZE)
     assert "out of reach for 1 seconds" in sides.new.finish(1)
     assert sides.new.screen.read() == b""
     sides.migration.result(1)

@@ -15,7 +15,7 @@ from machines import Shell
 from watchdog import descendants
 from web import NGINX
 
-pytestmark = pytest.mark.suite("services")
+pytestmark = pytest.mark.suite("functions")
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ import pytest
 from harness import MONITOR, TIME_LIMIT, refused, thaw, wait_until
 from machines import MIB, Shell, boot_arguments
 
-pytestmark = pytest.mark.suite("services")
+pytestmark = pytest.mark.suite("functions")
 
 WITHOUT_PRIVILEGES = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
 

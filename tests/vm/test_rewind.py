@@ -131,7 +131,7 @@ def test_what_cannot_be_rewound_is_refused_and_left_as_it_is(monitor, start, opt
     assert machine.ask("r", START) == 8
 
 
-@pytest.mark.suite("services")
+@pytest.mark.suite("functions")
 def test_linux_forgets_all_and_gets_new_random_numbers_and_the_time(servers, start):
     machine = start("restore", servers, "--publish", "0:23")
     values = set()
