@@ -24,12 +24,14 @@ bsdtar_as_is() {
 
 # check_archive FILE: lists it in $scratch/listing. libarchive would give the
 # mode of a hard link that has data to whatever a symbolic link of that name points to.
+# The listing shows such a link by its size and the words "link to", which a name may hold too.
 check_archive() {
-	LD_PRELOAD='' bsdtar_as_is --list --verbose --file "$1" >"$scratch/listing" ||
+	LD_PRELOAD='' bsdtar_as_is --list --verbose --numeric-owner --file "$1" >"$scratch/listing" ||
 		die "cannot read all of $source, for the reason above; it must be a whole tar file, or an image made of those"
-	grep -qa '^[^hl].* link to ' "$scratch/listing" || return 0
+	LC_ALL=C awk '$5 != "0" && / link to / { exit 1 }' "$scratch/listing" && return
 	LD_PRELOAD='' bsdtar_as_is --list --file "$1" | LC_ALL=C awk -v listing="$scratch/listing" '
-		(getline line <listing) > 0 && line !~ /^[hl]/ && gsub(/ link to /, "", line) > gsub(/ link to /, "") { found = 1 }
+		{ name = " " $0; getline <listing }
+		$5 != "0" && gsub(/ link to /, "") > gsub(/ link to /, "", name) { found = 1 }
 		END { exit found }' || die "$source has a hard link with data of its own, which could reach outside its root; do not trust that image"
 }
 
@@ -39,6 +41,11 @@ check_archive() {
 unarchive() {
 	LD_PRELOAD="libacl.so.1 $LD_PRELOAD" bsdtar_as_is --extract --preserve-permissions \
 		--no-fflags --numeric-owner -s ',^.:,./~,S' --directory "$root" --file "$@"
+}
+
+# A file that was created with no permissions really has none, until fakeroot has seen a chmod.
+make_readable() {
+	find "$root" -type f ! -perm -400 -exec chmod u+ -- {} +
 }
 
 # 'tar --xattrs' without --acls stores ACLs as plain attributes, which only GNU tar reads back.

@@ -23,7 +23,7 @@ is_image() {
 
 # Like Docker, this takes a registry on the loopback with no TLS.
 copy_image() {
-	local options=(--dest-decompress) data=$scratch/data
+	local options=(--dest-decompress --remove-signatures) data=$scratch/data
 	# That is where skopeo keeps notes of its own, and where Podman keeps its images.
 	[[ $1 != containers-storage:* ]] || data=${XDG_DATA_HOME-}
 	[[ ! $1 =~ ^docker://(localhost|127\.[0-9]+\.[0-9]+\.[0-9]+|\[::1\])(:[0-9]+)?/ ]] || options+=(--src-tls-verify=false)

@@ -22,6 +22,7 @@ FROM scratch
 COPY first /
 COPY --chown=12:34 --chmod=4750 owned /bin/
 RUN ["/bin/busybox", "sh", "-c", "rm -r /gone /lib /etc/old; echo new >/kept; ln -s usr/lib /lib"]
+RUN ["/bin/busybox", "sh", "-c", "echo x >/one; ln /one /same"]
 ENV A="b c" PATH=/bin
 WORKDIR /work
 USER 12
@@ -96,6 +97,7 @@ def test_an_image_from_buildah_is_unpacked_in_every_form(push, registry, form):
     unpack(source)
     top = listing("/")
     assert "gone" not in top and "old" not in listing("/etc") and top["lib"][0] == "120777"
+    assert top["one"] == top["same"]
     assert debug("cat /kept") == "new\n" and listing("/bin")["owned"][:3] == ("104750", "12", "34")
     assert Path("facts").read_text().split("\0")[1:] == ["80 9000", "serve", ""]
     assert b"serve\0\0--now\0" in (boot := Path("boot").read_bytes())
@@ -181,17 +183,22 @@ def outside(folder, monkeypatch):
 
 
 @pytest.mark.parametrize("place", [0, 1], ids=["first layer", "second"])
-@pytest.mark.parametrize("trick", ["dots", "whiteout", "link", "hard link", "hard link with data"])
+@pytest.mark.parametrize(
+    "trick", ["dots", "whiteout", "link", "hard link", "link with data", "pax size", "odd owner"]
+)
 def test_a_path_that_leaves_the_root_is_refused(outside, trick, place):
+    def with_data(**facts):
+        hard = {"type": tarfile.LNKTYPE, "linkname": "s", "pax_headers": {"a": "b"}}
+        return [link("s", outside / "mine"), ("h", hard | facts)]
+
     entries = {
         "dots": ["a/../../../../outside/new"],
         "whiteout": ["../../../outside/.wh.mine"] if place else ["a/.wh..."],
         "link": [link("out", outside), "out/mine"],
         "hard link": [link("stolen", "../../../outside/mine", tarfile.LNKTYPE)],
-        "hard link with data": [
-            link("s", outside / "mine"),
-            ("h", {"type": tarfile.LNKTYPE, "linkname": "s", "size": 1, "pax_headers": {"a": "b"}}),
-        ],
+        "link with data": with_data(size=1),
+        "pax size": with_data(pax_headers={"size": "1"}),
+        "odd owner": with_data(size=1, uname="a\nh"),
     }[trick]
     layers = [layer("a/b")] * place + [layer(*entries)]
     assert "do not trust" in make_guest(layout(*layers), "out", status=1)
@@ -210,7 +217,8 @@ def test_a_digest_cannot_name_a_file_outside(outside):
 def test_names_stay_as_they_are_whatever_the_umask():
     names = ["e\u0301", "\u00e9", "a:b", "how to link to it", "one"]
     names.append("caf\udce9")
-    first = layer(*names, link("two", "one", tarfile.LNKTYPE), "app/bin/x", "go\u0301ne")
+    sized = [(name, {"size": 1}) for name in (*names, "link to x")]
+    first = layer(*sized, link("two", "one", tarfile.LNKTYPE), "app/bin/x", "go\u0301ne")
     source = layout(first, layer(("two", {"type": tarfile.CHRTYPE}), ".wh.go\u0301ne"))
     before = os.umask(0o077)
     try:

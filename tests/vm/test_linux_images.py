@@ -1,5 +1,6 @@
 """Guests that make-guest has made of a container's files."""
 
+import io
 import os
 import shutil
 import struct
@@ -50,12 +51,13 @@ def exported():
                 ("init", tarfile.SYMTYPE, {"linkname": f"{public}/outside"}),
                 ("a secret", tarfile.REGTYPE, {"uid": 1234, "mode": 0o4000}),
                 ("etc/hosts", tarfile.REGTYPE, {}),
+                ("etc/shadow", tarfile.REGTYPE, {"mode": 0, "size": 1}),
                 ("capable", tarfile.REGTYPE, {"pax_headers": ATTRIBUTES, "mode": 0o640}),
             ]:
                 entry = tarfile.TarInfo(name)
                 for key, value in {"type": kind, **facts}.items():
                     setattr(entry, key, value)
-                tar.addfile(entry)
+                tar.addfile(entry, io.BytesIO(bytes(entry.size)))
         yield Path(public)
 
 
@@ -65,11 +67,11 @@ def test_with_the_package_a_user_makes_a_guest_and_boots_saves_and_restores_it(e
         thaw-make-guest 'my export.tar.gz' out.cpio
         thaw run --kernel ~/.cache/thaw/images/vmlinux --initrd out.cpio --memory 128M \\
             --cmdline '{QUICK_BOOT}' --snapshot out.thaw -- sh -c 'echo saved >/note'
-        thaw restore out.thaw -- sh -c 'busybox stat -c "%u %a" "/a secret"; busybox cat /note
-            busybox ping -qc1 localhost >/dev/null && probe inspect 0'
+        thaw restore out.thaw -- sh -c 'busybox stat -c "%u %a" "/a secret" /etc/shadow
+            busybox cat /note; busybox ping -qc1 localhost >/dev/null && probe inspect 0'
     """
     printed = user.run(script)
-    assert printed.startswith("1234 4000\nsaved\n")
+    assert printed.startswith("1234 4000\n0 0\nsaved\n")
     check_attributes(printed)
     assert (user.home / "out.thaw").stat().st_uid == 65534 and not (exported / "outside").exists()
 
