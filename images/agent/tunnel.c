@@ -15,12 +15,14 @@
 #include "vmm/session/agent/protocol.h"
 
 #define REDIAL_MS 50
+#define STALL_MS  2000
 
 /* One direction. It reads no more until it has written what it has. */
 struct flow {
 	int from, to;
 	bool ended;
-	bool broken; /* its source was reset, which only a write to that has been told of */
+	bool refused; /* it has ended because its reader has gone */
+	bool broken;  /* its source was reset, which only a write to that has been told of */
 	size_t start, end;
 	char *bytes;
 };
@@ -115,7 +117,7 @@ static bool advance(struct flow *flow, struct flow *reverse)
 	if (count >= 0) {
 		flow->start += count;
 	} else if (errno != EAGAIN) {
-		flow->ended = true;
+		flow->ended = flow->refused = true;
 		reverse->broken = errno == ECONNRESET;
 	}
 	return true;
@@ -129,6 +131,12 @@ static struct pollfd awaited(const struct flow *flow)
 					  (struct pollfd){ flow->to, POLLOUT, 0 };
 }
 
+/* Nobody reads what a refused flow's source writes, so that may be stuck, and never read again. */
+static bool may_be_stuck(const struct flow *flow, const struct flow *reverse)
+{
+	return reverse->refused && flow->start != flow->end;
+}
+
 /* The host takes a close that no shutdown came before for a reset, and passes that on. */
 static void relay(int host, int server)
 {
@@ -138,10 +146,13 @@ static void relay(int host, int server)
 
 	while (!in.ended || !out.ended) {
 		struct pollfd polled[] = { awaited(&in), awaited(&out) };
+		int ready =
+			poll(polled, 2,
+			     may_be_stuck(&in, &out) || may_be_stuck(&out, &in) ? STALL_MS : -1);
 
-		if (poll(polled, 2, -1) < 0)
+		if (ready < 0)
 			continue;
-		if ((polled[0].revents && !advance(&in, &out)) ||
+		if (!ready || (polled[0].revents && !advance(&in, &out)) ||
 		    (polled[1].revents && !advance(&out, &in)))
 			return;
 	}

@@ -41,6 +41,12 @@ def test_each_side_may_close_its_half_and_a_slow_one_holds_the_other_back(server
         pool.submit(lambda: (client.sendall(noise), client.shutdown(socket.SHUT_WR)))
         assert client.makefile("rb").read() == noise
 
+    # Its server is stuck writing when this client goes.
+    with machine.connect(7) as client:
+        while select.select([], [client], [], 2)[1]:
+            client.send(noise)
+    machine.run("while pidof cat >/dev/null; do usleep 100000; done")
+
     shell = Shell(machine.connect(23))
     shell.ask("true")
     shell.send("exec sleep 999\n")
