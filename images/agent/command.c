@@ -1,5 +1,4 @@
 /* Runs one command, and carries its streams. */
-#include <err.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
@@ -24,6 +23,8 @@
 /* More than a terminal can hold. */
 #define TERMINAL_BYTES (256 * 1024)
 
+#define END_AGAIN_MS 500
+
 /* After the three standard streams. */
 enum {
 	POLL_HOST = 3,
@@ -38,6 +39,7 @@ struct job {
 	struct pollfd polled[POLL_COUNT];
 	char *input, *message; /* each has room for any payload */
 	size_t input_bytes, input_done;
+	bool repeats_end; /* of its terminal's input */
 	char output[AGENT_CHUNK_BYTES];
 };
 
@@ -146,18 +148,17 @@ static ssize_t pass_output(struct job *job, int which)
 		       -1;
 }
 
-/* A terminal has no end but a key. The first may only finish a line. */
+/*
+ * A terminal has no end but a key. The first may only finish a line, and a program that then turns
+ * to raw mode, as readline does, loses both. So they are typed again whenever all is quiet.
+ */
 static void end_input(struct job *job)
 {
-	int fd = job->polled[STDIN_FILENO].fd;
+	int fd = job->polled[STDOUT_FILENO].fd;
 	struct termios mode;
 
-	if (job->process.has_terminal && !tcgetattr(fd, &mode)) {
-		cc_t keys[] = { mode.c_cc[VEOF], mode.c_cc[VEOF] };
-
-		if (write(fd, keys, sizeof(keys)) < 0)
-			warn("cannot end a command's input");
-	}
+	job->repeats_end = job->process.has_terminal && !tcgetattr(fd, &mode) &&
+			   write(fd, (cc_t[]){ mode.c_cc[VEOF], mode.c_cc[VEOF] }, 2) > 0;
 	close_stream(job, STDIN_FILENO);
 }
 
@@ -213,8 +214,12 @@ static bool pass_input(struct job *job)
 static bool attend(struct job *job)
 {
 	struct pollfd *polled = job->polled;
+	int ready;
 
-	while (poll(polled, POLL_COUNT, -1) > 0 && !polled[POLL_EXIT].revents) {
+	while ((ready = poll(polled, POLL_COUNT, job->repeats_end ? END_AGAIN_MS : -1)) >= 0 &&
+	       !polled[POLL_EXIT].revents) {
+		if (!ready)
+			end_input(job);
 		if ((polled[STDOUT_FILENO].revents && pass_output(job, STDOUT_FILENO) < 0) ||
 		    (polled[STDERR_FILENO].revents && pass_output(job, STDERR_FILENO) < 0) ||
 		    (polled[STDIN_FILENO].revents && !pass_input(job)) ||
@@ -272,6 +277,7 @@ static void init_job(struct job *job, int connection, char *payload)
 	memset(job->streams, -1, sizeof(job->streams));
 	job->polled[POLL_HOST].fd = connection;
 	job->input = payload;
+	job->repeats_end = false;
 }
 
 void agent_run_command(int connection, char *payload, size_t size_bytes,

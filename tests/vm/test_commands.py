@@ -130,3 +130,6 @@ def test_a_terminal_has_job_control_follows_the_window_and_is_put_back(machine, 
 def test_a_terminal_in_the_guest_needs_none_here(machine):
     done = thaw("exec", machine.control, "-t", "--", "sh", "-c", "test -t 2 && wc -c", input=b"abc")
     assert done.stdout.endswith(b"3\r\n")
+    # Only the end that comes after the turn to raw mode is a Ctrl-D.
+    script = "sleep 1; stty raw; until head -c 1 | od -An -tu1 | grep -qw 4; do :; done"
+    thaw("exec", machine.control, "-t", "--", "sh", "-c", script, input=b"")
