@@ -52,6 +52,16 @@ def test_clones_have_tcp_udp_and_names_and_a_rewind_ends_their_connections(outsi
     assert clones[0].run(CALL) == NOTHING
 
 
+def test_a_guest_that_opens_sockets_without_end_can_still_be_rewound(outside, start):
+    prefix = [*outside.prefix, "prlimit", "--nofile=64"]
+    machine = start("restore", "app", "--net", "user", prefix=prefix)
+    script = """for i in $(seq 56); do nc 192.0.2.1 7 </dev/ptmx & done
+        until [ $(netstat -tn | grep -c 192.0.2.1) = 56 ]; do sleep 1; done; netstat -tn"""
+    assert "SYN_SENT" in machine.run(script)
+    thaw("rewind", machine.control)
+    assert machine.run(CALL) == NOTHING
+
+
 def test_a_pools_guests_have_it_too(outside, start):
     pool = start("pool", "app", "--net", "user", "--max", 1, "--private", prefix=outside.prefix)
     assert [pool.run(CALL) for _ in range(2)] == [NOTHING] * 2

@@ -9,10 +9,12 @@
 #include <linux/if_ether.h>
 #include <linux/virtio_net.h>
 #include <netinet/ip.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <slirp/libslirp.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -25,6 +27,9 @@
 
 /* Between two looks at the sockets. */
 #define MAX_FRAMES_AT_ONCE 64
+
+/* For the rest of the process: its control socket, connections to vsock, saves and rewinds. */
+#define SPARED_DESCRIPTORS 384
 
 #define SYMBOL(name)                               \
 	{                                          \
@@ -42,6 +47,7 @@ struct user_net {
 	} library;
 	Slirp *slirp;
 	int guest_fd, fd;
+	rlim_t max_descriptor; /* that libslirp may have */
 	struct thread thread;
 	struct buffer polled; /* the first is `fd` */
 	struct {
@@ -126,6 +132,11 @@ static int find_events(int index, void *context)
 	return found;
 }
 
+static bool is_ip(const uint8_t *frame)
+{
+	return (frame[ETH_HLEN - 2] << 8 | frame[ETH_HLEN - 1]) == ETH_P_IP;
+}
+
 /*
  * libslirp guards only its own alias for the host, and would connect to these for a guest that
  * forges its frames. Link-local addresses are where a cloud offers the host's credentials.
@@ -136,10 +147,25 @@ static bool is_forbidden(const uint8_t *frame, size_t size_bytes)
 
 	if (size_bytes < ETH_HLEN + sizeof(struct iphdr))
 		return true;
-	if ((frame[ETH_HLEN - 2] << 8 | frame[ETH_HLEN - 1]) != ETH_P_IP)
+	if (!is_ip(frame))
 		return false;
 	return !to[0] || to[0] == IN_LOOPBACKNET || (to[0] == 169 && to[1] == 254) ||
 	       IN_MULTICAST((uint32_t)to[0] << 24);
+}
+
+/* Any frame may make libslirp open a socket, but for ARP and those of an open TCP connection. */
+static bool lacks_descriptor(const struct user_net *net, const uint8_t *frame, size_t size_bytes)
+{
+	const uint8_t *ip = frame + ETH_HLEN;
+	size_t flags = ETH_HLEN + (ip[0] & 0xf) * 4 + offsetof(struct tcphdr, th_flags);
+	int next;
+
+	if (!is_ip(frame) || (ip[offsetof(struct iphdr, protocol)] == IPPROTO_TCP &&
+			      flags < size_bytes && !(frame[flags] & TH_SYN)))
+		return false;
+	next = fcntl(net->fd, F_DUPFD_CLOEXEC, 0);
+	close_if_open(next);
+	return next < 0 || (rlim_t)next > net->max_descriptor;
 }
 
 /* The guest has put the sum of the pseudo-header where the checksum goes. */
@@ -172,7 +198,8 @@ static bool take_frames(struct user_net *net)
 		size_bytes = got - MIN((size_t)got, sizeof(net->packet.header));
 		/* This comes first, since the guest chooses which bytes it changes. */
 		finish_checksum(&net->packet.header, net->packet.frame, size_bytes);
-		if (!is_forbidden(net->packet.frame, size_bytes))
+		if (!is_forbidden(net->packet.frame, size_bytes) &&
+		    !lacks_descriptor(net, net->packet.frame, size_bytes))
 			net->library.input(net->slirp, net->packet.frame, (int)size_bytes);
 	}
 	return true;
@@ -213,8 +240,11 @@ static int start(struct user_net *net, bool reaches_loopback, struct error *err)
 		.if_mru = MAX_RECEIVE_BYTES,
 		.disable_host_loopback = !reaches_loopback,
 	};
+	struct rlimit limit;
 	int pair[2];
 
+	getrlimit(RLIMIT_NOFILE, &limit);
+	net->max_descriptor = limit.rlim_cur - MIN(SPARED_DESCRIPTORS, limit.rlim_cur / 2);
 	if (dynamic_load("libslirp.so.0", "libslirp0", symbols, err))
 		return -1;
 	if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair))
