@@ -134,6 +134,25 @@ def test_a_request_that_hangs_is_ended_and_its_guest_replaced(pool):
     assert "raise --timeout" in pool.story()
 
 
+def test_a_command_that_gets_no_guest_in_time_is_told_so(pool):
+    pool = pool("--max", 1, "--timeout", 1, "--console", "log")
+    wait_for(pool, ready=1)
+    os.remove("log")
+    os.mkdir("log")
+    os.kill(*guests(pool), signal.SIGKILL)
+    wait_for(pool, ready=0)
+    assert "no guest of the pool came free" in refused("exec", pool.control, "--", "true")
+    wait_for(pool, timed_out=1)
+
+
+def test_a_copy_of_the_disk_is_read_by_the_pool_and_not_by_each_guest(pool, guest):
+    disk = shutil.copy(guest.with_name("disk.img"), "copy.img")
+    pool = pool("--max", 1, "--disk", disk)
+    wait_for(pool, ready=1)
+    (pid,) = guests(pool)
+    assert int(Path(f"/proc/{pid}/io").read_text().split()[1]) < os.path.getsize(disk)
+
+
 def test_guests_that_keep_failing_are_started_ever_more_slowly(pool):
     pool = pool("--max", 1, "--console", "log")
     wait_for(pool, ready=1)

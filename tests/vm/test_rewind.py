@@ -52,6 +52,30 @@ def test_huge_pages_go_back(saved, start, huge_pages):
     assert machine.ask("r", START) == 7
 
 
+def test_a_host_without_nested_paging_is_refused(saved, start):
+    Path("off").write_text("N\n")
+    (setting,) = Path("/sys/module").glob("kvm_*/parameters/[en]pt")
+    script = f'mount --bind off {setting}; exec "$@"'
+    machine = start("restore", saved, prefix=["unshare", "--mount", "sh", "-ec", script, "-"])
+    machine.ask("w", START, 8)
+    assert "without EPT or NPT" in refused("rewind", machine.control)
+    assert machine.ask("r", START) == 8
+
+
+if Path("/sys/module/kvm_amd").exists():
+
+    def test_a_register_that_no_snapshot_holds_goes_back_or_else_the_guest_ends(saved, start):
+        vm_cr, locked = 0xC0010114, 0x18
+        machine = start("restore", saved)
+        machine.ask("M", vm_cr, 1)
+        assert machine.ask("m", vm_cr) == 1
+        rewind(machine)
+        assert machine.ask("m", vm_cr) == 0
+        machine.ask("M", vm_cr, locked)
+        thaw("rewind", machine.control, status=1)
+        assert "cannot undo" in machine.finish(1)
+
+
 def test_the_pages_that_are_kept_are_bounded_and_become_those_that_most_rounds_write(saved, start):
     machine = start("restore", saved, *ready_for("filled", saved), "--keep", "2M")
     machine.ask("f", 16 * MIB, 4 * MIB, 1)

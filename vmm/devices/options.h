@@ -25,6 +25,7 @@ struct disk_options {
 	bool raw;	 /* whatever its first bytes look like */
 	bool embed;	 /* each snapshot is to hold all of it */
 	bool relabelled; /* its owner is changed for each start, so its ctime means nothing */
+	const struct fingerprint *known; /* or NULL: what it has been found to be */
 };
 
 enum net_kind {

@@ -86,3 +86,25 @@ int kvm_call_named(int fd, unsigned long command, const char *name, uintptr_t ar
 
 	return result < 0 ? fail_errno(err, "%s failed", name) : result;
 }
+
+/* It is N or 0, by the kernel's version. */
+static bool is_off(const char *parameter)
+{
+	int fd = open(parameter, O_RDONLY | O_CLOEXEC);
+	char value;
+	bool off = fd >= 0 && read(fd, &value, 1) == 1 && (value == 'N' || value == '0');
+
+	close_if_open(fd);
+	return off;
+}
+
+/* The module cannot be loaded again while we have a VM. */
+bool kvm_has_shadow_paging(void)
+{
+	static int answer = -1;
+
+	if (answer < 0)
+		answer = is_off("/sys/module/kvm_amd/parameters/npt") ||
+			 is_off("/sys/module/kvm_intel/parameters/ept");
+	return answer;
+}

@@ -12,6 +12,9 @@ int kvm_open(struct error *err);
 /* Some clouds offer a KVM that does without, such as PVM. It makes VMs, and stock kernels crash. */
 int kvm_check_hardware(struct error *err);
 
+/* KVM then copies a guest's page tables, and does not see it when the host writes to them. */
+bool kvm_has_shadow_paging(void);
+
 /* An ioctl whose failure is described by its name. */
 #define kvm_call(fd, command, argument, err) \
 	kvm_call_named(fd, command, #command, (uintptr_t)(argument), err)

@@ -7,16 +7,20 @@
 #include "snapshot-format/storage/url.h"
 #include "vmm/devices/virtio/bus.h"
 
-static int check_machine(struct snapshot *snapshot, const struct device_options *devices,
-			 struct error *err)
+static int check_machine(struct pool_origin *origin, struct error *err)
 {
-	struct saved_machine *saved = saved_machine_read(snapshot, err);
+	struct saved_machine *saved = saved_machine_read(origin->snapshot, err);
+	struct device_options *devices = &origin->devices;
 	int result = saved ? 0 : -1;
 
 	if (saved && virtio_bus_count_taps(&saved->state) > devices->net_count)
 		result = fail(
 			err, ENOTSUP,
 			"the snapshot's guest has a network card, and the guests of a pool cannot share its tap; give --net user or --net none");
+	for (unsigned int i = 0; !result && i < devices->disk_count; i++) {
+		origin->disks[i] = disk_read_ahead(&devices->disks[i], &saved->state);
+		devices->disks[i].known = &origin->disks[i];
+	}
 	saved_machine_free(saved);
 	return result;
 }
@@ -56,7 +60,8 @@ int pool_origin_open(struct pool_origin *origin, const struct pool_options *opti
 		snapshot_open_with(options->snapshot, &options->guest.chain, err);
 
 	origin->snapshot = snapshot;
-	if (!snapshot || check_machine(snapshot, &options->guest.devices, err) ||
+	origin->devices = options->guest.devices;
+	if (!snapshot || check_machine(origin, err) ||
 	    lessons_init(&origin->lessons, snapshot->pages.page_count, err))
 		return -1;
 	if (!options->private && fill_cache(snapshot, err))

@@ -1,6 +1,7 @@
 /* What the guests of a pool are made from. The pool prepares it, and their processes inherit it. */
 #pragma once
 
+#include "vmm/devices/disk/disk.h"
 #include "vmm/pool/lessons.h"
 #include "vmm/pool/pool.h"
 
@@ -9,6 +10,8 @@ struct pool_origin {
 	struct snapshot *snapshot; /* NULL if each process must open it for itself */
 	uint8_t ram_id[SNAPSHOT_ID_BYTES];
 	struct lessons lessons;
+	struct device_options devices;
+	struct fingerprint disks[MAX_DISKS];
 };
 
 /* Checks the snapshot, and fills its cache. Call pool_origin_close() afterwards, even if this

@@ -1,8 +1,10 @@
 /* The requests that are waiting for a guest, in the order of their arrival. */
 #include <stdlib.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 #include "vmm/pool/internal.h"
+#include "vmm/session/agent/client.h"
 
 static void set_timer(struct pool *pool)
 {
@@ -16,7 +18,13 @@ static void set_timer(struct pool *pool)
 static void on_timer(struct watch *watch)
 {
 	struct pool *pool = container_of(watch, struct pool, queue_timer);
+	const struct pool_request *first = TAILQ_FIRST(&pool->queue);
 
+	/* A plain close would mean that the agent is not up yet, and `thaw exec` would try again.
+	 */
+	if (!first->guest_port)
+		send(first->fd, AGENT_NO_GUEST "\n", sizeof(AGENT_NO_GUEST),
+		     MSG_DONTWAIT | MSG_NOSIGNAL);
 	pool->stats.timed_out++;
 	pool_dequeue(pool);
 }

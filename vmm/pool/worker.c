@@ -204,6 +204,8 @@ static int set_up(struct worker *worker, struct error *err)
 	options.detach = false;
 	options.console = options.console ?: "/dev/null";
 	options.rewinds = true;
+	options.ends_after_rewind = worker->options->fresh;
+	options.devices = worker->origin->devices;
 	options.tracking = worker->options->private ? TRACKING_UFFD : TRACKING_OFF;
 	if (session_open(session, &options, err))
 		return -1;

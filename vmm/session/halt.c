@@ -57,3 +57,10 @@ void halt_watch_update(struct halt_watch *halt)
 	if (atomic_exchange(&halt->machine->console->says_halted, false))
 		look_again(halt, FIRST_DELAY_NS);
 }
+
+void halt_watch_forget(struct halt_watch *halt)
+{
+	if (halt->machine)
+		halt->machine->console->says_halted = false;
+	halt->timer.due_ns = 0;
+}

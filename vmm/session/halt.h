@@ -18,3 +18,6 @@ void halt_watch_start(struct halt_watch *halt, struct machine *machine, struct l
 
 /* Call whenever the machine has notified. A halt ends it as a power-off does. */
 void halt_watch_update(struct halt_watch *halt);
+
+/* For a guest that is no longer the one that gave the cue. */
+void halt_watch_forget(struct halt_watch *halt);

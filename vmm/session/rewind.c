@@ -45,6 +45,10 @@ int session_prepare_rewind(struct session *session, struct error *err)
 		return fail(
 			err, ENOTSUP,
 			"a rewind reads the snapshot, which this guest lets go of; restore it without --eager and --prefetch all");
+	if (!session->options.ends_after_rewind && kvm_has_shadow_paging())
+		return fail(
+			err, ENOTSUP,
+			"this host's KVM runs without EPT or NPT, and would keep its copies of the guest's page tables through a rewind; turn that on, or use 'thaw pool --fresh'");
 	if (session_check_idle(session, err) || machine_check_settled(session->machine, err) ||
 	    check_disks(session->machine, err))
 		return -1;
@@ -59,8 +63,10 @@ static int put_back(struct machine *machine, struct rewind_point *point,
 	if (kvm_state_quiesce(machine, err) || changes_undo(machine, pages, err) ||
 	    devices_rewind(machine, err))
 		return -1;
-	for (unsigned int i = 0; i < machine->model.vcpu_count; i++)
-		msrs_put_back(&machine->vcpus[i], &point->omitted_msrs);
+	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
+		if (msrs_put_back(&machine->vcpus[i], &point->omitted_msrs, err))
+			return -1;
+	}
 	return machine_load(machine, point->saved, err);
 }
 
@@ -73,6 +79,7 @@ static int rewind_held(struct session *session, struct rewind_result *result, st
 	agent_task_stop(&session->agent_task);
 	session->input.unsent.size_bytes = 0;
 	session->waking_watch.due_ns = 0;
+	halt_watch_forget(&session->halt);
 	if (put_back(machine, &session->rewind_point, &result->pages, err) ||
 	    (session->under_way && session_start_agent_task(session, err))) {
 		machine_end(machine, ENDING_FAILURE, err);

@@ -48,6 +48,7 @@ struct session_options {
 	bool detach;
 	bool rewinds;	     /* a restored guest may be asked to */
 	uint64_t keep_bytes; /* for that; see rewinder.h */
+	bool ends_after_rewind;
 };
 
 /* All of it is the main thread's. The caller sets up the RAM and the machine. */

@@ -10,6 +10,7 @@
 #include "snapshot-format/raw.h"
 #include "vmm/devices/disk/embedded.h"
 #include "vmm/devices/disk/format.h"
+#include "vmm/machine/x86/layout.h"
 
 #define RELOCK_MS    50
 #define RELOCK_TRIES 20
@@ -99,6 +100,8 @@ static int check_image(struct disk_image *image, const struct disk_options *opti
 			err, EPERM,
 			"%s has changed since the snapshot, or is not the snapshot's own disk; confirm it with --disk PATH, or accept it as it is with --disk PATH,changed",
 			path);
+	if (options->known)
+		image->known = *options->known;
 	if (image_fingerprint(image, NULL, err))
 		return -1;
 	if (memcmp(image->known.digest, record->fingerprint.digest, SNAPSHOT_ID_BYTES) != 0)
@@ -182,6 +185,33 @@ int disk_restore(struct disk *disk, const struct disk_options *options, struct s
 	if (open_saved_image(disk, options, record, err))
 		return -1;
 	return inherit_writes(disk, saved, slot, snapshot, record->annex, err);
+}
+
+static bool is_recorded(const struct disk_image *image, struct saved_state *saved)
+{
+	for (unsigned int slot = 0; slot < VIRTIO_SLOTS; slot++) {
+		struct error ignored;
+		const struct disk_record *record = disk_saved(saved, slot, &ignored);
+
+		if (record && image_has_stamp(image, &record->fingerprint.stamp))
+			return true;
+	}
+	return false;
+}
+
+struct fingerprint disk_read_ahead(const struct disk_options *options, struct saved_state *saved)
+{
+	struct disk disk = { .mode = DISK_READ_ONLY, .image.known_raw = true };
+	struct fingerprint known;
+	struct error ignored;
+
+	if (options->path && !options->may_differ &&
+	    !open_image(&disk, options->path, options->path_bytes, false, &ignored) &&
+	    image_stamp(&disk.image).loose && !is_recorded(&disk.image, saved))
+		image_fingerprint(&disk.image, NULL, &ignored);
+	known = disk.image.known;
+	disk_close(&disk);
+	return known;
 }
 
 bool disk_is_embedded(const struct saved_state *saved, unsigned int slot)

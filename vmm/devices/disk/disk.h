@@ -46,6 +46,12 @@ int disk_restore(struct disk *disk, const struct disk_options *options, struct s
 		 unsigned int slot, struct snapshot *snapshot, struct error *err);
 int disk_restore_embedded(struct disk *disk, bool records, struct saved_state *saved,
 			  unsigned int slot, struct snapshot *snapshot, struct error *err);
+
+/*
+ * Reads an image that restores would each have to read, for their options->known. Any fault is left
+ * for them to report.
+ */
+struct fingerprint disk_read_ahead(const struct disk_options *options, struct saved_state *saved);
 void disk_close(struct disk *disk);
 
 /* The range is within the disk. */

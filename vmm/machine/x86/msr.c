@@ -33,6 +33,8 @@ static const struct msr_range unlisted[] = {
 /* A guest may set these, to no effect that is worth saving. */
 static const struct msr_range unsaved[] = {
 	{ 0x1d9, 1 },	   /* branch tracing */
+	{ 0x1db, 4 },	   /* the last branches that it saw */
+	{ 0xc0010114, 1 }, /* AMD's lock on nested guests */
 	{ 0xc0010140, 2 }, /* AMD's list of errata */
 };
 
@@ -94,13 +96,18 @@ bool msr_write(const struct vcpu *vcpu, uint32_t index, uint64_t value)
 	return transfer(vcpu, KVM_SET_MSRS, &entry, 1);
 }
 
-static bool is_unused(uint32_t index)
+static bool is_among(const struct msr_range *ranges, size_t count, uint32_t index)
 {
-	for (size_t i = 0; i < ARRAY_SIZE(unused); i++) {
-		if (index - unused[i].first < unused[i].count)
+	for (size_t i = 0; i < count; i++) {
+		if (index - ranges[i].first < ranges[i].count)
 			return true;
 	}
 	return false;
+}
+
+static bool is_unused(uint32_t index)
+{
+	return is_among(unused, ARRAY_SIZE(unused), index);
 }
 
 static int list_ranges(const struct msr_range *ranges, size_t range_count,
@@ -199,17 +206,31 @@ int msrs_read_omitted(const struct vcpu *vcpu, struct saved_state *saved, struct
 	return buffer_append(omitted, entries, read_known(vcpu, entries, left), err);
 }
 
+static bool holds(const struct vcpu *vcpu, const struct kvm_msr_entry *entry)
+{
+	uint64_t value;
+
+	return msr_read(vcpu, entry->index, &value) && value == entry->data;
+}
+
 /* KVM logs even a harmless write to some of them, so only those that have changed are written. */
-void msrs_put_back(const struct vcpu *vcpu, const struct buffer *omitted)
+int msrs_put_back(const struct vcpu *vcpu, const struct buffer *omitted, struct error *err)
 {
 	const struct kvm_msr_entry *entries = (const void *)omitted->data;
 
 	for (size_t i = 0; i < omitted->size_bytes / sizeof(*entries); i++) {
-		uint64_t value;
+		const struct kvm_msr_entry *entry = &entries[i];
 
-		if (!msr_read(vcpu, entries[i].index, &value) || value != entries[i].data)
-			msr_write(vcpu, entries[i].index, entries[i].data);
+		if (holds(vcpu, entry))
+			continue;
+		msr_write(vcpu, entry->index, entry->data);
+		if (is_among(unsaved, ARRAY_SIZE(unsaved), entry->index) && !holds(vcpu, entry))
+			return fail(
+				err, ENOTSUP,
+				"the guest has changed MSR %#x in a way that KVM cannot undo; restore it again",
+				entry->index);
 	}
+	return 0;
 }
 
 /*

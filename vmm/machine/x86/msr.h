@@ -25,7 +25,7 @@ int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *
 /* Appends the values that a new vCPU has in the registers which a saved state would not set. */
 int msrs_read_omitted(const struct vcpu *vcpu, struct saved_state *saved, struct buffer *omitted,
 		      struct error *err);
-void msrs_put_back(const struct vcpu *vcpu, const struct buffer *omitted);
+int msrs_put_back(const struct vcpu *vcpu, const struct buffer *omitted, struct error *err);
 
 /* That of the first vCPU. */
 uint64_t msrs_saved_tsc(struct saved_state *saved);

@@ -7,6 +7,9 @@
 #include "snapshot-format/base/util.h"
 #include "vmm/session/agent/protocol.h"
 
+/* The line with which a pool answers CONNECT, if no guest has come free in time. */
+#define AGENT_NO_GUEST "BUSY"
+
 struct agent {
 	/* Set by the owner. `attach` hands a socket to the guest's vsock device, and closes it. */
 	int (*attach)(struct agent *agent, int fd, struct error *err);
