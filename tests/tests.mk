@@ -11,10 +11,10 @@ CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 
 # The longest come first, so that they share the cores well. make passes over a target that has to
 # wait for a file, so theirs are made beforehand.
-SUITES := test-tiny test-linux test-manual test-build test-functions test-interop test-changes \
+SUITES := test-tiny test-linux test-build test-functions test-interop test-changes \
 	test-threads test-damage test-fuzz test-rewind test-unit
 FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(DEB) build/asan/thaw build/client
-HOST_SUITES := test-debian-13 test-intel test-libvirt test-old-kernel
+HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-old-kernel
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
 WITH_FIRECRACKER = $(WITH_KVM) FIRECRACKER="$$(realpath "$(FIRECRACKER)")"
@@ -30,7 +30,7 @@ test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,$(FOR_LONG_SUITES))
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
-test-hosts: ## set up, then test under libvirt, and on Linux 6.1, Intel and Debian 13
+test-hosts: ## set up, then follow the manual, and test under libvirt, Linux 6.1, Intel and Debian 13
 	@$(call set_up,build images lab intel test,--output-sync=target --keep-going $(HOST_SUITES))
 
 test-firecracker: ## set up, then test `thaw serve` with the program FIRECRACKER=PATH
