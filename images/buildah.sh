@@ -5,8 +5,10 @@ buildah() {
 	TMPDIR=$scratch command buildah --root "$scratch/store" --runroot "$scratch/run" --storage-driver vfs "$@"
 }
 
+# Left to itself, buildah raises these limits, which root in a container may not.
 new_container() {
-	container=$(buildah from --quiet scratch) || die "buildah cannot start; install it and uidmap"
+	container=$(buildah from --quiet --ulimit nofile=1024 --ulimit nproc=1024 scratch) ||
+		die "buildah cannot start; install it, netavark and uidmap"
 }
 
 # add_to_container FILE... FOLDER

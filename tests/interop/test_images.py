@@ -51,7 +51,8 @@ def push(tmp_path_factory):
     (folder / "Containerfile").write_text(CONTAINERFILE)
     buildah = ["buildah", "--root", folder / "store", "--runroot", folder / "run"]
     buildah += ["--storage-driver", "vfs"]
-    run(*buildah, "build", "--layers", "--isolation", "chroot", "--tag", "app", folder)
+    limits = ["--ulimit", "nofile=1024", "--ulimit", "nproc=1024"]  # as in images/buildah.sh
+    run(*buildah, "build", *limits, "--layers", "--isolation", "chroot", "--tag", "app", folder)
     yield lambda where: run(*buildah, "push", "--tls-verify=false", "app", where)
     run(*buildah, "rmi", "--all")
 
