@@ -23,6 +23,8 @@ MISHAP = re.compile("Sanitizer|forbidden by the seccomp filter")
 for sanitizer in ("ASAN", "UBSAN", "TSAN"):
     os.environ[f"{sanitizer}_OPTIONS"] = "exitcode=99"
 os.environ["ASAN_OPTIONS"] += ":detect_odr_violation=0"  # a check for C++, and slow to start
+# GCC 12's leak check crashes if a loaded library's thread-local block lies 16 bytes into a page.
+os.environ["ASAN_OPTIONS"] += ":intercept_tls_get_addr=0"
 
 
 def wait_until(condition):
