@@ -7,6 +7,7 @@
 
 #include "restore/uffd.h"
 #include "vmm/cli/cli.h"
+#include "vmm/host/setting.h"
 #include "vmm/libvirt/setup.h"
 #include "vmm/machine/kvm.h"
 
@@ -34,17 +35,6 @@ static bool need(const char *subject, bool present, const char *if_so, const cha
 }
 
 /* Whether the first line of a kernel setting holds some text. */
-static bool setting_has(const char *path, const char *text)
-{
-	FILE *file = fopen(path, "re");
-	char line[128];
-	bool found = file && fgets(line, sizeof(line), file) && strstr(line, text);
-
-	if (file)
-		fclose(file);
-	return found;
-}
-
 static bool check_kvm(void)
 {
 	struct error err;

@@ -4,6 +4,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "vmm/host/setting.h"
+
 #define DEVICE "/dev/kvm"
 
 #define CAPABILITY(name)              \
@@ -90,12 +92,7 @@ int kvm_call_named(int fd, unsigned long command, const char *name, uintptr_t ar
 /* It is N or 0, by the kernel's version. */
 static bool is_off(const char *parameter)
 {
-	int fd = open(parameter, O_RDONLY | O_CLOEXEC);
-	char value;
-	bool off = fd >= 0 && read(fd, &value, 1) == 1 && (value == 'N' || value == '0');
-
-	close_if_open(fd);
-	return off;
+	return setting_has(parameter, "N") || setting_has(parameter, "0");
 }
 
 /* The module cannot be loaded again while we have a VM. */
