@@ -7,20 +7,27 @@
 #include "snapshot-format/storage/url.h"
 #include "vmm/devices/virtio/bus.h"
 
-static int check_machine(struct pool_origin *origin, struct error *err)
+static void read_disks_ahead(struct pool_origin *origin, struct saved_state *saved)
+{
+	for (unsigned int i = 0; i < origin->devices.disk_count; i++) {
+		struct disk_options *disk = &origin->devices.disks[i];
+
+		origin->disks[i] = disk_read_ahead(disk, saved);
+		disk->known = &origin->disks[i];
+	}
+}
+
+static int prepare_devices(struct pool_origin *origin, struct error *err)
 {
 	struct saved_machine *saved = saved_machine_read(origin->snapshot, err);
-	struct device_options *devices = &origin->devices;
 	int result = saved ? 0 : -1;
 
-	if (saved && virtio_bus_count_taps(&saved->state) > devices->net_count)
+	if (saved && virtio_bus_count_taps(&saved->state) > origin->devices.net_count)
 		result = fail(
 			err, ENOTSUP,
 			"the snapshot's guest has a network card, and the guests of a pool cannot share its tap; give --net user or --net none");
-	for (unsigned int i = 0; !result && i < devices->disk_count; i++) {
-		origin->disks[i] = disk_read_ahead(&devices->disks[i], &saved->state);
-		devices->disks[i].known = &origin->disks[i];
-	}
+	if (!result)
+		read_disks_ahead(origin, &saved->state);
 	saved_machine_free(saved);
 	return result;
 }
@@ -61,7 +68,7 @@ int pool_origin_open(struct pool_origin *origin, const struct pool_options *opti
 
 	origin->snapshot = snapshot;
 	origin->devices = options->guest.devices;
-	if (!snapshot || check_machine(origin, err) ||
+	if (!snapshot || prepare_devices(origin, err) ||
 	    lessons_init(&origin->lessons, snapshot->pages.page_count, err))
 		return -1;
 	if (!options->private && fill_cache(snapshot, err))

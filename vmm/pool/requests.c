@@ -20,8 +20,7 @@ static void on_timer(struct watch *watch)
 	struct pool *pool = container_of(watch, struct pool, queue_timer);
 	const struct pool_request *first = TAILQ_FIRST(&pool->queue);
 
-	/* A plain close would mean that the agent is not up yet, and `thaw exec` would try again.
-	 */
+	/* A plain close means that the agent is not up yet, so `thaw exec` would retry. */
 	if (!first->guest_port)
 		send(first->fd, AGENT_NO_GUEST "\n", sizeof(AGENT_NO_GUEST),
 		     MSG_DONTWAIT | MSG_NOSIGNAL);

@@ -157,10 +157,11 @@ static int open_port(struct agent *agent, unsigned int port, uint64_t deadline_n
 	}
 	if (agent->attach(agent, pair[1], err))
 		return -1;
-	for (size_t at = 0; byte != '\n'; at += at < sizeof(line) - 1) {
+	for (size_t at = 0; byte != '\n'; at++) {
 		if (read_all(agent, &byte, 1, deadline_ns, err))
 			return -1;
-		line[at] = byte;
+		if (at < sizeof(line))
+			line[at] = byte;
 	}
 	if (!strncmp(line, AGENT_NO_GUEST, strlen(AGENT_NO_GUEST)))
 		return fail(
