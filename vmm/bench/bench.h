@@ -90,9 +90,15 @@ enum metric {
 	METRIC_TEARDOWN_MS, /* from when it starts to close down until it has been reaped */
 	METRIC_REWIND_MS,
 	METRIC_PRIVATE_BYTES,
-	METRIC_QUEUE_MS, /* from when it was due until its work began */
+	METRIC_QUEUE_MS,	    /* from when it was due until its work began */
+	METRIC_SECOND_LEVEL_FAULTS, /* within the total time; these three are 0 in a replay */
+	METRIC_MAPPED_BYTES,
+	METRIC_HUGE_MAPPED_BYTES,
 	METRICS,
 };
+
+/* Programs read the CSV by position, so its column "request" stays before this one. */
+#define METRIC_AFTER_REQUEST METRIC_SECOND_LEVEL_FAULTS
 
 struct sample {
 	double values[METRICS];

@@ -209,6 +209,19 @@ static void measure(const struct subject *subject, uint64_t due_ns, struct sampl
 	}
 }
 
+static int measure_paging(const struct subject *subject, double *values, struct error *err)
+{
+	struct paging paging;
+
+	if (paging_read(subject->session.machine, &paging, err))
+		return -1;
+	values[METRIC_SECOND_LEVEL_FAULTS] =
+		(double)(paging.faults - subject->standby.before.faults);
+	values[METRIC_MAPPED_BYTES] = (double)paging.mapped_bytes;
+	values[METRIC_HUGE_MAPPED_BYTES] = (double)paging.huge_bytes;
+	return 0;
+}
+
 static void on_change(struct session *session)
 {
 	standby_update(&container_of(session, struct subject, session)->standby);
@@ -320,6 +333,8 @@ int bench_restore(const struct experiment *experiment, const struct method *meth
 	if (!result)
 		result = (runs_guests(experiment) ? run_guest : replay)(&subject, experiment,
 									method, strategy, err);
+	if (!result && session->machine)
+		result = measure_paging(&subject, sample->values, err);
 	if (!result) {
 		measure(&subject, assignment->due_ns, sample);
 		if (assignment->done)

@@ -6,10 +6,27 @@
 #include "vmm/bench/bench.h"
 
 static const char *const metric_names[METRICS] = {
-	"total_ms",	   "start_ms",	    "open_ms",	     "start_pager_ms", "create_vm_ms",
-	"load_memory_ms",  "load_state_ms", "demand_faults", "fault_p99_us",   "major_faults",
-	"pages_installed", "bytes_read",    "disk_bytes",    "pss_bytes",      "teardown_ms",
-	"rewind_ms",	   "private_bytes", "queue_ms",
+	"total_ms",
+	"start_ms",
+	"open_ms",
+	"start_pager_ms",
+	"create_vm_ms",
+	"load_memory_ms",
+	"load_state_ms",
+	"demand_faults",
+	"fault_p99_us",
+	"major_faults",
+	"pages_installed",
+	"bytes_read",
+	"disk_bytes",
+	"pss_bytes",
+	"teardown_ms",
+	"rewind_ms",
+	"private_bytes",
+	"queue_ms",
+	"second_level_faults",
+	"mapped_bytes",
+	"huge_mapped_bytes",
 };
 
 /* Of all the processes of a trial together, on average. */
@@ -51,13 +68,14 @@ static void print_row(const struct results *results, size_t method)
 	results_phases(results, method, phases);
 	if (results_interval(results, method, bounds))
 		snprintf(interval, sizeof(interval), "%.1f-%.1f", bounds[0], bounds[1]);
-	printf("%-16s%9.1f%8.1f%9.1f%8.1f%8.1f%8.1f%8.1f%9.0f%8.0f%9.1f%8.1f%9.1f  %s\n",
+	printf("%-16s%9.1f%8.1f%9.1f%8.1f%8.1f%8.1f%8.1f%9.0f%8.0f%9.1f%8.1f%9.1f%9.1f%9.0f%8.0f  %s\n",
 	       results->experiment->methods[method]->name, p50[METRIC_TOTAL_MS],
 	       results_percentile(results, method, METRIC_TOTAL_MS, 99), phases[PHASE_PAGER],
 	       phases[PHASE_VM], phases[PHASE_MEMORY], phases[PHASE_RUN] + phases[PHASE_REWIND],
 	       p50[METRIC_TEARDOWN_MS], p50[METRIC_DEMAND_FAULTS], p50[METRIC_MAJOR_FAULTS],
 	       p50[METRIC_BYTES_READ] / MIB, p50[METRIC_DISK_BYTES] / MIB,
-	       total_pss_bytes(results, method) / MIB, interval);
+	       total_pss_bytes(results, method) / MIB, p50[METRIC_PRIVATE_BYTES] / MIB,
+	       p50[METRIC_SECOND_LEVEL_FAULTS], p50[METRIC_HUGE_MAPPED_BYTES] / MIB, interval);
 }
 
 void results_print_table(const struct results *results)
@@ -68,11 +86,11 @@ void results_print_table(const struct results *results)
 	printf("thaw %s on Linux %s, with %u CPUs of %s\n\n", THAW_VERSION,
 	       json_get_text(results->host, "kernel"), usable_cpus(),
 	       json_get_text(results->host, "cpu"));
-	printf("%-16s%17s%41s%17s%17s%9s  %s\n", "", "total, ms", "phases, ms", "faults",
-	       "MiB read", "MiB", "p50, ms");
-	printf("%-16s%9s%8s%9s%8s%8s%8s%8s%9s%8s%9s%8s%9s  %s\n", "strategy", "p50", "p99", "pager",
-	       "VM", "memory", "run", "exit", "pager", "major", "pager", "disk", "PSS",
-	       "95% within");
+	printf("%-16s%17s%41s%17s%17s%18s%17s  %s\n", "", "total, ms", "phases, ms", "faults",
+	       "MiB read", "MiB used", "second level", "p50, ms");
+	printf("%-16s%9s%8s%9s%8s%8s%8s%8s%9s%8s%9s%8s%9s%9s%9s%8s  %s\n", "strategy", "p50", "p99",
+	       "pager", "VM", "memory", "run", "exit", "pager", "major", "pager", "disk", "PSS",
+	       "private", "faults", "huge", "95% within");
 	for (size_t i = 0; i < results->experiment->method_count; i++)
 		print_row(results, i);
 }
@@ -128,25 +146,34 @@ int results_write_json(const struct results *results, struct output *output, str
 	return stats_write(all, output, err);
 }
 
+static int write_sample(const struct sample *sample, struct output *output, struct error *err)
+{
+	for (enum metric metric = 0; metric < METRICS; metric++) {
+		if (metric == METRIC_AFTER_REQUEST &&
+		    output_printf(output, err, ",%zu", sample->request))
+			return -1;
+		if (output_printf(output, err, ",%.12g", sample->values[metric]))
+			return -1;
+	}
+	return 0;
+}
+
 int results_write_csv(const struct results *results, struct output *output, struct error *err)
 {
 	const struct experiment *experiment = results->experiment;
 	int result = output_printf(output, err, "strategy,run,process");
 
 	for (enum metric metric = 0; !result && metric < METRICS; metric++)
-		result = output_printf(output, err, ",%s", metric_names[metric]);
-	if (!result)
-		result = output_printf(output, err, ",request");
+		result = output_printf(output, err, "%s,%s",
+				       metric == METRIC_AFTER_REQUEST ? ",request" : "",
+				       metric_names[metric]);
 	for (size_t i = 0; !result && i < experiment->method_count * results_count(results); i++) {
 		result = output_printf(output, err, "\n%s,%zu,%zu",
 				       experiment->methods[i / results_count(results)]->name,
 				       i / samples_per_run(experiment) % experiment->runs,
 				       i % samples_per_run(experiment));
-		for (enum metric metric = 0; !result && metric < METRICS; metric++)
-			result = output_printf(output, err, ",%.12g",
-					       results->samples[i].values[metric]);
 		if (!result)
-			result = output_printf(output, err, ",%zu", results->samples[i].request);
+			result = write_sample(&results->samples[i], output, err);
 	}
 	if (result || output_printf(output, err, "\n"))
 		return -1;

@@ -70,6 +70,10 @@ static void ask(struct standby *standby)
 	struct error err;
 
 	standby->phase = STANDBY_ASKED;
+	if (paging_read(session->machine, &standby->before, &err)) {
+		machine_end(session->machine, ENDING_FAILURE, &err);
+		return;
+	}
 	standby->asker.request = standby->is_warm ? standby->request : standby->warm_up;
 	if (standby->asker.request->kind == REQUEST_TEXT) {
 		start_clock(standby);

@@ -23,6 +23,7 @@ struct standby {
 	int request_fd;	    /* for a text */
 	struct asker asker; /* for any other, with the task that runs it */
 	struct agent_task task;
+	struct paging before; /* as it was asked */
 	uint64_t rewind_ns, end_ns;
 };
 

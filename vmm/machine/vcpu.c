@@ -236,10 +236,13 @@ int vcpu_create(struct machine *machine, unsigned int index, struct error *err)
 	vcpu->fd = kvm_call(machine->vm_fd, KVM_CREATE_VCPU, index, err);
 	if (vcpu->fd < 0)
 		return -1;
+	vcpu->stats_fd = kvm_call(vcpu->fd, KVM_GET_STATS_FD, 0, err);
+	if (vcpu->stats_fd < 0)
+		goto close_fd;
 	vcpu->run = mmap(NULL, run_bytes, PROT_READ | PROT_WRITE, MAP_SHARED, vcpu->fd, 0);
 	if (vcpu->run == MAP_FAILED) {
 		error_set_errno(err, "cannot map vCPU %u", index);
-		goto close_fd;
+		goto close_stats;
 	}
 	if (platform_setup_vcpu(vcpu, err) ||
 	    thread_start(&vcpu->thread, "vcpu", vcpu_thread, vcpu, err))
@@ -248,6 +251,8 @@ int vcpu_create(struct machine *machine, unsigned int index, struct error *err)
 
 unmap:
 	munmap(vcpu->run, run_bytes);
+close_stats:
+	close(vcpu->stats_fd);
 close_fd:
 	close(vcpu->fd);
 	return -1;
@@ -257,5 +262,6 @@ void vcpu_destroy(struct vcpu *vcpu)
 {
 	thread_join(&vcpu->thread);
 	munmap(vcpu->run, vcpu->run_bytes);
+	close(vcpu->stats_fd);
 	close(vcpu->fd);
 }

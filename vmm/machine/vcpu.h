@@ -16,6 +16,7 @@ struct vcpu {
 	struct machine *machine;
 	unsigned int index;
 	int fd;
+	int stats_fd; /* opened at the start, since to open it waits for the vCPU to stop */
 	struct kvm_run *run;
 	size_t run_bytes;
 	struct thread thread;

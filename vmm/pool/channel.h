@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include <stdint.h>
+#include "vmm/machine/paging.h"
 
 /* The ends that one side has. */
 struct pool_channel {
@@ -16,8 +16,11 @@ struct order {
 	uint16_t guest_port; /* 0 for a client of vsock, which starts with its CONNECT line */
 };
 
-/* From the worker, as one byte. The two alternate. */
-enum news {
-	NEWS_READY = 1,
-	NEWS_DONE,
+/* From the worker, in one write. The two kinds alternate. */
+struct news {
+	enum {
+		NEWS_READY = 1,
+		NEWS_DONE
+	} kind;
+	struct paging request; /* when done: its faults, and what was mapped at its end */
 };

@@ -111,11 +111,13 @@ static void on_ready(struct guest *guest)
 }
 
 /* With --fresh it is not trusted to be new again, whatever it may say. */
-static void on_done(struct guest *guest)
+static void on_done(struct guest *guest, const struct paging *request)
 {
 	struct pool *pool = guest->pool;
 
 	latency_add(&pool->stats.requests, monotonic_ns() - guest->request_ns);
+	latency_add(&pool->stats.faults, request->faults);
+	pool->stats.last_request = *request;
 	pool->stats.served++;
 	pool->failures = 0;
 	pool->back_off.due_ns = 0;
@@ -125,13 +127,13 @@ static void on_done(struct guest *guest)
 		enter(guest, GUEST_REWINDING);
 }
 
-static void take_news(struct guest *guest, enum news news)
+static void take_news(struct guest *guest, struct news news)
 {
-	if (news == NEWS_READY &&
+	if (news.kind == NEWS_READY &&
 	    (guest->phase == GUEST_STARTING || guest->phase == GUEST_REWINDING)) {
 		on_ready(guest);
-	} else if (news == NEWS_DONE && guest->phase == GUEST_BUSY) {
-		on_done(guest);
+	} else if (news.kind == NEWS_DONE && guest->phase == GUEST_BUSY) {
+		on_done(guest, &news.request);
 	} else {
 		guest->pool->stats.failed += guest->phase == GUEST_BUSY;
 		lose(guest);
@@ -141,10 +143,14 @@ static void take_news(struct guest *guest, enum news news)
 static void on_news(struct watch *watch)
 {
 	struct guest *guest = container_of(watch, struct guest, news);
-	uint8_t news = 0;
+	struct news news;
+	ssize_t size_bytes;
 
-	if (guest->phase != GUEST_LEAVING && (read(watch->fd, &news, 1) >= 0 || errno != EAGAIN))
-		take_news(guest, news);
+	if (guest->phase == GUEST_LEAVING)
+		return;
+	size_bytes = read(watch->fd, &news, sizeof(news));
+	if (size_bytes >= 0 || errno != EAGAIN)
+		take_news(guest, size_bytes == sizeof(news) ? news : (struct news){ 0 });
 }
 
 static void add_guest(struct pool *pool, struct guest *guest, pid_t pid, struct pool_channel ours)
@@ -253,7 +259,7 @@ static void bury(struct guest *guest, int status)
 		report("the process of a guest was ended (%s)", strsignal(WTERMSIG(status)));
 	on_news(&guest->news); /* it may have finished its request first */
 	if (guest->phase != GUEST_LEAVING)
-		take_news(guest, 0);
+		take_news(guest, (struct news){ 0 });
 	free_guest(guest);
 }
 

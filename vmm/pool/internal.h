@@ -41,6 +41,8 @@ struct pool_stats {
 	uint64_t served, failed, timed_out, refused; /* requests */
 	uint64_t started, lost;			     /* guests */
 	struct latency waits, requests, rewinds;
+	struct latency faults; /* second-level ones, for each request */
+	struct paging last_request;
 };
 
 struct pool {

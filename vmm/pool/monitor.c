@@ -41,6 +41,8 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 	stats_add_latency(stats, "wait_ms", &pool->stats.waits, NS_PER_MS);
 	stats_add_latency(stats, "request_ms", &pool->stats.requests, NS_PER_MS);
 	stats_add_latency(stats, "rewind_ms", &pool->stats.rewinds, NS_PER_MS);
+	stats_add_latency(stats, "second_level_faults", &pool->stats.faults, 1);
+	stats_add_paging(json_add_object(stats, "last_request"), &pool->stats.last_request);
 	json_add_count(stats, "failures_in_a_row", pool->failures);
 	json_add_count(stats, "learned_pages", page_set_count(&pool->origin.lessons.touched));
 	ports_describe(&pool->ports, stats);

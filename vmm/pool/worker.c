@@ -34,20 +34,34 @@ struct worker {
 	} phase;
 	bool settling; /* since it last woke, its timer has been started */
 	uint64_t served;
+	uint64_t counted_faults; /* those before the next request */
 };
 
-static void tell(struct worker *worker, enum news news)
+static void tell(struct worker *worker, const struct news *news)
 {
-	if (write(worker->news_fd, &(uint8_t){ news }, 1) != 1)
+	if (write(worker->news_fd, news, sizeof(*news)) != sizeof(*news))
 		machine_end(worker->session.machine, ENDING_QUIT, NULL);
+}
+
+/* What a guest touches as it wakes is not a request's doing, and to count is off its path too. */
+static void count_faults(struct worker *worker)
+{
+	struct paging paging;
+	struct error err;
+
+	if (paging_read(worker->session.machine, &paging, &err))
+		machine_end(worker->session.machine, ENDING_FAILURE, &err);
+	worker->counted_faults = paging.faults;
 }
 
 static void on_settled(struct watch *watch)
 {
 	struct worker *worker = container_of(watch, struct worker, settle_timer);
 
-	if (worker->phase == WORKER_READY && service_is_ready(&worker->session))
-		machine_hold(worker->session.machine, HOLD_USER);
+	if (worker->phase != WORKER_READY || !service_is_ready(&worker->session))
+		return;
+	machine_hold(worker->session.machine, HOLD_USER);
+	count_faults(worker);
 }
 
 /* A guest that has yet to be rewound has the written pages of its hot set instead of kept ones. */
@@ -125,10 +139,14 @@ static int finish_request(struct worker *worker, struct error *err)
 {
 	struct session *session = &worker->session;
 	uint64_t served = ++worker->served;
+	struct news news = { .kind = NEWS_DONE };
 	struct rewind_result result;
 
 	machine_hold(session->machine, HOLD_USER);
-	tell(worker, NEWS_DONE);
+	if (paging_read(session->machine, &news.request, err))
+		return -1;
+	news.request.faults -= worker->counted_faults;
+	tell(worker, &news);
 	worker->phase = WORKER_WAKING;
 	worker->settling = false;
 	if (session_rewind(session, &result, err))
@@ -146,13 +164,14 @@ static void on_awake(struct worker *worker)
 {
 	worker->settling = true;
 	worker->settle_timer.due_ns = monotonic_ns() + SETTLE_NS;
+	count_faults(worker);
 	if (worker->phase == WORKER_READY)
 		return;
 	if (worker->options->guest.detach && !worker->served)
 		detach_messages(worker->session.console.fd);
 	worker->phase = WORKER_READY;
 	worker->idle_timer.due_ns = monotonic_ns() + IDLE_NS;
-	tell(worker, NEWS_READY);
+	tell(worker, &(struct news){ .kind = NEWS_READY });
 }
 
 static void on_change(struct session *session)

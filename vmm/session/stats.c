@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "vmm/host/report.h"
+
 #define NS_PER_US 1000
 
 void timeline_end_phase(struct timeline *timeline, const char *name)
@@ -65,6 +67,13 @@ void stats_add_counters(json_object *stats, const struct counters *counters, uin
 	stats_add_latency(stats, "fault_latency_us", &counters->latency, NS_PER_US);
 }
 
+void stats_add_paging(json_object *stats, const struct paging *paging)
+{
+	json_add_count(stats, "second_level_faults", paging->faults);
+	json_add_count(stats, "mapped_bytes", paging->mapped_bytes);
+	json_add_count(stats, "huge_mapped_bytes", paging->huge_bytes);
+}
+
 void stats_add_moment(json_object *times, const char *key, uint64_t start_ns, uint64_t at_ns)
 {
 	if (at_ns)
@@ -82,6 +91,8 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 		ram->memory.client ? pager_client_state(ram->memory.client) : NULL;
 	const struct share *share = ram->memory.share;
 	struct counters counters = { 0 };
+	struct paging paging;
+	struct error err;
 	static const char *const tracking[] = {
 		[TRACKING_OFF] = "off", [TRACKING_UFFD] = "uffd", [TRACKING_KVM] = "kvm"
 	};
@@ -95,6 +106,10 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	if (share)
 		counters.pages_shared += extents_count_pages(&share->extents, EXTENT_DIRECT);
 	stats_add_counters(stats, &counters, state ? pager_bytes_read(ram->pager) : 0);
+	if (paging_read(machine, &paging, &err))
+		report_error(&err);
+	else
+		stats_add_paging(stats, &paging);
 
 	times = json_add_object(stats, "phases_ms");
 	for (size_t i = 0; i < timeline->phase_count; i++) {

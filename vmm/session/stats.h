@@ -3,6 +3,7 @@
 
 #include "vmm/host/json.h"
 #include "vmm/machine/machine.h"
+#include "vmm/machine/paging.h"
 
 #define MAX_PHASES 8
 
@@ -22,6 +23,8 @@ void timeline_end_phase(struct timeline *timeline, const char *name);
 json_object *stats_of_machine(const struct machine *machine, const struct timeline *timeline);
 
 void stats_add_counters(json_object *stats, const struct counters *counters, uint64_t bytes_read);
+
+void stats_add_paging(json_object *stats, const struct paging *paging);
 
 /* Adds percentiles, in some unit. */
 void stats_add_latency(json_object *stats, const char *key, const struct latency *latency,
