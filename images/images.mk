@@ -19,9 +19,10 @@ demo: ## set up, then time the restores of a Python guest, and serve a container
 $(IMAGES)/vmlinux $(IMAGES)/modules &: images/make-kernel images/common.sh
 	images/make-kernel
 
+# To probe the agent's large buffers would touch every page of them in each clone.
 build/thaw-agent: $(wildcard images/agent/*) vmm/devices/clock.h vmm/session/agent/protocol.h
 	@mkdir -p build
-	$(CC) $(LANGUAGE) $(WARNINGS) -Os -static -pthread -s $(filter %.c,$^) -o $@
+	$(CC) $(LANGUAGE) $(WARNINGS) -Os -fno-stack-clash-protection -static -pthread -s $(filter %.c,$^) -o $@
 
 $(IMAGES)/python.cpio: $(wildcard images/guest/python/*) $(IMAGE_TOOLS)
 	images/make-initramfs --python $@ $(filter images/guest/%,$^)

@@ -16,14 +16,15 @@ struct listeners {
 	int commands, tunnels;
 };
 
-/* If it cannot it complains, and `commands` is -1. */
+/* In server.c. If it cannot it complains, and `commands` is -1. */
 struct listeners agent_listen(void);
 
 /* Serves until a SIGTERM. If that is from the first process, the commands under way may finish. */
 _Noreturn void agent_serve(struct listeners listeners);
 
-/* For a process that the agent starts: lets the OOM killer have it again. */
-void agent_drop_oom_protection(void);
+/* In agent.c. The first comes before any thread; the second serves a connection to AGENT_PORT. */
+void agent_prepare(void);
+void agent_converse(int connection);
 
 /* What the host has sent ahead of a command. */
 struct preamble {
@@ -33,12 +34,15 @@ struct preamble {
 	struct agent_size size;
 };
 
-/* In command.c: runs the command of an AGENT_RUN for a connection. */
+/* In command.c: shields the agent from SIGPIPE and the OOM killer, as its commands will not be. */
+void command_prepare(void);
+
+/* Runs the command of an AGENT_RUN for a connection. */
 void agent_run_command(int connection, char *payload, size_t size_bytes,
 		       const struct preamble *preamble);
 
-/* In tunnel.c: the thread for a connection to AGENT_TUNNEL_PORT, which is its argument. */
-void *tunnel_serve(void *argument);
+/* In tunnel.c: serves a connection to AGENT_TUNNEL_PORT. */
+void tunnel_serve(int host);
 bool tunnel_probe(struct agent_tunnel tunnel);
 
 /* In settle.c: does what AGENT_SETTLE asks. */

@@ -8,7 +8,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
-#include <sys/mman.h>
 #include <sys/pidfd.h>
 #include <sys/wait.h>
 #include <termios.h>
@@ -24,6 +23,8 @@
 #define TERMINAL_BYTES (256 * 1024)
 
 #define END_AGAIN_MS 500
+
+#define OOM_SCORE "/proc/self/oom_score_adj"
 
 /* After the three standard streams. */
 enum {
@@ -42,6 +43,25 @@ struct job {
 	bool repeats_end; /* of its terminal's input */
 	char output[AGENT_CHUNK_BYTES];
 };
+
+/* Fixed before the first thread starts. */
+static char first_oom_score[16] = "0";
+static sigset_t ignored;
+
+void command_prepare(void)
+{
+	int fd = open(OOM_SCORE, O_RDONLY | O_CLOEXEC);
+	struct sigaction action;
+
+	if (read(fd, first_oom_score, sizeof(first_oom_score) - 1) > 0)
+		write_setting(OOM_SCORE, "-1000");
+	close(fd);
+	signal(SIGPIPE, SIG_IGN);
+	for (int number = 1; number < NSIG; number++) {
+		if (!sigaction(number, NULL, &action) && action.sa_handler == SIG_IGN)
+			sigaddset(&ignored, number);
+	}
+}
 
 static void close_stream(struct job *job, int which)
 {
@@ -64,11 +84,13 @@ static int launch_command(void *argument)
 		dup2(job->streams[i], i);
 	if (job->process.has_terminal)
 		ioctl(STDIN_FILENO, TIOCSCTTY, 0);
-	for (int number = 1; number < NSIG; number++)
-		signal(number, SIG_DFL);
+	for (int number = 1; number < NSIG; number++) {
+		if (sigismember(&ignored, number))
+			signal(number, SIG_DFL);
+	}
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
-	agent_drop_oom_protection();
+	write_setting(OOM_SCORE, first_oom_score);
 	process_exec(&job->process);
 	return job->process.status;
 }
@@ -111,12 +133,9 @@ static bool open_terminal(struct job *job, struct agent_size size)
 /* This is posix_spawnp(), which has no way to change the OOM score or the user. */
 static bool start(struct job *job, struct agent_size size)
 {
-	char *stack = mmap(NULL, STACK_BYTES, PROT_READ | PROT_WRITE,
-			   MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
+	_Alignas(16) char stack[STACK_BYTES];
 	struct process *process = &job->process;
 
-	if (stack == MAP_FAILED)
-		return process_fail(process, "run", *process->words);
 	job->pid = -1;
 	if (process->has_terminal ? open_terminal(job, size) : open_pipes(job))
 		job->pid = clone(launch_command, stack + STACK_BYTES,
@@ -127,7 +146,6 @@ static bool start(struct job *job, struct agent_size size)
 		waitpid(job->pid, NULL, 0);
 	for (int i = 0; i < 3 && job->streams[i] >= 0; i++)
 		close(job->streams[i]);
-	munmap(stack, STACK_BYTES);
 	return !process->status;
 }
 
@@ -283,7 +301,7 @@ static void init_job(struct job *job, int connection, char *payload)
 void agent_run_command(int connection, char *payload, size_t size_bytes,
 		       const struct preamble *preamble)
 {
-	char *spare = malloc(AGENT_MAX_PAYLOAD_BYTES);
+	_Alignas(uint64_t) char spare[AGENT_MAX_PAYLOAD_BYTES];
 	uint32_t flags;
 	struct job job;
 
@@ -294,7 +312,7 @@ void agent_run_command(int connection, char *payload, size_t size_bytes,
 	if (size_bytes > sizeof(flags))
 		job.process.words =
 			split_texts(payload + sizeof(flags), size_bytes - sizeof(flags));
-	if (spare && job.process.words) {
+	if (job.process.words) {
 		uint8_t status;
 
 		memcpy(&flags, payload, sizeof(flags));
@@ -306,7 +324,6 @@ void agent_run_command(int connection, char *payload, size_t size_bytes,
 	free(job.process.words);
 	free(job.process.options);
 	free(job.process.environment);
-	free(spare);
 	close_stream(&job, STDIN_FILENO);
 	close_stream(&job, POLL_HOST);
 	close_stream(&job, POLL_EXIT);

@@ -158,9 +158,9 @@ static void relay(int host, int server)
 	}
 }
 
-void *tunnel_serve(void *argument)
+void tunnel_serve(int host)
 {
-	int host = (int)(intptr_t)argument, server = -1;
+	int server = -1;
 	struct agent_tunnel tunnel;
 
 	if (recv(host, &tunnel, sizeof(tunnel), MSG_WAITALL) == sizeof(tunnel))
@@ -171,5 +171,4 @@ void *tunnel_serve(void *argument)
 		close(server);
 	}
 	close(host);
-	return NULL;
 }
