@@ -115,6 +115,26 @@ int hot_set_build(struct hot_set *hot, const struct trace *traces, size_t trace_
 	return result;
 }
 
+int hot_set_of_pages(struct hot_set *hot, const struct page_set *touched,
+		     const struct page_set *written, uint64_t page_count, struct error *err)
+{
+	struct buffer batches = { 0 };
+
+	for (uint64_t window = 0; window < touched->window_count; window++) {
+		uint64_t mask = page_set_get(touched, window) & window_mask(window, 0, page_count);
+		struct hot_batch batch = { window, mask, mask,
+					   mask & page_set_get(written, window) };
+
+		if (mask && buffer_append(&batches, &batch, sizeof(batch), err)) {
+			buffer_free(&batches);
+			return -1;
+		}
+	}
+	*hot = (struct hot_set){ (struct hot_batch *)batches.data,
+				 .batch_count = batches.size_bytes / sizeof(struct hot_batch) };
+	return 0;
+}
+
 bool hot_set_is_valid(const struct hot_set *hot, uint64_t page_count)
 {
 	for (size_t i = 0; i < hot->batch_count; i++) {

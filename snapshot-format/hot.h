@@ -19,6 +19,11 @@ struct hot_set {
 int hot_set_build(struct hot_set *hot, const struct trace *traces, size_t trace_count,
 		  uint64_t page_count, struct error *err);
 
+/* Makes one of just the touched pages that are below page_count, in the order of their addresses.
+ */
+int hot_set_of_pages(struct hot_set *hot, const struct page_set *touched,
+		     const struct page_set *written, uint64_t page_count, struct error *err);
+
 bool hot_set_is_valid(const struct hot_set *hot, uint64_t page_count);
 uint64_t hot_set_page_count(const struct hot_set *hot);
 void hot_set_free(struct hot_set *hot);

@@ -45,16 +45,20 @@ void client_leave(struct pager_client *client)
 		pthread_cond_broadcast(&client->pager->changed);
 }
 
-void client_note_hot_set(struct pager_client *client)
+void client_announce_hot_pages(struct pager_client *client)
 {
 	const struct pager_hooks *hooks = &client->config.hooks;
 
+	if (hooks->hot_pages_loaded)
+		hooks->hot_pages_loaded(hooks->context);
+}
+
+void client_note_hot_set(struct pager_client *client)
+{
 	/* Neighbours that were held back come to an end of their own. */
-	if (!client->has_hot_set) {
+	if (!client->has_hot_set)
 		client->space.state->hot_loaded_ns = monotonic_ns();
-		if (hooks->hot_set_loaded)
-			hooks->hot_set_loaded(hooks->context);
-	}
+	client_announce_hot_pages(client);
 	client->has_hot_set = true;
 	pthread_cond_broadcast(&client->pager->changed);
 }
@@ -75,8 +79,8 @@ static struct pager_client *add_client(struct pager *pager, struct space_state *
 	space_init(&client->space, state, config->extents);
 	client->space.uffd.protects =
 		config->write_fault_fd && state->features & UFFD_FEATURE_WP_ASYNC;
-	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count, config->extents,
-		  config->unshares);
+	plan_init(&client->plan, prefetches ? pager->hot : NULL, pager->page_count,
+		  config->extents);
 	if (config->is_thrifty && config->prefetch == PREFETCH_HOT && prefetches && pager->hot)
 		plan_hold_neighbours(&client->plan, pager->hot->batch_count);
 	/* An earlier pager may have read faults, and been killed before it answered them. */

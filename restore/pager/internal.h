@@ -133,6 +133,9 @@ void pager_retry_soon_locked(struct pager_client *client);
 void client_handle_error(struct pager_client *client, const struct error *err);
 void client_adopt_children(struct pager_client *parent, const struct uffd_messages *messages);
 
+/* Calls the hook `hot_pages_loaded`, with or without the lock. */
+void client_announce_hot_pages(struct pager_client *client);
+
 /* With the lock: the hot set is in. */
 void client_note_hot_set(struct pager_client *client);
 

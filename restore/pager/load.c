@@ -41,8 +41,14 @@ struct load {
 static int read_messages(struct pager_client *client, struct uffd_messages *messages,
 			 struct error *err)
 {
-	int result = space_read(&client->space, client->config.store, messages, err);
+	int result;
 
+	messages->fault_count = 0;
+	messages->more = false;
+	if (client->config.before_reading &&
+	    client->config.before_reading(client->config.memory, err))
+		return -1;
+	result = space_read(&client->space, client->config.store, messages, err);
 	client_adopt_children(client, messages);
 	return result;
 }
@@ -272,6 +278,8 @@ static void give_answer(struct pager_client *client, struct answer answer)
 
 void client_release_answers(struct pager_client *client)
 {
+	if (client->held_count)
+		client_announce_hot_pages(client);
 	while (client->held_count)
 		give_answer(client, client->held[--client->held_count]);
 }
@@ -306,6 +314,7 @@ static bool learn_from(struct pager_client *client, const struct fault *fault, s
 static int serve_fault(struct pager_client *client, const struct uffd_msg *message,
 		       uint64_t arrival_ns, struct error *err)
 {
+	const struct pager_hooks *hooks = &client->config.hooks;
 	uint64_t flags = message->arg.pagefault.flags, deadline_ns = 0;
 	struct fault fault = {
 		.host_addr = align_down(message->arg.pagefault.address, PAGE_BYTES),
@@ -332,8 +341,14 @@ static int serve_fault(struct pager_client *client, const struct uffd_msg *messa
 	    refuse_if_unpoisoned(client, &fault, err))
 		return -1;
 	answer = (struct answer){ fault.host_addr, arrival_ns };
-	if (!fault.mapped || !learn_from(client, &fault, answer))
-		give_answer(client, answer);
+	if (fault.mapped && learn_from(client, &fault, answer))
+		return 0;
+	if (fault.mapped && batch_of(client, fault.page))
+		client_announce_hot_pages(client);
+	if (fault.mapped && client->config.record && hooks->recorded)
+		hooks->recorded(hooks->context, fault.page,
+				(pid_t)message->arg.pagefault.feat.ptid);
+	give_answer(client, answer);
 	return 0;
 }
 
@@ -404,8 +419,6 @@ bool client_run_job(struct pager_client *client, const struct job *job)
 		check(client);
 	else if (job->kind == JOB_HINT)
 		hint(client->pager);
-	else if (job->kind == JOB_UNSHARE)
-		space_unshare(&client->space, job->window, job->mask);
 	else
 		return prefetch(client, job);
 	return true;

@@ -68,51 +68,110 @@ static uint64_t extent_bytes(const struct extent *extent)
 	return (extent->end_page - extent->first_page) * PAGE_BYTES;
 }
 
+static int map_extent(struct lazy_memory *memory, const struct extent *extent, struct error *err)
+{
+	bool zero = extent->kind == EXTENT_ZERO;
+
+	if (mmap(extent_host(memory, extent), extent_bytes(extent), PROT_READ | PROT_WRITE,
+		 MAP_PRIVATE | MAP_FIXED | MAP_NORESERVE | (zero ? MAP_ANONYMOUS : 0),
+		 zero ? -1 : memory->share->layers[extent->layer].file->fd,
+		 zero ? 0 : extent->first_page * PAGE_BYTES) == MAP_FAILED)
+		return refuse_mapping(memory->size_bytes, err);
+	return 0;
+}
+
 /* Maps the cache of the oldest file, and over it whatever comes from elsewhere. */
 static int map_shared(struct lazy_memory *memory, struct error *err)
 {
 	const struct share *share = memory->share;
+	uint64_t page_count = memory->size_bytes / PAGE_BYTES;
 	size_t oldest = share->layer_count - 1;
 
+	if (page_set_init(&memory->own_blocks, howmany(page_count, HUGE_PAGE_PAGES), err))
+		return -1;
 	memory->host =
 		memory_map(MEMORY_SHARED, memory->size_bytes, share->layers[oldest].file->fd, err);
 	if (!memory->host)
 		return -1;
 	for_each_extent(extent, &share->extents) {
-		bool zero = extent->kind == EXTENT_ZERO;
-
-		if (!zero && extent->layer == oldest)
-			continue;
-		if (mmap(extent_host(memory, extent), extent_bytes(extent), PROT_READ | PROT_WRITE,
-			 MAP_PRIVATE | MAP_FIXED | MAP_NORESERVE | (zero ? MAP_ANONYMOUS : 0),
-			 zero ? -1 : share->layers[extent->layer].file->fd,
-			 zero ? 0 : extent->first_page * PAGE_BYTES) == MAP_FAILED)
-			return refuse_mapping(memory->size_bytes, err);
+		if ((extent->kind == EXTENT_ZERO || extent->layer != oldest) &&
+		    map_extent(memory, extent, err))
+			return -1;
 	}
 	keep_private(memory->host, memory->size_bytes);
 	return 0;
 }
 
 /* To ask for minor or write faults stops the kernel from mapping the pages around a fault. */
+static int register_extent(struct lazy_memory *memory, const struct uffd *uffd,
+			   const struct extent *extent, struct error *err)
+{
+	uint8_t *host = extent_host(memory, extent);
+	uint64_t modes = (extent->kind == EXTENT_DIRECT ? UFFDIO_REGISTER_MODE_MISSING : 0) |
+			 (memory->sees_all_writes ? UFFDIO_REGISTER_MODE_WP : 0);
+
+	if (extent->kind == EXTENT_GUARDED ||
+	    (extent->kind == EXTENT_DIRECT && memory->guards_direct))
+		return uffd_register(uffd, host, extent_bytes(extent), err);
+	return modes ? uffd_register_for(uffd, host, extent_bytes(extent), modes, err) : 0;
+}
+
+/* The pages from first_page on that are mapped alike. A block of our own is anonymous memory. */
+static struct extent find_part(const struct lazy_memory *memory, uint64_t first_page,
+			       uint64_t end_page)
+{
+	struct extent part = *extents_find(&memory->share->extents, page_window(first_page));
+	bool owned = lazy_memory_owns_block(memory, page_window(first_page));
+	uint64_t next = align_up(first_page + 1, HUGE_PAGE_PAGES);
+
+	part.first_page = first_page;
+	part.end_page = MIN(part.end_page, end_page);
+	if (part.kind != EXTENT_DIRECT)
+		return part;
+	while (next < part.end_page && lazy_memory_owns_block(memory, page_window(next)) == owned)
+		next += HUGE_PAGE_PAGES;
+	part.end_page = MIN(part.end_page, next);
+	part.kind = owned ? EXTENT_ZERO : EXTENT_DIRECT;
+	return part;
+}
+
+static int register_range(struct lazy_memory *memory, const struct uffd *uffd, uint64_t first_page,
+			  uint64_t end_page, struct error *err)
+{
+	while (first_page < end_page) {
+		struct extent part = find_part(memory, first_page, end_page);
+
+		if (register_extent(memory, uffd, &part, err))
+			return -1;
+		first_page = part.end_page;
+	}
+	return 0;
+}
+
 int lazy_memory_register(struct lazy_memory *memory, const struct uffd *uffd, struct error *err)
 {
 	if (!memory->share)
 		return uffd_register(uffd, memory->host, memory->size_bytes, err);
-	for_each_extent(extent, &memory->share->extents) {
-		uint8_t *host = extent_host(memory, extent);
-		uint64_t modes =
-			(extent->kind == EXTENT_DIRECT ? UFFDIO_REGISTER_MODE_MISSING : 0) |
-			(memory->sees_all_writes ? UFFDIO_REGISTER_MODE_WP : 0);
+	return register_range(memory, uffd, 0, memory->size_bytes / PAGE_BYTES, err);
+}
 
-		if (extent->kind == EXTENT_GUARDED) {
-			if (uffd_register(uffd, host, extent_bytes(extent), err))
-				return -1;
-		} else if (modes &&
-			   uffd_register_for(uffd, host, extent_bytes(extent), modes, err)) {
-			return -1;
-		}
+/*
+ * A page that is dropped from a direct extent would come back from the cache. Its owner waits until
+ * the pager has read the event, so before the pager reads anything it asks for minor faults there.
+ * With a filled cache no other message comes, and an owner that drops nothing never pays for this.
+ * With any other the hot set has been mapped by then.
+ */
+static int guard_direct(struct lazy_memory *memory, struct error *err)
+{
+	int result = 0;
+
+	pthread_mutex_lock(&memory->lock);
+	if (!memory->guards_direct) {
+		memory->guards_direct = true;
+		result = lazy_memory_register(memory, &memory->uffd, err);
 	}
-	return 0;
+	pthread_mutex_unlock(&memory->lock);
+	return result;
 }
 
 int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memory_kind kind,
@@ -127,10 +186,11 @@ int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memo
 					.kind = kind,
 					.uffd.fd = -1,
 					.fence = FENCE_INITIALIZER,
-					.share = share };
+					.share = share,
+					.lock = PTHREAD_MUTEX_INITIALIZER };
 	/* An event makes a thread that drops pages wait for the pager, which here has no use for
 	 * it. */
-	if (share && more_features == UFFD_FEATURE_EVENT_REMOVE &&
+	if (share && more_features == UFFD_FEATURE_EVENT_REMOVE && !config.owner_drops &&
 	    !extents_count_pages(&share->extents, EXTENT_GUARDED))
 		more_features = 0;
 	if (share) {
@@ -156,8 +216,51 @@ int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memo
 	region.host_addr = (uintptr_t)memory->host;
 	config.fence = &memory->fence;
 	config.extents = share ? &share->extents : NULL;
+	config.before_reading = share && config.owner_drops ? guard_direct : NULL;
+	config.memory = memory;
 	memory->client = pager_attach(pager, &memory->uffd, &region, 1, &config, err);
 	return memory->client ? 0 : -1;
+}
+
+void lazy_memory_populate(struct lazy_memory *memory, uint64_t window, uint64_t mask, int how)
+{
+	for_each_run(run, mask)
+		madvise(memory->host + window * WINDOW_BYTES + mask_first(run) * PAGE_BYTES,
+			mask_count(run) * PAGE_BYTES, how);
+}
+
+int lazy_memory_adopt_block(struct lazy_memory *memory, uint64_t window, uint8_t *page,
+			    struct error *err)
+{
+	uint64_t number = window / HUGE_PAGE_WINDOWS, first_page = window * WINDOW_PAGES;
+	int result;
+
+	pthread_mutex_lock(&memory->lock);
+	if (mremap(page, HUGE_PAGE_BYTES, HUGE_PAGE_BYTES, MREMAP_MAYMOVE | MREMAP_FIXED,
+		   memory->host + first_page * PAGE_BYTES) == MAP_FAILED) {
+		result = refuse_mapping(memory->size_bytes, err);
+		munmap(page, HUGE_PAGE_BYTES);
+	} else {
+		page_set_add(&memory->own_blocks, page_window(number), page_bit(number));
+		result = register_range(memory, &memory->uffd, first_page,
+					first_page + HUGE_PAGE_PAGES, err);
+	}
+	pthread_mutex_unlock(&memory->lock);
+	return result;
+}
+
+int lazy_memory_drop_block(struct lazy_memory *memory, uint64_t window, struct error *err)
+{
+	uint64_t number = window / HUGE_PAGE_WINDOWS, first_page = window * WINDOW_PAGES;
+	struct extent block;
+
+	page_set_remove(&memory->own_blocks, page_window(number), page_bit(number));
+	block = find_part(memory, first_page, first_page + HUGE_PAGE_PAGES);
+	if (pager_forget(memory->client, block.first_page, block.end_page, err) ||
+	    map_extent(memory, &block, err))
+		return -1;
+	keep_private(extent_host(memory, &block), HUGE_PAGE_BYTES);
+	return register_extent(memory, &memory->uffd, &block, err);
 }
 
 static int drop(uint8_t *host, uint64_t size_bytes, struct error *err)
@@ -217,11 +320,8 @@ int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_
 		return drop(memory->host + first_page * PAGE_BYTES,
 			    (end_page - first_page) * PAGE_BYTES, err);
 	while (first_page < end_page) {
-		struct extent part =
-			*extents_find(&memory->share->extents, page_window(first_page));
+		struct extent part = find_part(memory, first_page, end_page);
 
-		part.first_page = first_page;
-		part.end_page = MIN(part.end_page, end_page);
 		if (discard_in(memory, &part, err))
 			return -1;
 		first_page = part.end_page;
@@ -272,5 +372,6 @@ void lazy_memory_free(struct lazy_memory *memory)
 	}
 	for (int i = 0; i < 2 && memory->write_faults[i]; i++)
 		close(memory->write_faults[i]);
+	page_set_free(&memory->own_blocks);
 	share_put(memory->share);
 }

@@ -27,6 +27,11 @@ struct lazy_memory {
 	struct share *share;  /* for MEMORY_SHARED */
 	bool sees_all_writes; /* even where the kernel maps a cache by itself */
 	int write_faults[2];  /* a pipe from the pager with UFFD_WRITE_FEATURES, or zeros */
+
+	/* Only with a share. */
+	struct page_set own_blocks; /* by number: huge pages that stand in for the cache's */
+	pthread_mutex_t lock;	    /* for changes to those, and for the next */
+	bool guards_direct;	    /* the pager now maps the direct extents too */
 };
 
 /*
@@ -41,8 +46,33 @@ void lazy_memory_free(struct lazy_memory *memory);
 /* Registers it with a userfaultfd, for the faults that the pager needs and `sees_all_writes`. */
 int lazy_memory_register(struct lazy_memory *memory, const struct uffd *uffd, struct error *err);
 
+/* The pages of a cache that the kernel maps by itself. */
+static inline uint64_t lazy_memory_count_direct(const struct lazy_memory *memory)
+{
+	return memory->share ? extents_count_pages(&memory->share->extents, EXTENT_DIRECT) : 0;
+}
+
+/* Maps pages of a window with MADV_POPULATE_*. One that cannot be mapped is left for a fault. */
+void lazy_memory_populate(struct lazy_memory *memory, uint64_t window, uint64_t mask, int how);
+
 /*
- * Frees pages, which read as zero from then on. Unless its share is guarded, nothing else may drop
+ * Puts a huge page of anonymous memory in place of the block that starts at a window of a direct
+ * extent. It takes the page over, even on failure, after which the memory must not be used.
+ */
+int lazy_memory_adopt_block(struct lazy_memory *memory, uint64_t window, uint8_t *page,
+			    struct error *err);
+
+/* Undoes that, and whatever has been done to the block since. Nothing may be using the memory. */
+int lazy_memory_drop_block(struct lazy_memory *memory, uint64_t window, struct error *err);
+
+/* Whether a window is in such a block, where a page that is dropped does not come back. */
+static inline bool lazy_memory_owns_block(const struct lazy_memory *memory, uint64_t window)
+{
+	return memory->share && page_set_has(&memory->own_blocks, window / HUGE_PAGE_WINDOWS);
+}
+
+/*
+ * Frees pages, which read as zero from then on. Without `owner_drops`, nothing else may drop
  * pages of shared memory: the kernel would map them again from the cache.
  */
 int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_t end_page,

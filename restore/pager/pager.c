@@ -106,6 +106,8 @@ static void run_job(struct pager_client *client, struct job job, bool yield)
 	}
 	if (client->held_count && plan_has_lead(&client->plan))
 		client_release_answers(client);
+	else if (!client->held_count && job.kind == JOB_HOT && plan_has_new_part(&client->plan))
+		client_announce_hot_pages(client);
 }
 
 /* Called with the lock, which it drops meanwhile. */

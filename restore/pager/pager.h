@@ -11,6 +11,7 @@
 #include "snapshot-format/hot.h"
 #include "snapshot-format/pages.h"
 
+struct lazy_memory;
 struct pager;
 struct pager_client;
 
@@ -24,8 +25,14 @@ enum prefetch {
 struct pager_hooks {
 	/* Every page has been loaded, and the source is no longer needed for this client. */
 	void (*loaded)(void *context, const struct space_state *client);
-	/* The hot set has been prefetched. Not called if there is none. Must not call the pager. */
-	void (*hot_set_loaded)(void *context);
+	/*
+	 * More of the hot set is in: a thread that waited for it is about to be woken, or a good
+	 * part has come, or the last. Must not call the pager.
+	 */
+	void (*hot_pages_loaded)(void *context);
+	/* A page of a trace is in, and its faulter still asleep. The id needs
+	 * UFFD_FEATURE_THREAD_ID. */
+	void (*recorded)(void *context, uint64_t page, pid_t thread_id);
 	/* Pages failed their check and were poisoned. Called for the first such page only. */
 	void (*damaged)(void *context, const struct space_state *client, uint64_t page);
 	/*
@@ -44,7 +51,7 @@ struct client_config {
 	bool single_pages;	       /* a fault loads just its own page */
 	unsigned int fault_pages;      /* unless 0, just the aligned group of this many, under 64 */
 	const struct extents *extents; /* if the source is a share, and the memory maps it so */
-	bool unshares; /* where the kernel maps a cache, copy the hot pages that will be written */
+	bool owner_drops; /* pages, with madvise() and not with lazy_memory_discard() */
 	bool is_thrifty; /* with PREFETCH_HOT: the neighbours in the hot set wait for some misses */
 	bool record;	 /* keep a trace; implies single_pages, and no prefetch */
 	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
@@ -54,6 +61,10 @@ struct client_config {
 	 * stays registered for good, and is installed protected if the userfaultfd is asynchronous.
 	 */
 	int write_fault_fd;
+	/* Optional: called before each read of the userfaultfd, which lets an event's cause go on.
+	 */
+	int (*before_reading)(struct lazy_memory *memory, struct error *err);
+	struct lazy_memory *memory;
 	struct state_store *store;
 	struct pager_hooks hooks;
 };

@@ -17,7 +17,7 @@ static uint64_t pages_for(const struct plan *plan, enum job_kind kind,
 			  const struct hot_batch *batch)
 {
 	if (extents_bypass_pager(plan->extents, batch->window))
-		return kind == JOB_UNSHARE && plan->unshares ? batch->written : 0;
+		return 0;
 	if (kind == JOB_HOT)
 		return batch->touched;
 	if (kind == JOB_NEAR)
@@ -26,7 +26,7 @@ static uint64_t pages_for(const struct plan *plan, enum job_kind kind,
 }
 
 void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count,
-	       const struct extents *extents, bool unshares)
+	       const struct extents *extents)
 {
 	size_t batch_count = hot ? hot->batch_count : 0;
 
@@ -36,10 +36,9 @@ void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count
 		.readahead.blind = !batch_count || extents,
 		.batches = hot ? hot->batches : NULL,
 		.extents = extents,
-		.unshares = unshares,
 	};
 	for (size_t i = 0; i < batch_count; i++) {
-		for (enum job_kind kind = JOB_UNSHARE; kind <= JOB_REST; kind++)
+		for (enum job_kind kind = JOB_HOT; kind <= JOB_REST; kind++)
 			plan->total[kind] += pages_for(plan, kind, &hot->batches[i]) != 0;
 	}
 	plan->total[JOB_HINT] = plan->total[JOB_HOT] || plan->total[JOB_NEAR];
@@ -63,8 +62,7 @@ void plan_note_miss(struct plan *plan)
 
 bool plan_hot_set_is_done(const struct plan *plan)
 {
-	return plan->done[JOB_UNSHARE] == plan->total[JOB_UNSHARE] &&
-	       plan->done[JOB_HOT] == plan->total[JOB_HOT] &&
+	return plan->done[JOB_HOT] == plan->total[JOB_HOT] &&
 	       plan->done[JOB_NEAR] == plan->total[JOB_NEAR];
 }
 
@@ -83,6 +81,11 @@ bool plan_note_catch(struct plan *plan, size_t batch_number)
 bool plan_has_lead(const struct plan *plan)
 {
 	return plan->done[JOB_HOT] >= plan->lead_at;
+}
+
+bool plan_has_new_part(const struct plan *plan)
+{
+	return !(plan->done[JOB_HOT] % LEAD_BATCHES) || plan->done[JOB_HOT] == plan->total[JOB_HOT];
 }
 
 bool plan_has_stalled(struct plan *plan)
@@ -133,7 +136,6 @@ struct job plan_take_job(struct plan *plan)
 	case JOB_READAHEAD:
 		job.window = readahead_take(&plan->readahead);
 		break;
-	case JOB_UNSHARE:
 	case JOB_HOT:
 	case JOB_NEAR:
 	case JOB_REST:

@@ -10,10 +10,9 @@ enum job_kind {
 	JOB_CHECK, /* see whether the client is still there, and is waiting for anything */
 	JOB_HINT,  /* tell storage that the hot set is wanted */
 	JOB_READAHEAD,
-	JOB_UNSHARE, /* copy the written pages of a batch that the kernel maps by itself */
-	JOB_HOT,     /* the pages of a batch that a trace named */
-	JOB_NEAR,    /* their neighbours in the hot set */
-	JOB_REST,    /* the rest of their window, which lets the kernel map it for later clones */
+	JOB_HOT,  /* the pages of a batch that a trace named */
+	JOB_NEAR, /* their neighbours in the hot set */
+	JOB_REST, /* the rest of their window, which lets the kernel map it for later clones */
 	JOB_FILL,
 	JOB_KINDS,
 };
@@ -30,7 +29,6 @@ struct plan {
 	struct readahead readahead;
 	const struct hot_batch *batches;
 	const struct extents *extents;
-	bool unshares;
 	size_t next_batch[JOB_KINDS];
 	/* For each kind but JOB_READAHEAD, which has no end: its jobs, by how far they have got. */
 	uint64_t total[JOB_KINDS], started[JOB_KINDS], done[JOB_KINDS];
@@ -43,7 +41,7 @@ struct plan {
 
 /* `hot` is NULL to load no hot set, and `extents` unless the memory is shared. */
 void plan_init(struct plan *plan, const struct hot_set *hot, uint64_t page_count,
-	       const struct extents *extents, bool unshares);
+	       const struct extents *extents);
 
 /* Leaves the neighbours out, unless misses come to show that the named pages are not enough. */
 void plan_hold_neighbours(struct plan *plan, size_t batch_count);
@@ -53,7 +51,7 @@ void plan_note_miss(struct plan *plan);
 
 static inline bool job_is_hot(const struct job *job)
 {
-	return job->kind >= JOB_UNSHARE && job->kind <= JOB_NEAR;
+	return job->kind >= JOB_HOT && job->kind <= JOB_NEAR;
 }
 
 bool plan_hot_set_is_done(const struct plan *plan);
@@ -64,6 +62,9 @@ bool plan_hot_set_is_done(const struct plan *plan);
  */
 bool plan_note_catch(struct plan *plan, size_t batch_number);
 bool plan_has_lead(const struct plan *plan);
+
+/* After a JOB_HOT: whether a good part has come in, or the last. */
+bool plan_has_new_part(const struct plan *plan);
 
 /* Whether no hot job has ended since the last call. */
 bool plan_has_stalled(struct plan *plan);

@@ -252,24 +252,6 @@ int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, boo
 	return result;
 }
 
-/* A hole is left alone: its fault would need the pager, which may be stopping or busy. */
-void space_unshare(struct space *space, uint64_t window, uint64_t mask)
-{
-	/* Such memory is ours and never moves, so this does not take the lock. */
-	const struct region *region = space_state_map(space->state)->regions;
-	uint8_t *host = (uint8_t *)region_addr(region, window * WINDOW_PAGES);
-	unsigned char resident[WINDOW_PAGES] = { 0 };
-
-	if (extents_find(space->extents, window)->kind == EXTENT_DIRECT) {
-		mincore(host, mask_count(region_mask(region, window)) * PAGE_BYTES, resident);
-		for_each_bit(i, mask)
-			mask &= resident[i] & 1 ? WHOLE_WINDOW : ~page_bit(i);
-	}
-	for_each_run(run, mask)
-		madvise(host + mask_first(run) * PAGE_BYTES, mask_count(run) * PAGE_BYTES,
-			MADV_POPULATE_WRITE);
-}
-
 int space_forget(struct space *space, uint64_t first_page, uint64_t end_page, struct error *err)
 {
 	const struct region *region = space_state_map(space->state)->regions;
@@ -321,7 +303,7 @@ static uint64_t count_alike(const struct space *space, const struct region *regi
 	/* In a complete part of a cache, only a window that is all zeros has holes. */
 	if (extents_bypass_pager(space->extents, window))
 		alike = WHOLE_WINDOW;
-	else if (space->extents)
+	if (space->extents)
 		alike &= removed & page_bit(fault->page) ? removed : ~removed;
 	else if (fault->minor)
 		return 1;
@@ -347,7 +329,7 @@ static int fill_without_source(struct space *space, const struct region *region,
 	 * not been dropped. That may have happened since the fault, so what kind of fault it was
 	 * says nothing. A bad page may be in the file all the same.
 	 */
-	if (guarded ? !removed && !bad : fault->minor)
+	if (guarded ? !removed && !bad : fault->minor && !(space->extents && removed))
 		how = UFFD_FILL_CONTINUE;
 	else if (bad)
 		how = UFFD_FILL_POISON;

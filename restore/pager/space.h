@@ -72,9 +72,6 @@ int space_install(struct space *space, uint64_t window, uint64_t mask, uint64_t 
 int space_install_huge(struct space *space, uint64_t window, uint8_t *bytes, bool bad,
 		       uint64_t *installed, struct error *err);
 
-/* Where the kernel maps a cache by itself: makes copies of pages that are about to be written. */
-void space_unshare(struct space *space, uint64_t window, uint64_t mask);
-
 /* While it is reserved, other threads fail with EAGAIN to fill anything. Events are still read. */
 void space_reserve(struct space *space, bool reserved);
 

@@ -29,7 +29,7 @@ struct share {
 
 /*
  * Opens the caches of a source, and makes those that are missing. With `guarded`, the pager gets
- * the first touch of every page, and the owner of the memory may drop pages with madvise().
+ * the first touch of every page.
  */
 struct share *share_open(struct page_source *source, bool guarded, struct error *err);
 

@@ -100,61 +100,65 @@ struct page_source *capture_open(const struct capture_spec *spec, struct error *
 	return &capture->pages;
 }
 
-static int find_changes(struct page_reader *now, struct page_reader *before, uint64_t window,
-			uint64_t want, struct page_set *changed, struct error *err)
+static int drop_unchanged(struct page_reader *now, struct page_reader *before, uint64_t window,
+			  uint64_t want, struct page_set *set, struct error *err)
 {
 	struct window_pages new, old;
 
 	if (page_reader_read(now, window, want, &new, err) ||
-	    page_reader_read(before, window, want & ~new.bad, &old, err))
+	    page_reader_read(before, window, want, &old, err))
 		return -1;
 	window_pages_drop_zeros(&new);
 	window_pages_drop_zeros(&old);
-	page_set_add(changed, window, new.data ^ old.data);
+	want &= ~(new.data ^ old.data) & ~(new.bad ^ old.bad);
 	for_each_bit(i, new.data &old.data) {
 		if (memcmp(new.bytes[i], old.bytes[i], PAGE_BYTES) != 0)
-			page_set_add(changed, window, page_bit(i));
+			want &= ~page_bit(i);
 	}
+	page_set_remove(set, window, want);
 	return 0;
 }
 
-/* Goes by window and not by entry, so that each block of the backing is decoded once. */
-static int mark_writes(struct page_reader *now, struct page_reader *before, struct trace *trace,
-		       struct error *err)
-{
-	struct page_set touched = { 0 }, changed = { 0 };
-	int result = page_set_init(&touched, now->source->page_count, err);
-
-	if (!result)
-		result = page_set_init(&changed, now->source->page_count, err);
-
-	for (size_t i = 0; !result && i < trace_length(trace); i++) {
-		uint64_t page = trace_entry(trace, i)->page;
-
-		page_set_add(&touched, page_window(page), page_bit(page));
-	}
-	for (uint64_t window = 0; !result && window < touched.window_count; window++)
-		result = find_changes(now, before, window, page_set_get(&touched, window), &changed,
-				      err);
-	for (size_t i = 0; !result && i < trace_length(trace); i++) {
-		struct trace_entry *entry = trace_entry(trace, i);
-
-		entry->written = page_set_has(&changed, entry->page);
-	}
-	page_set_free(&changed);
-	page_set_free(&touched);
-	return result;
-}
-
-int capture_mark_writes(const struct capture_spec *spec, struct trace *trace, struct error *err)
+int capture_drop_unchanged(const struct capture_spec *spec, const struct page_set *suspects,
+			   struct page_set *set, struct error *err)
 {
 	struct page_source *source = capture_open(spec, err);
 	struct page_reader *now = source ? page_reader_open(source, err) : NULL;
 	struct page_reader *before = now ? page_reader_open(spec->backing, err) : NULL;
-	int result = before ? mark_writes(now, before, trace, err) : -1;
+	int result = before ? 0 : -1;
 
+	for (uint64_t window = 0; !result && window < set->window_count; window++) {
+		uint64_t want = page_set_get(set, window);
+
+		if (want && (want &= page_set_get(suspects, window)))
+			result = drop_unchanged(now, before, window, want, set, err);
+	}
 	page_reader_close(before);
 	page_reader_close(now);
 	page_source_put(source);
+	return result;
+}
+
+/* Goes by window and not by entry, so that each block of the backing is decoded once. */
+int capture_mark_writes(const struct capture_spec *spec, const struct page_set *known,
+			struct trace *trace, struct error *err)
+{
+	struct page_set changed;
+	int result;
+
+	if (page_set_init(&changed, spec->page_count, err))
+		return -1;
+	for (size_t i = 0; i < trace_length(trace); i++) {
+		struct trace_entry *entry = trace_entry(trace, i);
+
+		entry->written = known && page_set_has(known, entry->page);
+		if (!entry->written)
+			page_set_add(&changed, page_window(entry->page), page_bit(entry->page));
+	}
+	result = capture_drop_unchanged(spec, &changed, &changed, err);
+	for (size_t i = 0; i < trace_length(trace); i++)
+		trace_entry(trace, i)->written |=
+			page_set_has(&changed, trace_entry(trace, i)->page);
+	page_set_free(&changed);
 	return result;
 }

@@ -21,8 +21,14 @@ struct capture_spec {
 /* The memory as a page source. A pager may go on filling it meanwhile. */
 struct page_source *capture_open(const struct capture_spec *spec, struct error *err);
 
+/* Removes from a set those of its pages, among `suspects`, that are as the backing has them. */
+int capture_drop_unchanged(const struct capture_spec *spec, const struct page_set *suspects,
+			   struct page_set *set, struct error *err);
+
 /*
- * Sets `written` in a trace of this memory to whether the page now differs from the backing. The
- * faults do not tell: KVM takes its asynchronous ones as writes, whatever the guest was doing.
+ * Sets `written` in a trace of this memory to whether the page is in `known`, which may be NULL, or
+ * now differs from the backing. The faults do not tell: KVM takes its asynchronous ones as writes,
+ * whatever the guest was doing, and a page that was read first faults no more.
  */
-int capture_mark_writes(const struct capture_spec *spec, struct trace *trace, struct error *err);
+int capture_mark_writes(const struct capture_spec *spec, const struct page_set *known,
+			struct trace *trace, struct error *err);

@@ -12,11 +12,12 @@
 
 #include "restore/compat.h"
 
-#define PAGEMAP	      "/proc/self/pagemap"
-#define ENTRY_PRESENT (UINT64_C(1) << 63)
-#define ENTRY_SWAPPED (UINT64_C(1) << 62)
-#define ENTRY_FILE    (UINT64_C(1) << 61)
-#define ENTRY_ALONE   (UINT64_C(1) << 56) /* mapped only here, which the zero page is not */
+#define PAGEMAP		"/proc/self/pagemap"
+#define ENTRY_PRESENT	(UINT64_C(1) << 63)
+#define ENTRY_SWAPPED	(UINT64_C(1) << 62)
+#define ENTRY_FILE	(UINT64_C(1) << 61)
+#define ENTRY_PROTECTED (UINT64_C(1) << 57)
+#define ENTRY_ALONE	(UINT64_C(1) << 56) /* mapped only here, which the zero page is not */
 
 /* No more than the kernel buffers, so that it never has to go over a part twice. */
 #define SCAN_REGIONS 512
@@ -141,15 +142,42 @@ int pagemap_find_mapped(const struct lazy_memory *memory, struct page_set *set, 
 	return find(memory, MEMORY_PRIVATE, (struct query){ 0 }, set, err);
 }
 
+int pagemap_find_unprotected(const struct lazy_memory *memory, struct page_set *set,
+			     struct error *err)
+{
+	struct query query = { PM_SCAN_CHECK_WPASYNC, PAGE_IS_WRITTEN, PAGE_IS_PFNZERO };
+
+	return find(memory, memory->kind, query, set, err);
+}
+
 int pagemap_find_written(const struct lazy_memory *memory, struct page_set *set, struct error *err)
 {
-	struct query query = { .unwanted = PAGE_IS_PFNZERO };
+	if (memory->kind != MEMORY_SHARED)
+		return pagemap_find_unprotected(memory, set, err);
+	return find(memory, memory->kind, (struct query){ .unwanted = PAGE_IS_PFNZERO }, set, err);
+}
 
-	if (memory->kind != MEMORY_SHARED) {
-		query.flags = PM_SCAN_CHECK_WPASYNC;
-		query.wanted = PAGE_IS_WRITTEN;
-	}
-	return find(memory, memory->kind, query, set, err);
+bool pagemap_is_written(const struct pagemap *pagemap, uint64_t page)
+{
+	uint64_t index = (uintptr_t)pagemap->memory / PAGE_BYTES + page, entry;
+
+	return pread(pagemap->fd, &entry, sizeof(entry), index * sizeof(entry)) == sizeof(entry) &&
+	       (entry & (ENTRY_ALONE | ENTRY_FILE | ENTRY_PROTECTED)) == ENTRY_ALONE;
+}
+
+void pagemap_protect(const struct pagemap *pagemap, uint64_t page)
+{
+	struct pm_scan_arg request = {
+		.size = sizeof(request),
+		.flags = PM_SCAN_WP_MATCHING | PM_SCAN_CHECK_WPASYNC,
+		.start = (uintptr_t)pagemap->memory + page * PAGE_BYTES,
+		.end = (uintptr_t)pagemap->memory + (page + 1) * PAGE_BYTES,
+		.vec = (uintptr_t) & (struct page_region){ 0 },
+		.vec_len = 1,
+		.category_mask = PAGE_IS_WRITTEN | PAGE_IS_PRESENT,
+	};
+
+	ioctl(pagemap->fd, PAGEMAP_SCAN, &request);
 }
 
 int pagemap_take_written(const struct lazy_memory *memory, struct page_set *set, struct error *err)

@@ -41,5 +41,15 @@ int pagemap_take_written(const struct lazy_memory *memory, struct page_set *set,
  */
 int pagemap_find_written(const struct lazy_memory *memory, struct page_set *set, struct error *err);
 
+/* Under asynchronous write protection: adds the pages of its own that are not protected. */
+int pagemap_find_unprotected(const struct lazy_memory *memory, struct page_set *set,
+			     struct error *err);
+
+/* Whether one page is among those. */
+bool pagemap_is_written(const struct pagemap *pagemap, uint64_t page);
+
+/* If so, protects it. Unlike the userfaultfd's own call, this never waits for the pager. */
+void pagemap_protect(const struct pagemap *pagemap, uint64_t page);
+
 /* Adds every page that is mapped, even if it is a cache's. */
 int pagemap_find_mapped(const struct lazy_memory *memory, struct page_set *set, struct error *err);

@@ -6,6 +6,9 @@
  * Every written page is kept while there is room. Once there is none, pages that have not changed
  * for a few rounds give way to those that are written round after round. A write that leaves a
  * page as it was cannot be seen, but such a page comes back by that rule.
+ *
+ * A block that was copied as one huge page is kept or dropped whole. Nothing tells which of its
+ * pages were written, so all are compared.
  */
 #include "restore/tracking/rewinder.h"
 
@@ -139,12 +142,11 @@ static uint64_t admit(struct rewinder *rewinder, uint64_t window, uint64_t mask,
 	return admitted;
 }
 
-/* Returns the pages that have been idle for too long. */
+/* Returns the pages that had changed. */
 static uint64_t copy_back(struct rewinder *rewinder, uint64_t window, uint64_t mask,
 			  const struct window_pages *pages, struct rewind_totals *totals)
 {
-	unsigned int max_idle = rewinder->crowded ? CROWDED_IDLE_ROUNDS : MAX_IDLE_ROUNDS;
-	uint64_t idle = 0;
+	uint64_t copied = 0;
 
 	for_each_bit(i, mask) {
 		const uint8_t *old = pages->data & page_bit(i) ? pages->bytes[i] : zero_block;
@@ -154,10 +156,22 @@ static uint64_t copy_back(struct rewinder *rewinder, uint64_t window, uint64_t m
 		if (memcmp(now, old, PAGE_BYTES) != 0) {
 			memcpy(now, old, PAGE_BYTES);
 			rewinder->written_in[page] = rewinder->round;
-			totals->copied_pages++;
-		} else if (rounds_since_write(rewinder, page) > max_idle) {
-			idle |= page_bit(i);
+			copied |= page_bit(i);
 		}
+	}
+	totals->copied_pages += mask_count(copied);
+	return copied;
+}
+
+/* Returns those of some pages that have not changed for too long. */
+static uint64_t find_idle(const struct rewinder *rewinder, uint64_t window, uint64_t mask)
+{
+	unsigned int max_idle = rewinder->crowded ? CROWDED_IDLE_ROUNDS : MAX_IDLE_ROUNDS;
+	uint64_t idle = 0;
+
+	for_each_bit(i, mask) {
+		if (rounds_since_write(rewinder, window * WINDOW_PAGES + i) > max_idle)
+			idle |= page_bit(i);
 	}
 	return idle;
 }
@@ -192,7 +206,8 @@ static int rewind_window(struct rewinder *rewinder, uint64_t window, uint64_t wr
 	kept = rewinder->kept_pages > rewinder->limit_pages ? 0 : keepable & was_kept;
 	kept |= admit(rewinder, window, keepable & ~was_kept,
 		      rewinder->limit_pages - MIN(rewinder->kept_pages, rewinder->limit_pages));
-	kept &= ~copy_back(rewinder, window, kept, &pages, totals);
+	copy_back(rewinder, window, kept, &pages, totals);
+	kept &= ~find_idle(rewinder, window, kept);
 
 	page_set_remove(&rewinder->kept, window, ~kept);
 	page_set_add(&rewinder->kept, window, kept & ~was_kept);
@@ -200,6 +215,47 @@ static int rewind_window(struct rewinder *rewinder, uint64_t window, uint64_t wr
 	mask &= ~kept;
 	totals->dropped_pages += mask_count(mask);
 	return mask ? lazy_memory_revert(rewinder->memory, window, mask, &pages, err) : 0;
+}
+
+static bool can_keep_block(const struct rewinder *rewinder, uint64_t first, uint64_t others)
+{
+	for (uint64_t window = first; window < first + HUGE_PAGE_WINDOWS; window++) {
+		if (page_set_get(&rewinder->removed, window) | page_set_get(&rewinder->bad, window))
+			return false;
+	}
+	return others + HUGE_PAGE_PAGES <= rewinder->limit_pages;
+}
+
+static int rewind_block(struct rewinder *rewinder, uint64_t first, struct page_set *written,
+			struct page_set *changed, struct rewind_totals *totals, struct error *err)
+{
+	bool keeps;
+
+	for (uint64_t window = first; window < first + HUGE_PAGE_WINDOWS; window++)
+		rewinder->kept_pages -= mask_count(page_set_get(&rewinder->kept, window));
+	keeps = can_keep_block(rewinder, first, rewinder->kept_pages);
+	for (uint64_t window = first; window < first + HUGE_PAGE_WINDOWS; window++) {
+		uint64_t mask = WHOLE_WINDOW;
+		struct window_pages pages;
+
+		page_set_remove(written, window, WHOLE_WINDOW);
+		if (keeps) {
+			if (page_reader_read(rewinder->reader, window, mask, &pages, err))
+				return -1;
+			mask = copy_back(rewinder, window, mask, &pages, totals);
+			page_set_add(&rewinder->kept, window, WHOLE_WINDOW);
+		} else {
+			page_set_remove(&rewinder->kept, window, WHOLE_WINDOW);
+		}
+		if (changed)
+			page_set_add(changed, window, mask);
+	}
+	if (keeps) {
+		rewinder->kept_pages += HUGE_PAGE_PAGES;
+		return 0;
+	}
+	totals->dropped_pages += HUGE_PAGE_PAGES;
+	return lazy_memory_drop_block(rewinder->memory, first, err);
 }
 
 int rewinder_run(struct rewinder *rewinder, struct page_set *written, struct page_set *changed,
@@ -212,6 +268,13 @@ int rewinder_run(struct rewinder *rewinder, struct page_set *written, struct pag
 	for (uint64_t window = 0; window < written->window_count; window++) {
 		uint64_t mask = page_set_get(written, window);
 
+		if (!(window % HUGE_PAGE_WINDOWS) &&
+		    lazy_memory_owns_block(rewinder->memory, window)) {
+			if (rewind_block(rewinder, window, written, changed, totals, err))
+				return -1;
+			window += HUGE_PAGE_WINDOWS - 1;
+			continue;
+		}
 		if (!mask && !page_set_get(&rewinder->kept, window))
 			continue;
 		page_set_remove(written, window, mask);

@@ -15,6 +15,7 @@
 #include "restore/share/folder.h"
 #include "tests/soak/work.h"
 #include "vmm/devices/virtio/bus.h"
+#include "vmm/machine/prefault.h"
 #include "vmm/machine/x86/msr.h"
 #include "vmm/session/session.h"
 
@@ -27,6 +28,7 @@ struct variant {
 	struct strategy strategy;
 	enum tracking tracking;
 	bool has_bad_page;
+	bool has_huge_blocks; /* its hot set writes to all of its data, and to some zeros */
 };
 
 /* All of a machine but its RAM. */
@@ -45,13 +47,18 @@ struct reference {
 static char guest[PATH_MAX];
 static uint64_t rounds, seed = 1;
 
+static uint64_t keep_pages(const struct variant *variant)
+{
+	return KEEP_PAGES + (variant->has_huge_blocks ? HUGE_PAGE_PAGES : 0);
+}
+
 static void open_session(struct session *session, const struct variant *variant)
 {
 	struct session_options options = { .console = "/dev/null",
 					   .no_seccomp = true,
 					   .tracking = variant->tracking,
 					   .rewinds = true,
-					   .keep_bytes = KEEP_PAGES * PAGE_BYTES };
+					   .keep_bytes = keep_pages(variant) * PAGE_BYTES };
 
 	ok(session_open(session, &options, &test_err));
 }
@@ -60,6 +67,13 @@ static void set_going(struct machine *machine)
 {
 	ok(virtio_bus_start(machine, &test_err));
 	machine_release(machine, HOLD_START);
+}
+
+static void make_hot_set(struct hot_set *hot)
+{
+	*hot = hot_set_of_range(WORK_DATA_PAGE, WORK_DATA_PAGE + 3 * HUGE_PAGE_PAGES, RAM_PAGES);
+	for (size_t i = 0; i < hot->batch_count; i++)
+		hot->batches[i].written = hot->batches[i].touched;
 }
 
 static void make_snapshot(const struct variant *variant)
@@ -84,6 +98,8 @@ static void make_snapshot(const struct variant *variant)
 	work_prepare(&work);
 	if (variant->has_bad_page)
 		page_set_add_range(&session.ram.bad, WORK_BAD_PAGE, WORK_BAD_PAGE + 1);
+	if (variant->has_huge_blocks)
+		make_hot_set(&session.ram.hot);
 	ok(machine_save(session.machine, &session.files, output,
 			&(struct save_request){ .path = "a.thaw" }, &(struct progress){ 0 },
 			&result, &test_err));
@@ -243,7 +259,7 @@ static void rewind_and_compare(struct session *session, struct reference *fresh,
 	page = find_difference(&session->ram, fresh);
 	if (page < RAM_PAGES)
 		fail_msg("page %#" PRIx64 " is not as a fresh restore has it", page);
-	assert_in_range(result.pages.kept_pages, 0, KEEP_PAGES);
+	assert_in_range(result.pages.kept_pages, 0, session->options.keep_bytes / PAGE_BYTES);
 	sum->copied_pages += result.pages.copied_pages;
 	sum->dropped_pages += result.pages.dropped_pages;
 }
@@ -257,6 +273,14 @@ static void take_changes(struct machine *machine, bool live)
 	machine_wait_parked(machine);
 	ok(changes_take(machine, &taken, live, &test_err));
 	page_set_free(&taken);
+}
+
+/* As a pool does for an idle guest, though here the blocks have been written and freed in part. */
+static void copy_blocks_again(struct machine *machine)
+{
+	machine_wait_parked(machine);
+	ok(prefault_for_writing(&machine->vcpus[0], &machine->ram->hot, &test_err));
+	must(lazy_memory_owns_block(&machine->ram->memory, page_window(WORK_DATA_PAGE)));
 }
 
 static void check_reset(struct work *work)
@@ -291,6 +315,8 @@ static void run_rounds(struct session *session, struct reference *fresh, struct 
 		machine_hold(machine, HOLD_USER);
 		if (session->ram.tracking && round % 32 == 7)
 			take_changes(machine, round > rounds / 2);
+		if (session->ram.hot.batch_count && round % 4 == 1)
+			copy_blocks_again(machine);
 		if (!round) {
 			machine_wait_parked(machine);
 			assert_in_range(find_difference(&session->ram, fresh), 0, RAM_PAGES - 1);
@@ -330,6 +356,8 @@ static void test_variant(void **state)
 	open_session(&session, variant);
 	ok(session_restore(&session, "a.thaw", variant->strategy, &test_err));
 	take_reference(fresh, variant); /* second, since it completes any cache */
+	assert_int_equal(lazy_memory_owns_block(&session.ram.memory, page_window(WORK_DATA_PAGE)),
+			 variant->has_huge_blocks);
 	work.machine = session.machine;
 	run_rounds(&session, fresh, &work);
 	session_close(&session);
@@ -356,6 +384,8 @@ int main(int argc, char **argv)
 		VARIANT("a_filled_cache", 2, { .finds_cache = true }, .tracking = TRACKING_OFF),
 		VARIANT("a_filled_cache_and_saves", 1, { .finds_cache = true }, TRACKING_UFFD,
 			.has_bad_page = true),
+		VARIANT("a_filled_cache_and_huge_blocks", 2, { .finds_cache = true }, TRACKING_UFFD,
+			.has_huge_blocks = true),
 	};
 	char folder[] = "/dev/shm/thaw-soak-XXXXXX";
 	int failures;

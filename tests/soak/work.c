@@ -15,7 +15,7 @@
 #define GPA_TRAMPOLINE 0x90000
 #define GPA_RINGS      (8 * MIB)
 #define GPA_ASYNC_AREA (9 * MIB)
-#define GPA_DATA       (16 * MIB)
+#define GPA_DATA       (WORK_DATA_PAGE * PAGE_BYTES)
 
 #define DATA_PAGES   1024 /* that the snapshot has from GPA_DATA on; the rest is zero */
 #define FAVOURITES   48	  /* the first of those, which get most writes */

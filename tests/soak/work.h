@@ -7,6 +7,9 @@
 #define WORK_RAM_BYTES	(64 * MIB)
 #define WORK_DISK_BYTES MIB
 
+/* The snapshot has data in the two blocks from here on, where most writes go. */
+#define WORK_DATA_PAGE (16 * MIB / PAGE_BYTES)
+
 /* The work leaves this page alone, except to find it bad or to give it to the balloon. */
 #define WORK_BAD_PAGE (12 * MIB / PAGE_BYTES)
 

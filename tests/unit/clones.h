@@ -14,7 +14,7 @@ struct clone {
 	/* The test may set these before clone_start(). */
 	enum {
 		CLONE_SHARING, /* as with --share */
-		CLONE_GUARDED, /* as for libthaw */
+		CLONE_GUARDED, /* as with --share and --record */
 		CLONE_PLAIN,   /* finds a filled cache */
 	} kind;
 	enum prefetch prefetch;

@@ -178,6 +178,86 @@ static void shared_memory_is_mapped_and_not_copied(void **state)
 	share_remove_folder();
 }
 
+static void a_page_that_is_read_and_then_written_is_so_in_the_trace(void **state)
+{
+	const struct sample *sample = *state;
+	struct trace trace = { 0 };
+	struct thaw_client *client;
+	volatile uint8_t *memory;
+	uint8_t byte;
+
+	succeeds(client = thaw_pager_map(sample->pager, THAW_RECORD, (void **)&memory, &error));
+	(void)memory[0];
+	byte = memory[PAGE_BYTES];
+	memory[PAGE_BYTES] = byte;
+	succeeds(!thaw_client_write_trace(client, "t", &error));
+	thaw_client_free(client);
+	ok(trace_read(&trace, "t", PAGE_COUNT, &test_err));
+	assert_int_equal(trace_length(&trace), 2);
+	for (size_t i = 0; i < 2; i++)
+		assert_int_equal(trace_entry(&trace, i)->written,
+				 trace_entry(&trace, i)->page == 1);
+	trace_free(&trace);
+}
+
+/* Its hot set writes to most of the first block, and to one page of the second. */
+static struct thaw_pager *open_filled(struct image *image)
+{
+	struct snapshot_spec spec = { .pages = &image->pages,
+				      .hot = hot_set_of_range(0, 600, image->pages.page_count) };
+	struct thaw_snapshot *snapshot;
+	struct thaw_pager *pager;
+
+	for (size_t i = 0; i < spec.hot.batch_count; i++)
+		spec.hot.batches[i].written = i < 6 ? WHOLE_WINDOW : 1;
+	write_snapshot("b", &spec);
+	hot_set_free(&spec.hot);
+	succeeds(snapshot = thaw_snapshot_open("b", &error));
+	succeeds(!thaw_cache_fill(snapshot, &error));
+	succeeds(pager = thaw_pager_new(snapshot, THAW_MEMORY_SHARED, &error));
+	thaw_snapshot_close(snapshot);
+	return pager;
+}
+
+static void a_filled_cache_needs_no_pager_and_dropped_pages_are_still_zero(void **state)
+{
+	const uint64_t page_count = 4 * HUGE_PAGE_PAGES, drops[] = { 5, 510, 700, 1100, 1533 };
+	char folder[] = "/dev/shm/thaw-test-XXXXXX";
+	struct image *image = image_create(page_count, 0);
+	uint8_t *expected = allocate(page_count * PAGE_BYTES, &test_err), *memory;
+	struct thaw_client *client;
+	struct thaw_pager *pager;
+
+	must(expected && mkdtemp(folder) && !setenv("THAW_SHARE_DIR", folder, true));
+	pager = open_filled(image);
+	/* Each is the first drop of one client, and one has touched nothing before. */
+	for (size_t first = 0; first < ARRAY_SIZE(drops); first++) {
+		memcpy(expected, image->bytes, page_count * PAGE_BYTES);
+		succeeds(client = thaw_pager_map(pager, THAW_PREFETCH_HOT, (void **)&memory,
+						 &error));
+		ok(memcmp(memory, expected, first == 3 ? 0 : page_count * PAGE_BYTES));
+		memory[1101 * PAGE_BYTES] = ++expected[1101 * PAGE_BYTES];
+		assert_int_equal(thaw_client_count(client, THAW_DEMAND_FAULTS), 0);
+		assert_int_equal(thaw_client_count(client, THAW_PAGES_SHARED), page_count);
+		for (size_t i = first; i < ARRAY_SIZE(drops); i++) {
+			ok(madvise(memory + drops[i] * PAGE_BYTES, 4 * PAGE_BYTES, MADV_DONTNEED));
+			assert_int_equal(*(volatile uint64_t *)(memory + drops[i] * PAGE_BYTES), 0);
+			memset(expected + drops[i] * PAGE_BYTES, 0, 4 * PAGE_BYTES);
+		}
+		ok(memcmp(memory, expected, page_count * PAGE_BYTES));
+		thaw_client_free(client);
+	}
+
+	succeeds(client = thaw_pager_map(pager, THAW_RECORD, (void **)&memory, &error));
+	ok(memcmp(memory, image->bytes, 10 * PAGE_BYTES));
+	assert_int_equal(thaw_client_count(client, THAW_DEMAND_FAULTS), 10);
+	thaw_client_free(client);
+	thaw_pager_free(pager);
+	share_remove_folder();
+	free(expected);
+	image_free(image);
+}
+
 static void count_failure(void *context, const struct thaw_error *why)
 {
 	*(atomic_int *)context += !!strstr(why->message, "cut short");
@@ -210,6 +290,8 @@ int main(void)
 		with_sample(a_dropped_page_is_zero_even_if_it_was_never_loaded),
 		with_sample(attached_memory_outlives_its_client_once_loaded),
 		with_sample(shared_memory_is_mapped_and_not_copied),
+		with_sample(a_page_that_is_read_and_then_written_is_so_in_the_trace),
+		cmocka_unit_test(a_filled_cache_needs_no_pager_and_dropped_pages_are_still_zero),
 		with_sample(a_lost_file_is_reported_and_raises_a_signal),
 	};
 

@@ -139,7 +139,7 @@ static void named_pages_come_before_their_neighbours(void **state)
 
 	hot.batches[0].touched = 1;
 	hot.batches[1].touched = 2;
-	plan_init(&plan, &hot, PAGE_COUNT, NULL, false);
+	plan_init(&plan, &hot, PAGE_COUNT, NULL);
 	for (size_t i = 0; i < ARRAY_SIZE(expected); i++) {
 		struct job job = plan_take_job(&plan);
 
@@ -180,7 +180,7 @@ static void a_toucher_that_catches_the_prefetch_waits_for_it_to_gain_a_lead(void
 	unsigned int jobs = 0;
 	struct plan plan;
 
-	plan_init(&plan, &hot, PAGE_COUNT, NULL, false);
+	plan_init(&plan, &hot, PAGE_COUNT, NULL);
 	assert_false(plan_note_catch(&plan, hot.batch_count - 1));
 	assert_true(plan_note_catch(&plan, 0));
 	while (!plan_has_lead(&plan)) {
@@ -467,7 +467,7 @@ static void a_capture_has_writes_unloaded_pages_and_bad_pages_and_loads_nothing(
 
 		ok(space_state_copy_trace(pager_client_state(paged.client), &trace, NULL,
 					  &test_err));
-		ok(capture_mark_writes(&spec, &trace, &test_err));
+		ok(capture_mark_writes(&spec, NULL, &trace, &test_err));
 		assert_int_equal(trace_length(&trace), 4);
 		for (size_t i = 0; i < 4; i++)
 			assert_int_equal(trace_entry(&trace, i)->written, i >= 2);

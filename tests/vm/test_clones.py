@@ -128,7 +128,7 @@ def test_kvm_maps_the_hot_set_before_the_guest_touches_it(saved, start):
     wait_until(lambda: pages_that_kvm_maps(machine) >= 1024)
     machine = start("restore", saved, "--prefetch", "none")
     machine.ask("r", 0)
-    assert pages_that_kvm_maps(machine) < 1024
+    assert machine.stats()["mapped_bytes"] // 4096 == pages_that_kvm_maps(machine) < 1024
 
 
 @pytest.mark.parametrize("way", ["--share", "filled"])
@@ -169,6 +169,7 @@ def test_bench_runs_whole_guests_in_every_way():
     assert (
         strategies["page"]["p50"]["demand_faults"] > 0 == strategies["mmap"]["p50"]["demand_faults"]
     )
+    assert all(facts["p50"]["second_level_faults"] > 0 for facts in strategies.values())
 
 
 def test_bench_times_a_standby_from_its_request_and_a_rewind_with_it():

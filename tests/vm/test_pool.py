@@ -71,6 +71,10 @@ def test_each_connection_and_command_gets_a_guest_that_nobody_has_used(pool, way
     assert len(processes) == (2 if way == ["--fresh"] else 1)
     stats = wait_for(pool, served=4, failed=0, lost=0)
     assert 0 < stats["request_ms"]["p50"] <= stats["request_ms"]["max"]
+    last = stats["last_request"]
+    assert last["second_level_faults"] <= stats["second_level_faults"]["max"] > 0
+    assert last["mapped_bytes"] > last["huge_mapped_bytes"]
+    assert bool(last["huge_mapped_bytes"]) != (way == ["--private"])
     assert bool(stats["rewind_ms"]["p99"]) != (way == ["--fresh"])
     pool.stop()
 

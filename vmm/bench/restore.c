@@ -22,11 +22,8 @@ const struct method bench_methods[] = {
 	{ "filled", { .finds_cache = true }, .by_default = false },
 	{ "filled-control", { .finds_cache = true }, .tracked = true },
 	{ "filled-prefault", { .finds_cache = true, .prefault = true }, .by_default = false },
-	{ "standby", { .finds_cache = true, .client.unshares = true }, .standby = true },
-	{ "rewind",
-	  { .finds_cache = true, .client.unshares = true },
-	  .standby = true,
-	  .rewinds = true },
+	{ "standby", { .finds_cache = true }, .standby = true },
+	{ "rewind", { .finds_cache = true }, .standby = true, .rewinds = true },
 	{ "mmap-read", { .kind = MEMORY_FILE }, .sequential = true },
 	{ "prefault", { .prefault = true }, .by_default = false },
 	{ "shared-prefault", { .kind = MEMORY_SHARED, .prefault = true }, .by_default = false },
@@ -70,7 +67,7 @@ static int load_exactly(struct ram *ram, struct snapshot *snapshot, const struct
 		return -1;
 	for (size_t i = 0; i < ram->hot.batch_count; i++)
 		ram->hot.batches[i].load = ram->hot.batches[i].touched;
-	plain.client.hooks.hot_set_loaded = NULL;
+	plain.client.hooks.hot_pages_loaded = NULL;
 	return ram_load(ram, &snapshot->pages, &plain, err);
 }
 
@@ -135,10 +132,12 @@ static int replay(struct subject *subject, const struct experiment *experiment,
 
 	timeline_end_phase(timeline, "open");
 	session_set_pager_hooks(session, &strategy.client.hooks);
+	strategy.unshares = true;
 	result = snapshot ? session->load_ram(&session->ram, snapshot, &strategy, err) : -1;
 	snapshot_close(snapshot);
 	timeline_end_phase(timeline, "start_pager");
-	if (result || (strategy.eager && pager_wait_until_loaded(session->ram.memory.client, err)))
+	if (result || ram_wait(&session->ram, err) ||
+	    (strategy.eager && pager_wait_until_loaded(session->ram.memory.client, err)))
 		return -1;
 	timeline_end_phase(timeline, "load_memory");
 	if (method->populated) {

@@ -49,8 +49,12 @@ static int collect(struct machine *machine, bool live, struct error *err)
 {
 	struct ram *ram = machine->ram;
 
-	if (!ram->tracked)
-		return begin(machine, live, err);
+	recorder_collect(ram->recorder);
+	if (!ram->tracked) {
+		if (begin(machine, live, err))
+			return -1;
+		return ram->memory.share ? ram_drop_unchanged(ram, err) : 0;
+	}
 	if (ram->tracking == TRACKING_KVM)
 		return platform_take_dirty_log(machine, &ram->changed, err);
 	return pagemap_take_written(&ram->memory, &ram->changed, err);
@@ -103,6 +107,7 @@ int changes_undo(struct machine *machine, struct rewind_totals *totals, struct e
 	struct ram *ram = machine->ram;
 	bool logged = ram->tracked && ram->tracking == TRACKING_KVM;
 
+	recorder_collect(ram->recorder);
 	if (logged && !ram->memory.share ? platform_take_dirty_log(machine, &ram->written, err) :
 					   pagemap_find_written(&ram->memory, &ram->written, err))
 		return -1;

@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 
+#include "restore/pager/unshare.h"
 #include "vmm/machine/machine.h"
 
 /* The pages of a batch that a trace named, less those that would have to wait or would fail. */
@@ -26,23 +27,29 @@ static int map_pages(struct vcpu *vcpu, uint64_t window, uint64_t mask, struct e
 			.size = mask_count(run) * PAGE_BYTES,
 		};
 
-		if (kvm_call(vcpu->fd, KVM_PRE_FAULT_MEMORY, &range, err))
-			return -1;
+		/* A signal cuts it short, and leaves the rest in the range. */
+		while (range.size) {
+			if (kvm_call(vcpu->fd, KVM_PRE_FAULT_MEMORY, &range, err))
+				return -1;
+		}
 	}
 	return 0;
 }
 
-static int map_batch(struct vcpu *vcpu, const struct hot_batch *batch, struct error *err)
+/* Maps what is ready of a batch of the hot set, and has not been mapped before. */
+static int map_batch(struct vcpu *vcpu, size_t number, struct error *err)
 {
-	return map_pages(vcpu, batch->window, ready_pages(vcpu->machine->ram, batch), err);
+	struct ram *ram = vcpu->machine->ram;
+	const struct hot_batch *batch = &ram->hot.batches[number];
+	uint64_t mask = ready_pages(ram, batch) & ~ram->prefaulted[number];
+
+	ram->prefaulted[number] |= mask;
+	return map_pages(vcpu, batch->window, mask, err);
 }
 
-/* A page that cannot be mapped now is left for a fault. */
-static void populate(struct ram *ram, uint64_t window, uint64_t mask, int how)
+static bool kvm_can_prefault(const struct vcpu *vcpu)
 {
-	for_each_run(run, mask)
-		madvise(ram->memory.host + window * WINDOW_BYTES + mask_first(run) * PAGE_BYTES,
-			mask_count(run) * PAGE_BYTES, how);
+	return kvm_capability(vcpu->machine->vm_fd, KVM_CAP_PRE_FAULT_MEMORY);
 }
 
 /* A write has broken up most of these blocks, and to map what the cache has costs no memory. */
@@ -66,55 +73,76 @@ void prefault_host(struct ram *ram)
 
 		if (ram->memory.share)
 			populate_block(ram, batch->window);
-		populate(ram, batch->window, ready_pages(ram, batch), MADV_POPULATE_READ);
+		lazy_memory_populate(&ram->memory, batch->window, ready_pages(ram, batch),
+				     MADV_POPULATE_READ);
 	}
 }
 
-void prefault_for_writing(struct vcpu *vcpu, const struct page_set *pages)
+int prefault_for_writing(struct vcpu *vcpu, const struct hot_set *pages, struct error *err)
 {
 	struct ram *ram = vcpu->machine->ram;
-	bool kvm_can = kvm_capability(vcpu->machine->vm_fd, KVM_CAP_PRE_FAULT_MEMORY);
+	bool kvm_can = kvm_can_prefault(vcpu);
 	struct error ignored;
 
-	for (uint64_t window = 0; window < pages->window_count; window++) {
-		uint64_t mask = page_set_get(pages, window) & ~page_set_get(&ram->bad, window);
+	if (unshare_hot_set(&ram->memory, pages, UINT64_MAX, err))
+		return -1;
+	for (size_t i = 0; i < pages->batch_count; i++) {
+		const struct hot_batch *batch = &pages->batches[i];
+		uint64_t good = ~page_set_get(&ram->bad, batch->window);
 
-		populate(ram, window, mask, MADV_POPULATE_WRITE);
+		/* It has left out what goes through the pager. */
+		if (!ram->memory.share ||
+		    !extents_bypass_pager(&ram->memory.share->extents, batch->window))
+			lazy_memory_populate(&ram->memory, batch->window, batch->written & good,
+					     MADV_POPULATE_WRITE);
 		if (kvm_can)
-			map_pages(vcpu, window, mask, &ignored);
+			map_pages(vcpu, batch->window, batch->touched & good, &ignored);
 	}
+	return 0;
 }
 
 int prefault_wait(struct vcpu *vcpu, struct error *err)
 {
 	struct ram *ram = vcpu->machine->ram;
 
-	if (!kvm_capability(vcpu->machine->vm_fd, KVM_CAP_PRE_FAULT_MEMORY))
+	if (!kvm_can_prefault(vcpu))
 		return fail(
 			err, ENOTSUP,
 			"KVM here cannot map pages ahead, which takes Linux 6.11; leave out --prefault");
 	pager_wait_for_hot_set(ram->memory.client);
 	for (size_t i = 0; i < ram->hot.batch_count; i++) {
-		if (map_batch(vcpu, &ram->hot.batches[i], err))
+		if (map_batch(vcpu, i, err))
 			return -1;
 	}
 	return 0;
+}
+
+void prefault_request(struct ram *ram)
+{
+	if (!ram->cannot_prefault && !atomic_exchange(&ram->wants_prefault, true))
+		ram_kick_vcpus(ram, 1);
 }
 
 /* A KVM that cannot do this fails the first call, and the guest takes its exits. */
 void prefault_poll(struct vcpu *vcpu)
 {
 	struct machine *machine = vcpu->machine;
-	const struct hot_set *hot = &machine->ram->hot;
+	struct ram *ram = machine->ram;
 	uint64_t page_count = 0;
-	struct error ignored;
+	struct error err;
 
-	if (vcpu->index || !machine->ram->wants_prefault || machine->holds)
+	if (vcpu->index || !ram->wants_prefault || machine->holds)
 		return;
-	machine->ram->wants_prefault = false;
-	for (size_t i = 0; i < hot->batch_count && page_count < MAX_UNASKED_PAGES; i++) {
-		if (machine->holds || map_batch(vcpu, &hot->batches[i], &ignored))
+	ram->wants_prefault = false;
+	for (size_t i = 0; i < ram->hot.batch_count && page_count < MAX_UNASKED_PAGES; i++) {
+		if (machine->holds) {
+			ram->wants_prefault = true;
 			return;
-		page_count += mask_count(hot->batches[i].touched);
+		}
+		if (map_batch(vcpu, i, &err)) {
+			ram->cannot_prefault = true;
+			return;
+		}
+		page_count += mask_count(ram->hot.batches[i].touched);
 	}
 }

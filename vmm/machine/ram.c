@@ -1,9 +1,13 @@
 #include "vmm/machine/ram.h"
 
+#include <stdlib.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
+#include "restore/pager/unshare.h"
 #include "restore/tracking/live.h"
 #include "restore/tracking/write-protect.h"
+#include "vmm/machine/vcpu.h"
 
 static int prepare_tracking(struct ram *ram, enum memory_kind kind, uint64_t page_count,
 			    struct error *err)
@@ -62,6 +66,8 @@ static int start_pager(struct ram *ram, struct page_source *source, struct share
 	if (ram->tracking && kind != MEMORY_HUGE)
 		features |= UFFD_WRITE_FEATURES |
 			    (ram->tracking == TRACKING_UFFD ? UFFD_FEATURE_WP_ASYNC : 0);
+	if (client.record)
+		features |= UFFD_RECORDER_FEATURES;
 	ram->pager = pager_create(share ? &share->pages : source, &ram->hot, err);
 	if (!ram->pager ||
 	    lazy_memory_start(&ram->memory, ram->pager, kind, share, features, client, err))
@@ -71,7 +77,21 @@ static int start_pager(struct ram *ram, struct page_source *source, struct share
 	if (ram->tracking && !write_protect_is_asynchronous(&ram->memory))
 		ram->tracking = TRACKING_KVM;
 	ram->tracked = ram->tracking && !share;
+	if (client.record && write_protect_is_asynchronous(&ram->memory)) {
+		ram->recorder = recorder_create(&ram->memory, err);
+		if (!ram->recorder)
+			return -1;
+	}
 	return 0;
+}
+
+static void unshare_ram(void *argument)
+{
+	struct ram *ram = argument;
+	struct error err;
+
+	if (unshare_hot_set(&ram->memory, &ram->hot, unshare_limit_pages(&ram->memory), &err))
+		ram->unshare_error = err;
 }
 
 int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
@@ -83,7 +103,33 @@ int ram_load(struct ram *ram, struct page_source *source, const struct strategy 
 	if (!result)
 		result = start_pager(ram, source, share, strategy, err);
 	share_put(share);
-	return result;
+	if (result || !ram->hot.batch_count)
+		return result;
+	ram->prefaulted = allocate(ram->hot.batch_count * sizeof(*ram->prefaulted), err);
+	if (!ram->prefaulted)
+		return -1;
+	if (share && strategy->unshares)
+		return thread_start(&ram->unsharer, "unshare", unshare_ram, ram, err);
+	return 0;
+}
+
+int ram_wait(struct ram *ram, struct error *err)
+{
+	thread_join(&ram->unsharer);
+	if (!ram->unshare_error.code)
+		return 0;
+	*err = ram->unshare_error;
+	return -1;
+}
+
+void ram_kick_vcpus(struct ram *ram, unsigned int count)
+{
+	for (unsigned int i = 0; i < count; i++) {
+		pid_t thread_id = ram->vcpu_threads[i];
+
+		if (thread_id)
+			tgkill(getpid(), thread_id, SIGKICK);
+	}
 }
 
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
@@ -104,11 +150,14 @@ void ram_abandon(struct ram *ram)
 
 void ram_free(struct ram *ram)
 {
+	thread_join(&ram->unsharer);
 	if (!ram->memory.client)
 		page_set_free(&ram->bad);
 	rewinder_destroy(ram->rewinder);
 	lazy_memory_free(&ram->memory);
 	pager_destroy(ram->pager);
+	recorder_destroy(ram->recorder);
+	free(ram->prefaulted);
 	page_set_free(&ram->changed);
 	page_set_free(&ram->written);
 	learner_destroy(ram->learner);
@@ -195,6 +244,21 @@ struct page_source *ram_capture(struct ram *ram, const struct page_set *changed,
 	return source;
 }
 
+int ram_drop_unchanged(struct ram *ram, struct error *err)
+{
+	struct capture_spec spec = describe(ram);
+	struct page_set copies;
+	int result = page_set_init(&copies, spec.page_count, err);
+
+	if (!result) {
+		unshare_find_copies(&ram->memory, &ram->hot, &copies);
+		result = capture_drop_unchanged(&spec, &copies, &ram->changed, err);
+	}
+	page_set_free(&copies);
+	page_source_put(spec.backing);
+	return result;
+}
+
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
@@ -202,7 +266,7 @@ int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)
 		space_state_copy_trace(pager_client_state(ram->memory.client), trace, NULL, err);
 
 	if (!result)
-		result = capture_mark_writes(&spec, trace, err);
+		result = capture_mark_writes(&spec, recorder_collect(ram->recorder), trace, err);
 
 	page_source_put(spec.backing);
 	return result;

@@ -5,6 +5,8 @@
 #include "restore/tracking/capture.h"
 #include "restore/tracking/rewinder.h"
 #include "snapshot-format/snapshot.h"
+#include "vmm/machine/recorder.h"
+#include "vmm/machine/x86/layout.h"
 
 /* How to find out which pages have been written. */
 enum tracking {
@@ -21,6 +23,14 @@ struct ram {
 	struct hot_set hot;
 	struct learner *learner; /* may be NULL */
 	struct pager *pager;
+	struct recorder
+		*_Atomic recorder; /* NULL unless there is a trace, and Linux can tell its writes */
+
+	/* Until ram_wait(). */
+	struct thread unsharer;
+	struct error unshare_error; /* has a code if that has failed */
+
+	_Atomic pid_t vcpu_threads[MAX_VCPUS]; /* each is 0 while it is parked */
 
 	/* See changes.h. These change only while the machine stands still. */
 	_Atomic enum tracking tracking;
@@ -32,7 +42,11 @@ struct ram {
 	struct rewinder *rewinder; /* made on first use */
 	bool keeps_free_pages; /* those that the guest reports, since a rewind is never far off */
 
-	atomic_bool wants_prefault; /* the hot set is in, and KVM has not mapped it */
+	/* See prefault.h. The first vCPU has the masks. */
+	atomic_bool wants_prefault;
+	atomic_bool cannot_prefault;
+	uint64_t *prefaulted; /* for each batch of the hot set */
+
 	atomic_bool frozen;   /* a live snapshot is being taken, so nothing may be discarded */
 	atomic_bool arriving; /* from another host, so what is absent cannot be read */
 };
@@ -44,6 +58,7 @@ struct strategy {
 	bool finds_cache; /* MEMORY_PRIVATE turns to MEMORY_SHARED if a cache has been filled */
 	bool eager;	  /* the caller waits until all is loaded */
 	bool prefault;	  /* the caller waits for the hot set, and has KVM map it */
+	bool unshares;	  /* the hot set's written pages are copied from a cache before the start */
 	bool discards;	  /* ram_discard() will be called */
 	bool learns;	  /* a save gets a hot set that has what this restore needed */
 };
@@ -57,6 +72,12 @@ int ram_map(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd,
 /* Likewise for the RAM of a snapshot, and starts loading it. */
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
 		struct error *err);
+
+/* After ram_restore() or ram_load(), and before anything uses the RAM. */
+int ram_wait(struct ram *ram, struct error *err);
+
+/* For any thread: makes the first vCPUs leave the guest, if they are running. */
+void ram_kick_vcpus(struct ram *ram, unsigned int count);
 
 /* For when it will not be used again: whatever is waiting for storage gives up. */
 void ram_abandon(struct ram *ram);
@@ -91,6 +112,9 @@ int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err);
 /* All of it, or with `changed` just those pages. See capture_open() and live_open(). */
 struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
 				struct error *err);
+
+/* Takes the pages that were copied ahead, and have not changed, out of ram->changed. */
+int ram_drop_unchanged(struct ram *ram, struct error *err);
 
 /* This needs the vCPUs to be stopped. */
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err);

@@ -161,6 +161,7 @@ static int run_once(struct vcpu *vcpu, struct error *err)
 	set_immediate_exit(vcpu, false);
 	if (machine->holds || (!vcpu->index && machine->ram->wants_prefault))
 		set_immediate_exit(vcpu, true);
+	recorder_wait(machine->ram->recorder);
 	vcpu->in_guest = true;
 	code = ioctl(vcpu->fd, KVM_RUN, 0) ? errno : 0;
 	vcpu->in_guest = false;
@@ -208,6 +209,7 @@ static int run_until_held(struct vcpu *vcpu, struct error *err)
 static void vcpu_thread(void *argument)
 {
 	struct vcpu *vcpu = argument;
+	_Atomic pid_t *running = &vcpu->machine->ram->vcpu_threads[vcpu->index];
 	struct error err;
 
 	this_vcpu = vcpu;
@@ -215,8 +217,10 @@ static void vcpu_thread(void *argument)
 	vcpu_accept_kicks();
 
 	while (machine_unpark(vcpu->machine)) {
+		*running = vcpu->thread_id;
 		if (run_until_held(vcpu, &err))
 			machine_end(vcpu->machine, ENDING_FAILURE, &err);
+		*running = 0;
 		vcpu_excuse_pause(vcpu);
 		machine_park(vcpu->machine);
 	}

@@ -52,24 +52,14 @@ int lessons_learn(struct lessons *lessons, const struct ram *ram, struct error *
 
 int lessons_apply(const struct lessons *lessons, struct hot_set *hot, struct error *err)
 {
-	struct buffer batches = { 0 };
+	struct hot_set learnt;
 
-	for (uint64_t window = 0; window < lessons->touched.window_count; window++) {
-		uint64_t touched = page_set_get(&lessons->touched, window) &
-				   window_mask(window, 0, lessons->page_count);
-		struct hot_batch batch = { window, touched, touched,
-					   touched & page_set_get(&lessons->written, window) };
-
-		if (touched && buffer_append(&batches, &batch, sizeof(batch), err)) {
-			buffer_free(&batches);
-			return -1;
-		}
-	}
-	if (batches.size_bytes) {
+	if (hot_set_of_pages(&learnt, &lessons->touched, &lessons->written, lessons->page_count,
+			     err))
+		return -1;
+	if (learnt.batch_count) {
 		hot_set_free(hot);
-		*hot = (struct hot_set){ (struct hot_batch *)batches.data,
-					 .batch_count =
-						 batches.size_bytes / sizeof(struct hot_batch) };
+		*hot = learnt;
 	}
 	return 0;
 }

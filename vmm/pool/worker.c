@@ -26,7 +26,7 @@ struct worker {
 	struct pool_origin *origin;
 	int news_fd;
 	struct watch orders, settle_timer, idle_timer;
-	struct page_set given_up; /* has no masks unless the guest is idle */
+	struct hot_set given_up; /* is empty unless the guest is idle */
 	enum {
 		WORKER_WAKING,
 		WORKER_READY,
@@ -65,29 +65,48 @@ static void on_settled(struct watch *watch)
 }
 
 /* A guest that has yet to be rewound has the written pages of its hot set instead of kept ones. */
+static int list_own_pages(const struct worker *worker, struct hot_set *own, struct error *err)
+{
+	const struct ram *ram = &worker->session.ram;
+	struct page_set pages;
+	int result;
+
+	if (page_set_init(&pages, ram->memory.size_bytes / PAGE_BYTES, err))
+		return -1;
+	for (uint64_t window = 0; window < pages.window_count; window++) {
+		page_set_add(&pages, window, page_set_get(rewinder_kept(ram->rewinder), window));
+		if (lazy_memory_owns_block(&ram->memory, window))
+			page_set_add(&pages, window, WHOLE_WINDOW);
+	}
+	for (size_t i = 0; !worker->served && i < ram->hot.batch_count; i++)
+		page_set_add(&pages, ram->hot.batches[i].window, ram->hot.batches[i].written);
+	result = hot_set_of_pages(own, &pages, &pages, ram->memory.size_bytes / PAGE_BYTES, err);
+	page_set_free(&pages);
+	return result;
+}
+
 static int give_up_pages(struct worker *worker, struct error *err)
 {
 	struct ram *ram = &worker->session.ram;
-	const struct page_set *kept = rewinder_kept(ram->rewinder);
-	struct page_set *given_up = &worker->given_up;
+	struct hot_set *given_up = &worker->given_up;
 	struct rewind_result result;
 
-	if (page_set_init(given_up, ram->memory.size_bytes / PAGE_BYTES, err))
+	if (list_own_pages(worker, given_up, err))
 		return -1;
-	for (uint64_t window = 0; window < kept->window_count; window++)
-		page_set_add(given_up, window, page_set_get(kept, window));
-	for (size_t i = 0; !worker->served && i < ram->hot.batch_count; i++)
-		page_set_add(given_up, ram->hot.batches[i].window, ram->hot.batches[i].written);
-	if (page_set_count(given_up) * PAGE_BYTES <= IDLE_KEEP_BYTES) {
-		page_set_free(given_up);
+	if (hot_set_page_count(given_up) * PAGE_BYTES <= IDLE_KEEP_BYTES) {
+		hot_set_free(given_up);
 		return 0;
 	}
 	rewinder_set_limit(ram->rewinder, MIN(IDLE_KEEP_BYTES, worker->options->guest.keep_bytes));
 	if (session_rewind(&worker->session, &result, err))
 		return -1;
 	rewinder_set_limit(ram->rewinder, worker->options->guest.keep_bytes);
-	for (uint64_t window = 0; window < kept->window_count; window++)
-		page_set_remove(given_up, window, page_set_get(kept, window));
+	for (size_t i = 0; i < given_up->batch_count; i++) {
+		struct hot_batch *batch = &given_up->batches[i];
+
+		batch->written &= ~page_set_get(rewinder_kept(ram->rewinder), batch->window);
+		batch->touched = batch->written;
+	}
 	worker->settling = false;
 	machine_release(worker->session.machine, HOLD_USER);
 	return 0;
@@ -105,11 +124,13 @@ static void on_idle(struct watch *watch)
 static void take_back_pages(struct worker *worker)
 {
 	struct machine *machine = worker->session.machine;
+	struct error err;
 
 	machine_hold(machine, HOLD_USER);
 	machine_wait_parked(machine);
-	prefault_for_writing(&machine->vcpus[0], &worker->given_up);
-	page_set_free(&worker->given_up);
+	if (prefault_for_writing(&machine->vcpus[0], &worker->given_up, &err))
+		machine_end(machine, ENDING_FAILURE, &err);
+	hot_set_free(&worker->given_up);
 }
 
 static void on_order(struct watch *watch)
@@ -126,7 +147,7 @@ static void on_order(struct watch *watch)
 	}
 	worker->phase = WORKER_SERVING;
 	worker->settle_timer.due_ns = worker->idle_timer.due_ns = 0;
-	if (worker->given_up.masks)
+	if (worker->given_up.batches)
 		take_back_pages(worker);
 	if (order.guest_port ? service_connect(&worker->session, fd, order.guest_port, &err) :
 			       vsock_attach(machine, fd, false, &err))
@@ -255,7 +276,7 @@ int pool_worker_run(const struct pool_options *options, struct pool_origin *orig
 	struct error err;
 	int status = set_up(&worker, &err) ? report_error(&err) : session_run(&worker.session);
 
-	page_set_free(&worker.given_up);
+	hot_set_free(&worker.given_up);
 	session_close(&worker.session);
 	return status;
 }

@@ -1,41 +1,18 @@
 /* Sets a session up from a snapshot. */
-#include <sys/eventfd.h>
-
 #include "vmm/devices/devices.h"
 #include "vmm/machine/prefault.h"
 #include "vmm/machine/x86/msr.h"
 #include "vmm/session/session.h"
 
-/* This is on a thread of the pager's, which may outlast the machine or come before it. */
-static void on_hot_set_loaded(void *context)
+/* These are on a thread of the pager's, which may outlast the machine or come before it. */
+static void on_hot_pages_loaded(void *context)
 {
-	struct session *session = context;
-
-	session->ram.wants_prefault = true;
-	eventfd_write(session->prefault_watch.fd, 1);
+	prefault_request(&((struct session *)context)->ram);
 }
 
-static void on_prefault_wanted(struct watch *watch)
+static void on_recorded(void *context, uint64_t page, pid_t thread_id)
 {
-	struct session *session = container_of(watch, struct session, prefault_watch);
-
-	watch->events = 0;
-	if (session->ram.wants_prefault)
-		vcpu_kick(&session->machine->vcpus[0]);
-}
-
-/* Has the first vCPU map the hot set as soon as that is in, which may be before it first runs. */
-static int prefault_when_loaded(struct session *session, struct pager_hooks *hooks,
-				struct error *err)
-{
-	session->prefault_watch = (struct watch){ .fd = eventfd(0, EFD_CLOEXEC),
-						  .events = POLLIN,
-						  .ready = on_prefault_wanted };
-	if (session->prefault_watch.fd < 0)
-		return fail_errno(err, "cannot create an eventfd");
-	loop_add(&session->loop, &session->prefault_watch);
-	hooks->hot_set_loaded = on_hot_set_loaded;
-	return 0;
+	recorder_note_fault(&((struct session *)context)->ram, page, thread_id);
 }
 
 int session_open_devices(struct session *session, struct snapshot *snapshot,
@@ -67,9 +44,9 @@ static int restore(struct session *session, struct snapshot *snapshot, struct sa
 
 	session_set_pager_hooks(session, &strategy.client.hooks);
 	strategy.discards |= virtio_bus_count_saved(&saved->state, &balloon_type);
-	strategy.client.unshares = true;
-	if (!strategy.prefault && prefault_when_loaded(session, &strategy.client.hooks, err))
-		return -1;
+	strategy.unshares = !strategy.client.record && strategy.client.prefetch != PREFETCH_NONE;
+	strategy.client.hooks.hot_pages_loaded = on_hot_pages_loaded;
+	strategy.client.hooks.recorded = on_recorded;
 	if (session->load_ram(&session->ram, snapshot, &strategy, err))
 		return -1;
 	timeline_end_phase(timeline, "start_pager");
@@ -81,11 +58,11 @@ static int restore(struct session *session, struct snapshot *snapshot, struct sa
 	    baseline_from_snapshot(&session->files.baseline, snapshot, err))
 		return -1;
 	timeline_end_phase(timeline, "create_vm");
-	if (strategy.eager) {
-		if (pager_wait_until_loaded(session->ram.memory.client, err))
-			return -1;
+	if (ram_wait(&session->ram, err) ||
+	    (strategy.eager && pager_wait_until_loaded(session->ram.memory.client, err)))
+		return -1;
+	if (strategy.eager || session->ram.memory.share)
 		timeline_end_phase(timeline, "load_memory");
-	}
 	if (session->options.rewinds &&
 	    msrs_read_omitted(&session->machine->vcpus[0], &saved->state,
 			      &session->rewind_point.omitted_msrs, err))
@@ -98,6 +75,9 @@ static int restore(struct session *session, struct snapshot *snapshot, struct sa
 			return -1;
 		timeline_end_phase(timeline, "prefault");
 	}
+	/* What the kernel maps by itself is there already, so the pager will not tell of it. */
+	if (session->ram.memory.share && strategy.unshares)
+		prefault_request(&session->ram);
 	return 0;
 }
 

@@ -302,7 +302,6 @@ int session_open(struct session *session, const struct session_options *options,
 		.machine_watch = { .events = POLLIN, .ready = on_machine_event },
 		.signal_watch = { .fd = -1, .events = POLLIN, .ready = on_signal },
 		.waking_watch.ready = on_waking_limit,
-		.prefault_watch.fd = -1,
 		.service.detach_fd = -1,
 	};
 	session->options.devices.records = options->record;
@@ -427,7 +426,6 @@ void session_close(struct session *session)
 	output_close(session->record);
 	console_free(&session->console);
 	close_if_open(session->signal_watch.fd);
-	close_if_open(session->prefault_watch.fd);
 	service_close(session);
 	loop_free(&session->loop);
 	if (session->signal_number)

@@ -68,7 +68,7 @@ struct session {
 
 	struct output *snapshot, *stats, *record;
 	struct loop loop;
-	struct watch machine_watch, signal_watch, waking_watch, prefault_watch;
+	struct watch machine_watch, signal_watch, waking_watch;
 	struct halt_watch halt;
 	struct agent_task agent_task;
 	struct input input;

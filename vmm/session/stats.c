@@ -103,8 +103,7 @@ json_object *stats_of_machine(const struct machine *machine, const struct timeli
 	json_add_text(stats, "cache", share ? share->filled ? "filled" : "partial" : "none");
 	if (state)
 		counters_add(&counters, &state->counters);
-	if (share)
-		counters.pages_shared += extents_count_pages(&share->extents, EXTENT_DIRECT);
+	counters.pages_shared += lazy_memory_count_direct(&ram->memory);
 	stats_add_counters(stats, &counters, state ? pager_bytes_read(ram->pager) : 0);
 	if (paging_read(machine, &paging, &err))
 		report_error(&err);

@@ -27,6 +27,12 @@ enum thaw_memory {
 	THAW_MEMORY_HUGE = 2, /* from the pool of 2 MiB pages */
 };
 
+/*
+ * Checks and unpacks every page into that copy, as `thaw cache --fill` does. Pagers that are made
+ * afterwards leave THAW_MEMORY_SHARED to the kernel, which is the fastest way to restore.
+ */
+int thaw_cache_fill(struct thaw_snapshot *snapshot, struct thaw_error *error);
+
 struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memory memory,
 				  struct thaw_error *error);
 
@@ -52,8 +58,10 @@ enum thaw_mode {
 };
 
 /*
- * Maps private memory that holds the snapshot's RAM, and returns before any of it is loaded. Pages
- * that are dropped with madvise() are zero afterwards. A forked process does not get the memory.
+ * Maps private memory that holds the snapshot's RAM, and returns without waiting for the snapshot.
+ * Shared memory first maps what the cache has of the hot set, and copies the written part of that.
+ * Pages that are dropped with madvise() are zero afterwards. A forked process does not get the
+ * memory.
  */
 struct thaw_client *thaw_pager_map(struct thaw_pager *pager, enum thaw_mode mode, void **memory,
 				   struct thaw_error *error);

@@ -1,8 +1,11 @@
 /* The public interface of <thaw/pager.h>. */
+#include <inttypes.h>
 #include <stdlib.h>
 #include <thaw/pager.h>
 
-#include "restore/pager/memory.h"
+#include "restore/pager/unshare.h"
+#include "restore/share/fill.h"
+#include "restore/tracking/pagemap.h"
 #include "snapshot-format/api.h"
 
 struct thaw_pager {
@@ -18,6 +21,20 @@ struct thaw_client {
 	struct pager_client *client;
 	struct lazy_memory memory; /* only if we mapped it */
 };
+
+int thaw_cache_fill(struct thaw_snapshot *snapshot, struct thaw_error *error)
+{
+	struct fill_totals totals;
+	struct error err;
+	int result = share_fill(snapshot->pages, NULL, &totals, &err);
+
+	if (!result && totals.damaged_pages)
+		result = fail(&err, EBADMSG,
+			      "%s has %" PRIu64
+			      " damaged pages, which stay poisoned; use another copy",
+			      snapshot->pages->name, totals.damaged_pages);
+	return api_result(result, &err, error);
+}
 
 struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memory memory,
 				  struct thaw_error *error)
@@ -35,9 +52,8 @@ struct thaw_pager *thaw_pager_new(struct thaw_snapshot *snapshot, enum thaw_memo
 	} else if (pager &&
 		   (!snapshot->file || !snapshot_read_hot_set(snapshot->file, &pager->hot, &err))) {
 		pager->kind = kinds[memory];
-		/* A program may drop pages with madvise(), and must then find zeros. */
 		if (pager->kind == MEMORY_SHARED)
-			pager->share = share_open(snapshot->pages, true, &err);
+			pager->share = share_open(snapshot->pages, false, &err);
 		if (pager->share || pager->kind != MEMORY_SHARED)
 			pager->pager =
 				pager_create(pager->share ? &pager->share->pages : snapshot->pages,
@@ -102,6 +118,24 @@ static int configure(struct thaw_pager *pager, enum thaw_mode mode, struct clien
 	return 0;
 }
 
+/* A trace needs the first touch of every page, so it gets copies even of pages that are shared. */
+static int map(struct thaw_pager *pager, struct client_config config, struct lazy_memory *memory,
+	       struct error *err)
+{
+	struct share *share = config.record ? NULL : pager->share;
+	enum memory_kind kind = pager->share && !share ? MEMORY_PRIVATE : pager->kind;
+	uint64_t features = UFFD_FEATURE_EVENT_REMOVE;
+
+	if (config.record && kind == MEMORY_PRIVATE)
+		features |= UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_WP_ASYNC;
+	config.owner_drops = true;
+	if (lazy_memory_start(memory, pager->pager, kind, share, features, config, err))
+		return -1;
+	if (config.prefetch == PREFETCH_NONE)
+		return 0;
+	return unshare_hot_set(memory, &pager->hot, unshare_limit_pages(memory), err);
+}
+
 struct thaw_client *thaw_pager_map(struct thaw_pager *pager, enum thaw_mode mode, void **memory,
 				   struct thaw_error *error)
 {
@@ -110,8 +144,7 @@ struct thaw_client *thaw_pager_map(struct thaw_pager *pager, enum thaw_mode mode
 	struct client_config config;
 
 	if (!client || configure(pager, mode, &config, &err) ||
-	    lazy_memory_start(&client->memory, pager->pager, pager->kind, pager->share,
-			      UFFD_FEATURE_EVENT_REMOVE, config, &err)) {
+	    map(pager, config, &client->memory, &err)) {
 		thaw_client_free(client);
 		api_result(-1, &err, error);
 		return NULL;
@@ -174,10 +207,30 @@ uint64_t thaw_client_count(struct thaw_client *client, enum thaw_counter counter
 		[THAW_PAGES_ZEROED] = counters->pages_zeroed,
 		[THAW_PAGES_POISONED] = counters->pages_poisoned,
 		[THAW_PAGES_PREFETCHED] = counters->pages_prefetched,
-		[THAW_PAGES_SHARED] = counters->pages_shared,
+		[THAW_PAGES_SHARED] =
+			lazy_memory_count_direct(&client->memory) + counters->pages_shared,
 	};
 
 	return counter < ARRAY_SIZE(counts) ? counts[counter] : 0;
+}
+
+/* A page that is read and then written faults only once. */
+static int add_later_writes(const struct lazy_memory *memory, struct trace *trace,
+			    struct error *err)
+{
+	struct page_set written;
+	int result;
+
+	if (!memory->uffd.protects)
+		return 0;
+	if (page_set_init(&written, memory->size_bytes / PAGE_BYTES, err))
+		return -1;
+	result = pagemap_find_unprotected(memory, &written, err);
+	for (size_t i = 0; i < trace_length(trace); i++)
+		trace_entry(trace, i)->written |=
+			page_set_has(&written, trace_entry(trace, i)->page);
+	page_set_free(&written);
+	return result;
 }
 
 int thaw_client_write_trace(struct thaw_client *client, const char *path, struct thaw_error *error)
@@ -189,7 +242,7 @@ int thaw_client_write_trace(struct thaw_client *client, const char *path, struct
 
 	if (!output ||
 	    space_state_copy_trace(pager_client_state(client->client), &trace, NULL, &err) ||
-	    trace_write(&trace, output, &err))
+	    add_later_writes(&client->memory, &trace, &err) || trace_write(&trace, output, &err))
 		result = -1;
 	output_close(output);
 	trace_free(&trace);

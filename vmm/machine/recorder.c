@@ -1,0 +1,105 @@
+/*
+ * Pages are installed write-protected, and the kernel lifts that at the first write. This alone
+ * would find nearly every page written: KVM leaves a missing page to a worker thread, which asks
+ * for write access whatever the guest was doing.
+ *
+ * So when the faulter is not one of our threads, we let it have the page and then protect that
+ * again. The vCPUs stay out of the guest meanwhile, or a write of theirs could be missed.
+ */
+#include "vmm/machine/recorder.h"
+
+#include <sched.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "restore/tracking/pagemap.h"
+#include "vmm/machine/ram.h"
+#include "vmm/machine/x86/layout.h"
+
+/* For the worker to take its page. If it is later than this, the page counts as written. */
+#define WORKER_LIMIT_NS (200 * NS_PER_MS)
+
+struct recorder {
+	const struct lazy_memory *memory;
+	struct pagemap pagemap;
+	pthread_mutex_t gate;
+	struct page_set written;
+};
+
+struct recorder *recorder_create(const struct lazy_memory *memory, struct error *err)
+{
+	struct recorder *recorder = allocate(sizeof(*recorder), err);
+	uint64_t page_count = memory->size_bytes / PAGE_BYTES;
+
+	if (!recorder)
+		return NULL;
+	recorder->memory = memory;
+	pthread_mutex_init(&recorder->gate, NULL);
+	if (pagemap_open(&recorder->pagemap, memory->host, page_count, memory->kind, err) ||
+	    page_set_init(&recorder->written, page_count, err)) {
+		recorder_destroy(recorder);
+		return NULL;
+	}
+	return recorder;
+}
+
+void recorder_destroy(struct recorder *recorder)
+{
+	if (!recorder)
+		return;
+	page_set_free(&recorder->written);
+	pagemap_close(&recorder->pagemap);
+	free(recorder);
+}
+
+static void undo_workers_write(struct ram *ram, const struct pagemap *pagemap, uint64_t page)
+{
+	uint64_t deadline_ns = monotonic_ns() + WORKER_LIMIT_NS;
+
+	uffd_wake(&ram->memory.uffd, (uintptr_t)ram->memory.host + page * PAGE_BYTES, PAGE_BYTES);
+	while (!pagemap_is_written(pagemap, page)) {
+		if (monotonic_ns() > deadline_ns)
+			return;
+		sched_yield();
+	}
+	/* A device may be writing too, which a diff or a rewind must not miss. */
+	ram_note_change(ram, page * PAGE_BYTES, PAGE_BYTES);
+	/* The worker looks at the page once more, and would fault again if it were protected. */
+	sched_yield();
+	pagemap_protect(pagemap, page);
+}
+
+void recorder_note_fault(struct ram *ram, uint64_t page, pid_t thread_id)
+{
+	struct recorder *recorder = ram->recorder;
+
+	if (!recorder || !tgkill(getpid(), thread_id, 0) || page_set_has(&ram->bad, page))
+		return;
+	pthread_mutex_lock(&recorder->gate);
+	ram_kick_vcpus(ram, MAX_VCPUS);
+	if (!pagemap_is_written(&recorder->pagemap, page))
+		undo_workers_write(ram, &recorder->pagemap, page);
+	pthread_mutex_unlock(&recorder->gate);
+}
+
+void recorder_wait(struct recorder *recorder)
+{
+	if (!recorder)
+		return;
+	pthread_mutex_lock(&recorder->gate);
+	pthread_mutex_unlock(&recorder->gate);
+}
+
+/* This fails once a live snapshot has taken the protection over, and adds nothing then. */
+const struct page_set *recorder_collect(struct recorder *recorder)
+{
+	struct error ignored;
+
+	if (!recorder)
+		return NULL;
+	pthread_mutex_lock(&recorder->gate);
+	pagemap_find_unprotected(recorder->memory, &recorder->written, &ignored);
+	pthread_mutex_unlock(&recorder->gate);
+	return &recorder->written;
+}
