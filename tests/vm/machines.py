@@ -18,9 +18,12 @@ from harness import IMAGES, THAW, TIME_LIMIT, thaw, wait_until
 MIB, GIB = 2**20, 2**30
 
 # Preparing for tracing and testing its ciphers are a third of the kernel's boot. Its defences
-# against speculation are slow to emulate.
+# against speculation are slow to emulate, and QEMU 7.2's cmpxchg16b can corrupt its flags.
 UNUSED = "trace_eval_init,tracer_init_tracefs,ftrace_check_for_weak_functions,jent_mod_init"
-QUICK_BOOT = f"quiet mitigations=off init_on_alloc=0 cryptomgr.notests initcall_blacklist={UNUSED}"
+QUICK_BOOT = (
+    "quiet mitigations=off init_on_alloc=0 cryptomgr.notests clearcpuid=cx16"
+    f" initcall_blacklist={UNUSED}"
+)
 
 
 class Console:
