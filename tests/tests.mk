@@ -61,9 +61,11 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 
 FUNCTIONS := $(filter-out serve,$(basename $(notdir $(wildcard images/functions/*.py images/functions/*.js))))
 
-bench-suite: ## set up, then measure every function of images/functions, for build/suite/index.html
-	@$(call set_up,build images lab demo bench,$(FUNCTIONS:%=build/suite/%.thaw))
+bench-suite: ## set up, then measure every function of images/functions, for build/suite/index.html; takes FIRECRACKER=PATH
+	@$(call set_up,build images lab demo bench,build/client build/library-replay $(FUNCTIONS:%=build/suite/%.thaw))
 	@images/lab --memory 8G --if-needed $(PYTHON) -B tests/bench/suite_guests.py
+	@rm -f build/suite/*-firecracker.json
+	@$(if $(FIRECRACKER),$(WITH_FIRECRACKER) $(PYTHON) -B tests/bench/suite_firecracker.py)
 	@$(PYTHON) -B tests/bench/suite_replays.py
 	@$(PYTHON) -B tests/bench/suite_page.py
 
@@ -91,6 +93,9 @@ build/libvirt-client: tests/vm/libvirt-client.c | build/headers-found
 
 build/one-page-handler: tests/bench/one-page-handler.c | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 $< -o $@
+
+build/library-replay: tests/bench/library-replay.c build/libthaw.a
+	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -pthread $^ $(LIBRARY_LIBS) -o $@
 
 build/guests/probe: tests/vm/guests/probe.c
 	@mkdir -p $(@D)

@@ -15,6 +15,7 @@ from guest import (
     TIME_LABEL,
     add_hot_set,
     boot,
+    private_mib,
     scratch_folder,
     show,
     show_ratio,
@@ -27,8 +28,8 @@ EXAMPLE = program("uffd_on_demand_handler")
 # Firecracker's guest has no virtio devices either. Both have a generation ID.
 NO_VIRTIO = [f"--without={name}" for name in ("balloon", "rng", "vsock")]
 
-# Milliseconds to the answer: from the start of the process, and from the order to load.
-Times = tuple[float, float]
+# Milliseconds to the answer, from the start of the process and from the order to load; private MiB.
+Times = tuple[float, float, float]
 
 
 @contextlib.contextmanager
@@ -52,7 +53,8 @@ def restore(folder: Path, memory: Path, backend: str, request: str) -> Times:
         machine.load(folder / "vm.state", memory, backend)
         qemu.converse(machine.process, request + "\n", b"DONE")
         answered = time.monotonic()
-    return (answered - began) * 1000, (answered - ordered) * 1000
+        used_mib = private_mib(machine.process.pid)
+    return (answered - began) * 1000, (answered - ordered) * 1000, used_mib
 
 
 def prepare(folder: Path) -> None:
@@ -73,28 +75,34 @@ def prepare(folder: Path) -> None:
 
 
 def measure(folder: Path, socket: Path) -> dict[str, list[Times]]:
-    def under_firecracker(memory: Path, backend: str = "Uffd") -> Times:
-        return restore(folder, memory, backend, PYTHON.measured_request)
+    def under_firecracker(request: str, memory: Path, backend: str = "Uffd") -> Times:
+        return restore(folder, memory, backend, request)
 
-    def with_example() -> Times:
+    def with_example(request: str) -> Times:
         with handler(folder / "example", EXAMPLE, folder / "example", folder / "vm.mem") as own:
-            return under_firecracker(own)
+            return under_firecracker(request, own)
 
-    def under_thaw(options: str) -> Times:
-        answer_ms = qemu.time_thaw(folder / "own.thaw", options)[0]
-        return answer_ms, answer_ms
+    def under_thaw(request: str, *options: str) -> Times:
+        began = time.monotonic()
+        with qemu.start([BUILD / "thaw", "restore", folder / "own.thaw", *options]) as process:
+            qemu.converse(process, request + "\n", b"DONE")
+            answer_ms = (time.monotonic() - began) * 1000
+            used_mib = private_mib(process.pid)
+            process.kill()
+        return answer_ms, answer_ms, used_mib
 
-    cases: dict[str, Callable[[], Times]] = {
-        "Firecracker, file": lambda: under_firecracker(folder / "vm.mem", "File"),
+    cases: dict[str, Callable[[str], Times]] = {
+        "Firecracker, file": lambda request: under_firecracker(request, folder / "vm.mem", "File"),
         "Firecracker, example handler": with_example,
-        "Firecracker, thaw serve": lambda: under_firecracker(socket),
-        "thaw, private": lambda: under_thaw("--private"),
-        "thaw, filled cache": lambda: under_thaw(""),
+        "Firecracker, thaw serve": lambda request: under_firecracker(request, socket),
+        "thaw, private": lambda request: under_thaw(request, "--private"),
+        "thaw, filled cache": under_thaw,
     }
     if not EXAMPLE.exists():
         print(f"There is no {EXAMPLE}, so the example handler is left out.")
         del cases["Firecracker, example handler"]
-    rounds = [{name: case() for name, case in cases.items()} for _ in range(1 + ROUNDS)]
+    requests = [f"report {region}" for region in range(20, 21 + ROUNDS)]
+    rounds = [{name: case(request) for name, case in cases.items()} for request in requests]
     return {name: [times[name] for times in rounds[1:]] for name in cases}  # the first warms up
 
 
@@ -104,14 +112,16 @@ def main(folder: Path) -> None:
     with serve(folder / "served.thaw") as socket:
         samples = measure(folder, socket)
     for which, start in enumerate(["the start of the process", "Firecracker's order to load"]):
-        print(f"To the answer, from {start}:")
+        print(f"To the answer, from {start}, and private memory:")
         times = {name: median(sample[which] for sample in samples[name]) for name in samples}
         for name in times:
             low, high = (bound(sample[which] for sample in samples[name]) for bound in (min, max))
-            show(name, f"{times[name]:.0f} ms ({low:.0f} to {high:.0f})")
+            used_mib = median(sample[2] for sample in samples[name])
+            show(name, f"{times[name]:.0f} ms ({low:.0f} to {high:.0f}), {used_mib:.0f} MiB")
         peers = [name for name in times if name.startswith("Firecracker")]
         best = min(peers, key=times.__getitem__)
         pairs = [
+            ("thaw, filled cache", "Firecracker, file"),
             ("thaw, filled cache", best),
             ("Firecracker, thaw serve", "Firecracker, example handler"),
         ]

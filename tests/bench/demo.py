@@ -1,5 +1,6 @@
 """`make demo`: compares ways to restore a Python guest, and then serves a container image."""
 
+import json
 import os
 import shlex
 import shutil
@@ -7,6 +8,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 from guest import (
     BUILD,
@@ -22,29 +24,34 @@ from guest import (
 )
 from web import free_port
 
-ROUNDS = 3
+REGIONS = 7, 8, 9
+STRATEGIES = {"mmap": "mmap", "default": "private", "filled": "filled"}
 
 
 def step(text: str) -> None:
     print(f"==> {text}", flush=True)
 
 
-def median_run(runs: list[Run]) -> Run:
-    return sorted(runs, key=lambda run: run.milliseconds("total"))[len(runs) // 2]
-
-
-def print_table(booted: Run, restores: dict[str, Run]) -> None:
+def print_table(booted: Run, restores: dict[str, Any]) -> None:
     def row(label: str, *cells: object) -> None:
         print(f"{label:<28}" + "".join(f"{cell:>12}" for cell in cells))
 
-    runs = [booted, *restores.values()]
-    print(f"\nTimes are {TIME_LABEL}. Restores are medians of {ROUNDS}, interleaved.\n")
+    def figures(metric: str, unit: float = 1, form: str = "{:,.0f}") -> list[str]:
+        return [form.format(medians[metric] / unit) for medians in restores.values()]
+
+    mmap, boot_ms = restores["mmap"], booted.stats["time_ms"]
+    print(f"\nTimes are {TIME_LABEL}. Restores are medians of {len(REGIONS)}, interleaved.")
+    print("mmap maps a raw file, as Firecracker does.\n")
     row("", "boot", *restores)
-    row("first instruction, ms", *(f"{run.milliseconds('first_instruction'):,.0f}" for run in runs))
-    row("ready or answered, ms", *(f"{run.milliseconds('total'):,.0f}" for run in runs))
-    for key in ("demand_faults", "pages_prefetched", "pages_copied", "pages_zeroed"):
-        row(key.replace("_", " "), "-", *(f"{run.stats[key]:,}" for run in restores.values()))
-    row("MiB read", "-", *(f"{run.stats['bytes_read'] / 2**20:.1f}" for run in restores.values()))
+    row("first instruction, ms", f"{boot_ms['first_instruction']:,.0f}", *figures("start_ms"))
+    row("ready or answered, ms", f"{boot_ms['total']:,.0f}", *figures("total_ms"))
+    row("  against mmap", "-", *figures("total_ms", mmap["total_ms"], "{:.2f}x"))
+    faults = "second_level_faults"
+    row("second-level faults", f"{booted.stats[faults]:,}", *figures(faults))
+    row("  against mmap", "-", *figures(faults, mmap[faults], "{:.2f}x"))
+    row("faults that reach the pager", "-", *figures("demand_faults"))
+    row("MiB in huge pages", "-", *figures("huge_mapped_bytes", 2**20))
+    row("MiB of private memory", "-", *figures("private_bytes", 2**20))
 
 
 def compare_restores(folder: Path) -> None:
@@ -63,23 +70,21 @@ def compare_restores(folder: Path) -> None:
         f"{facts['data_pages']:,} data pages, {facts['hot_pages']:,} hot"
     )
 
-    step("Checking and unpacking it into the shared cache, for the column 'filled'")
+    step("Checking and unpacking it into the shared cache")
     thaw("cache", "--fill", snapshot)
 
-    step(
-        f"Cold starts with another request: thaw restore demo.thaw -- ask {PYTHON.measured_request}"
-    )
-    eager, lazy, filled = [], [], []
-    for _ in range(ROUNDS):
-        eager.append(cold_start(snapshot, PYTHON.measured_request, "--private", "--eager"))
-        lazy.append(cold_start(snapshot, PYTHON.measured_request, "--private"))
-        filled.append(cold_start(snapshot, PYTHON.measured_request))
-    answers = {run.answer for run in eager + lazy + filled}
+    step(f"A cold start with another request: thaw restore demo.thaw -- ask report {REGIONS[0]}")
+    ways: list[list[str]] = [[], ["--private"]]
+    answers = {cold_start(snapshot, f"report {REGIONS[0]}", *way).answer for way in ways}
     if len(answers) != 1:
         sys.exit(f"The restores disagree: {answers}")
     print(f"    {answers.pop()}")
-    ways = {"eager": eager, "lazy": lazy, "filled": filled}
-    print_table(booted, {name: median_run(runs) for name, runs in ways.items()})
+
+    step("Timing such restores, and counting their faults, with thaw bench")
+    requests = " ::: ".join(f"ask report {region}" for region in REGIONS).split()
+    options = ["--strategies", ",".join(STRATEGIES), "--runs", len(REGIONS), "--json", "-"]
+    results = json.loads(thaw("bench", snapshot, *options, "--", *requests))["strategies"]
+    print_table(booted, {label: results[name]["p50"] for name, label in STRATEGIES.items()})
 
     shutil.copy(snapshot, BUILD)
     print(

@@ -9,9 +9,9 @@ import time
 from pathlib import Path
 from typing import Any, Optional
 
-from guest import BUILD
+from guest import BUILD, CMDLINE
 
-KERNEL_OPTIONS = "console=ttyS0 reboot=k panic=-1 pci=off i8042.noaux i8042.nokbd quiet"
+KERNEL_OPTIONS = f"console=ttyS0 reboot=k panic=-1 pci=off i8042.noaux i8042.nokbd {CMDLINE}"
 START_LIMIT_S = 180
 
 

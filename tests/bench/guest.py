@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,9 @@ from typing import Any, Iterator
 BUILD = Path(__file__).resolve().parents[2] / "build"
 RESULTS = BUILD / "bench"
 TIME_LABEL = "emulated" if os.environ.get("THAW_LAB") else "on this host's KVM"
+
+# For a guest's kernel. QEMU 7.2's cmpxchg16b can corrupt its flags.
+CMDLINE = "quiet clearcpuid=cx16" if os.environ.get("THAW_LAB") else "quiet"
 
 # A machine with nothing but a serial port.
 BARE = [f"--without={name}" for name in ("balloon", "rng", "vsock", "vmgenid")]
@@ -72,6 +76,11 @@ def show_ratio(figure: str, ours: float, theirs: float, unit: str = "ms") -> Non
     show(figure, f"{ours / theirs:.2f}x ({ours:.1f} / {theirs:.1f} {unit})")
 
 
+def private_mib(pid: object) -> float:
+    rollup = Path(f"/proc/{pid}/smaps_rollup").read_text()
+    return int(re.findall(r"Anonymous: +(\d+)", rollup)[0]) / 1024
+
+
 def thaw(*arguments: object, request: str = "") -> str:
     """Runs thaw, and returns what it printed. A failure ends this program."""
     command = [str(BUILD / "thaw"), *map(str, arguments)]
@@ -97,7 +106,7 @@ def boot(guest: Guest, snapshot: Path, memory: str = "512M", *options: object) -
         "--initrd",
         BUILD / f"images/{guest.name}.cpio",
         "--cmdline",
-        "quiet",
+        CMDLINE,
         "--memory",
         memory,
         "--snapshot",

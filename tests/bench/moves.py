@@ -17,6 +17,7 @@ from guest import (
     BARE,
     BUILD,
     CHAIN,
+    CMDLINE,
     FLAT,
     PYTHON,
     TIME_LABEL,
@@ -64,7 +65,7 @@ def warm_up(machine: Monitor, memory: str) -> None:
 
 def boot_thaw(memory: str) -> Thaw:
     images = ["--kernel", BUILD / "images/vmlinux", "--initrd", BUILD / "images/python.cpio"]
-    machine = Thaw(*Thaw.launch("run", *images, "--cmdline", "quiet", "--memory", memory, *BARE))
+    machine = Thaw(*Thaw.launch("run", *images, "--cmdline", CMDLINE, "--memory", memory, *BARE))
     warm_up(machine, memory)
     return machine
 

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import re
 import select
 import socket
 import subprocess
@@ -16,7 +15,7 @@ from statistics import median
 from typing import Any, Iterator
 
 from guest import BUILD, PYTHON, TIME_LABEL
-from guest import add_hot_set, boot, scratch_folder, show, show_ratio, thaw
+from guest import add_hot_set, boot, private_mib, scratch_folder, show, show_ratio, thaw
 
 GUEST_PORT = 7000
 ROUNDS = 12
@@ -61,8 +60,7 @@ class Server:
 
     def private_mib(self) -> float:
         """Of its largest guest."""
-        texts = [Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in self.guests()]
-        return max(int(re.findall(r"Anonymous: +(\d+)", text)[0]) for text in texts) / 1024
+        return max(map(private_mib, self.guests()))
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from guest import BUILD, PYTHON
+from guest import BUILD, CMDLINE, PYTHON
 
 # Its leanest machine, with no device but the serial port, which is what thaw gets too.
 COMMAND: list[Any] = [
@@ -31,7 +31,7 @@ COMMAND: list[Any] = [
     "-initrd",
     BUILD / "images/python.cpio",
     "-append",
-    "console=ttyS0 panic=-1 quiet",
+    f"console=ttyS0 panic=-1 {CMDLINE}",
 ]
 
 

@@ -17,7 +17,7 @@ ROUNDS = 15
 SETTLE_SECONDS = 0.3
 
 
-def replay(guest: Guest, raw: Path, socket: Path) -> float:
+def replay(trace: Path, raw: Path, socket: Path) -> float:
     """Returns the milliseconds from the handshake to the last page."""
     with subprocess.Popen(
         [BUILD / "client", raw, "anonymous", "8"],
@@ -33,7 +33,7 @@ def replay(guest: Guest, raw: Path, socket: Path) -> float:
             "page_size": 4096,
         }
         answers = client.communicate(
-            f"trace {guest.trace}\nconnect {socket}\n" f"replay {json.dumps([region])}\n",
+            f"trace {trace}\nconnect {socket}\n" f"replay {json.dumps([region])}\n",
             timeout=60,
         )[0]
     if client.returncode:
@@ -41,12 +41,12 @@ def replay(guest: Guest, raw: Path, socket: Path) -> float:
     return int(answers.split()[-1]) / 1e6
 
 
-def measure(guest: Guest, command: list[Any], raw: Path, socket: Path) -> float:
+def measure(trace: Path, command: list[Any], raw: Path, socket: Path) -> float:
     with subprocess.Popen(command, stderr=subprocess.PIPE) as server:
         assert server.stderr
         server.stderr.readline()
         select.select([], [], [], SETTLE_SECONDS)
-        elapsed_ms = replay(guest, raw, socket)
+        elapsed_ms = replay(trace, raw, socket)
         server.terminate()
     socket.unlink(missing_ok=True)
     return elapsed_ms
@@ -66,7 +66,7 @@ def measure_guest(guest: Guest, folder: Path) -> None:
     counts = []
     for _ in range(ROUNDS):
         for name, command in commands.items():
-            samples[name].append(measure(guest, command, raw, socket))
+            samples[name].append(measure(guest.trace, command, raw, socket))
         samples["mmap"].append(bench(guest, "mmap", "--runs", 3)["mmap"]["p50"]["total_ms"])
         counts.append(json.loads(stats.read_text()))
 

@@ -1,9 +1,10 @@
 """What the parts of `make bench-suite` share. docs/bench.md describes the suite."""
 
 import json
-import urllib.request
+import socket
+import time
 from pathlib import Path
-from typing import Any
+from typing import Any, Iterable
 
 from guest import BUILD
 
@@ -19,8 +20,8 @@ TUNED_ON = ["aes", "matmul", "orders", "thumbnail"]
 # A build is warmed up with the first. The others are new to its guest and to its hot set.
 WARM_UP_SEEDS = range(1, 7)
 REPLAY_SEEDS = range(50, 53)
-VM_SEEDS = range(60, 63)
-POOL_SEEDS = range(70, 90)
+VM_SEEDS = range(60, 65)
+POOL_SEEDS = range(70, 100)
 
 
 def path_for(seed: int) -> str:
@@ -35,12 +36,24 @@ def traces_of(function: str) -> list[Path]:
     return [FOLDER / f"{function}-{seed}.trace" for seed in REPLAY_SEEDS]
 
 
-def ask(port: int, seed: int) -> None:
-    """The function checks its own answer, and an HTTP error is an exception here."""
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://127.0.0.1:{port}{path_for(seed)}", timeout=600) as answer:
-        if json.load(answer)["seed"] != str(seed):
-            raise RuntimeError(f"the answer is not for seed {seed}")
+def request_for(seed: int) -> bytes:
+    return f"GET {path_for(seed)} HTTP/1.0\r\n\r\n".encode()
+
+
+def read_answer(lines: Iterable[bytes], seed: int) -> None:
+    """The function checks its own answer, and gives no seed with an error."""
+    answer = json.loads(next((line for line in lines if line.startswith(b"{")), b"{}"))
+    if answer.get("seed") != str(seed):
+        raise RuntimeError(f"{answer} is not the answer for seed {seed}")
+
+
+def ask(port: int, seed: int) -> float:
+    """Returns the milliseconds to the answer. To close the connection starts a pool's rewind."""
+    began = time.monotonic()
+    with socket.create_connection(("127.0.0.1", port), 600) as connection:
+        connection.sendall(request_for(seed))
+        read_answer(connection.makefile("rb"), seed)
+        return (time.monotonic() - began) * 1000
 
 
 def store(function: str, part: str, results: Any) -> None:

@@ -8,14 +8,15 @@ import sys
 from pathlib import Path
 
 import suite
-from guest import BUILD, scratch_folder, thaw
+from guest import BUILD, CMDLINE, scratch_folder, thaw
 from pools import serving
 
 
 def main(function: str, folder: Path) -> None:
     snapshot = folder / "app.thaw"
     warm_ups = [f"--warm-up={suite.path_for(seed)}" for seed in suite.WARM_UP_SEEDS]
-    thaw("build", BUILD / f"images/{function}.tar", "-o", snapshot, "--wait", 600, *warm_ups)
+    options = ["--wait", 600, "--cmdline", CMDLINE, *warm_ups]
+    thaw("build", BUILD / f"images/{function}.tar", "-o", snapshot, *options)
     suite.FOLDER.mkdir(exist_ok=True)
     for seed, path in zip(suite.REPLAY_SEEDS, suite.traces_of(function)):
         trace = folder / path.name

@@ -3,33 +3,27 @@
 import json
 import shutil
 import sys
-import time
 from pathlib import Path
 
 import suite
 from guest import TIME_LABEL, scratch_folder, thaw
-from pools import Server, serving
+from pools import serving
 
 STRATEGIES = "mmap,default,filled"
 UNTIMED_REQUESTS = 4  # a pool learns from its first ones, and the emulator translates their code
 
 
-def time_request(server: Server, seed: int) -> float:
-    began = time.monotonic()
-    suite.ask(server.port, seed)
-    return (time.monotonic() - began) * 1000
-
-
 def compare_pool(snapshot: Path) -> dict[str, list[float]]:
     """The two get the same requests in turns, and neither gets any twice."""
-    times: dict[str, list[float]] = {"pool": [], "running": []}
+    times: dict[str, list[float]] = {"pool": [], "running": [], "pool_faults": []}
     thaw("cache", "--fill", snapshot)
     with serving("restore", snapshot, port=suite.PORT) as running:
         with serving("pool", snapshot, "--max", 1, port=suite.PORT) as pool:
             for seed in suite.POOL_SEEDS:
-                times["pool"].append(time_request(pool, seed))
+                times["pool"].append(suite.ask(pool.port, seed))
                 pool.wait_until_ready()
-                times["running"].append(time_request(running, seed))
+                times["pool_faults"].append(pool.stats()["last_request"]["second_level_faults"])
+                times["running"].append(suite.ask(running.port, seed))
     thaw("cache", "--clear")
     return {name: samples[UNTIMED_REQUESTS:] for name, samples in times.items()}
 

@@ -17,13 +17,46 @@ td, th { border-bottom: 1px solid #ddd; padding: .25em .6em; text-align: right }
 td:first-child, th:first-child { text-align: left } b { color: #b03020 }
 """
 
+# Each has its label, its unit and its decimal places.
+GUEST_METRICS = [
+    ("total_ms", "ms", 1, 0),
+    ("second_level_faults", "second-level faults", 1, 0),
+    ("huge_mapped_bytes", "MiB in huge pages", 2**20, 0),
+    ("private_bytes", "private MiB", 2**20, 1),
+]
+
 
 def value(function: str, part: str, strategy: str, metric: str = "total_ms") -> float:
     return float(suite.load(function, part)["strategies"][strategy]["p50"][metric])
 
 
-def ratio(part: str, ours: str, theirs: str) -> Callable[[str], float]:
-    return lambda function: value(function, part, ours) / value(function, part, theirs)
+def ratio(part: str, ours: str, theirs: str, metric: str = "total_ms") -> Callable[[str], float]:
+    return lambda name: value(name, part, ours, metric) / value(name, part, theirs, metric)
+
+
+def fault_share(ours: str) -> Callable[[str], float]:
+    share = ratio("vm", ours, "mmap", "second_level_faults")
+    return lambda function: 100 * share(function)
+
+
+def others_ratio(ours: str) -> Callable[[str], float]:
+    def of(function: str) -> float:
+        rounds = suite.load(function, "others")
+        return float(median(r[ours] for r in rounds) / median(r["mmap"] for r in rounds))
+
+    return of
+
+
+def beside_firecracker(function: str, vmm: str, key: str = "ms") -> float:
+    return float(median(r[vmm][key] for r in suite.load(function, "firecracker")["rounds"]))
+
+
+def firecracker_ratio(name: str) -> float:
+    return beside_firecracker(name, "thaw") / beside_firecracker(name, "firecracker")
+
+
+def has_firecracker() -> bool:
+    return all((suite.FOLDER / f"{name}-firecracker.json").exists() for name in suite.FUNCTIONS)
 
 
 def touched(function: str) -> float:
@@ -52,19 +85,27 @@ class Figure:
 
 
 FIGURES = [
+    Figure("guest: filled, second-level faults, of mmap's", fault_share("filled"), 10, "%"),
+    Figure("guest: private, second-level faults, of mmap's", fault_share("default"), 20, "%"),
+    Figure("guest: filled, against mmap", ratio("vm", "filled", "mmap")),
+    Figure("guest: filled, private memory", ratio("vm", "filled", "mmap", "private_bytes")),
+    Figure("guest: private, against mmap", ratio("vm", "default", "mmap"), 1),
+    Figure("guest: private, demand faults of pages touched", faults("vm"), 1, "%"),
+    Figure("guest: a pool, against one that keeps running", pool_ratio, 1.05),
     Figure("replay: filled, against warm mmap", ratio("warm", "filled", "mmap"), 0.7),
     Figure("replay: filled, against mmap's best case", ratio("warm", "filled", "mmap-read")),
-    Figure("replay: private, against warm mmap", ratio("warm", "default", "mmap")),
+    Figure("replay: libthaw, filled, against warm mmap", others_ratio("shared"), 0.8),
+    Figure("replay: private, against warm mmap", ratio("warm", "default", "mmap"), 3),
+    Figure("replay: thaw serve, against warm mmap", others_ratio("serve"), 3),
+    Figure("replay: thaw serve, filled, against warm mmap", others_ratio("serve-filled"), 3),
     Figure("replay: a standby, against warm mmap", ratio("warm", "standby", "mmap")),
     Figure("replay: with its rewind, against warm mmap", ratio("warm", "rewind", "mmap")),
     Figure("replay: cold, against cold mmap", ratio("cold", "default", "mmap"), 0.4),
     Figure("replay: cold, against one page a fault", ratio("cold", "default", "page"), 1 / 8),
     Figure("replay: private, demand faults of pages touched", faults("warm"), 1, "%"),
-    Figure("guest: private, demand faults of pages touched", faults("vm"), 1, "%"),
-    Figure("guest: private, against mmap", ratio("vm", "default", "mmap")),
-    Figure("guest: filled, against mmap", ratio("vm", "filled", "mmap")),
-    Figure("guest: a pool, against one that keeps running", pool_ratio, 1.25),
 ]
+if has_firecracker():
+    FIGURES.insert(0, Figure("guest: filled, against Firecracker", firecracker_ratio, 0.4))
 
 
 def summary() -> list[Row]:
@@ -93,6 +134,21 @@ def functions() -> list[Row]:
         numbers = [facts["file_bytes"] / 2**20, facts["hot_pages"], touched(name)]
         numbers += [median(times["pool"]), median(times["running"])]
         rows.append([name, *(f"{number:,.0f}" for number in numbers)])
+    return rows
+
+
+def guests() -> list[Row]:
+    def row(label: str, of: Callable[[str], float], digits: int = 0) -> Row:
+        return [label, *(f"{of(name):,.{digits}f}" for name in suite.FUNCTIONS)]
+
+    rows = [["Guest", *suite.FUNCTIONS]]
+    for metric, label, unit, digits in GUEST_METRICS:
+        for way in "mmap", "default", "filled":
+            rows += [row(f"{label}: {way}", lambda n: value(n, "vm", way, metric) / unit, digits)]
+    rows += [row("a pool's faults", lambda name: fmean(suite.load(name, "pool")["pool_faults"]))]
+    for vmm in ["firecracker", "thaw"] if has_firecracker() else []:
+        rows += [row(f"ms from the process's start: {vmm}", lambda n: beside_firecracker(n, vmm))]
+        rows += [row("its private MiB", lambda n: beside_firecracker(n, vmm, "private_mib"), 1)]
     return rows
 
 
@@ -151,6 +207,7 @@ that misses its aim.</p>
 <p>Replays: {describe_host("warm")}<br>Guests: {describe_host("vm")}</p>
 {table(summary())}
 <h2>The functions</h2>{table(functions())}
+<h2>Guests</h2>{table(guests())}
 <h2>Times</h2><p>Medians in milliseconds, with 95% confidence intervals.</p>
 <h3>Replays, warm</h3>{table(strategies("warm"))}
 <h3>Replays, cold</h3>{table(strategies("cold"))}
@@ -162,6 +219,6 @@ that misses its aim.</p>
 
 if __name__ == "__main__":
     (suite.FOLDER / "index.html").write_text(page())
-    for line in summary():
+    for line in summary() + guests():
         print("|", " | ".join(line), "|")
     print(f"The page is {suite.FOLDER / 'index.html'}.")
