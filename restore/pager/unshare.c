@@ -21,10 +21,11 @@
 
 /*
  * One request can write to far more than the next, as when Python counts references. So copies take
- * at most this share of the RAM, within bounds. The upper one also bounds the wait for them.
+ * at most this share of the RAM, within bounds. The lower one lets the demo's guest take a tenth
+ * of mmap's faults with twice its memory, and the upper one bounds the wait.
  */
 #define RAM_SHARE	16
-#define MIN_LIMIT_PAGES (32 * MIB / PAGE_BYTES)
+#define MIN_LIMIT_PAGES (38 * MIB / PAGE_BYTES)
 #define MAX_LIMIT_PAGES (128 * MIB / PAGE_BYTES)
 
 /* The rest of a hot set from a long run is left for faults. */
@@ -33,6 +34,7 @@
 struct block {
 	uint64_t first_window;
 	uint64_t touched[HUGE_PAGE_WINDOWS], written[HUGE_PAGE_WINDOWS];
+	bool wants_huge_page;
 };
 
 struct work {
@@ -110,22 +112,31 @@ static void keep_one_write(struct block *block)
 	}
 }
 
-/* Sparse blocks come first: they have the kernel's own data, which every request writes. */
-static void apply_limit(struct work *work, uint64_t limit_pages)
+static bool spend(uint64_t *left_pages, uint64_t cost_pages)
 {
-	for (int dense = 0; dense < 2; dense++) {
-		for (struct block *block = work->blocks; block < work->blocks + work->block_count;
-		     block++) {
-			uint64_t cost_pages = dense ? HUGE_PAGE_PAGES : count_written(block);
+	if (cost_pages > *left_pages)
+		return false;
+	*left_pages -= cost_pages;
+	return true;
+}
 
-			if (is_dense(block) != dense)
-				continue;
-			if (cost_pages <= limit_pages)
-				limit_pages -= cost_pages;
-			else
+/*
+ * Sparse blocks come first: they have the kernel's own data, which every request writes. The rest
+ * of a dense block comes last, since no trace has seen it written.
+ */
+static void apply_limit(struct work *work, uint64_t left_pages)
+{
+	struct block *end = work->blocks + work->block_count;
+
+	for (int dense = 0; dense < 2; dense++) {
+		for (struct block *block = work->blocks; block < end; block++) {
+			if (is_dense(block) == dense && !spend(&left_pages, count_written(block)))
 				keep_one_write(block);
 		}
 	}
+	for (struct block *block = work->blocks; block < end; block++)
+		block->wants_huge_page = is_dense(block) &&
+					 spend(&left_pages, HUGE_PAGE_PAGES - count_written(block));
 }
 
 /*
@@ -193,7 +204,7 @@ static int unshare_block(struct work *work, const struct block *block, struct er
 	bool is_whole = extent->end_page >= first_page + HUGE_PAGE_PAGES;
 	int huge = lazy_memory_owns_block(memory, window);
 
-	if (!huge && is_whole && is_dense(block) && !work->lacks_huge_pages) {
+	if (!huge && is_whole && block->wants_huge_page && !work->lacks_huge_pages) {
 		huge = make_huge(memory, extent, window, err);
 		if (huge < 0)
 			return -1;

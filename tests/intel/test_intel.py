@@ -158,7 +158,7 @@ def test_a_rewound_guest_has_its_memory_and_its_avx512_registers_as_they_were(sk
 
 
 def test_every_byte_is_as_a_fresh_restore_has_it_after_each_rewind(skylake):
-    assert skylake["rewinds"].find(r"PASSED  \] (\d+)") == "5"
+    assert skylake["rewinds"].find(r"PASSED  \] (\d+)") == "6"
 
 
 def check_clocks(step):

@@ -219,7 +219,7 @@ def test_copies_take_a_bounded_amount_of_memory_and_the_rest_stays_mapped(monito
     thaw("cache", "--fill", "a")
     machine = start("restore", "a")
     machine.ask("w", 62 * MIB + PAGE, 62 * MIB + PAGE + 1)
-    assert 32 * MIB <= machine.stats()["guest_resident_bytes"] < 33 * MIB
+    assert 38 * MIB <= machine.stats()["guest_resident_bytes"] < 39 * MIB
     assert faults_of(machine, ("s", 16 * MIB, 48 * MIB)) < OWN_FAULTS
     assert machine.ask("s", 16 * MIB, 48 * MIB) == sum_of(16 * MIB, 48 * MIB)
 
