@@ -5,6 +5,13 @@ buildah() {
 	TMPDIR=$scratch command buildah --root "$scratch/store" --runroot "$scratch/run" --storage-driver vfs "$@"
 }
 
+# needed_by PACKAGE...: prints what it takes to run those, without what it takes to install them.
+needed_by() {
+	LC_ALL=C apt-get --simulate --no-install-recommends install "$@" | awk '$1 == "Inst" { print $2 }' |
+		grep -E '^(lib|zlib|python3|node)' | grep -vE -- '-dev$|perl|^libpam' ||
+		die "Debian has no packages for $*; check their names"
+}
+
 # Left to itself, buildah raises these limits, which root in a container may not.
 new_container() {
 	container=$(buildah from --quiet --ulimit nofile=1024 --ulimit nproc=1024 scratch) ||
