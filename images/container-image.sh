@@ -165,7 +165,18 @@ image_command() {
 # In the agent's form. Of two values for a variable it takes the first, and Docker the last.
 image_options() {
 	from_config '((.Env // [] | reverse[] | "e" + .), (.WorkingDir | select(length > 0) | "w" + .),
-		(.User | select(length > 0) | "u" + .))'
+		(.User | select(length > 0) | "u" + .), (.StopTimeout | numbers | select(. >= 0) | "t\(.)"))'
+}
+
+# Likewise, as a number. An image may write it as SIGQUIT, quit, 3 or SIGRTMIN+3.
+image_stop_signal() {
+	local given number
+	given=$(from_config '.StopSignal | select(length > 0) | tostring' | tr -d '\0[:space:]')
+	[ -n "$given" ] || return 0
+	[[ $given =~ ^[0-9]{1,2}$ ]] && number=$((10#$given)) || number=$(kill -l -- "${given^^}" 2>/dev/null) || true
+	[[ ${number-} =~ ^[0-9]+$ && $number -ge 1 && $number -le 64 ]] ||
+		die "$source has the STOPSIGNAL '$given', which is no signal; build it with one such as SIGTERM"
+	printf 's%s\0' "$number"
 }
 
 image_ports() {

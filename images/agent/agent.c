@@ -1,53 +1,10 @@
 /* Answers the host's messages on one connection. */
-#include <err.h>
-#include <fcntl.h>
-#include <linux/random.h>
-#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/ioctl.h>
-#include <time.h>
 #include <unistd.h>
 
 #include "images/agent/agent.h"
 #include "vmm/session/agent/protocol.h"
-
-#define NS_PER_S 1000000000
-
-/* Fixed before the first thread starts, so that a wake has less to touch. */
-static int random_fd;
-static bool has_cards;
-
-void agent_prepare(void)
-{
-	random_fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
-	has_cards = network_has_cards();
-	command_prepare();
-}
-
-/* The kernel may not have heard of the new generation yet, and some kernels never do. */
-static struct agent_awake wake(const struct agent_wake *news)
-{
-	static pthread_mutex_t one_step_at_a_time = PTHREAD_MUTEX_INITIALIZER;
-	struct timespec now = { news->realtime_ns / NS_PER_S, news->realtime_ns % NS_PER_S };
-	union {
-		struct rand_pool_info info;
-		char room[sizeof(struct rand_pool_info) + sizeof(news->seed)];
-	} pool = { .info = { 8 * sizeof(news->seed), sizeof(news->seed) } };
-	struct agent_awake answer;
-
-	memcpy(pool.room + sizeof(pool.info), news->seed, sizeof(news->seed));
-	pthread_mutex_lock(&one_step_at_a_time);
-	answer.exact = clock_follow_host();
-	pthread_mutex_unlock(&one_step_at_a_time);
-	answer.done = (answer.exact || !clock_settime(CLOCK_REALTIME, &now)) &&
-		      !ioctl(random_fd, RNDADDENTROPY, &pool) && !ioctl(random_fd, RNDRESEEDCRNG);
-	if (!answer.done)
-		warn("cannot set the clock and reseed the kernel's random numbers");
-	if (has_cards)
-		network_forget_neighbours();
-	return answer;
-}
 
 static bool send_done(int connection, uint8_t done)
 {
@@ -59,10 +16,21 @@ static bool take_message(int connection, unsigned int type, void *payload, size_
 			 struct preamble *preamble)
 {
 	if (type == AGENT_WAKE && size_bytes >= sizeof(struct agent_wake)) {
-		struct agent_awake answer = wake(payload);
+		struct agent_awake answer = wake_kernel(payload);
 
 		return message_send(connection, AGENT_AWAKE, &answer, sizeof(answer));
 	}
+	if (type == AGENT_CLONE && size_bytes >= sizeof(struct agent_wake)) {
+		bool open = wake_clone(connection, payload, preamble);
+
+		free(preamble->options);
+		*preamble = (struct preamble){ 0 };
+		return open;
+	}
+	if (type == AGENT_SECRET && size_bytes >= sizeof(struct agent_secret))
+		return send_done(connection, wake_take_secret(payload, size_bytes));
+	if (type == AGENT_SURVEY)
+		return send_done(connection, survey(connection));
 	if (type == AGENT_PROBE && size_bytes >= sizeof(struct agent_tunnel))
 		return send_done(connection, tunnel_probe(*(struct agent_tunnel *)payload));
 	if (type == AGENT_SETTLE && size_bytes)
@@ -83,7 +51,8 @@ static bool take_message(int connection, unsigned int type, void *payload, size_
 void agent_converse(int connection)
 {
 	_Alignas(uint64_t) char payload[AGENT_MAX_PAYLOAD_BYTES];
-	uint8_t features = AGENT_HAS_TUNNELS | AGENT_HAS_OPTIONS | AGENT_HAS_SETTLING;
+	uint8_t features =
+		AGENT_HAS_TUNNELS | AGENT_HAS_OPTIONS | AGENT_HAS_SETTLING | AGENT_HAS_HOOKS;
 	bool open = message_send(connection, AGENT_HELLO, &features, sizeof(features));
 	struct preamble preamble = { 0 };
 	unsigned int type = 0;

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
+#include <pthread.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdio.h>
@@ -41,6 +42,7 @@ struct job {
 	char *input, *message; /* each has room for any payload */
 	size_t input_bytes, input_done;
 	bool repeats_end; /* of its terminal's input */
+	bool has_no_input;
 	char output[AGENT_CHUNK_BYTES];
 };
 
@@ -266,6 +268,8 @@ static uint8_t run(struct job *job, struct agent_size size)
 			     strlen(job->output));
 		return job->process.status;
 	}
+	if (job->has_no_input)
+		close_stream(job, STDIN_FILENO);
 	job->polled[POLL_EXIT].fd = pidfd_open(job->pid, 0);
 	if (job->polled[POLL_EXIT].fd < 0 || !attend(job))
 		kill(-job->pid, SIGKILL);
@@ -295,7 +299,7 @@ static void init_job(struct job *job, int connection, char *payload)
 	memset(job->streams, -1, sizeof(job->streams));
 	job->polled[POLL_HOST].fd = connection;
 	job->input = payload;
-	job->repeats_end = false;
+	job->repeats_end = job->has_no_input = false;
 }
 
 void agent_run_command(int connection, char *payload, size_t size_bytes,
@@ -323,11 +327,59 @@ void agent_run_command(int connection, char *payload, size_t size_bytes,
 	}
 	free(job.process.words);
 	free(job.process.options);
-	free(job.process.environment);
+	process_free(&job.process);
 	close_stream(&job, STDIN_FILENO);
 	close_stream(&job, POLL_HOST);
 	close_stream(&job, POLL_EXIT);
 	if (job.process.has_terminal)
 		close_stream(&job, STDOUT_FILENO); /* which hangs it up */
 	discard_output(&job);
+}
+
+static void *discard_in_background(void *job)
+{
+	discard_output(job);
+	free(job);
+	return NULL;
+}
+
+/* The wake cannot wait for a daemon that a hook has started. */
+static void leave_output(struct job *job)
+{
+	struct job *rest;
+	pthread_t thread;
+
+	for (int which = STDOUT_FILENO; which <= STDERR_FILENO; which++) {
+		if (poll(&job->polled[which], 1, 0) > 0 && job->polled[which].revents & POLLHUP)
+			close_stream(job, which);
+	}
+	if (job->polled[STDOUT_FILENO].fd < 0 && job->polled[STDERR_FILENO].fd < 0)
+		return;
+	rest = malloc(sizeof(*rest));
+	if (!rest)
+		return;
+	memcpy(rest->polled, job->polled, sizeof(job->polled));
+	if (pthread_create(&thread, NULL, discard_in_background, rest))
+		free(rest);
+	else
+		pthread_detach(thread);
+}
+
+uint8_t command_run_hook(int connection, char **words)
+{
+	_Alignas(uint64_t) char spare[AGENT_MAX_PAYLOAD_BYTES];
+	uint8_t status;
+	struct job job;
+
+	init_job(&job, connection, spare);
+	job.message = spare;
+	job.has_no_input = true;
+	job.process.words = words;
+	status = run(&job, (struct agent_size){ 0 });
+	process_free(&job.process);
+	close_stream(&job, STDIN_FILENO);
+	close_stream(&job, POLL_EXIT);
+	job.polled[POLL_HOST].fd = -1;
+	leave_output(&job);
+	return status;
 }

@@ -18,11 +18,10 @@
 #include "images/agent/agent.h"
 #include "images/agent/process.h"
 
-#define HOSTNAME     "thaw"
-#define NO_HOSTNAME  "(none)"
-#define MODPROBE     HOME_FOLDER "/modprobe"
-#define TUN_DEVICE   makedev(10, 200)
-#define COUNT(array) (sizeof(array) / sizeof(*(array)))
+#define HOSTNAME    "thaw"
+#define NO_HOSTNAME "(none)"
+#define MODPROBE    HOME_FOLDER "/modprobe"
+#define TUN_DEVICE  makedev(10, 200)
 
 static void mount_all(void)
 {
@@ -143,6 +142,7 @@ void container_set_up(void)
 	if (symlink("/proc/mounts", "/etc/mtab") && errno != EEXIST && errno != EROFS)
 		warn("cannot make /etc/mtab");
 	process_load_defaults();
+	runtimes_set_up();
 	name_host();
 	if (resolvers)
 		name_resolvers(resolvers);

@@ -23,8 +23,8 @@
 #include "images/agent/process.h"
 #include "vmm/session/agent/protocol.h"
 
-/* How long processes get to end by themselves. */
-#define GRACE_MS 3000
+/* How long a process that has asked for a shutdown gets to exit. */
+#define SENDER_MS 3000
 
 /* So that an agent that cannot run does not take a whole CPU. */
 #define RESTART_MS 100
@@ -42,7 +42,10 @@ static pid_t start_child(void)
 	return pid;
 }
 
-/* The file has its arguments, each ending in a NUL. With none, there is nothing to wait for. */
+/*
+ * The file has its arguments, each ending in a NUL. With none, there is nothing to wait for. We
+ * lead the console's session, since the end of its leader would hang up on the program's children.
+ */
 static pid_t start_program(void)
 {
 	static struct process process;
@@ -55,11 +58,15 @@ static pid_t start_program(void)
 		fflush(stdout);
 		return -1;
 	}
+	setsid();
+	ioctl(STDIN_FILENO, TIOCSCTTY, 1);
 	pid = start_child();
 	if (pid)
 		return pid;
-	setsid();
-	ioctl(STDIN_FILENO, TIOCSCTTY, 1);
+	setpgid(0, 0);
+	signal(SIGTTOU, SIG_IGN);
+	tcsetpgrp(STDIN_FILENO, getpid());
+	signal(SIGTTOU, SIG_DFL);
 	if (process_prepare(&process))
 		process_exec(&process);
 	process_explain(&process, complaint, sizeof(complaint));
@@ -67,8 +74,13 @@ static pid_t start_program(void)
 	exit(process.status);
 }
 
-/* Returns whether the guest ends with it. While one is built, a program may finish its work. */
-static bool note_program_end(int status, bool may_finish)
+/* While a guest is built, its program may finish its work. */
+static bool ends_guest(int status, bool may_finish)
+{
+	return status || !may_finish || !access(SETTLED_FILE, F_OK);
+}
+
+static void tell_end(int status)
 {
 	if (WIFSIGNALED(status))
 		fprintf(stderr, "thaw: the guest's program was killed (%s)\n",
@@ -76,7 +88,7 @@ static bool note_program_end(int status, bool may_finish)
 	else if (status)
 		fprintf(stderr, "thaw: the guest's program exited with status %d\n",
 			WEXITSTATUS(status));
-	return status || !may_finish || !access(SETTLED_FILE, F_OK);
+	host_page_tell_end(status);
 }
 
 /* So that input waits for the guest, and does not overflow. */
@@ -114,14 +126,16 @@ static int ending_for(int number)
 
 static int take_signals(void)
 {
-	sigset_t handled;
+	sigset_t handled, blocked;
 
 	sigemptyset(&handled);
 	for (int number = 1; number < NSIG; number++) {
 		if (number == SIGCHLD || ending_for(number))
 			sigaddset(&handled, number);
 	}
-	sigprocmask(SIG_BLOCK, &handled, NULL);
+	blocked = handled;
+	sigaddset(&blocked, SIGTTOU); /* we use the console from the background */
+	sigprocmask(SIG_BLOCK, &blocked, NULL);
 	return signalfd(-1, &handled, SFD_CLOEXEC);
 }
 
@@ -131,21 +145,28 @@ static void wait_for_sender(pid_t pid)
 	struct pollfd sender = { .fd = pidfd_open(pid, 0), .events = POLLIN };
 
 	if (sender.fd >= 0)
-		poll(&sender, 1, GRACE_MS);
+		poll(&sender, 1, SENDER_MS);
 }
 
+struct program {
+	pid_t pid; /* -1 if there is none, or it has ended */
+	int status;
+	bool may_finish;
+};
+
 /* Returns the argument for reboot(). */
-static int supervise(int signals, struct listeners listeners, bool may_finish)
+static int supervise(int signals, struct listeners listeners, struct program *program)
 {
 	struct pollfd polled[] = {
 		{ .fd = signals, .events = POLLIN },
 		{ .fd = open("/dev/input/event0", O_RDONLY | O_CLOEXEC), .events = POLLIN },
 	};
-	pid_t agent = start_agent(listeners, 0), program = start_program();
+	pid_t agent = start_agent(listeners, 0);
 	struct signalfd_siginfo info;
 	struct input_event event;
 	int status;
 
+	program->pid = start_program();
 	while (poll(polled, 2, -1) > 0) {
 		if (polled[1].revents && read(polled[1].fd, &event, sizeof(event)) != sizeof(event))
 			polled[1].fd = -1;
@@ -157,39 +178,30 @@ static int supervise(int signals, struct listeners listeners, bool may_finish)
 			return ending_for((int)info.ssi_signo);
 		}
 		for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
-			if (pid == program && note_program_end(status, may_finish))
-				return RB_POWER_OFF;
-			if (pid == program)
-				program = -1;
 			if (pid == agent)
 				agent = start_agent(listeners, RESTART_MS);
+			if (pid != program->pid)
+				continue;
+			program->pid = -1;
+			program->status = status;
+			if (ends_guest(status, program->may_finish))
+				return RB_POWER_OFF;
 		}
 	}
 	return RB_POWER_OFF;
 }
 
-static void end_processes(int signal_number)
-{
-	kill(-1, signal_number);
-	for (int waited_ms = 0; waited_ms < GRACE_MS;) {
-		pid_t pid = waitpid(-1, NULL, WNOHANG);
-
-		if (pid < 0)
-			return;
-		if (!pid)
-			waited_ms += poll(NULL, 0, 10) + 10;
-	}
-}
-
 int main(int argc, char **argv)
 {
-	struct listeners listeners = { -1, -1 };
+	struct listeners listeners = { -1, -1, -1 };
+	struct program program = { .may_finish = !strcmp(argv[argc - 1], AGENT_MAY_FINISH) };
 	int signals, ending;
 	bool vsock;
 
 	if (argc > 1 && !strcmp(basename(*argv), "modprobe"))
 		return modules_load_on_demand(argv[argc - 1]) ? EXIT_SUCCESS : EXIT_FAILURE;
 	if (getpid() != 1) {
+		host_page_map();
 		listeners = agent_listen();
 		if (listeners.commands < 0)
 			return EXIT_FAILURE;
@@ -198,6 +210,7 @@ int main(int argc, char **argv)
 	signals = take_signals();
 	use_flow_control();
 	vsock = boot_prepare();
+	host_page_map();
 	container_set_up();
 	network_configure();
 	/* The agent is listening before the program can say that it is time for a snapshot. */
@@ -205,14 +218,9 @@ int main(int argc, char **argv)
 		listeners = agent_listen();
 	if (listeners.commands < 0)
 		clock_follow_host();
-	ending = supervise(signals, listeners, !strcmp(argv[argc - 1], AGENT_MAY_FINISH));
-
-	/* An interactive shell ignores SIGTERM, and ends when its terminal does. */
+	ending = supervise(signals, listeners, &program);
+	tell_end(stop_processes(program.pid) ?: program.status);
 	tcdrain(STDOUT_FILENO);
-	kill(-1, SIGTERM);
-	ioctl(STDIN_FILENO, TIOCVHANGUP);
-	end_processes(0);
-	end_processes(SIGKILL);
 	sync();
 	mount(NULL, "/", NULL, MS_REMOUNT | MS_RDONLY, NULL);
 	return reboot(ending);

@@ -19,6 +19,9 @@
 static const char *default_user;
 static bool home_is_given, term_is_given;
 
+/* It is replaced whole, and an old list is not freed, since another thread may be reading it. */
+static char **_Atomic clone_variables;
+
 char **split_texts(char *texts, size_t size_bytes)
 {
 	size_t count = 0;
@@ -98,6 +101,12 @@ void process_load_defaults(void)
 	setenv("PATH", PATH, false);
 }
 
+bool process_load_variables(void)
+{
+	clone_variables = read_texts(VARIABLES_FILE);
+	return clone_variables;
+}
+
 /* Returns where a variable is, or else the end of the list. */
 static char **find_variable(char **environment, const char *name)
 {
@@ -132,10 +141,38 @@ void process_explain(const struct process *process, char *text, size_t room_byte
 		 process->object, process->reason);
 }
 
+static void set_variables(struct process *process, char *const *options)
+{
+	static const char node[] = "NODE_OPTIONS=";
+
+	for (; options && *options; options++) {
+		char *variable = *options + 1;
+
+		if (**options != AGENT_OPTION_VARIABLE)
+			continue;
+		if (!strncmp(variable, node, strlen(node))) {
+			char *extended = runtimes_node_options(variable + strlen(node));
+
+			*find_variable(process->environment, node) = extended ?: variable;
+			free(process->node_options);
+			process->node_options = extended;
+		} else {
+			*find_variable(process->environment, variable) = variable;
+		}
+	}
+}
+
+void process_free(struct process *process)
+{
+	free(process->environment);
+	free(process->node_options);
+}
+
 bool process_prepare(struct process *process)
 {
 	size_t count = count_texts(environ), more = count_texts(process->options);
-	char **environment = calloc(count + more + 3, sizeof(*environment));
+	char **given = clone_variables;
+	char **environment = calloc(count + count_texts(given) + more + 3, sizeof(*environment));
 	const char *lack;
 
 	if (!environment)
@@ -157,11 +194,8 @@ bool process_prepare(struct process *process)
 		*find_variable(environment, "HOME=") = process->user.home;
 	if (process->has_terminal && !term_is_given)
 		*find_variable(environment, "TERM=") = "TERM=xterm";
-	for (size_t i = 0; i < more; i++) {
-		if (*process->options[i] == AGENT_OPTION_VARIABLE)
-			*find_variable(environment, process->options[i] + 1) =
-				process->options[i] + 1;
-	}
+	set_variables(process, given);
+	set_variables(process, process->options);
 	return true;
 }
 

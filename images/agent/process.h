@@ -29,7 +29,7 @@ struct process {
 	char **options; /* those of AGENT_OPTIONS; may be NULL */
 	bool has_terminal;
 
-	char **environment;
+	char **environment, *node_options;
 	const char *folder, *user_text; /* each may be NULL */
 
 	/* Once it has failed. */
@@ -42,8 +42,12 @@ struct process {
 /* For the first process: takes on what the image says, for all that it starts. */
 void process_load_defaults(void);
 
-/* Returns false if it cannot be run. Free its `environment` afterwards. */
+/* Has later processes take the variables that the guest has been given as a clone. */
+bool process_load_variables(void);
+
+/* Returns false if it cannot be run. Call process_free() afterwards. */
 bool process_prepare(struct process *process);
+void process_free(struct process *process);
 
 /* Returns only if it has failed. It may share the memory of a program that has threads. */
 void process_exec(struct process *process);

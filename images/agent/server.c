@@ -48,6 +48,7 @@ struct listeners agent_listen(void)
 {
 	struct listeners listeners = { .tunnels = listen_on(AGENT_TUNNEL_PORT) };
 
+	listeners.waiters = waiters_listen();
 	listeners.commands = listeners.tunnels < 0 ? -1 : listen_on(AGENT_PORT);
 	/* A guest that was saved before this line is not woken, and a slow boot loses time too. */
 	clock_follow_host();
@@ -101,6 +102,7 @@ static bool start_thread(void)
 /* Returns whether this thread is to wait again. The last one that waits serves nobody. */
 static bool serve(int listener, int connection)
 {
+	clock_catch_up();
 	if (!--waiting_threads && !start_thread())
 		close(connection);
 	else if (listener == listening.commands)
@@ -124,6 +126,11 @@ static void *work(void *argument)
 			continue;
 		if (event.data.fd == end_fd)
 			return NULL;
+		if (event.data.fd == listening.waiters) {
+			waiters_accept();
+			watch(EPOLL_CTL_MOD, listening.waiters, EPOLLONESHOT);
+			continue;
+		}
 		connection = take_connection(event.data.fd);
 		if (connection >= 0 && !serve(event.data.fd, connection))
 			return NULL;
@@ -135,7 +142,9 @@ void agent_serve(struct listeners listeners)
 	siginfo_t info;
 	sigset_t term;
 
-	agent_prepare();
+	command_prepare();
+	wake_prepare();
+	waiters_prepare(listeners.waiters);
 	sigemptyset(&term);
 	sigaddset(&term, SIGTERM);
 	sigprocmask(SIG_BLOCK, &term, NULL);
@@ -144,6 +153,8 @@ void agent_serve(struct listeners listeners)
 	epoll_fd = epoll_create1(EPOLL_CLOEXEC);
 	watch(EPOLL_CTL_ADD, listeners.commands, EPOLLONESHOT);
 	watch(EPOLL_CTL_ADD, listeners.tunnels, EPOLLONESHOT);
+	if (listeners.waiters >= 0)
+		watch(EPOLL_CTL_ADD, listeners.waiters, EPOLLONESHOT);
 	watch(EPOLL_CTL_ADD, end_fd, 0);
 	for (int i = 0; i < SPARE_THREADS; i++) {
 		if (!start_thread())

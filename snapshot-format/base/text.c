@@ -111,6 +111,26 @@ bool text_is_printable(const char *text, size_t room_bytes)
 	return false;
 }
 
+void text_add_tail(char *text, size_t room_bytes, const uint8_t *bytes, size_t size_bytes)
+{
+	size_t new_bytes = size_bytes < room_bytes ? size_bytes : room_bytes - 1;
+	size_t old_bytes = strlen(text);
+	char *next;
+
+	if (old_bytes + new_bytes >= room_bytes) {
+		size_t kept_bytes = room_bytes - 1 - new_bytes;
+
+		memmove(text, text + old_bytes - kept_bytes, kept_bytes);
+		old_bytes = kept_bytes;
+	}
+	next = text + old_bytes;
+	for (size_t i = size_bytes - new_bytes; i < size_bytes; i++) {
+		if (!iscntrl(bytes[i]) || bytes[i] == '\n' || bytes[i] == '\t')
+			*next++ = (char)bytes[i];
+	}
+	*next = '\0';
+}
+
 const char *variable(const char *name)
 {
 	const char *value = getenv(name);

@@ -26,5 +26,8 @@ size_t text_to_plain(uint8_t *bytes, size_t size_bytes);
 /* Whether untrusted bytes hold a string that ends in time, and is fit for a terminal. */
 bool text_is_printable(const char *text, size_t room_bytes);
 
+/* Appends untrusted bytes to a string, without control characters. What is oldest makes room. */
+void text_add_tail(char *text, size_t room_bytes, const uint8_t *bytes, size_t size_bytes);
+
 /* From the environment. One that is empty counts as not set. */
 const char *variable(const char *name);

@@ -1,5 +1,6 @@
 #include "snapshot-format/base/util.h"
 
+#include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdio.h>
@@ -80,6 +81,38 @@ int buffer_append(struct buffer *buffer, const void *data, size_t size_bytes, st
 		memcpy(end, data, size_bytes);
 	buffer->size_bytes += size_bytes;
 	return 0;
+}
+
+static int read_to_end(struct buffer *buffer, int fd, const char *path, size_t limit_bytes,
+		       struct error *err)
+{
+	const size_t chunk_bytes = 64 * KIB;
+
+	for (size_t done = 0; done <= limit_bytes;) {
+		void *room = buffer_reserve(buffer, chunk_bytes, err);
+		ssize_t got;
+
+		if (!room)
+			return -1;
+		got = read(fd, room, chunk_bytes);
+		if (got <= 0)
+			return got ? fail_errno(err, "cannot read %s", path) : 0;
+		buffer->size_bytes += got;
+		done += got;
+	}
+	return fail(err, EFBIG, "%s has more than %zu bytes; use a smaller file", path,
+		    limit_bytes);
+}
+
+int buffer_read_file(struct buffer *buffer, const char *path, size_t limit_bytes, struct error *err)
+{
+	int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY), result;
+
+	if (fd < 0)
+		return fail_errno(err, "cannot open %s", path);
+	result = read_to_end(buffer, fd, path, limit_bytes, err);
+	close(fd);
+	return result;
 }
 
 void buffer_consume(struct buffer *buffer, size_t size_bytes)

@@ -58,6 +58,10 @@ struct buffer {
 void *buffer_reserve(struct buffer *buffer, size_t more_bytes, struct error *err);
 int buffer_append(struct buffer *buffer, const void *data, size_t size_bytes, struct error *err);
 
+/* Appends all of a file, which may be a pipe. Fails with EFBIG if it has more than the limit. */
+int buffer_read_file(struct buffer *buffer, const char *path, size_t limit_bytes,
+		     struct error *err);
+
 /* Drops bytes from the front. */
 void buffer_consume(struct buffer *buffer, size_t size_bytes);
 void buffer_free(struct buffer *buffer);

@@ -34,7 +34,7 @@ static int run(struct agent_job *job, struct agent *agent, struct machine *machi
 	if (asker->timeline)
 		*asker->timeline = (struct timeline){ .start_ns = monotonic_ns() };
 	if (request->kind == REQUEST_HTTP)
-		return agent_http_get(agent, &request->http, err);
+		return agent_http_ask(agent, &request->http, err);
 	if (asker->timeline && agent_connect(agent, 0, err))
 		return -1;
 	return run_command(request->words, agent, err);

@@ -85,7 +85,11 @@ static int run_stages(struct build *build, int signals, int *stopped_by)
 		status = run_stage(build, stages[i], signals, stopped_by);
 		unlink(build->disk); /* the snapshot has it */
 	}
-	return status ? EXIT_FAILURE : EXIT_SUCCESS;
+	if (status)
+		return EXIT_FAILURE;
+	for (char *rest = build->survey, *line; (line = strtok_r(rest, "\n", &rest));)
+		report("%s", line);
+	return EXIT_SUCCESS;
 }
 
 static int make_folder(struct build *build, struct error *err)
@@ -137,12 +141,14 @@ int build_run(const struct build_options *options)
 	signal(SIGCHLD, SIG_DFL);
 	if (check_ahead(options, &err) || (signals = signals_watch(SIGCHLD, &err)) < 0)
 		return report_error(&err);
-	if (make_folder(&build, &err)) {
+	build.survey = shared_allocate(SURVEY_BYTES, &err);
+	if (!build.survey || make_folder(&build, &err)) {
 		status = report_error(&err);
 	} else {
 		status = run_stages(&build, signals, &stopped_by);
 		nftw(build.folder, remove_entry, 64, FTW_DEPTH | FTW_PHYS);
 	}
+	sparse_free(build.survey, SURVEY_BYTES);
 	close(signals);
 	if (stopped_by)
 		terminal_restore_and_die(stopped_by);

@@ -12,9 +12,12 @@
 #include <limits.h>
 
 #include "vmm/session/agent/command.h"
+#include "vmm/session/agent/http.h"
 #include "vmm/session/session.h"
 
 #define PORT_OF_IMAGE (-1)
+
+#define SURVEY_BYTES (16 * KIB)
 
 struct build_options {
 	const char *image, *output;
@@ -23,9 +26,13 @@ struct build_options {
 	const char *disk_size;	 /* may be NULL */
 	struct buffer variables; /* as for AGENT_OPTIONS */
 	struct net_options net;
-	int port; /* 0 for none */
-	const char *const *warm_ups;
+	int port;			     /* 0 for none */
+	const struct http_request *warm_ups; /* with no port */
 	size_t warm_up_count;
+	const char *const *hooks;
+	size_t hook_count;
+	const char *stop_timeout; /* may be NULL */
+	bool no_reseed;
 	struct guest_command *command; /* may be NULL */
 	unsigned int wait_s;
 	const char *console; /* may be NULL */
@@ -45,6 +52,8 @@ struct build {
 	/* From the facts. */
 	char kernel[PATH_MAX];
 	bool has_program;
+
+	char *survey; /* shared with the stages: what the agent says of the guest's programs */
 };
 
 /* In unpack.c. The first returns only if it fails. The second is for when it has succeeded. */

@@ -5,7 +5,6 @@
 #include <unistd.h>
 
 #include "vmm/build/build.h"
-#include "vmm/session/agent/http.h"
 
 #define RETRY_MS   250
 #define MIN_BOOT_S 120
@@ -47,16 +46,16 @@ static int wait_for_port(struct stage *stage, struct error *err)
 	return MIN(listens, 0);
 }
 
-/* A server may listen before it is ready, and say so. */
-static int send_request(struct stage *stage, const char *path, struct error *err)
+/* A server, or a proxy in front of it, may listen before it is ready, and say so. */
+static int send_request(struct stage *stage, struct http_request request, struct error *err)
 {
-	struct http_request request = { stage->options->port, path };
 	struct agent *agent = stage->agent;
 	int result;
 
+	request.port = stage->options->port;
 	stage->job.awaited = "its program had answered";
 	agent->deadline_ns = monotonic_ns() + stage->wait_s * NS_PER_S;
-	while ((result = agent_http_get(agent, &request, err)) && err->code == EAGAIN &&
+	while ((result = agent_http_ask(agent, &request, err)) && err->code == EAGAIN &&
 	       monotonic_ns() + RETRY_MS * NS_PER_MS < agent->deadline_ns)
 		poll(NULL, 0, RETRY_MS);
 	agent->deadline_ns = 0;
@@ -87,6 +86,24 @@ static int run_first_command(struct stage *stage, struct error *err)
 	return status;
 }
 
+/* This is the last step, since the programs also note then what a wake is to reseed. */
+static int survey(struct stage *stage, struct error *err)
+{
+	uint64_t deadline_ns = monotonic_ns() + MAX(stage->wait_s, MIN_BOOT_S) * NS_PER_S;
+	struct agent *agent = stage->agent;
+	struct agent_header header;
+
+	if (agent_send(agent, AGENT_SURVEY, 0, err))
+		return -1;
+	while (!agent_receive(agent, &header, deadline_ns, err)) {
+		if (header.type != AGENT_STDOUT)
+			return header.type == AGENT_DONE ? 0 : agent_refuse_message(err);
+		text_add_tail(stage->build->survey, SURVEY_BYTES, agent->payload,
+			      header.size_bytes);
+	}
+	return -1;
+}
+
 /* In an image with no program of its own, it is the command that starts the server. */
 static int warm_up(struct stage *stage, struct error *err)
 {
@@ -101,7 +118,8 @@ static int warm_up(struct stage *stage, struct error *err)
 			return -1;
 	}
 	for (size_t i = 0; i < options->warm_up_count; i++) {
-		report("warming up with GET %s", options->warm_ups[i]);
+		report("warming up with %s %s", http_method(&options->warm_ups[i]),
+		       options->warm_ups[i].path);
 		if (send_request(stage, options->warm_ups[i], err))
 			return -1;
 	}
@@ -110,6 +128,8 @@ static int warm_up(struct stage *stage, struct error *err)
 	report("waiting for the guest to go quiet");
 	stage->job.awaited = "it could be saved";
 	if (build_settle(stage->agent, stage->machine, MAX(stage->wait_s, MIN_BOOT_S), err))
+		return -1;
+	if (survey(stage, err))
 		return -1;
 	report("saving");
 	return 0;

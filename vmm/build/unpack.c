@@ -28,6 +28,15 @@ static int find_script(char script[SCRIPT_BYTES], struct error *err)
 		own);
 }
 
+static const char **add_option(const char **next, const char *name, const char *value)
+{
+	if (value) {
+		*next++ = name;
+		*next++ = value;
+	}
+	return next;
+}
+
 static const char **list_arguments(const struct build *build, const char *script, char *image,
 				   struct error *err)
 {
@@ -35,18 +44,20 @@ static const char **list_arguments(const struct build *build, const char *script
 	const char *fixed[] = { script,	     image,	build->initrd, "--disk",
 				build->disk, "--facts", build->facts };
 	const struct buffer *variables = &options->variables;
-	const char **words =
-		allocate((ARRAY_SIZE(fixed) + 3 + variables->size_bytes) * sizeof(*words), err);
-	const char **next = words ? mempcpy(words, fixed, sizeof(fixed)) : NULL;
+	size_t count = ARRAY_SIZE(fixed) + 6 + variables->size_bytes + 2 * options->hook_count;
+	const char **words = allocate(count * sizeof(*words), err), **next;
 
-	if (next && options->disk_size) {
-		*next++ = "--size";
-		*next++ = options->disk_size;
-	}
-	for (size_t at = 0; next && at < variables->size_bytes; at += strlen(*next++) + 2) {
-		*next++ = "--env";
-		*next = (const char *)variables->data + at + 1;
-	}
+	if (!words)
+		return NULL;
+	next = mempcpy(words, fixed, sizeof(fixed));
+	next = add_option(next, "--size", options->disk_size);
+	next = add_option(next, "--stop-timeout", options->stop_timeout);
+	for (size_t at = 0; at < variables->size_bytes; at += strlen(next[-1]) + 2)
+		next = add_option(next, "--env", (const char *)variables->data + at + 1);
+	for (size_t i = 0; i < options->hook_count; i++)
+		next = add_option(next, "--on-wake", options->hooks[i]);
+	if (options->no_reseed)
+		*next = "--no-reseed";
 	return words;
 }
 

@@ -1,6 +1,7 @@
 #include "vmm/build/build.h"
 
 #include "vmm/cli/guest.h"
+#include "vmm/cli/warm-up.h"
 
 static const char help[] =
 	"Usage: thaw build IMAGE -o OUT [OPTION...] [-- COMMAND...]\n"
@@ -12,6 +13,13 @@ static const char help[] =
 	"  -o, --output OUT    the snapshot\n"
 	"  --port N            the port to wait for; the default is the image's exposed one, and 0 is none\n"
 	"  --warm-up PATH      send that port a GET for PATH; may be repeated\n"
+	"  --warm-up 'POST PATH [BODY|@FILE]'\n"
+	"                      or a request with a body\n"
+	"  --on-wake COMMAND   have each clone run this shell command before it gets any input;\n"
+	"                      may be repeated\n"
+	"  --no-reseed         leave the random numbers of Python, Node.js and OpenSSL as they are\n"
+	"  --stop-timeout SECONDS\n"
+	"                      how long the program has to end after its STOPSIGNAL (default 10)\n"
 	"  -e, --env NAME=VALUE\n"
 	"                      add to the image's ENV; may be repeated\n"
 	"  --net user          let the guest make connections to the outside while it is built\n"
@@ -29,7 +37,8 @@ static const char help[] =
 struct given {
 	struct command_arguments task;
 	struct device_arguments devices;
-	struct text_list warm_ups, variables;
+	struct text_list warm_ups, variables, hooks;
+	struct http_request requests[MAX_REPEATS];
 	const char *port, *memory, *cpus, *cpu;
 };
 
@@ -60,12 +69,11 @@ static int check(const struct command *command, struct given *given, struct buil
 	uint64_t size_bytes;
 
 	for (size_t i = 0; i < given->warm_ups.count; i++) {
-		const char *path = given->warm_ups.items[i];
+		int status =
+			cli_parse_warm_up(command, given->warm_ups.items[i], &given->requests[i]);
 
-		if (!strncasecmp(path, "http://", strlen("http://")) ||
-		    !strncasecmp(path, "https://", strlen("https://")))
-			return cli_usage_error(
-				command, "--warm-up takes a path such as /health, not '%s'", path);
+		if (status != CLI_GO_ON)
+			return status;
 	}
 	if (options->disk_size && !parse_size(options->disk_size, &size_bytes))
 		return cli_usage_error(command, "--disk-size takes a size such as 4G, not '%s'",
@@ -80,7 +88,9 @@ static int check(const struct command *command, struct given *given, struct buil
 	    (given->cpu &&
 	     cli_parse_level(command, given->cpu, &options->boot.cpu_level) != CLI_GO_ON))
 		return EXIT_USAGE;
-	options->warm_ups = given->warm_ups.items;
+	options->hooks = given->hooks.items;
+	options->hook_count = given->hooks.count;
+	options->warm_ups = given->requests;
 	options->warm_up_count = given->warm_ups.count;
 	options->command = given->task.command.words ? &given->task.command : NULL;
 	return cli_parse_shape(command, given->memory, given->cpus, &options->ram_bytes,
@@ -96,6 +106,9 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "output", .letter = 'o', .text = &options.output, .required = true },
 		{ "port", .text = &given.port },
 		{ "warm-up", .list = &given.warm_ups },
+		{ "on-wake", .list = &given.hooks },
+		{ "no-reseed", .flag = &options.no_reseed },
+		{ "stop-timeout", .text = &options.stop_timeout },
 		{ "env", .list = &given.variables, .letter = 'e' },
 		{ "net", .list = &given.devices.nets },
 		{ "disk-size", .text = &options.disk_size },
@@ -116,6 +129,8 @@ static int run(const struct command *command, int argc, char **argv)
 		status = check(command, &given, &options);
 	if (status == CLI_GO_ON)
 		status = build_run(&options);
+	for (size_t i = 0; i < given.warm_ups.count; i++)
+		cli_free_warm_up(&given.requests[i]);
 	guest_command_free(&given.task.command);
 	buffer_free(&options.variables);
 	return status;

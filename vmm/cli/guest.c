@@ -77,6 +77,28 @@ static int check_ending(const struct command *command, struct session_arguments 
 	return cli_check_command(command, &given->task, &options->wait_s);
 }
 
+/* A command gets the variables from any agent that knows them, so those are not insisted on. */
+static int parse_settings(const struct command *command, struct session_arguments *given)
+{
+	struct clone_settings *settings = &given->settings;
+	struct error err;
+
+	if (!given->clones)
+		return CLI_GO_ON;
+	if (cli_parse_variables(command, &given->task.variables, &settings->variables) != CLI_GO_ON)
+		return EXIT_USAGE;
+	for (size_t i = 0; i < given->secrets.count; i++) {
+		if (clone_settings_add_secret(settings, given->secrets.items[i], &err))
+			return cli_usage_error(command, "%s", err.message);
+	}
+	if (!given->options.job)
+		given->task.variables.count = 0;
+	settings->is_needed =
+		settings->secret_count || (settings->variables.size_bytes && !given->options.job);
+	given->options.settings = settings;
+	return CLI_GO_ON;
+}
+
 static int choose_tracking(const struct command *command, struct session_arguments *given)
 {
 	static const char *const names[] = {
@@ -144,6 +166,7 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 	options->job = given->task.command.words ? &given->task.command.job : NULL;
 	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
 		    CLI_GO_ON ||
+	    parse_settings(command, given) != CLI_GO_ON ||
 	    check_ending(command, given) != CLI_GO_ON ||
 	    check_service(command, given) != CLI_GO_ON ||
 	    parse_keep(command, given->keep, &options->keep_bytes) != CLI_GO_ON ||
@@ -152,7 +175,12 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 						  MAX_WAIT_S, &options->wake_limit_s) != CLI_GO_ON))
 		return EXIT_USAGE;
 	options->serve_control = control_serve;
-	result = check_files(options, inputs, input_count, &in_use, &err);
+	result = 0;
+	for (size_t i = 0; !result && i < given->secrets.count; i++)
+		result = in_use_add(&in_use, strchr(given->secrets.items[i], '=') + 1,
+				    "the file of a secret", &err);
+	if (!result)
+		result = check_files(options, inputs, input_count, &in_use, &err);
 	buffer_free(&in_use);
 	return result ? report_error(&err) : CLI_GO_ON;
 }

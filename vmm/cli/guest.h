@@ -10,8 +10,10 @@ struct session_arguments {
 	struct device_arguments devices;
 	struct command_arguments task;
 	const char *wake_limit, *tracking, *keep;
-	struct text_list publish;
+	struct text_list publish, secrets;
 	bool restoring;
+	bool clones; /* it takes variables and secrets for a guest, in `settings` */
+	struct clone_settings settings;
 };
 
 /* clang-format off */
@@ -42,6 +44,12 @@ struct session_arguments {
 	"                      127.0.0.1 by default, and PORT 0 picks a free one; may be repeated\n"
 #define HELP_KEEP \
 	"  --keep SIZE         how much of the written memory stays mapped in a rewind (default 64M)\n"
+#define HELP_SECRET \
+	"  --secret NAME=FILE  give the guest FILE as /run/secrets/NAME; may be repeated\n"
+#define HELP_WAKE_LIMIT                                                                           \
+	"  --wake-limit SECONDS\n"                                                                \
+	"                      how long a restored guest may take to reseed, set its clock and\n" \
+	"                      run its hooks, before which it gets no input (default 60)\n"
 #define HELP_SERVICE \
 	HELP_PUBLISH \
 	"  -d, --detach        go on in the background once the guest is ready, and print the process id\n"
@@ -55,15 +63,12 @@ struct session_arguments {
 	"  --snapshot-on TEXT  or else once the console prints TEXT\n"                                 \
 	"  --stats FILE        write statistics as JSON at the end\n"                                  \
 	"  --track-writes HOW  for diffs, live snapshots and pre-copy: uffd (the default with\n"       \
-	"                      --control), kvm or off\n"                                               \
-	"  --wake-limit SECONDS\n"                                                                     \
-	"                      how long a restored guest may take to reseed and to set its clock,\n"   \
-	"                      before which it gets no input (default 60)\n" HELP_COMMAND "\n"         \
+	"                      --control), kvm or off\n" HELP_WAKE_LIMIT HELP_COMMAND "\n"             \
 	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n" \
 	"Without one, those are the guest's console. On a terminal, Ctrl-A x then quits.\n"
 
 /* Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. Free
- * its command afterwards. */
+ * its command and its settings afterwards. */
 int cli_check_session(const struct command *command, struct session_arguments *given,
 		      const char *const *inputs, size_t input_count);
 

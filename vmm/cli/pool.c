@@ -20,6 +20,9 @@ static const char help[] =
 	"  --queue N           how many more requests may wait (default 128); the rest are refused\n"
 	"  --timeout SECONDS   how long a request may wait, and then have its guest (default 60)\n"
 	"  --fresh             start a new process for each request, and use no guest twice\n" HELP_KEEP
+	"  -e, --env NAME=VALUE\n"
+	"                      set a variable in each guest; NAME alone passes ours on; may be repeated\n" HELP_SECRET
+		HELP_WAKE_LIMIT
 	"  --private           do not fill or map the cache of pages that clones share\n"
 	"  --disk IMAGE        where the guest's next disk is now; no guest writes to the image\n"
 	"  --net user          let each guest make connections to the outside\n"
@@ -95,7 +98,7 @@ static int check_guests(const struct command *command, struct session_arguments 
 
 static int run(const struct command *command, int argc, char **argv)
 {
-	struct session_arguments given = { .restoring = true };
+	struct session_arguments given = { .restoring = true, .clones = true };
 	struct pool_options options = { 0 };
 	struct text_list parents = { 0 };
 	struct numbers numbers = { 0 };
@@ -114,6 +117,9 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "console", .text = &given.options.console },
 		{ "parent", .list = &parents },
 		{ "no-seccomp", .flag = &given.options.no_seccomp },
+		{ "env", .list = &given.task.variables, .letter = 'e' },
+		{ "secret", .list = &given.secrets },
+		{ "wake-limit", .text = &given.wake_limit },
 		SERVICE_ARGUMENTS(given),
 		{ 0 },
 	};
@@ -127,7 +133,10 @@ static int run(const struct command *command, int argc, char **argv)
 		status = parse_sizes(command, &numbers, &options);
 	if (status == CLI_GO_ON)
 		status = parse_limits(command, &numbers, &options);
-	return status == CLI_GO_ON ? pool_run(&options) : status;
+	if (status == CLI_GO_ON)
+		status = pool_run(&options);
+	clone_settings_free(&given.settings);
+	return status;
 }
 
 const struct command pool_command = { "pool", "give each request an unused guest", help, run };

@@ -18,15 +18,34 @@ static const char help[] =
 	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
 	"                      is, and ,changed to accept one that differs from the snapshot's\n"
 	"  --net NETWORK       for its next network card: user, none, or the name of a tap device\n"
-	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SERVICE
-		HELP_SESSION "\n"
+	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SECRET
+		HELP_SERVICE HELP_SESSION
+	"With or without one, -e also reaches the guest's hooks, its later commands, and its running\n"
+	"Python and Node.js programs.\n"
+	"\n"
 	"Example:\n"
 	"  thaw restore app.thaw --stats stats.json -- ask search lamp\n";
+
+static int restore(const char *path, const struct session_options *options,
+		   struct strategy strategy)
+{
+	struct session session;
+	struct error err;
+	int status;
+
+	if (session_open(&session, options, &err) ||
+	    session_restore(&session, path, strategy, &err))
+		status = report_error(&err);
+	else
+		status = session_run(&session);
+	session_close(&session);
+	return status;
+}
 
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL, *prefetch = NULL;
-	struct session_arguments given = { .restoring = true };
+	struct session_arguments given = { .restoring = true, .clones = true };
 	struct strategy strategy = { 0 };
 	struct text_list parents = { 0 };
 	bool share = false, private = false, huge = false;
@@ -42,13 +61,12 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "diff", .flag = &given.options.diff },
 		{ "keep", .text = &given.keep },
 		{ "record", .text = &given.options.record },
+		{ "secret", .list = &given.secrets },
 		SERVICE_ARGUMENTS(given),
 		SESSION_ARGUMENTS(given),
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
-	struct session session;
-	struct error err;
 
 	given.options.chain = cli_parents(&parents);
 	given.options.rewinds = given.options.control;
@@ -66,15 +84,9 @@ static int run(const struct command *command, int argc, char **argv)
 					    &strategy.client.prefetch);
 	if (status == CLI_GO_ON)
 		status = cli_check_session(command, &given, &path, 1);
-	if (status != CLI_GO_ON)
-		return status;
-
-	if (session_open(&session, &given.options, &err) ||
-	    session_restore(&session, path, strategy, &err))
-		status = report_error(&err);
-	else
-		status = session_run(&session);
-	session_close(&session);
+	if (status == CLI_GO_ON)
+		status = restore(path, &given.options, strategy);
+	clone_settings_free(&given.settings);
 	guest_command_free(&given.task.command);
 	return status;
 }

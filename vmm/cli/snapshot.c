@@ -1,7 +1,7 @@
 #include <stdlib.h>
 
 #include "vmm/cli/control.h"
-#include "vmm/session/save.h"
+#include "vmm/session/session.h"
 
 static const char help[] =
 	"Usage: thaw snapshot CONTROL -o OUT [--diff] [--live]\n"
@@ -38,8 +38,10 @@ static int save(struct qmp_client *client, const void *context, struct error *er
 	totals.file_bytes = json_get_count(reply, "file_bytes");
 	totals.data_pages = json_get_count(reply, "data_pages");
 	totals.bad_pages = json_get_count(reply, "bad_pages");
-	json_object_put(reply);
 	report_saved(request->path, &totals);
+	if (json_object_object_get(reply, "holds_secrets"))
+		report("%s " HOLDS_SECRETS, request->path);
+	json_object_put(reply);
 	return 0;
 }
 

@@ -10,6 +10,7 @@
 struct devices {
 	struct serial serial;
 	struct vmgenid vmgenid;
+	atomic_int end_status;			 /* see agent-page.h */
 	struct virtio *virtio[VIRTIO_SLOTS + 1]; /* ends with NULL */
 	unsigned int virtio_count;
 };
@@ -35,7 +36,7 @@ struct device {
 };
 
 extern const struct device serial_device, power_device, keyboard_reset_device, vmgenid_device,
-	clock_device, virtio_bus_device;
+	agent_page_device, virtio_bus_device;
 
 /* Asks the guest to shut down. */
 void power_press_button(struct machine *machine);

@@ -7,8 +7,13 @@
 #include "vmm/devices/virtio/vsock.h"
 
 static const struct device *const devices[] = {
-	&serial_device,	    &power_device, &keyboard_reset_device, &vmgenid_device, &clock_device,
-	&virtio_bus_device, NULL,
+	&serial_device,
+	&power_device,
+	&keyboard_reset_device,
+	&vmgenid_device,
+	&agent_page_device,
+	&virtio_bus_device,
+	NULL,
 };
 
 static const struct device *find_port(unsigned int port)
@@ -107,7 +112,7 @@ static int devices_load(struct machine *machine, struct saved_state *saved, stru
 	}
 	/* The guest may have an agent, which will set its clock. */
 	if (vsock_is_running(machine))
-		machine->waking |= WAKING_CLOCK;
+		machine->waking |= WAKING_CLOCK | WAKING_HOOKS;
 	return 0;
 }
 

@@ -169,7 +169,7 @@ static int run_domain(struct emulator *emulator)
 	int status = prepare(emulator, &err) ? report_error(&err) : session_run(session);
 
 	/* An end with no word of a shutdown is what libvirt takes for a crash. */
-	if (session->monitor && status != EXIT_SUCCESS)
+	if (session->monitor && status != EXIT_SUCCESS && (session->failed || !session->over))
 		control_of(session)->ending_reported = true;
 	session_close(session);
 	origin_close(&emulator->origin);

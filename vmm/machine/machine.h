@@ -9,6 +9,7 @@
 #include "vmm/machine/kvm.h"
 #include "vmm/machine/ram.h"
 #include "vmm/machine/vcpu.h"
+#include "vmm/machine/x86/clocks.h"
 #include "vmm/machine/x86/cpuid.h"
 #include "vmm/machine/x86/layout.h"
 
@@ -37,7 +38,11 @@ enum hold {
 enum waking {
 	WAKING_RESEED = 1 << 0,
 	WAKING_CLOCK = 1 << 1,
-	WAKING_ALL = WAKING_RESEED | WAKING_CLOCK,
+	WAKING_HOOKS = 1 << 2,
+	WAKING_AGENT = WAKING_CLOCK | WAKING_HOOKS,
+	WAKING_ALL = WAKING_RESEED | WAKING_AGENT,
+
+	WAKING_RESUME = 1 << 3, /* any guest whose clocks have stood still: to set its wall clock */
 };
 
 enum ending {
@@ -75,6 +80,7 @@ struct machine {
 	_Atomic enum ending ending;
 	_Atomic enum ending halt; /* under HOLD_HALT */
 	struct error failure;	  /* for ENDING_FAILURE */
+	struct clocks clocks;
 
 	_Atomic uint64_t first_run_ns; /* when a vCPU first entered KVM_RUN */
 };

@@ -29,9 +29,16 @@ void machine_hold(struct machine *machine, enum hold reason)
 
 void machine_release(struct machine *machine, enum hold reason)
 {
+	struct error err;
+	bool failed;
+
 	pthread_mutex_lock(&machine->lock);
-	machine->holds &= ~reason;
+	failed = !(machine->holds & ~reason) && clocks_resume(machine, &err);
+	if (!failed)
+		machine->holds &= ~reason;
 	pthread_mutex_unlock(&machine->lock);
+	if (failed)
+		machine_end(machine, ENDING_FAILURE, &err);
 	pthread_cond_broadcast(&machine->released);
 	machine_notify(machine);
 }
@@ -90,8 +97,11 @@ bool machine_unpark(struct machine *machine)
 void machine_park(struct machine *machine)
 {
 	pthread_mutex_lock(&machine->lock);
-	if (!--machine->runners)
+	if (!--machine->runners) {
+		if (machine->holds && !machine->ending)
+			clocks_stop(machine);
 		pthread_cond_broadcast(&machine->parked);
+	}
 	pthread_mutex_unlock(&machine->lock);
 }
 
@@ -114,7 +124,7 @@ void machine_woke(struct machine *machine, enum waking done)
 {
 	unsigned int before = atomic_fetch_and(&machine->waking, ~done);
 
-	if (before && !(before & ~done)) {
+	if (before & done && !(before & ~done & ~WAKING_HOOKS)) {
 		machine->device_ops->woke(machine);
 		machine_notify(machine);
 	}

@@ -19,6 +19,16 @@ int machine_store_model(const struct machine *machine, struct buffer *state, str
 			 err);
 }
 
+static int put_clocks_back(struct machine *machine, struct error *err)
+{
+	int result;
+
+	pthread_mutex_lock(&machine->lock);
+	result = clocks_put_back(machine, err);
+	pthread_mutex_unlock(&machine->lock);
+	return MIN(result, 0);
+}
+
 /* Devices go first: should input come in meanwhile, its interrupt is at worst a spurious one. */
 int machine_store(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
 		  struct error *err)
@@ -27,6 +37,8 @@ int machine_store(struct machine *machine, enum save_kind kind, struct snapshot_
 		return fail(err, ESRCH, "the guest ended before it could be saved");
 	if (machine_store_model(machine, &spec->machine, err) ||
 	    machine->device_ops->save(machine, kind, spec, err))
+		return -1;
+	if (put_clocks_back(machine, err))
 		return -1;
 	return kvm_state_save(machine, &spec->machine, err);
 }
@@ -92,5 +104,9 @@ int machine_load(struct machine *machine, struct saved_machine *saved, struct er
 	    machine->device_ops->load(machine, &saved->state, err))
 		return -1;
 	machine->restored = true;
+	pthread_mutex_lock(&machine->lock);
+	machine->clocks.just_loaded = true;
+	clocks_stop(machine);
+	pthread_mutex_unlock(&machine->lock);
 	return state_check_all_used(&saved->state, err);
 }

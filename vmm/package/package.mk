@@ -18,6 +18,7 @@ install: all install-library ## copy it all to PREFIX, under DESTDIR
 	install -D -m 755 build/thaw "$(TO)/bin/thaw"
 	install -D -m 755 -t "$(TO)/libexec/thaw" build/thaw-agent $(GUEST_TOOLS:%=images/%)
 	install -m 644 $(GUEST_LIBRARIES) "$(TO)/libexec/thaw"
+	install -D -m 644 -t "$(TO)/libexec/thaw/runtimes" $(RUNTIMES)
 	for tool in $(GUEST_TOOLS); do ln -sf ../libexec/thaw/$$tool "$(TO)/bin/thaw-$$tool"; done
 	install -D -m 644 -t "$(TO)/share/man/man1" build/man/*.1
 	install -D -m 644 -t "$(TO)/share/man/man3" build/man/*.3
@@ -34,6 +35,6 @@ deb: ## set up, then make the package for Debian in build/
 	@$(call set_up,build deb,$(DEB))
 	@echo "To install it: sudo apt-get install ./$(DEB)"
 
-$(DEB): build/thaw $(LIBRARIES) build/thaw-agent build/man/made $(GUEST_LIBRARIES) README.md \
+$(DEB): build/thaw $(LIBRARIES) build/thaw-agent $(RUNTIMES) build/man/made $(GUEST_LIBRARIES) README.md \
 		$(wildcard docs/*.* vmm/package/*)
 	vmm/package/make-deb $(VERSION) $@

@@ -23,12 +23,17 @@
 /* Failures that are this far apart are not in a row. */
 #define FORGIVEN_NS (60 * NS_PER_S)
 
+static unsigned int start_limit_s(const struct pool *pool)
+{
+	return START_LIMIT_S + pool->options->guest.wake_limit_s;
+}
+
 static void enter(struct guest *guest, enum guest_phase phase)
 {
 	struct pool *pool = guest->pool;
 	const uint64_t limits_s[GUEST_PHASES] = {
-		[GUEST_STARTING] = START_LIMIT_S,	 [GUEST_READY] = IDLE_LIMIT_S,
-		[GUEST_BUSY] = pool->options->timeout_s, [GUEST_REWINDING] = START_LIMIT_S,
+		[GUEST_STARTING] = start_limit_s(pool),	 [GUEST_READY] = IDLE_LIMIT_S,
+		[GUEST_BUSY] = pool->options->timeout_s, [GUEST_REWINDING] = start_limit_s(pool),
 		[GUEST_LEAVING] = LEAVE_LIMIT_S,
 	};
 
@@ -95,7 +100,8 @@ static void on_timer(struct watch *watch)
 		       pool->options->timeout_s);
 		pool->stats.timed_out++;
 	} else {
-		report("a guest is not ready after %d seconds, so it is replaced", START_LIMIT_S);
+		report("a guest is not ready after %u seconds, so it is replaced",
+		       start_limit_s(pool));
 	}
 	lose(guest);
 }

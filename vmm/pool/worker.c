@@ -183,6 +183,12 @@ static int finish_request(struct worker *worker, struct error *err)
 
 static void on_awake(struct worker *worker)
 {
+	const struct agent *agent = &worker->session.agent_task.agent;
+
+	/* Each request is a new connection to the agent, so it needs no other to hear of the wait.
+	 */
+	worker->session.machine->clocks.keeper_looks =
+		agent->features & AGENT_HAS_HOOKS && agent->reads_host_clock;
 	worker->settling = true;
 	worker->settle_timer.due_ns = monotonic_ns() + SETTLE_NS;
 	count_faults(worker);

@@ -75,6 +75,7 @@ int session_reset(struct session *session, const struct boot_config *config, str
 
 	machine_hold(machine, HOLD_HALT);
 	machine_wait_parked(machine);
+	resume_cancel(&session->resume, machine);
 	devices_reset(machine);
 	machine_woke(machine, WAKING_ALL);
 	if (kvm_state_quiesce(machine, err) || ram_clear(&session->ram, err) ||

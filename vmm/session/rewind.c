@@ -77,6 +77,7 @@ static int rewind_held(struct session *session, struct rewind_result *result, st
 	if (machine->holds & (HOLD_TEXT | HOLD_END))
 		return fail(err, ESRCH, "the guest is ending, so it cannot be rewound");
 	agent_task_stop(&session->agent_task);
+	resume_cancel(&session->resume, machine);
 	session->input.unsent.size_bytes = 0;
 	session->waking_watch.due_ns = 0;
 	halt_watch_forget(&session->halt);

@@ -69,7 +69,7 @@ void service_update(struct session *session)
 	bool ready = service_is_ready(session);
 
 	/* A job's failure is told as the job ends. */
-	if (task->need && !task->job && task->finished && task->status && !machine->ending)
+	if (!task->job && agent_task_has_failed_guest(task) && !machine->ending)
 		machine_end(machine, ENDING_FAILURE, &task->error);
 	if (service->ports.count)
 		ports_set_accepting(&service->ports,

@@ -79,6 +79,8 @@ static void on_save_finished(void *context, const struct save_result *result,
 		session_fail(session, err);
 	else if (!session->options.interim)
 		report_saved(session->options.snapshot, &result->totals);
+	if (!err && session_has_secrets(session))
+		report("%s " HOLDS_SECRETS, session->options.snapshot);
 
 	/* Without a control socket, nobody could ask for another try. */
 	if (err && err->code != ENOTRECOVERABLE && session->options.control &&
@@ -130,7 +132,8 @@ static void on_job_ended(struct session *session)
 /* The limit starts afresh each time that the guest is let run. */
 static void update_waking_timer(struct session *session)
 {
-	if (!session->machine->waking || session->machine->holds || !session->under_way)
+	if (!(session->machine->waking & WAKING_ALL) || session->machine->holds ||
+	    !session->under_way)
 		session->waking_watch.due_ns = 0;
 	else if (!session->waking_watch.due_ns)
 		session->waking_watch.due_ns =
@@ -145,9 +148,9 @@ static void on_waking_limit(struct watch *watch)
 	struct machine *machine = session->machine;
 	struct error err;
 
-	if (!machine->waking || machine->holds)
+	if (!(machine->waking & WAKING_ALL) || machine->holds)
 		return;
-	if (!(machine->waking & WAKING_CLOCK)) {
+	if (!(machine->waking & WAKING_AGENT)) {
 		report("the guest has no agent, and has not read its new generation ID in %u seconds; sending input anyway, and random numbers may repeat across clones",
 		       limit_s);
 		machine_woke(machine, WAKING_ALL);
@@ -190,6 +193,8 @@ static enum agent_need agent_need(const struct session *session)
 
 	if (options->publish.count)
 		return AGENT_WITH_TUNNELS;
+	if (options->settings && options->settings->is_needed)
+		return AGENT_REQUIRED;
 	if (options->detach && virtio_find(session->machine, &vsock_type, 0))
 		return AGENT_REQUIRED;
 	return options->agent_need;
@@ -204,6 +209,9 @@ int session_start_agent_task(struct session *session, struct error *err)
 		.machine = session->machine,
 		.job = options->job,
 		.need = need,
+		.settings = options->settings,
+		.is_no_clone = options->is_no_clone,
+		.spares_guest = options->irreplaceable,
 		.wait_s = options->job || need ? options->wait_s : options->wake_limit_s,
 	};
 	return agent_task_start(&session->agent_task, err);
@@ -231,6 +239,7 @@ static void on_machine_event(struct watch *watch)
 		machine_end(session->machine, ENDING_FAILURE, &err);
 	halt_watch_update(&session->halt);
 	update_waking_timer(session);
+	resume_update(&session->resume, session->machine, session->options.wake_limit_s);
 	update_monitor(session);
 	save_thread_update(&session->save_thread);
 	input_update(&session->input);
@@ -365,6 +374,7 @@ static void run_loop(struct session *session)
 	save_thread_update(&session->save_thread);
 	update_monitor(session);
 	agent_task_stop(&session->agent_task);
+	resume_cancel(&session->resume, machine);
 	input_stop(&session->input);
 }
 
@@ -405,7 +415,7 @@ int session_run(struct session *session)
 	session->over = true;
 	if (session->failed)
 		return EXIT_FAILURE;
-	return session->options.job ? session->agent_task.status : EXIT_SUCCESS;
+	return session->options.job ? session->agent_task.status : session_program_status(session);
 }
 
 void session_close(struct session *session)

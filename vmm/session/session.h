@@ -8,6 +8,7 @@
 #include "vmm/session/halt.h"
 #include "vmm/session/input.h"
 #include "vmm/session/migration/departure.h"
+#include "vmm/session/resume.h"
 #include "vmm/session/rewind.h"
 #include "vmm/session/save-thread.h"
 #include "vmm/session/service.h"
@@ -38,6 +39,8 @@ struct session_options {
 	unsigned int wait_s;	   /* for the agent, if it is needed */
 	unsigned int wake_limit_s; /* for a restored guest; 0 for the default */
 	bool irreplaceable; /* no snapshot has this guest, so passing that limit does not end it */
+	bool is_no_clone;   /* it has moved here, so its hooks are not run */
+	const struct clone_settings *settings;
 	struct device_options devices;
 	bool diff;    /* of `snapshot` */
 	bool interim; /* it is about to be packed, so it is written quickly and not announced */
@@ -71,6 +74,7 @@ struct session {
 	struct watch machine_watch, signal_watch, waking_watch;
 	struct halt_watch halt;
 	struct agent_task agent_task;
+	struct resume resume;
 	struct input input;
 	struct save_thread save_thread;
 	struct guest_files files;
@@ -130,6 +134,13 @@ static inline bool session_hides_console(const struct session *session)
 	return session->options.console || session->options.job || session->options.detach;
 }
 
+#define HOLDS_SECRETS "holds the secrets that the guest was given; keep it as safe as those"
+
+static inline bool session_has_secrets(const struct session *session)
+{
+	return session->options.settings && session->options.settings->secret_count;
+}
+
 /* Fails while the guest is being saved or moved. */
 int session_check_idle(const struct session *session, struct error *err);
 
@@ -141,3 +152,6 @@ void session_fail(struct session *session, const struct error *err);
 
 /* Once the machine has ended: reports why, unless that is what was asked for. */
 void session_explain_ending(struct session *session);
+
+/* Then: how the guest's program ended, as a shell would give it. */
+int session_program_status(const struct session *session);

@@ -136,6 +136,14 @@ static int receive(struct net *net, struct error *err)
 	return result;
 }
 
+/* A user network brings only answers to the guest's own connections, which a hook may need. */
+static bool may_receive(const struct net *net)
+{
+	unsigned int waking = net->virtio.machine->waking & ~(net->user ? WAKING_HOOKS : 0);
+
+	return !waking && !net->tap_failed && net->fd >= 0;
+}
+
 static int net_serve(struct virtio *virtio, struct error *err)
 {
 	struct net *net = to_net(virtio);
@@ -144,7 +152,7 @@ static int net_serve(struct virtio *virtio, struct error *err)
 	if (net->unannounced)
 		announce(net);
 	result = transmit(net, err);
-	if (!result && !virtio->machine->waking && !net->tap_failed && net->fd >= 0)
+	if (!result && may_receive(net))
 		result = receive(net, err);
 	*virtio->polled = (struct pollfd){ .fd = net->fd, .events = POLLIN };
 	virtio->polled_count = result > 0;

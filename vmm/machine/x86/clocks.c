@@ -1,10 +1,14 @@
 #include "vmm/machine/x86/clocks.h"
 
+#include "vmm/machine/machine.h"
 #include "vmm/machine/x86/msr.h"
 
 /* A call that took longer than this was interrupted, and is made again. */
 #define MAX_CALL_NS NS_PER_MS
 #define MAX_TRIES   8
+
+/* A shorter stop is no worse than a wait for a busy host's CPU, and is not worth hiding. */
+#define MIN_STOP_NS (100 * NS_PER_MS)
 
 /* 0 for a TSC that has not got that far: that of a snapshot is untrusted. */
 static uint64_t ns_since(const struct vcpu *vcpu, uint64_t tsc, int khz)
@@ -45,4 +49,49 @@ int clock_get_at(const struct machine *machine, uint64_t tsc, uint64_t *clock_ns
 int clock_set_at(const struct machine *machine, uint64_t tsc, uint64_t clock_ns, struct error *err)
 {
 	return transfer(machine, true, tsc, &clock_ns, err);
+}
+
+void clocks_stop(struct machine *machine)
+{
+	struct clocks *clocks = &machine->clocks;
+	struct error ignored; /* they run on */
+
+	if (clocks->stopped_ns || (!clocks->has_keeper && !(machine->waking & WAKING_CLOCK)))
+		return;
+	for (unsigned int i = 0; i < machine->model.vcpu_count; i++)
+		msr_read(&machine->vcpus[i], MSR_TSC_DEADLINE, &clocks->deadlines[i]);
+	if (msr_read(&machine->vcpus[0], MSR_TSC, &clocks->tsc) &&
+	    !clock_get_at(machine, clocks->tsc, &clocks->clock_ns, &ignored))
+		clocks->stopped_ns = monotonic_ns();
+}
+
+/* To set a deadline also takes back a timer that has expired meanwhile. */
+int clocks_put_back(struct machine *machine, struct error *err)
+{
+	const struct clocks *clocks = &machine->clocks;
+
+	if (!clocks->stopped_ns || monotonic_ns() - clocks->stopped_ns < MIN_STOP_NS)
+		return 0;
+	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
+		if (!msr_write_tsc(&machine->vcpus[i], clocks->tsc))
+			return fail(err, EIO, "KVM cannot set the guest's TSC after its pause");
+		if (clocks->deadlines[i])
+			msr_write(&machine->vcpus[i], MSR_TSC_DEADLINE, clocks->deadlines[i]);
+	}
+	return clock_set_at(machine, clocks->tsc, clocks->clock_ns, err) ? -1 : 1;
+}
+
+int clocks_resume(struct machine *machine, struct error *err)
+{
+	struct clocks *clocks = &machine->clocks;
+	int moved = clocks_put_back(machine, err);
+
+	if (moved > 0 && !clocks->just_loaded) {
+		clocks->stop_count++;
+		if (!clocks->keeper_looks)
+			machine->waking |= WAKING_RESUME;
+	}
+	clocks->stopped_ns = 0;
+	clocks->just_loaded = false;
+	return MIN(moved, 0);
 }

@@ -1,12 +1,42 @@
 /*
- * kvm-clock, kept in step with the TSC. KVM saves and loads the two with separate calls, and the
- * pager may make us wait between those. Linux takes a gap that opens so for a fault of its TSC.
+ * The guest's clocks: the TSC, the deadlines on it, and kvm-clock.
+ *
+ * KVM lets them run while the vCPUs stand still, and a guest's watchdogs then take the gap for a
+ * hang. So they are noted as the machine stops, and put back as it goes on. That leaves the guest's
+ * wall clock behind, so it is done only for a guest with an agent to set that.
  */
 #pragma once
 
-#include "vmm/machine/machine.h"
+#include <stdatomic.h>
 
-/* Gives the time that kvm-clock showed when the first vCPU's TSC was `tsc`. */
+#include "snapshot-format/base/util.h"
+#include "vmm/machine/x86/layout.h"
+
+struct machine;
+
+struct clocks {
+	atomic_bool has_keeper;	  /* the guest has shown an agent that we can reach */
+	atomic_bool keeper_looks; /* at stop_count, before the next input reaches a program */
+	atomic_uint stop_count;
+
+	/* Under the machine's lock. */
+	uint64_t stopped_ns; /* when, on the host's clock, or 0 if they run */
+	bool just_loaded;    /* the guest has yet to wake, which will set its wall clock */
+	uint64_t tsc, clock_ns, deadlines[MAX_VCPUS];
+};
+
+/* For these three, the machine's lock is held and its vCPUs are parked. */
+void clocks_stop(struct machine *machine);
+int clocks_resume(struct machine *machine, struct error *err);
+
+/* For a save, after which they are still stopped. Returns 1 if it has had to move them. */
+int clocks_put_back(struct machine *machine, struct error *err);
+
+/*
+ * KVM saves and loads kvm-clock and the TSC with separate calls, and the pager may make us wait
+ * between those. Linux takes a gap that opens so for a fault of its TSC. So this gives the time
+ * that kvm-clock showed when the first vCPU's TSC was `tsc`.
+ */
 int clock_get_at(const struct machine *machine, uint64_t tsc, uint64_t *clock_ns,
 		 struct error *err);
 

@@ -143,6 +143,9 @@ static int load_clock(struct machine *machine, struct saved_state *saved, struct
 {
 	const struct kvm_clock_data *stored = state_get(saved, "clock", 0, sizeof(*stored), err);
 
+	pthread_mutex_lock(&machine->lock);
+	machine->clocks.stopped_ns = 0;
+	pthread_mutex_unlock(&machine->lock);
 	return stored ? clock_set_at(machine, msrs_saved_tsc(saved), stored->clock, err) : -1;
 }
 

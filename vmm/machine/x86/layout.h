@@ -23,7 +23,7 @@
 #define GPA_KERNEL	  MIB
 #define GPA_HOLE	  (3 * GIB)
 #define GPA_VIRTIO	  0xd0000000 /* a page for each slot */
-#define GPA_GENERATION_ID 0xd0100000 /* the next page has devices/clock.h's GPA_HOST_CLOCK */
+#define GPA_GENERATION_ID 0xd0100000 /* the next page is devices/agent-page.h's */
 #define GPA_IOAPIC	  0xfec00000
 #define GPA_LAPIC	  0xfee00000
 #define GPA_IDENTITY_MAP  0xfffbc000 /* one page, and then three, that KVM needs on Intel */

@@ -247,12 +247,19 @@ static void unsettle_tsc(const struct vcpu *vcpu, uint64_t wanted)
  * To load a vCPU is to touch its memory, so the first one's TSC may be more than that second ahead
  * by now. The others take theirs from it.
  */
-static void follow_first_tsc(const struct vcpu *vcpu, struct kvm_msr_entry *entry)
+static uint64_t prepare_tsc(const struct vcpu *vcpu, uint64_t wanted)
 {
 	uint64_t now;
 
-	if (msr_read(&vcpu->machine->vcpus[0], MSR_TSC, &now))
-		entry->data = now;
+	if (vcpu->index)
+		return msr_read(&vcpu->machine->vcpus[0], MSR_TSC, &now) ? now : wanted;
+	unsettle_tsc(vcpu, wanted);
+	return wanted;
+}
+
+bool msr_write_tsc(const struct vcpu *vcpu, uint64_t value)
+{
+	return msr_write(vcpu, MSR_TSC, prepare_tsc(vcpu, value));
 }
 
 /* KVM takes any value. This cannot be a refusal, since newer kernels know of more flaws. */
@@ -272,10 +279,8 @@ static size_t prepare_entries(const struct vcpu *vcpu, struct kvm_msr_entry *ent
 	size_t kept = 0;
 
 	for (struct kvm_msr_entry *entry = entries; entry < entries + count; entry++) {
-		if (entry->index == MSR_TSC && vcpu->index)
-			follow_first_tsc(vcpu, entry);
-		else if (entry->index == MSR_TSC)
-			unsettle_tsc(vcpu, entry->data);
+		if (entry->index == MSR_TSC)
+			entry->data = prepare_tsc(vcpu, entry->data);
 		else if (entry->index == MSR_CPU_FLAWS && !vcpu->index && !vcpu->machine->restored)
 			warn_of_flaws(vcpu, entry->data);
 		if (!is_unused(entry->index))

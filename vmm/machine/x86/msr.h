@@ -19,6 +19,9 @@
 bool msr_read(const struct vcpu *vcpu, uint32_t index, uint64_t *value);
 bool msr_write(const struct vcpu *vcpu, uint32_t index, uint64_t value);
 
+/* For each vCPU in turn, from the first. */
+bool msr_write_tsc(const struct vcpu *vcpu, uint64_t value);
+
 int msrs_save(const struct vcpu *vcpu, struct buffer *state, struct error *err);
 int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *err);
 

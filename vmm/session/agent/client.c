@@ -6,17 +6,12 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
-#include <time.h>
 #include <unistd.h>
 
 #include "vmm/session/agent/protocol.h"
 
 #define MAX_RETRY_MS 200
 #define SILENCE_MS   3000
-
-/* An older agent sets the time that it was sent, so it is sent another if that took this long. */
-#define SLOW_WAKE_NS (NS_PER_S / 2)
-#define MAX_WAKES    10
 
 /* For a guest that has taken up a connection, and is slow to answer it. */
 #define MIN_ANSWER_S 30
@@ -223,51 +218,13 @@ void agent_close(struct agent *agent)
 	free(agent->payload ? (struct agent_header *)agent->payload - 1 : NULL);
 }
 
-/* The time is taken once the agent is waiting for it, so that it does not grow old on the way. */
-static int wake_once(struct agent *agent, struct agent_awake *answer, struct error *err)
-{
-	struct agent_wake *wake = (void *)agent->payload;
-	struct agent_header header;
-	struct timespec now;
-
-	if (random_fill(wake->seed, sizeof(wake->seed), err))
-		return -1;
-	clock_gettime(CLOCK_REALTIME, &now);
-	wake->realtime_ns = now.tv_sec * NS_PER_S + now.tv_nsec;
-	if (agent_send(agent, AGENT_WAKE, sizeof(*wake), err) ||
-	    agent_receive(agent, &header, 0, err))
-		return -1;
-	if (header.type != AGENT_AWAKE)
-		return agent_refuse_message(err);
-	memcpy(answer, agent->payload, MIN(header.size_bytes, sizeof(*answer)));
-	if (!answer->done)
-		return fail(
-			err, EPERM,
-			"the guest's agent cannot set its clock and reseed; start the agent as root");
-	return 0;
-}
-
-int agent_wake(struct agent *agent, struct error *err)
-{
-	for (int wakes = 0; wakes < MAX_WAKES; wakes++) {
-		struct agent_awake answer = { 0 };
-		uint64_t start_ns = monotonic_ns();
-
-		if (wake_once(agent, &answer, err))
-			return -1;
-		if (answer.exact || monotonic_ns() - start_ns < SLOW_WAKE_NS)
-			break;
-	}
-	return 0;
-}
-
 int agent_ask(struct agent *agent, enum agent_message type, const void *payload, size_t size_bytes,
 	      unsigned int wait_s, struct error *err)
 {
-	uint64_t deadline_ns = monotonic_ns() + wait_s * NS_PER_S;
+	uint64_t deadline_ns = wait_s ? monotonic_ns() + wait_s * NS_PER_S : 0;
 	struct agent_header header;
 
-	memcpy(agent->payload, payload, size_bytes);
+	memmove(agent->payload, payload, size_bytes);
 	if (agent_send(agent, type, size_bytes, err) ||
 	    agent_receive(agent, &header, deadline_ns, err))
 		return -1;

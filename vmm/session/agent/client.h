@@ -20,7 +20,8 @@ struct agent {
 
 	int fd; /* starts as -1 */
 	uint8_t *payload;
-	uint8_t features; /* AGENT_HAS_*, once it is connected */
+	uint8_t features;      /* AGENT_HAS_*, once it is connected */
+	bool reads_host_clock; /* as its last wake has shown */
 };
 
 /* Makes room for payloads. To connect does that too. */
@@ -30,13 +31,11 @@ int agent_allocate(struct agent *agent, struct error *err);
 int agent_connect(struct agent *agent, unsigned int wait_s, struct error *err);
 void agent_close(struct agent *agent);
 
-/* Sets the guest's wall clock, and reseeds its random numbers. */
-int agent_wake(struct agent *agent, struct error *err);
-
 /* Makes agent->fd a connection to a TCP port in the guest, in place of the one to the agent. */
 int agent_open_tunnel(struct agent *agent, uint16_t port, struct error *err);
 
-/* Sends a message that AGENT_DONE answers, and returns that answer, which is 1 or 0. */
+/* Sends a message that AGENT_DONE answers, and returns that answer, which is 1 or 0. A
+ * wait of 0 is as long as the agent's own deadline allows. */
 int agent_ask(struct agent *agent, enum agent_message type, const void *payload, size_t size_bytes,
 	      unsigned int wait_s, struct error *err);
 

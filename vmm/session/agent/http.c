@@ -9,6 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
 
 #define MAX_PATH_BYTES 8000
 #define MAX_HEAD_BYTES (32 * KIB)
@@ -21,11 +22,24 @@ struct answer {
 	uint64_t size_bytes, expected_bytes; /* with the head; the second is 0 unless it says */
 };
 
+/* What is not JSON is sent as a form, as curl sends it. */
+static const char *content_type(const struct buffer *body)
+{
+	for (size_t i = 0; i < body->size_bytes; i++) {
+		if (body->data[i] == '{' || body->data[i] == '[')
+			return "application/json";
+		if (isgraph(body->data[i]))
+			break;
+	}
+	return "application/x-www-form-urlencoded";
+}
+
 /* Escapes only what no URL can hold, as a browser does. */
-static int send_request(struct agent *agent, const struct http_request *request, struct error *err)
+static int send_head(struct agent *agent, const struct http_request *request, struct error *err)
 {
 	const char *path = request->path + (*request->path == '/');
-	char *text = (char *)agent->payload, *next = stpcpy(text, "GET /");
+	char *text = (char *)agent->payload,
+	     *next = text + sprintf(text, "%s /", http_method(request));
 
 	if (strlen(path) > MAX_PATH_BYTES)
 		return fail(err, E2BIG, "a path may have %d bytes; use a shorter one",
@@ -33,9 +47,13 @@ static int send_request(struct agent *agent, const struct http_request *request,
 	for (; *path && strcmp(path, "\r") != 0; path++)
 		next += sprintf(next, isgraph((unsigned char)*path) ? "%c" : "%%%02X",
 				(unsigned char)*path);
-	next += sprintf(
-		next, " HTTP/1.0\r\nHost: localhost:%u\r\nUser-Agent: thaw\r\nAccept: */*\r\n\r\n",
-		request->port);
+	next += sprintf(next,
+			" HTTP/1.0\r\nHost: localhost:%u\r\nUser-Agent: thaw\r\nAccept: */*\r\n",
+			request->port);
+	if (request->method)
+		next += sprintf(next, "Content-Type: %s\r\nContent-Length: %zu\r\n",
+				content_type(&request->body), request->body.size_bytes);
+	next = stpcpy(next, "\r\n");
 	return agent_write(agent, agent->fd, text, next - text, err);
 }
 
@@ -61,11 +79,34 @@ static void take_bytes(struct answer *answer, const uint8_t *bytes, size_t size_
 			answer->body - answer->start + strtoull(length + strlen(label), NULL, 10);
 }
 
-static int read_answer(struct agent *agent, struct answer *answer, struct error *err)
+/* Returns when all is sent, or there is something to read: a server may answer as it reads. */
+static int send_body(struct agent *agent, struct buffer *rest, struct error *err)
+{
+	struct pollfd polled = { .fd = agent->fd, .events = POLLIN | POLLOUT };
+
+	while (rest->size_bytes) {
+		ssize_t sent;
+
+		if (agent_poll(agent, &polled, 1, 0, err))
+			return -1;
+		if (polled.revents != POLLOUT)
+			break;
+		sent = send(agent->fd, rest->data, rest->size_bytes, MSG_DONTWAIT | MSG_NOSIGNAL);
+		rest->data += MAX(sent, 0);
+		rest->size_bytes -= MAX(sent, 0);
+	}
+	return 0;
+}
+
+static int converse(struct agent *agent, struct buffer body, struct answer *answer,
+		    struct error *err)
 {
 	while (!answer->expected_bytes || answer->size_bytes < answer->expected_bytes) {
-		ssize_t got = agent_read_some(agent, agent->payload, AGENT_CHUNK_BYTES, 0, err);
+		ssize_t got;
 
+		if (send_body(agent, &body, err))
+			return -1;
+		got = agent_read_some(agent, agent->payload, AGENT_CHUNK_BYTES, 0, err);
 		if (got <= 0)
 			return (int)got;
 		if (agent->deadline_ns && monotonic_ns() >= agent->deadline_ns)
@@ -86,34 +127,36 @@ static int judge(const struct answer *answer, const struct http_request *request
 	if (!answer->body || status < 200)
 		return fail(
 			err, ECONNRESET,
-			"GET %.200s got no HTTP answer; check that a web server is on the guest's port %u",
-			request->path, request->port);
+			"%s %.200s got no HTTP answer; check that a web server is on the guest's port %u",
+			http_method(request), request->path, request->port);
 	for (size_t i = 0; i < QUOTED_BYTES && answer->body[i]; i++)
 		quoted[i] = isgraph((unsigned char)answer->body[i]) ? answer->body[i] : ' ';
 	if (status >= 400)
 		return fail(
-			err, status == 503 ? EAGAIN : EPROTO,
-			"the guest answered GET %.200s with HTTP %ld; check the path and the program. It said: %s",
-			request->path, status, quoted);
+			err, status >= 502 && status <= 504 ? EAGAIN : EPROTO,
+			"the guest answered %s %.200s with HTTP %ld; check the path and the program. It said: %s",
+			http_method(request), request->path, status, quoted);
 	if (answer->size_bytes < answer->expected_bytes && status != 304)
 		return fail(err, ECONNRESET,
-			    "the answer to GET %.200s ended %" PRIu64
+			    "the answer to %s %.200s ended %" PRIu64
 			    " bytes short; check the guest's program",
-			    request->path, answer->expected_bytes - answer->size_bytes);
+			    http_method(request), request->path,
+			    answer->expected_bytes - answer->size_bytes);
 	return 0;
 }
 
-int agent_http_get(struct agent *agent, const struct http_request *request, struct error *err)
+int agent_http_ask(struct agent *agent, const struct http_request *request, struct error *err)
 {
 	struct answer answer = { 0 };
 	bool failed = agent_open_tunnel(agent, request->port, err) ||
-		      send_request(agent, request, err) || read_answer(agent, &answer, err);
+		      send_head(agent, request, err) ||
+		      converse(agent, request->body, &answer, err);
 
 	close_if_open(agent->fd);
 	agent->fd = -1;
 	if (failed && err->code == ETIMEDOUT)
 		return fail(err, ETIMEDOUT,
-			    "the guest has not answered GET %.200s in time; raise --wait",
-			    request->path);
+			    "the guest has not answered %s %.200s in time; raise --wait",
+			    http_method(request), request->path);
 	return failed ? -1 : judge(&answer, request, err);
 }

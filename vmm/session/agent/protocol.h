@@ -36,15 +36,29 @@ enum agent_message {
 	AGENT_SETTLE, /* a byte: 1 to tidy up and report every free page, and 0 when that is enough
 		       */
 	AGENT_DONE,
+
+	/* With AGENT_HAS_HOOKS. */
+	AGENT_SECRET, /* to it: a struct agent_secret, and then bytes. AGENT_DONE answers */
+	AGENT_CLONE,  /* to it: as AGENT_WAKE, after any AGENT_OPTIONS with the clone's variables */
+	AGENT_STEP,   /* from it, then: what it waits for. Output follows, and AGENT_EXIT on failure
+		       */
+	AGENT_SURVEY, /* to it: which programs are safe to clone? Lines in AGENT_STDOUT, AGENT_DONE
+		       */
 };
 
 #define AGENT_HAS_TUNNELS  1
 #define AGENT_HAS_OPTIONS  2
 #define AGENT_HAS_SETTLING 4
+#define AGENT_HAS_HOOKS	   8 /* it also looks at the stop_count of devices/agent-page.h */
 
 #define AGENT_OPTION_VARIABLE 'e' /* NAME=VALUE */
 #define AGENT_OPTION_FOLDER   'w'
 #define AGENT_OPTION_USER     'u' /* USER[:GROUP] */
+
+/* These are only in the file of options that images/make-guest writes. */
+#define AGENT_OPTION_HOOK	  'k' /* a command for a shell */
+#define AGENT_OPTION_STOP_SIGNAL  's' /* its number */
+#define AGENT_OPTION_STOP_TIMEOUT 't' /* in seconds */
 
 /* As the last argument of init: until it has settled, a guest outlasts a program that succeeds. */
 #define AGENT_MAY_FINISH "may-finish"
@@ -67,6 +81,12 @@ struct agent_awake {
 	uint8_t done;  /* 0 if it could not do that */
 	uint8_t exact; /* it took the time from the host's clock, and not from the message */
 };
+
+struct agent_secret {
+	uint32_t offset; /* of these bytes in it; 0 starts it afresh */
+	char name[256];	 /* ends in a NUL */
+};
+_Static_assert(sizeof(struct agent_secret) == 260, "");
 
 struct agent_tunnel {
 	uint16_t port;	 /* on the guest's loopback */

@@ -2,6 +2,8 @@
 
 #include <poll.h>
 #include <signal.h>
+#include <stdio.h>
+#include <string.h>
 
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/devices/virtio/vsock.h"
@@ -11,6 +13,33 @@
 static int attach(struct agent *agent, int fd, struct error *err)
 {
 	return vsock_attach(container_of(agent, struct agent_task, agent)->machine, fd, true, err);
+}
+
+void agent_task_show_output(const struct agent_task *task)
+{
+	const char *output = task->log.output;
+
+	if (!*output)
+		return;
+	report("the last output of %s:", task->log.step);
+	fprintf(stderr, "%s%s", output, output[strlen(output) - 1] == '\n' ? "" : "\n");
+}
+
+static int wake_once(struct agent_task *task, struct error *err)
+{
+	struct agent *agent = &task->agent;
+	int result = task->is_no_clone ? agent_wake(agent, err) :
+					 agent_wake_clone(agent, task->machine, task->settings,
+							  &task->log, err);
+
+	if (result && err->code == ENOEXEC && task->spares_guest) {
+		report("%s has failed; sending input anyway", task->log.step);
+		agent_task_show_output(task);
+		result = 0;
+	}
+	if (!result)
+		task->machine->clocks.has_keeper = true;
+	return result;
 }
 
 /* If the agent dies as it wakes the guest, the next one is asked. Input waits until one has. */
@@ -23,11 +52,13 @@ static int wake(struct agent_task *task, struct error *err)
 	do {
 		result = agent_connect(agent, 0, err);
 		if (!result)
-			result = agent_wake(agent, err);
+			result = wake_once(task, err);
 	} while (result && err->code == ECONNRESET && !agent->cancelled);
 	agent->patient = false;
+	if (result && (err->code == ENOEXEC || err->code == ECANCELED))
+		return -1;
 	/* The agent has reseeded too, so there is no need to wait for the kernel to. */
-	machine_woke(task->machine, result ? WAKING_CLOCK : WAKING_ALL);
+	machine_woke(task->machine, result ? WAKING_AGENT : WAKING_ALL);
 	return result;
 }
 
@@ -40,7 +71,7 @@ static int reach(struct agent_task *task, struct error *err)
 	if (!waking || (result && err->code == ECONNREFUSED)) {
 		result = agent_connect(&task->agent, task->wait_s, err);
 		if (!result && task->machine->restored)
-			result = agent_wake(&task->agent, err);
+			result = wake_once(task, err);
 	}
 	if (result && err->code == EPERM && !task->job && !task->need)
 		report_error(err);
@@ -83,6 +114,11 @@ int agent_task_start(struct agent_task *task, struct error *err)
 	task->agent.attach = attach;
 	task->agent.fd = -1;
 	return thread_start(&task->thread, "agent", work, task, err);
+}
+
+bool agent_task_has_failed_guest(const struct agent_task *task)
+{
+	return task->finished && task->status < 0 && (task->need || task->error.code == ENOEXEC);
 }
 
 void agent_task_stop(struct agent_task *task)

@@ -116,7 +116,7 @@ int arrival_run(struct arrival *arrival, const struct session_options *options)
 	arrival->listener.fd = -1;
 	failed = session_open(session, options, &err) || receive(arrival, &err);
 	session->on_end = on_end;
-	session->options.irreplaceable = true;
+	session->options.irreplaceable = session->options.is_no_clone = true;
 	status = failed ? report_error(&err) : session_run(session);
 	receiver_close(arrival->receiver, failed ? &err : NULL);
 	listener_unlink(&arrival->listener);
