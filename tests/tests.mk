@@ -11,10 +11,11 @@ CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 
 # The longest come first, so that they share the cores well. make passes over a target that has to
 # wait for a file, so theirs are made beforehand.
-SUITES := test-tiny test-linux test-build test-functions test-interop test-changes \
+SUITES := test-tiny test-linux test-build test-functions test-wake test-interop test-changes \
 	test-threads test-damage test-fuzz test-rewind test-unit
 FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(DEB) build/asan/thaw build/client
-HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-old-kernel
+HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-gunicorn test-old-kernel
+PROGRAMS := gunicorn uvicorn express express-upstream go java postgres lambda
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
 WITH_KVM := images/lab --if-needed env
 WITH_FIRECRACKER = $(WITH_KVM) FIRECRACKER="$$(realpath "$(FIRECRACKER)")"
@@ -23,7 +24,7 @@ WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo image
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
 FIXED_LAYOUT := setarch -R
 
-.PHONY: test test-hosts test-new-libvirt test-urls test-firecracker check check-unit check-files soak soak-pager soak-rewind soak-linux bench bench-suite lint lint-includes \
+.PHONY: test test-hosts test-programs test-new-libvirt test-urls test-firecracker check check-unit check-files soak soak-pager soak-rewind soak-linux bench bench-suite lint lint-includes \
 	lint-format lint-scripts lint-python $(SUITES) $(HOST_SUITES)
 
 test: ## set up, then run the suites of docs/development.md
@@ -32,6 +33,10 @@ test: ## set up, then run the suites of docs/development.md
 
 test-hosts: ## set up, then follow the manual, and test under libvirt, Linux 6.1, Intel and Debian 13
 	@$(call set_up,build images lab intel test,--output-sync=target --keep-going $(HOST_SUITES))
+
+test-programs: ## set up, then pool gunicorn, uvicorn, Express, Go, Java, PostgreSQL and a Lambda image
+	@$(call set_up,build images lab test programs,$(PROGRAMS:%=$(IMAGES)/programs/%.tar) $(TEST_GUESTS) $(LAB))
+	@$(WITH_KVM) $(PYTEST) tests/vm --suite programs
 
 test-firecracker: ## set up, then test `thaw serve` with the program FIRECRACKER=PATH
 	@test -x "$(FIRECRACKER)" || { echo "Name a Firecracker: make $@ FIRECRACKER=PATH" >&2; exit 2; }
@@ -107,6 +112,9 @@ $(IMAGES)/probe.cpio: build/guests/probe $(IMAGE_TOOLS)
 $(IMAGES)/static.tar: tests/vm/guests/make-static-image images/buildah.sh
 	$< $@
 
+$(IMAGES)/programs/%.tar: $(shell find tests/programs/images -type f) images/buildah.sh
+	tests/programs/images/make-image $* $@
+
 # A real guest's snapshot, with a hot set.
 build/linux.thaw: $(IMAGES)/vmlinux $(IMAGES)/shell.cpio | $(LAB)
 	$(WITH_KVM) sh -ec 'thaw run --kernel $< --initrd $(word 2,$^) --cmdline quiet --memory 128M --snapshot $@ -- true; \
@@ -158,6 +166,12 @@ soak-rewind: build/soak-rewind build/guests/monitor $(LAB) $(IMAGES)/lab-6.1/ini
 test-functions: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite functions
 
+test-wake: $(IMAGES)/static.tar $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite wake
+
+test-gunicorn: $(IMAGES)/programs/gunicorn.tar $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite gunicorn
+
 test-build: $(DEB) $(CONTAINER_IMAGES) $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite build
 
@@ -194,8 +208,9 @@ check-files: build/thaw build/client
 
 C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -name '*.[ch]'))
 SCRIPTS := .ci/run tests/check-includes $(wildcard images/*.sh) images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
-	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) tests/vm/guests/make-static-image docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
-TYPED_PYTHON := images/guest/python/main tests/bench tests/fuzz/seeds.py
+	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) tests/vm/guests/make-static-image tests/programs/images/make-image \
+	tests/programs/images/lambda/lambda-entrypoint.sh docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
+TYPED_PYTHON := images/runtimes/_thaw_wake.py images/guest/python/main tests/bench tests/fuzz/seeds.py
 
 lint: ## set up, then check format, warnings, scripts and Python
 	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-includes lint-scripts lint-python \
@@ -218,7 +233,7 @@ lint-scripts:
 	shellcheck --external-sources $(SCRIPTS)
 
 lint-python:
-	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main images/functions tests
+	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main images/functions images/runtimes tests
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy $(TYPED_PYTHON)
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy --ignore-missing-imports \
 		--no-site-packages images/functions

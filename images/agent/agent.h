@@ -75,8 +75,8 @@ int waiters_listen(void);
 void waiters_prepare(int listener);
 void waiters_accept(void);
 
-/* Returns once each has done its work. If one fails, or the host goes, it returns 1 at once. */
-uint8_t waiters_wake(int connection);
+/* Returns once each has done its work. If one fails, or the host goes, it returns false at once. */
+bool waiters_wake(int connection);
 
 /* Tells images/runtimes that a save is near. Those that do not answer are not waited for again. */
 void waiters_before_save(void);

@@ -155,7 +155,8 @@ static void announce(int connection, const struct waiter *waiter)
 {
 	char name[32], step[128];
 
-	read_about(waiter->pid, "comm", name, sizeof(name));
+	if (!read_about(waiter->pid, "comm", name, sizeof(name)))
+		strcpy(name, "a program");
 	snprintf(step, sizeof(step), "the %s of %.*s (process %d)",
 		 *waiter->runtime ? "reseeding" : "wake", (int)strcspn(name, "\n"), name,
 		 waiter->pid);
@@ -195,18 +196,31 @@ static bool await_wake(struct waiter *waiter, int connection)
 	return !waiter->has_failed;
 }
 
-uint8_t waiters_wake(int connection)
+static bool wake_all(bool runtimes, int connection)
 {
-	struct waiter *waiter;
+	for (struct waiter *waiter = waiters; waiter; waiter = waiter->next) {
+		if (runtimes && !*waiter->runtime && waiter->fd >= 0)
+			hear(waiter); /* its greeting may be waiting */
+		if (!!*waiter->runtime == runtimes)
+			ask(waiter, "wake\n");
+	}
+	for (struct waiter *waiter = waiters; waiter; waiter = waiter->next) {
+		if (!!*waiter->runtime == runtimes && !await_wake(waiter, connection))
+			return false;
+	}
+	return true;
+}
+
+/* The runtimes go first, since the others may draw from them. */
+bool waiters_wake(int connection)
+{
+	bool done;
 
 	pthread_mutex_lock(&lock);
 	accept_all();
-	for (waiter = waiters; waiter; waiter = waiter->next)
-		ask(waiter, "wake\n");
-	for (waiter = waiters; waiter && await_wake(waiter, connection);)
-		waiter = waiter->next;
+	done = wake_all(true, connection) && wake_all(false, connection);
 	pthread_mutex_unlock(&lock);
-	return waiter ? EXIT_FAILURE : EXIT_SUCCESS;
+	return done;
 }
 
 /* One that embeds Python may never let our thread run, and would then fail every clone. */

@@ -129,7 +129,7 @@ static uint8_t take_steps(int connection, const struct preamble *preamble)
 	}
 	wake_count++;
 	write_count();
-	if (waiters_wake(connection))
+	if (!waiters_wake(connection))
 		return EXIT_FAILURE;
 	return hooks_run(connection);
 }

@@ -75,5 +75,23 @@ def test_a_size_is_spelt_as_for_thaw(size):
     assert Path("disk").stat().st_size == 24 * 2**20
 
 
+def test_python_is_given_its_module_and_no_link_is_followed():
+    Path("mine").write_text("mine")
+    for folder in "venv/lib/python3.13/site-packages", "usr/lib/python3.11", "opt/lib/python3.9":
+        Path("root", folder).mkdir(parents=True)
+    Path("root/usr/lib/python3.11/site.py").touch()
+    Path("root/venv/lib/python3.13/site-packages/00-thaw.pth").symlink_to(Path("mine").absolute())
+    Path("root/opt/lib/python3.9/site-packages").symlink_to(Path.cwd())
+    make_guest("root", "out")
+    make_guest("root", "plain", "--no-reseed")
+    names = subprocess.check_output(["bsdtar", "-tf", "out"], text=True).split()
+    assert [name for name in names if name.endswith("packages/_thaw_wake.py")] == [
+        "usr/lib/python3.11/dist-packages/_thaw_wake.py",
+        "venv/lib/python3.13/site-packages/_thaw_wake.py",
+    ]
+    assert Path("mine").read_text() == "mine" and not Path("00-thaw.pth").exists()
+    assert b"_thaw_wake" not in Path("plain").read_bytes()
+
+
 def test_what_is_no_size_is_refused():
     assert "such as 2G" in make_guest(archive(["a"]), "o", "--disk", "d", "--size", "+1G", status=2)

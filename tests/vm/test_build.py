@@ -18,7 +18,18 @@ from second_reader import Snapshot
 pytestmark = pytest.mark.suite("build")
 
 SMALL = ["--memory", "128M", "--cmdline", QUICK_BOOT]
+README = re.search(r"```sh\n(thaw .*)\n(thaw .*)", (TOP / "README.md").read_text())
 NUMBERS = "".join(f"{number}\n" for number in range(1, 500001)).encode()
+
+# It is not ready the first three times.
+TAKE = """#!/bin/sh
+digest=$(head -c $CONTENT_LENGTH | md5sum)
+for status in 502 503 504; do
+    mkdir /$status 2>/dev/null && exec printf 'Status: %s Wait\\r\\n\\r\\n' $status
+done
+echo $REQUEST_METHOD $CONTENT_TYPE $digest >>/log
+printf 'Content-Type: text/plain\\r\\n\\r\\n'
+"""
 
 
 def test_a_static_program_is_served_with_its_images_settings_and_each_request_is_the_first(
@@ -78,6 +89,30 @@ def test_a_folder_has_no_port_and_is_saved_after_its_command(flat):
     assert thaw("restore", "a", "--", "sh", "-c", "cat /note").stdout == b"once\n"
 
 
+def test_a_warm_up_posts_and_waits_out_a_proxy_and_the_build_names_what_is_not_safe(flat):
+    Path("root/bin/busybox").symlink_to("sh")
+    Path("root/www/cgi-bin").mkdir(parents=True)
+    Path("root/www/cgi-bin/take").write_text(TAKE)
+    Path("root/www/cgi-bin/take").chmod(0o755)
+    Path("root/etc/thaw/wake.d").mkdir(parents=True)
+    Path("root/etc/thaw/wake.d/forgotten").write_text("#!/bin/sh\n")
+    Path("a body").write_bytes(b" [" + NUMBERS[: MIB // 2])
+    requests = ["post /cgi-bin/take @a body", "PUT  /cgi-bin/take a=b c\r"]
+    options = ["--port", 80, "--on-wake", "echo woke >>/log", "--no-reseed", *SMALL]
+    options += [f"--warm-up={request}" for request in requests]
+    done = thaw("build", flat, "-o", "a", *options, "--", "busybox", "httpd", "-h", "/www")
+    *_, program, hook = done.stderr.decode().splitlines()
+    assert "not made safe: busybox (1 process)" in program and "forgotten is not exec" in hook
+    script = "cat /log; echo $NODE_OPTIONS$OPENSSL_CONF"
+    digests = [hashlib.md5(body).hexdigest() for body in (Path("a body").read_bytes(), b"a=b c")]
+    assert thaw("restore", "a", "--", "sh", "-c", script).stdout.decode().splitlines() == [
+        f"POST application/json {digests[0]} -",
+        f"PUT application/x-www-form-urlencoded {digests[1]} -",
+        "woke",
+        "",
+    ]
+
+
 def test_a_program_that_dies_or_never_listens_is_shown_by_its_last_output(flat):
     image = IMAGES / "static.tar"
     said = thaw("build", image, "-o", "a", *SMALL, "-e", "PATH=/none", status=1).stderr.decode()
@@ -98,15 +133,37 @@ def test_a_build_that_is_interrupted_leaves_nothing(flat):
     assert build.returncode == -signal.SIGTERM and not Path("a").exists()
 
 
-@pytest.mark.parametrize("function", ["orders", "search"], ids=["Python", "Node.js"])
+@pytest.fixture(scope="module", params=["orders", "search"], ids=["Python", "Node.js"])
+def function(request, user):
+    """Built by the first of the README's two commands."""
+    shutil.copy(IMAGES / f"{request.param}.tar", user.home / "app.tar")
+    user.run(f"{README[1]} --memory 256M --cmdline '{QUICK_BOOT}' --wait 600 2>said")
+    return request.param
+
+
 def test_the_readmes_two_commands_serve_a_function(user, function):
-    shutil.copy(IMAGES / f"{function}.tar", user.home / "app.tar")
-    readme = (TOP / "README.md").read_text()
-    build, pool = re.search(r"```sh\n(thaw .*)\n(thaw .*)", readme).groups()
     printed = user.run(
-        f"""{build} --memory 256M --cmdline '{QUICK_BOOT}' --wait 600
-        {pool} --size 1 --detach >/dev/null
+        f"""{README[2]} --size 1 --detach >/dev/null
         curl -sS '127.0.0.1:8080/run?seed=7'"""
     )
     answer = json.loads(printed)  # which the function has checked against the host's
     assert (answer["function"], answer["seed"], len(answer["digest"])) == (function, "7", 32)
+    last = (user.home / "said").read_text().splitlines()[-1]
+    assert re.fullmatch(r"thaw: made safe: (python3 \(Python|node \(Node.js), 1 process\)", last)
+
+
+def test_each_generator_of_a_runtime_is_fresh_in_each_clone(user, function):
+    program = {"orders": ("python3", "draw.py"), "search": ("node", "draw.js")}[function]
+    script = """cat >/tmp/$1; $0 /tmp/$1 >/tmp/log 2>&1 &
+        until [ -e /tmp/answer ]; do kill -0 $! || [ -e /tmp/answer ] || exit; sleep 1; done
+        [ $0 = node ] || wait $!"""
+    options = ["-e", "NODE_OPTIONS=--max-old-space-size=64", "--snapshot", "a", "--diff"]
+    source = (TOP / "tests/vm/guests" / program[1]).read_bytes()
+    thaw("restore", user.home / "app.thaw", *options, "--", "sh", "-c", script, *program, input=source)
+    ask = ["--", "sh", "-c", "echo >/tmp/ask; cat /tmp/answer"]
+    one, two = (
+        json.loads(thaw("restore", "a", "-e", f"WORD={word}", *ask).stdout) for word in ("1=\u00e9", "")
+    )
+    assert [name for name, value in one["fresh"].items() if value == two["fresh"][name]] == []
+    assert one["same"] == two["same"] and all(one["same"].values())
+    assert (one["variable"], two["variable"]) == ("1=\u00e9", "")

@@ -76,6 +76,9 @@ def test_an_older_agent_wakes_its_guest_and_is_named_when_it_cannot_do_more(gues
     for command in "restore", "pool":
         said = thaw(command, "old", "-p", "0:80", status=1).stderr.decode()
         assert "agent is too old" in said and "make the guest again" in said
+        for option in ["-e", "A=b"], ["--secret", "a=/dev/null"]:
+            said = thaw(command, "old", "--control", "c", *option, status=1).stderr
+            assert b"too old to give a clone variables and secrets" in said
     assert b"too old for -e" in thaw("restore", "old", "-u", 1, "--", "id", status=1).stderr
 
 

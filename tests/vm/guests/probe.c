@@ -10,6 +10,7 @@
  *   probe call PORT   likewise, but connects to the host
  *   probe shout PORT  sends the host 400,000 zeros
  *   probe elder PORT  answers on that vsock port of the first process as an older agent does
+ *   probe waiter 0    waits for each wake, and answers it with what it then reads from /tmp/reply
  *   probe crowd COUNT makes that many connections to the host's port 7 at once, and sends on each
  *   probe sandbox 0   does with no privilege what a sandbox does: namespaces, an overlay, a root
  *   probe hog 0       takes memory until it is killed
@@ -35,6 +36,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/un.h>
 #include <sys/xattr.h>
 #include <time.h>
 #include <unistd.h>
@@ -284,6 +286,24 @@ static int elder(int port)
 	return 1;
 }
 
+static int waiter(int unused)
+{
+	struct sockaddr_un address = { AF_UNIX, "/.thaw/wake" };
+	int fd = socket(AF_UNIX, SOCK_STREAM, 0);
+	char line[64];
+
+	if (connect(fd, (struct sockaddr *)&address, sizeof(address)) || daemon(0, 0))
+		err(1, "cannot wait for a wake");
+	while (read(fd, line, sizeof(line)) == strlen("wake\n") && !memcmp(line, "wake\n", 5)) {
+		int reply = open("/tmp/reply", O_RDONLY);
+
+		unlink("/tmp/reply");
+		send(fd, line, read(reply, line, sizeof(line)), MSG_NOSIGNAL);
+		close(reply);
+	}
+	return 1;
+}
+
 /* With a buffer that is smaller than the host's. */
 static int connect_to_host(int port)
 {
@@ -421,7 +441,7 @@ int main(int argc, char **argv)
 		      { "thrash", thrash }, { "echo", echo },	    { "call", call },
 		      { "shout", shout },   { "crowd", crowd },	    { "sandbox", sandbox },
 		      { "hog", hog },	    { "inspect", inspect }, { "hold", hold },
-		      { "elder", elder } };
+		      { "elder", elder },   { "waiter", waiter } };
 
 	setlinebuf(stdout);
 	for (size_t i = 0; argc == 3 && i < sizeof(verbs) / sizeof(*verbs); i++) {
