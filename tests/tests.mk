@@ -52,10 +52,11 @@ soak: ## set up, then restore over 1,000 times, and repeat the tests that could 
 
 bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRACKER=PATH
 	@$(call set_up,build images lab demo bench,build/thaw build/client build/one-page-handler build/guests/monitor \
-		$(GUEST_IMAGES) $(IMAGES)/redis.cpio $(IMAGES)/nginx)
+		$(GUEST_IMAGES) $(addprefix $(IMAGES)/,redis.cpio nginx template.tar matmul.tar search.tar))
 	@images/lab --memory 10G --if-needed unshare --map-root-user --net $(PYTHON) -B tests/bench/vms.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/pools.py
+	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/wakes.py
 	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
 	@images/lab --memory 16G --if-needed $(PYTHON) -B tests/bench/large_image.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm

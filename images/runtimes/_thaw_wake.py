@@ -5,7 +5,7 @@ agent's word. A generator that the program has seeded with a constant is left al
 """
 
 import _random
-import _signal
+import _signal  # type: ignore[import]
 import _socket
 import _weakref
 import atexit
@@ -83,7 +83,12 @@ class NumPy:
         spec: "Any" = find_spec(name)
         if spec:
             run = spec.loader.exec_module
-            spec.loader.exec_module = lambda module: run(module) or self.watch(module)
+
+            def run_and_watch(module: "Any") -> None:
+                run(module)
+                self.watch(module)
+
+            spec.loader.exec_module = run_and_watch
         return spec
 
     def watch(self, module: "Any") -> None:

@@ -12,11 +12,15 @@ from guest import BUILD, CMDLINE, scratch_folder, thaw
 from pools import serving
 
 
+def build(function: str, snapshot: Path, *more: str) -> None:
+    warm_ups = [f"--warm-up={suite.path_for(seed)}" for seed in suite.WARM_UP_SEEDS]
+    options = ["--wait", 600, "--cmdline", CMDLINE, *warm_ups, *more]
+    thaw("build", BUILD / f"images/{function}.tar", "-o", snapshot, *options)
+
+
 def main(function: str, folder: Path) -> None:
     snapshot = folder / "app.thaw"
-    warm_ups = [f"--warm-up={suite.path_for(seed)}" for seed in suite.WARM_UP_SEEDS]
-    options = ["--wait", 600, "--cmdline", CMDLINE, *warm_ups]
-    thaw("build", BUILD / f"images/{function}.tar", "-o", snapshot, *options)
+    build(function, snapshot)
     suite.FOLDER.mkdir(exist_ok=True)
     for seed, path in zip(suite.REPLAY_SEEDS, suite.traces_of(function)):
         trace = folder / path.name

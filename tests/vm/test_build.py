@@ -158,12 +158,12 @@ def test_each_generator_of_a_runtime_is_fresh_in_each_clone(user, function):
         until [ -e /tmp/answer ]; do kill -0 $! || [ -e /tmp/answer ] || exit; sleep 1; done
         [ $0 = node ] || wait $!"""
     options = ["-e", "NODE_OPTIONS=--max-old-space-size=64", "--snapshot", "a", "--diff"]
+    command = ["--", "sh", "-c", script, *program]
     source = (TOP / "tests/vm/guests" / program[1]).read_bytes()
-    thaw("restore", user.home / "app.thaw", *options, "--", "sh", "-c", script, *program, input=source)
+    thaw("restore", user.home / "app.thaw", *options, *command, input=source)
     ask = ["--", "sh", "-c", "echo >/tmp/ask; cat /tmp/answer"]
-    one, two = (
-        json.loads(thaw("restore", "a", "-e", f"WORD={word}", *ask).stdout) for word in ("1=\u00e9", "")
-    )
+    one = json.loads(thaw("restore", "a", "-e", "WORD=1=\u00e9", *ask).stdout)
+    two = json.loads(thaw("restore", "a", "-e", "WORD=", *ask).stdout)
     assert [name for name, value in one["fresh"].items() if value == two["fresh"][name]] == []
     assert one["same"] == two["same"] and all(one["same"].values())
     assert (one["variable"], two["variable"]) == ("1=\u00e9", "")

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.suite("manual")
 ANSWER = r'"\w+": \d+'  # a category of the demo's catalogue, and its sales
 
 # What each page's commands must print. test_libvirt.py follows its guide, test_build.py that on
-# images, and the one on installing changes the host.
+# images and test_programs.py that on deploying. The one on installing changes the host.
 PRINTED = {
     "docs/usage.md": ['"demand_faults"', "DONE"],
     "docs/guests.md": ["hello\n", "Linux thaw", "nobody hi /tmp"],
@@ -59,7 +59,9 @@ def test_a_new_request_gets_the_same_answer_from_a_small_part_of_that_snapshot(r
 
 
 def test_every_guide_is_followed():
-    assert set(guides()) - set(PRINTED) == {"docs/images.md", "docs/install.md", "docs/libvirt.md"}
+    assert set(guides()) - set(PRINTED) == {
+        f"docs/{name}.md" for name in ("images", "deploy", "install", "libvirt")
+    }
 
 
 def leave_what_firecracker_would():

@@ -25,8 +25,8 @@ SERVERS = {
     "uvicorn": ("made safe: uvicorn (Python, 1 process)", []),
     "express": ("made safe: node (Node.js, 1 process)", []),
     "express-upstream": ("(Node.js, 1 process)", []),
-    "go": ("warning: not made safe: server (Go, 1 process)", ["math/rand"]),
-    "java": ("warning: not made safe: java (Java, 1 process)", ["Math.random", "ThreadLocalRandom"]),
+    "go": ("not made safe: server (Go, 1 process)", ["math/rand"]),
+    "java": ("not made safe: java (Java, 1 process)", ["Math.random", "ThreadLocalRandom"]),
 }
 
 

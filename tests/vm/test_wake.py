@@ -27,8 +27,8 @@ def save_after(parent, script, name="a"):
 
 def hook(name, script, start="#!/bin/sh\n", mode=755):
     """Returns the commands that make it."""
-    path = shlex.quote(f"{HOOKS}/{name}")
-    return f"mkdir -p {HOOKS}; printf %s {shlex.quote(start + script)} >{path}; chmod {mode} {path};"
+    path, text = shlex.quote(f"{HOOKS}/{name}"), shlex.quote(start + script)
+    return f"mkdir -p {HOOKS}; printf %s {text} >{path}; chmod {mode} {path};"
 
 
 def test_hooks_run_in_order_before_any_input_after_a_restore_and_a_rewind(guest, start):
