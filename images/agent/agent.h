@@ -22,8 +22,6 @@
 /* What images/runtimes has for Python, Node.js and OpenSSL, unless it was left out. */
 #define RUNTIMES_FOLDER HOME_FOLDER "/runtimes"
 
-#define RUNTIME_NAME_BYTES 16
-
 #define COUNT(array) (sizeof(array) / sizeof(*(array)))
 
 struct listeners {
@@ -81,8 +79,16 @@ bool waiters_wake(int connection);
 /* Tells images/runtimes that a save is near. Those that do not answer are not waited for again. */
 void waiters_before_save(void);
 
-/* Returns whether a process waits, with the name of its runtime if it is one of those. */
-bool waiters_find(pid_t pid, char runtime[RUNTIME_NAME_BYTES]);
+/* Whether a process waits, and by which of images/runtimes. */
+enum waiting {
+	WAITS_NOT,
+	WAITS_ITSELF,
+	WAITS_AS_NODE,
+	WAITS_AS_PYTHON,
+	WAITS_AS_SEEDED_PYTHON,
+};
+
+enum waiting waiters_find(pid_t pid);
 
 /* In runtimes.c: sets the variables that have Node.js and OpenSSL load images/runtimes. */
 void runtimes_set_up(void);

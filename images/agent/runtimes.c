@@ -3,30 +3,33 @@
  * up. Python finds its part in its own folders, where images/make-guest has put it.
  */
 #include <err.h>
-#include <glob.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "images/agent/agent.h"
+#include "images/agent/process.h"
 
 #define NODE_OPTION "--require " RUNTIMES_FOLDER "/node.cjs"
 
 #define OPENSSL_CONFIG RUNTIMES_FOLDER "/openssl.cnf"
 
-/* Those before version 3 have no providers, and some refuse a configuration that names any. */
-#define OLD_OPENSSL "{,/usr,/usr/local}/lib{,64,/x86_64-linux-gnu}/libcrypto.so.1*"
-
 #define SECTION_BYTES 128
 
 /* Fixed before the agent starts. */
-static bool is_enabled;
+static bool reaches_node;
+
+/* Node would refuse to read our file, and end. */
+static bool confines_node(const char *options)
+{
+	return strstr(options, "--permission") || strstr(options, "--experimental-permission");
+}
 
 char *runtimes_node_options(const char *value)
 {
 	char *variable;
 
-	if (!is_enabled || strstr(value, NODE_OPTION))
+	if (!reaches_node || strstr(value, NODE_OPTION) || confines_node(value))
 		return NULL;
 	if (asprintf(&variable, "NODE_OPTIONS=" NODE_OPTION "%s%s", *value ? " " : "", value) < 0)
 		return NULL;
@@ -69,7 +72,8 @@ static bool read_openssl_config(const char *path, char section[SECTION_BYTES])
 
 /*
  * Ours is only preferred, so a program that cannot load it has the usual generator. To name any
- * provider keeps OpenSSL from loading the default one unasked.
+ * provider keeps OpenSSL from loading the default one unasked. OpenSSL 1 knows neither of these
+ * modules, and looks for them at `path`.
  */
 static void set_up_openssl(void)
 {
@@ -87,7 +91,7 @@ static void set_up_openssl(void)
 	if (own)
 		fprintf(file, ".include %s\n", own);
 	fprintf(file,
-		"[default]\nopenssl_conf = %s\n"
+		"[default]\nopenssl_conf = %s\npath = " RUNTIMES_FOLDER "/openssl.so\n"
 		"[%s]\nproviders.thaw = thaw_providers\nrandom.thaw = thaw_random\n"
 		"[thaw_providers]\ndefault = thaw_default\nthaw = thaw_provider\n"
 		"[thaw_default]\nactivate = 1\n"
@@ -101,16 +105,17 @@ static void set_up_openssl(void)
 
 void runtimes_set_up(void)
 {
-	glob_t found;
-	char *variable;
+	char **words, *variable;
 
-	is_enabled = !access(RUNTIMES_FOLDER, F_OK);
-	if (!is_enabled)
+	if (access(RUNTIMES_FOLDER, F_OK))
 		return;
+	set_up_openssl();
+	words = read_texts(HOME_FOLDER "/command");
+	reaches_node = true;
+	for (char **word = words; word && *word; word++)
+		reaches_node &= !confines_node(*word);
+	free(words);
 	variable = runtimes_node_options(getenv("NODE_OPTIONS") ?: "");
 	if (variable)
 		putenv(variable);
-	if (glob(OLD_OPENSSL, GLOB_BRACE, NULL, &found))
-		set_up_openssl();
-	globfree(&found);
 }

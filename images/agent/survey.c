@@ -20,6 +20,7 @@ enum {
 	PYTHON,
 	NODE,
 	WAITER,
+	SEEDED_PYTHON,
 	OPENSSL,
 	UNREACHED_PYTHON,
 	UNREACHED_NODE,
@@ -32,12 +33,14 @@ static const struct kind kinds[] = {
 	[PYTHON] = { "made safe:", "Python, ", "" },
 	[NODE] = { "made safe:", "Node.js, ", "" },
 	[WAITER] = { "told of each wake:", "", "" },
+	[SEEDED_PYTHON] = { "made safe in part:", "Python, ",
+			    ": a generator that it seeded with a text or a short number repeats in every clone" },
 	[OPENSSL] = { "made safe in part:", "",
 		      ": its OpenSSL is, but any generator of its own repeats in every clone" },
 	[UNREACHED_PYTHON] = { WARNING, "Python, ",
 			       ": its random numbers repeat in every clone; it needs Python 3.7 with threads, no -S, and no --no-reseed" },
 	[UNREACHED_NODE] = { WARNING, "Node.js, ",
-			     ": its random numbers, keys and UUIDs repeat in every clone; it needs addons, the NODE_OPTIONS that it is given, and no --no-reseed" },
+			     ": its random numbers, keys and UUIDs repeat in every clone; it needs addons, the NODE_OPTIONS that it is given, and no --permission or --no-reseed" },
 	[JAVA] = { WARNING, "Java, ",
 		   ": Random, Math.random and ThreadLocalRandom repeat in every clone; use new SecureRandom() or UUID, which do not" },
 	[GO] = { WARNING, "Go, ",
@@ -86,13 +89,14 @@ static bool is_go(pid_t pid)
 
 static int classify(pid_t pid)
 {
-	char runtime[RUNTIME_NAME_BYTES];
-	bool waits = waiters_find(pid, runtime);
+	static const int waiting_kinds[] = { [WAITS_ITSELF] = WAITER,
+					     [WAITS_AS_NODE] = NODE,
+					     [WAITS_AS_PYTHON] = PYTHON,
+					     [WAITS_AS_SEEDED_PYTHON] = SEEDED_PYTHON };
+	enum waiting waiting = waiters_find(pid);
 
-	if (*runtime)
-		return strcmp(runtime, "Python") != 0 ? NODE : PYTHON;
-	if (waits)
-		return WAITER;
+	if (waiting)
+		return waiting_kinds[waiting];
 	if (maps(pid, "/bin/python") || maps(pid, "/libpython"))
 		return UNREACHED_PYTHON;
 	if (maps(pid, "/bin/node\n") || maps(pid, "/libnode."))

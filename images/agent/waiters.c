@@ -2,7 +2,8 @@
  * The programs that wait for a wake, each on a connection to WAKE_SOCKET. We send the line "wake".
  * The answer is the line "ok", or else what went wrong; to close is as good as "ok".
  *
- * Those of images/runtimes start with the line "runtime NAME", and are also sent "save".
+ * Those of images/runtimes start with the line "runtime NAME", and are also sent "save". They
+ * answer that with "seeded" if they have generators that they leave alone.
  */
 #include <err.h>
 #include <errno.h>
@@ -31,8 +32,9 @@ struct waiter {
 	pid_t pid;
 	unsigned int owed; /* answers */
 	bool has_failed;   /* `line` says why */
+	bool is_seeded;
 	size_t line_bytes;
-	char runtime[RUNTIME_NAME_BYTES], line[256];
+	char runtime[16], line[256];
 };
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
@@ -78,7 +80,8 @@ static void take_line(struct waiter *waiter)
 		memcpy(waiter->runtime, line + strlen(GREETING), sizeof(waiter->runtime) - 1);
 	} else if (waiter->owed) {
 		waiter->owed--;
-		waiter->has_failed = *line && strcasecmp(line, "ok") != 0;
+		waiter->is_seeded = *waiter->runtime && !strcmp(line, "seeded");
+		waiter->has_failed = *line && strcasecmp(line, "ok") != 0 && !waiter->is_seeded;
 	}
 }
 
@@ -120,6 +123,8 @@ static void accept_all(void)
 		*waiter = (struct waiter){ .next = waiters, .fd = fd, .pid = peer.pid };
 		waiters = waiter;
 	}
+	if (errno != EAGAIN)
+		usleep(10000); /* for want of descriptors, and the listener is still ready */
 }
 
 static void forget_the_gone(void)
@@ -175,6 +180,8 @@ static bool is_stopped(pid_t pid)
 /* Returns false if it has failed, or the host has gone. */
 static bool await_wake(struct waiter *waiter, int connection)
 {
+	static const char advice[] =
+		"if it never lets another thread run, make the guest with --no-reseed";
 	struct pollfd polled[] = { { waiter->fd, POLLIN, 0 }, { connection, POLLRDHUP, 0 } };
 	int limit_ms = *waiter->runtime ? SLOW_MS : 0;
 
@@ -183,6 +190,8 @@ static bool await_wake(struct waiter *waiter, int connection)
 			if (is_stopped(waiter->pid))
 				return true;
 			announce(connection, waiter);
+			if (*waiter->runtime)
+				message_send(connection, AGENT_STDERR, advice, strlen(advice));
 			limit_ms = SLOW_MS;
 		}
 		if (polled[1].revents)
@@ -246,18 +255,20 @@ void waiters_before_save(void)
 	pthread_mutex_unlock(&lock);
 }
 
-bool waiters_find(pid_t pid, char runtime[RUNTIME_NAME_BYTES])
+enum waiting waiters_find(pid_t pid)
 {
-	bool found = false;
+	enum waiting found = WAITS_NOT;
 
-	*runtime = '\0';
 	pthread_mutex_lock(&lock);
 	for (struct waiter *waiter = waiters; waiter; waiter = waiter->next) {
-		if (waiter->pid != pid || waiter->fd < 0)
+		if (waiter->pid != pid || waiter->fd < 0 || waiter->has_failed)
 			continue;
-		if (*waiter->runtime)
-			memcpy(runtime, waiter->runtime, RUNTIME_NAME_BYTES);
-		found = true;
+		if (!*waiter->runtime)
+			found = found ?: WAITS_ITSELF;
+		else if (strcmp(waiter->runtime, "Python") != 0)
+			found = WAITS_AS_NODE;
+		else
+			found = waiter->is_seeded ? WAITS_AS_SEEDED_PYTHON : WAITS_AS_PYTHON;
 	}
 	pthread_mutex_unlock(&lock);
 	return found;

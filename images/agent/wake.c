@@ -140,7 +140,7 @@ bool wake_clone(int connection, const struct agent_wake *news, const struct prea
 	uint8_t status;
 
 	pthread_mutex_lock(&one_wake_at_a_time);
-	status = answer.done ? take_steps(connection, preamble) : 0;
+	status = take_steps(connection, preamble);
 	pthread_mutex_unlock(&one_wake_at_a_time);
 	if (status)
 		return message_send(connection, AGENT_EXIT, &status, sizeof(status));

@@ -9,10 +9,11 @@ import _signal  # type: ignore[import]
 import _socket
 import _weakref
 import atexit
+import fcntl
 import os
 import sys
-import time
 from _thread import allocate_lock, start_new_thread  # as they are before gevent replaces them
+from time import sleep, time
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -22,29 +23,31 @@ SOCKET, COUNT, VARIABLES = "/.thaw/wake", "/.thaw/wakes", "/.thaw/variables"
 DAY_S = 86400
 DIGEST_BYTES = 64
 MAX_STATES = 1024
+SHORT_FLOAT = 6  # characters
+HIGH_FD = 900  # beyond those that a program is likely to use, and within select()'s reach
 
 Twister = _random.Random
-twisters: "dict[int, Any]" = {}  # weak references to those that are to be reseeded, by id
+twisters: "dict[int, Any]" = {}  # weak references, by id, to those that are to be reseeded
+constants: "dict[int, Any]" = {}  # and to the others
 states: "set[int]" = set()  # hashes of the states that were taken from them
 
 
 def is_constant(seed: "Any") -> bool:
-    """A small number that is not the time, or a text, which `random` has followed by its digest."""
+    """A short number that is not the time, or a text, which `random` has followed by its digest."""
     if not isinstance(seed, int):
-        return False
+        return isinstance(seed, float) and len(repr(seed)) <= SHORT_FLOAT
     size = (seed.bit_length() + 7) // 8
     if size <= 4:
-        return abs(seed - time.time()) > DAY_S
+        return abs(seed - time()) > DAY_S
     text = abs(seed).to_bytes(size, "big")[:-DIGEST_BYTES]
     return bool(text) and text.decode(errors="surrogateescape").isprintable()
 
 
 def note(twister: "Any", is_random: bool) -> None:
-    key, forget = id(twister), twisters.pop
-    if not is_random:
-        forget(key, None)
-    elif key not in twisters:
-        twisters[key] = _weakref.ref(twister, lambda _: forget(key, None))
+    key, (right, wrong) = id(twister), (twisters, constants) if is_random else (constants, twisters)
+    wrong.pop(key, None)
+    if key not in right:
+        right[key] = _weakref.ref(twister, lambda _: right.pop(key, None))
 
 
 class Random(Twister):
@@ -71,6 +74,7 @@ class NumPy:
     """Its generators can only be found by a search, which a save does ahead of the wake."""
 
     found: "list[Any] | None" = None
+    has_constants = False
     is_global_random = False  # numpy.random.seed() leaves no trace of its argument
 
     def find_spec(self, name: str, path: "Any" = None, target: "Any" = None) -> "Any":
@@ -107,21 +111,24 @@ class NumPy:
 
     def is_random(self, generator: "Any", module: "Any") -> bool:
         bits = getattr(generator, "_bit_generator", generator)
-        if bits._seed_seq is None:
+        sequence = getattr(bits, "_seed_seq", bits)
+        if sequence is None:
             return self.is_global_random and bits is module.mtrand._rand._bit_generator
-        entropy = getattr(bits._seed_seq, "entropy", None)
+        entropy = getattr(sequence, "entropy", None)
         return isinstance(entropy, int) and not is_constant(entropy)
 
     def search(self, module: "Any") -> "list[Any]":
         import gc
 
-        kinds = (module.MT19937.__base__, module.RandomState)
+        kinds = (module.MT19937.__base__, module.RandomState, module.SeedSequence)
         was_frozen = gc.get_freeze_count()
         gc.unfreeze()
         found = [thing for thing in gc.get_objects() if issubclass(type(thing), kinds)]
         if was_frozen:
             gc.freeze()
-        return [generator for generator in found if self.is_random(generator, module)]
+        chosen = [generator for generator in found if self.is_random(generator, module)]
+        self.has_constants = len(chosen) < len(found)
+        return chosen
 
     def take(self, is_save: bool) -> None:
         module = sys.modules.get("numpy.random")
@@ -130,29 +137,46 @@ class NumPy:
         generators = self.search(module) if is_save or self.found is None else self.found
         self.found = generators if is_save else None
         for generator in generators:
-            if isinstance(generator, module.RandomState):
-                self.drop_spare_normal(generator)
-            else:
-                self.reseed(generator)
+            if isinstance(generator, module.SeedSequence):  # from which others are spawned
+                generator.__init__(None, pool_size=generator.pool_size)
+            elif not isinstance(generator, module.RandomState):
+                state = type(generator)().state
+                with generator.lock:
+                    generator.state = state
+            elif generator.get_state(legacy=False)["has_gauss"]:
+                generator.standard_normal()  # the second of a pair, which it had kept
 
-    @staticmethod
-    def drop_spare_normal(generator: "Any") -> None:
-        state = generator.get_state(legacy=False)
-        if state["has_gauss"]:
-            generator.standard_normal()
 
-    @staticmethod
-    def reseed(bits: "Any") -> None:
-        sequence = bits._seed_seq
-        if sequence is not None:  # from which it would spawn others
-            sequence.__init__(None, pool_size=sequence.pool_size)
-        state = type(bits)().state
-        with bits.lock:
-            bits.state = state
+def reseed_libraries() -> None:
+    """For an OpenSSL that has not loaded our provider, and for SQL's random()."""
+    ssl, sqlite = sys.modules.get("_ssl"), sys.modules.get("_sqlite3")
+    if hasattr(ssl, "RAND_add"):
+        getattr(ssl, "RAND_add")(os.urandom(32), 32)
+    if sqlite:
+        try:
+            from ctypes import CDLL
+
+            CDLL(getattr(sqlite, "__file__", None)).sqlite3_randomness(0, None)
+        except (ImportError, AttributeError, OSError):
+            pass
+
+
+def reseed(is_save: bool = False) -> None:
+    for reference in list(twisters.values()):
+        twister = reference()
+        if twister is not None:
+            Twister.seed(twister)
+            twister.gauss_next = None
+    numpy.take(is_save)
+    reseed_libraries()
 
 
 def read(path: str, offset: int = 0) -> bytes:
-    fd = os.open(path, os.O_RDONLY)
+    """Gives nothing to a process that has changed its root, or can open no more files."""
+    try:
+        fd = os.open(path, os.O_RDONLY)
+    except OSError:
+        return b""
     try:
         return os.pread(fd, max(os.fstat(fd).st_size - offset, 0), offset)
     finally:
@@ -167,29 +191,13 @@ class Link:
         self.count = read(COUNT)
         self.variable_bytes = os.stat(VARIABLES).st_size
 
-    def reseed(self, is_save: bool = False) -> None:
-        for reference in list(twisters.values()):
-            twister = reference()
-            if twister is not None:
-                Twister.seed(twister)
-                twister.gauss_next = None
-        numpy.take(is_save)
-        # For an OpenSSL that has not loaded our provider.
-        add_seed = getattr(sys.modules.get("_ssl"), "RAND_add", None)
-        if add_seed:
-            add_seed(os.urandom(32), 32)
-
-    def catch_up(self) -> None:
-        """Does what a wake calls for, if there has been one."""
-        count = read(COUNT)
-        if count == self.count:
-            return
-        added = read(VARIABLES, self.variable_bytes)
+    def wake(self) -> None:
+        count, added = read(COUNT), read(VARIABLES, self.variable_bytes)
         for variable in added.split(b"\0")[:-1]:
             name, _, value = variable[1:].partition(b"=")
             os.environb[name] = value
         self.variable_bytes += len(added)
-        self.reseed()
+        reseed()
         self.count = count
 
     def is_open(self) -> bool:
@@ -208,30 +216,42 @@ class Link:
             connection.connect(SOCKET)
             connection.send(b"runtime Python\n")
             self.inode = os.fstat(connection.fileno()).st_ino
-            self.fd = connection.detach()
+            lowest = min(HIGH_FD, os.sysconf("SC_OPEN_MAX") // 2)
+            self.fd = fcntl.fcntl(connection.fileno(), fcntl.F_DUPFD_CLOEXEC, lowest)
         finally:
             connection.close()
-        self.catch_up()
+        if read(COUNT) != self.count:  # as for a child that was forked just before its parent woke
+            self.wake()
 
     def answer(self, line: bytes) -> bytes:
         try:
-            if line == b"save\n":
-                self.reseed(is_save=True)
-            else:
-                self.catch_up()
+            if line != b"save\n":
+                self.wake()
+                return b"ok\n"
+            reseed(is_save=True)
+            return b"seeded\n" if constants or numpy.has_constants else b"ok\n"
         except Exception as error:
             return ascii(error).encode() + b"\n"
-        return b"ok\n"
+
+    def converse(self) -> None:
+        """Returns when either side has closed the connection."""
+        try:
+            while self.is_open():
+                line = os.read(self.fd, len(b"wake\n"))
+                reply = line and self.answer(line)
+                if not reply or not self.is_open():
+                    return
+                os.write(self.fd, reply)
+        except OSError:
+            pass
 
     def listen(self) -> None:
         try:
+            self.converse()
             while not self.is_ending:
-                line = os.read(self.fd, len(b"wake\n"))
-                reply = line and self.answer(line)
-                if line and self.is_open():
-                    os.write(self.fd, reply)
-                elif not self.is_ending:
-                    self.connect()
+                sleep(0.01)  # the program may be closing its files
+                self.connect()
+                self.converse()
         except OSError:
             pass
         finally:

@@ -1,15 +1,17 @@
 // Each thread of Node.js loads this, through NODE_OPTIONS. It takes the place of what Node keeps and
 // no call can reseed: the state of Math.random, and the caches behind randomUUID and randomInt.
-// node.c reseeds OpenSSL, from which all else is drawn.
+// node.c reseeds OpenSSL, from which all else is drawn. Its syntax is what Node.js 8 can read.
 
 "use strict";
 const crypto = require("crypto"), fs = require("fs"), vm = require("vm");
 
 const VARIABLES = "/.thaw/variables";
 
+const withOurs = (options) => `--require ${__filename} ${options}`;
+
 // Replaces a method with what `make` gives for it, under the same name and length.
 function wrap(owner, name, make) {
-  const original = owner?.[name];
+  const original = owner && owner[name];
   if (typeof original !== "function") return;
   owner[name] = Object.defineProperties(make(original), {
     name: { value: original.name },
@@ -54,7 +56,7 @@ function equipContexts(random) {
     }`);
     try {
       run.call(script, context)(random);
-    } catch {} // its owner has frozen or removed Math
+    } catch (error) {} // its owner has frozen or removed Math
     return context;
   }
   wrap(vm, "createContext", (create) => (...rest) => equip(create(...rest)));
@@ -91,7 +93,20 @@ function bypassCaches() {
     randomInt(...given.map((argument) => (callback && argument === callback ? answer : argument)));
     return callback ? undefined : draw();
   });
-  require("module").syncBuiltinESMExports();
+}
+
+// A worker loads this through the NODE_OPTIONS of its own environment, if it is given one.
+function equipWorkers() {
+  const threads = require("worker_threads");
+  threads.Worker = new Proxy(threads.Worker, {
+    construct(Worker, [file, options], target) {
+      if (options && options.env && typeof options.env === "object") {
+        const env = { ...options.env, NODE_OPTIONS: withOurs(options.env.NODE_OPTIONS || "") };
+        options = Object.create(options, { env: { value: env } });
+      }
+      return Reflect.construct(Worker, [file, options], target);
+    },
+  });
 }
 
 // The agent adds to the file before any input comes, so this is the first event that is handled.
@@ -99,8 +114,10 @@ function followVariables() {
   let known = fs.statSync(VARIABLES).size;
   fs.watch(VARIABLES, { persistent: false }, () => {
     const all = fs.readFileSync(VARIABLES), end = all.lastIndexOf(0) + 1;
-    for (const [, name, value] of all.toString("utf8", known, end).matchAll(/e([^=]+)=([^\0]*)\0/g))
-      process.env[name] = name === "NODE_OPTIONS" ? `--require ${__filename} ${value}` : value;
+    for (const text of all.toString("utf8", known, end).split("\0").slice(0, -1)) {
+      const [, name, value] = /^e([^=]*)=([^]*)$/.exec(text);
+      process.env[name] = name === "NODE_OPTIONS" ? withOurs(value) : value;
+    }
     known = end;
   });
 }
@@ -110,7 +127,7 @@ function loadMailbox() {
   const addon = { exports: {} };
   try {
     process.dlopen(addon, `${__dirname}/node.so`);
-  } catch {}
+  } catch (error) {}
   return addon.exports.byteLength ? new Int32Array(addon.exports) : null;
 }
 
@@ -121,6 +138,10 @@ if (mailbox) {
     equipContexts(Math.random);
   }
   bypassCaches();
+  if (parseInt(process.versions.node) >= 14) {
+    equipWorkers();
+    require("module").syncBuiltinESMExports();
+  }
 }
 try {
   followVariables();

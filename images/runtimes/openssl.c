@@ -1,7 +1,8 @@
 /*
- * A provider for OpenSSL 3 whose generator keeps nothing, and asks the kernel each time. So there
+ * A generator for OpenSSL that keeps nothing, and asks the kernel each time. So there
  * is nothing to reseed in a clone. It links with no library, to load beside any C library.
  */
+#include <dlfcn.h>
 #include <errno.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -138,5 +139,44 @@ int OSSL_provider_init(const OSSL_CORE_HANDLE *core, const OSSL_DISPATCH *offere
 
 	*calls = own;
 	*provider = NULL;
+	return 1;
+}
+
+/* OpenSSL 1 has no providers. It loads us as a module of its configuration, and takes a method. */
+
+#pragma weak dladdr
+#pragma weak dlopen
+#pragma weak dlsym
+
+static int draw(unsigned char *out, int size_bytes)
+{
+	return size_bytes >= 0 && generate(NULL, out, size_bytes, 0, 0, NULL, 0);
+}
+
+static int succeed(void)
+{
+	return 1;
+}
+
+/* The library has a function of that name too, with another type. */
+int init_module(void *module, const void *config) __asm__("OPENSSL_init");
+
+int init_module(void *module, const void *config)
+{
+	static const struct {
+		int (*seed)(void), (*bytes)(unsigned char *, int), (*clean_up)(void);
+		int (*add)(void), (*weak_bytes)(unsigned char *, int), (*status)(void);
+	} method = { succeed, draw, succeed, succeed, draw, succeed };
+	int (*set_method)(const void *method);
+	Dl_info caller;
+
+	/* A process may have several copies of the library. That of a program has no name to open.
+	 */
+	if (!dladdr || !dladdr(__builtin_return_address(0), &caller))
+		return 1;
+	set_method =
+		dlsym(dlopen(caller.dli_fname, RTLD_LAZY | RTLD_NOLOAD), "RAND_set_rand_method");
+	if (set_method)
+		set_method(&method);
 	return 1;
 }

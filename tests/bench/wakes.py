@@ -9,7 +9,7 @@ import suite
 from guest import TIME_LABEL, scratch_folder, thaw
 from suite_build import build
 
-BUILDS = {"--no-reseed": ["--no-reseed"], "default": [], "one hook": ["--on-wake", "true"]}
+BUILDS = {"--no-reseed": "--no-reseed", "default": "", "one hook": "--on-wake true"}
 FIGURES = "filled total_ms", "filled second_level_faults", "mmap second_level_faults"
 ROUNDS = 5
 
@@ -28,7 +28,7 @@ def median(rounds: list[Any], name: str) -> float:
 def compare(function: str, folder: Path) -> None:
     snapshots = {name: folder / f"{number}.thaw" for number, name in enumerate(BUILDS)}
     for name, options in BUILDS.items():
-        build(function, snapshots[name], *options)
+        build(function, snapshots[name], *options.split())
     rounds = [{name: restore(path) for name, path in snapshots.items()} for _ in range(ROUNDS)]
     print(f"{function}, {TIME_LABEL}: filled ms, its faults, and mmap's faults")
     first: list[float] = []

@@ -21,7 +21,7 @@ REQUESTS = 5
 
 # Each image's line at the end of its build, and the sources that the line says will repeat.
 SERVERS = {
-    "gunicorn": ("made safe: gunicorn (Python, 3 processes)", []),
+    "gunicorn": ("in part: gunicorn (Python, 2 processes): a generator that it seeded", []),
     "uvicorn": ("made safe: uvicorn (Python, 1 process)", []),
     "express": ("made safe: node (Node.js, 1 process)", []),
     "express-upstream": ("(Node.js, 1 process)", []),

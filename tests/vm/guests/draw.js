@@ -45,7 +45,7 @@ async function serve() {
   const mean = Array.from({ length: 10000 }, Math.random).reduce((a, b) => a + b) / 10000;
   assert(Math.abs(mean - 0.5) < 0.03);
   assert(vm.runInContext("Math.random.constructor === Function", context));
-  new threads.Worker(__filename, { workerData: shared });
+  new threads.Worker(__filename, { workerData: shared, env: {} });
   await draw();
   child.execSync("mkfifo /tmp/ask /tmp/answer");
   await fs.promises.readFile("/tmp/ask");

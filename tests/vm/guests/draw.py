@@ -5,6 +5,7 @@ import ctypes
 import json
 import os
 import random
+import sqlite3
 import ssl
 import tempfile
 import threading
@@ -31,6 +32,7 @@ def draw():
     values = {name: generator.random() for name, generator in fresh.items()}
     values |= {"gauss": random.gauss(0, 1), "random": random.random(), "uuid4": uuid.uuid4().hex}
     values |= {"tempfile": tempfile.mktemp(), "ssl": ssl.RAND_bytes(16).hex(), "C": raw.raw.hex()}
+    values["SQL"] = sqlite3.connect(":memory:").execute("select random()").fetchone()
     same = {"seeded": [each.random() for each in seeded], "threads": threading.active_count()}
     return {"fresh": values, "same": same, "variable": os.environ.get("WORD")}
 
@@ -42,8 +44,10 @@ ready, tell = os.pipe()
 if os.fork():
     os.read(ready, 1)
 else:
+    os.dup2(tell, 3)
+    os.closerange(4, 65536)  # as a daemon does
     draw()  # after which gauss() has a second value waiting
-    os.write(tell, b"x")
+    os.write(3, b"x")
     open("/tmp/ask").read()
     with open("/tmp/answer", "w") as answer:
         json.dump(draw(), answer)

@@ -180,10 +180,14 @@ int agent_wake_clone(struct agent *agent, struct machine *machine,
 			return fail(err, ENOEXEC,
 				    "%s failed with status %d, so the guest was given no input",
 				    log->step, *agent->payload);
-		if (!add_to_log(log, &header, agent->payload)) {
+		if (header.type == AGENT_AWAKE) {
 			*log->step = *log->output = '\0';
 			return take_answer(agent, &header, err);
 		}
+		if (!add_to_log(log, &header, agent->payload))
+			return fail(
+				err, ENOEXEC,
+				"the guest's agent has broken off its wake; make the guest again");
 		machine_woke(machine, WAKING_RESEED | WAKING_CLOCK);
 	}
 	return -1;

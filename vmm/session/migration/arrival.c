@@ -100,6 +100,8 @@ static int receive(struct arrival *arrival, struct error *err)
 	if (arrival->receiver && !create_machine(arrival, saved, err) &&
 	    !load_state(arrival, saved, err))
 		result = receiver_take_over(arrival->receiver, &paused, err);
+	if (!result)
+		machine_woke(arrival->session.machine, WAKING_HOOKS);
 	if (!result && paused)
 		machine_hold(arrival->session.machine, HOLD_USER);
 	saved_machine_free(saved);

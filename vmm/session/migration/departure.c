@@ -15,6 +15,8 @@ struct changes {
 	struct page_set before, since;
 };
 
+#define HOOK_POLL_MS 10
+
 static void set_phase(struct departure *departure, enum departure_phase phase)
 {
 	departure->phase = phase;
@@ -150,10 +152,22 @@ static int switch_over(struct departure *departure, struct sender *sender, struc
 	return 0;
 }
 
+/* The destination runs no hooks, so a clone must have run them here. */
+static int wait_for_hooks(const struct machine *machine, struct error *err)
+{
+	while (machine->waking & WAKING_HOOKS) {
+		if (machine->holds & (HOLD_USER | HOLD_END))
+			return fail(err, EBUSY,
+				    "the guest has not finished waking; resume it, and try again");
+		poll(NULL, 0, HOOK_POLL_MS);
+	}
+	return 0;
+}
+
 static int migrate(struct departure *departure, struct changes *changes, struct error *err)
 {
 	struct machine *machine = departure->machine;
-	struct sender *sender = open_sender(departure, err);
+	struct sender *sender = wait_for_hooks(machine, err) ? NULL : open_sender(departure, err);
 	int result = !sender || (departure->precopy && precopy(departure, sender, changes, err)) ||
 				     switch_over(departure, sender, changes, err) ||
 				     sender_finish(sender, err) ?
