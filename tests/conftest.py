@@ -23,10 +23,18 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"
         report.longrepr = f"CI allows no skips: {report.longrepr[-1]}"
-    if report.failed and watchdog.save_commands:
-        report.sections.append(("the guests and their host", "\n".join(watchdog.describe())))
+    if report.failed and (watchdog.seen or watchdog.our_vms()):
+        lines = watchdog.seen or watchdog.describe(watchdog.our_vms())
+        report.sections.append(("the guests and their host", "\n".join(lines)))
+    watchdog.seen.clear()
     if report.when == "call":
         watchdog.save_commands.clear()
+
+
+def pytest_sessionstart():
+    from harness import TIME_LIMIT
+
+    subprocess.Popen.communicate = watchdog.look_before_killing(TIME_LIMIT)
 
 
 @pytest.fixture(autouse=True)

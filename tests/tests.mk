@@ -14,10 +14,10 @@ CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 SUITES := test-tiny test-linux test-build test-functions test-wake test-interop test-changes \
 	test-threads test-damage test-fuzz test-rewind test-unit
 FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(DEB) build/asan/thaw build/client
-HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-gunicorn test-old-kernel
+HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-gunicorn test-old-kernel test-kernels test-systemd
 PROGRAMS := gunicorn uvicorn express express-upstream go java postgres lambda
 PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
-WITH_KVM := images/lab --if-needed env
+WITH_KVM := images/lab $(if $(LAB_LINUX),--linux $(LAB_LINUX),--if-needed) env
 WITH_FIRECRACKER = $(WITH_KVM) FIRECRACKER="$$(realpath "$(FIRECRACKER)")"
 # Looked up when a recipe runs, by which time thaw has been built.
 WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo images/lab)
@@ -31,7 +31,7 @@ test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,$(FOR_LONG_SUITES))
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
 
-test-hosts: ## set up, then follow the manual, and test under libvirt, Linux 6.1, Intel and Debian 13
+test-hosts: ## set up, then follow the manual, and test under libvirt, systemd, other kernels, Intel and Debian 13
 	@$(call set_up,build images lab intel test,--output-sync=target --keep-going $(HOST_SUITES))
 
 test-programs: ## set up, then pool gunicorn, uvicorn, Express, Go, Java, PostgreSQL and a Lambda image
@@ -187,6 +187,12 @@ test-old-kernel: build/thaw build/soak-rewind $(OLD_KERNEL_TESTS) build/client $
 	images/lab --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \
 		build/soak-rewind build/guests/monitor 12; \
 		$(PYTEST) tests/vm tests/interop/test_serve.py --suite old-kernel'
+
+test-kernels: $(TEST_GUESTS) $(LAB) $(IMAGES)/lab-newest/initramfs
+	$(PYTEST) tests/kernels --suite kernels
+
+test-systemd: build/client $(DEB) $(TEST_GUESTS) $(LAB)
+	images/lab env $(PYTEST) tests/vm --suite systemd
 
 test-intel: build/thaw build/soak-rewind build/guests/monitor $(IMAGES)/vmlinux $(IMAGES)/probe.cpio $(IMAGES)/lab-intel/initramfs
 	$(PYTEST) tests/intel --suite intel

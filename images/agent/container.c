@@ -18,10 +18,11 @@
 #include "images/agent/agent.h"
 #include "images/agent/process.h"
 
-#define HOSTNAME    "thaw"
-#define NO_HOSTNAME "(none)"
-#define MODPROBE    HOME_FOLDER "/modprobe"
-#define TUN_DEVICE  makedev(10, 200)
+#define HOSTNAME	  "thaw"
+#define USER_NET_RESOLVER "10.0.2.3"
+#define NO_HOSTNAME	  "(none)"
+#define MODPROBE	  HOME_FOLDER "/modprobe"
+#define TUN_DEVICE	  makedev(10, 200)
 
 static void mount_all(void)
 {
@@ -124,6 +125,9 @@ static void name_resolvers(const char *list)
 {
 	FILE *file = begin_etc_file("resolv.conf", false);
 
+	/* It answers only when the host has given up on its own servers that are down. */
+	if (!strcmp(list, USER_NET_RESOLVER))
+		fputs("options timeout:20\n", file);
 	while (*(list += strspn(list, ", "))) {
 		fprintf(file, "nameserver %.*s\n", (int)strcspn(list, ", "), list);
 		list += strcspn(list, ", ");

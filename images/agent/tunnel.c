@@ -20,7 +20,7 @@
 /* One direction. It reads no more until it has written what it has. */
 struct flow {
 	int from, to;
-	bool ended;
+	bool is_to_host, ended;
 	bool refused; /* it has ended because its reader has gone */
 	bool broken;  /* its source was reset, which only a write to that has been told of */
 	size_t start, end;
@@ -93,6 +93,13 @@ bool tunnel_probe(struct agent_tunnel tunnel)
 	return fd >= 0 && !close(fd);
 }
 
+/* The host stops taking bytes that we have not finished sending only if its client was reset. */
+static bool is_reset(const struct flow *out)
+{
+	return out->is_to_host && (!out->ended || out->refused) &&
+	       send(out->to, "", 0, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 && errno != EAGAIN;
+}
+
 /* Does what it can without waiting. Returns false if its source has failed. */
 static bool advance(struct flow *flow, struct flow *reverse)
 {
@@ -102,7 +109,7 @@ static bool advance(struct flow *flow, struct flow *reverse)
 		count = recv(flow->from, flow->bytes, AGENT_CHUNK_BYTES, MSG_DONTWAIT);
 		if (count < 0)
 			return errno == EAGAIN;
-		if (!count && flow->broken)
+		if (!count && (flow->broken || is_reset(reverse)))
 			return false;
 		flow->start = 0;
 		flow->end = count;
@@ -137,25 +144,30 @@ static bool may_be_stuck(const struct flow *flow, const struct flow *reverse)
 	return reverse->refused && flow->start != flow->end;
 }
 
-/* The host takes a close that no shutdown came before for a reset, and passes that on. */
-static void relay(int host, int server)
+/*
+ * Returns false if the client was reset. The host takes a close that no shutdown came before for a
+ * reset, and passes that on.
+ */
+static bool relay(int host, int server)
 {
 	char bytes[2][AGENT_CHUNK_BYTES];
 	struct flow in = { host, server, .bytes = bytes[0] };
-	struct flow out = { server, host, .bytes = bytes[1] };
+	struct flow out = { server, host, .is_to_host = true, .bytes = bytes[1] };
 
 	while (!in.ended || !out.ended) {
 		struct pollfd polled[] = { awaited(&in), awaited(&out) };
-		int ready =
-			poll(polled, 2,
-			     may_be_stuck(&in, &out) || may_be_stuck(&out, &in) ? STALL_MS : -1);
+		bool is_stuck = may_be_stuck(&in, &out) || may_be_stuck(&out, &in);
+		int ready = poll(polled, 2, is_stuck || in.start != in.end ? STALL_MS : -1);
 
-		if (ready < 0)
+		if (!ready && (is_stuck || is_reset(&out)))
+			break;
+		if (ready <= 0)
 			continue;
-		if (!ready || (polled[0].revents && !advance(&in, &out)) ||
+		if ((polled[0].revents && !advance(&in, &out)) ||
 		    (polled[1].revents && !advance(&out, &in)))
-			return;
+			break;
 	}
+	return !is_reset(&out);
 }
 
 void tunnel_serve(int host)
@@ -167,7 +179,9 @@ void tunnel_serve(int host)
 		server = dial(tunnel);
 	if (server >= 0) {
 		setsockopt(server, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
-		relay(host, server);
+		if (!relay(host, server))
+			setsockopt(server, SOL_SOCKET, SO_LINGER, &(struct linger){ .l_onoff = 1 },
+				   sizeof(struct linger));
 		close(server);
 	}
 	close(host);

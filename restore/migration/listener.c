@@ -53,6 +53,8 @@ static int accept_one(const struct source_listener *listener, uint64_t deadline_
 		if (polled[1].revents)
 			return fail(err, ECANCELED, "the migration was cancelled");
 		fd = accept4(polled->fd, NULL, NULL, SOCK_CLOEXEC);
+		if (fd < 0 && is_shortage(errno))
+			poll(&polled[1], 1, SHORTAGE_REST_MS);
 	}
 	return fd;
 }

@@ -5,7 +5,9 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/param.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -23,6 +25,25 @@ void close_if_open(int fd)
 {
 	if (fd >= 0)
 		close(fd);
+}
+
+int accept_sparingly(int listen_fd, int flags, unsigned int spared)
+{
+	int next = fcntl(listen_fd, F_DUPFD_CLOEXEC, 0);
+	struct rlimit limit;
+
+	close_if_open(next);
+	if (next < 0 || getrlimit(RLIMIT_NOFILE, &limit) ||
+	    (rlim_t)next + MIN(spared, limit.rlim_cur / 4) >= limit.rlim_cur) {
+		errno = EMFILE;
+		return -1;
+	}
+	return accept4(listen_fd, NULL, NULL, flags | SOCK_CLOEXEC);
+}
+
+bool is_shortage(int code)
+{
+	return code == EMFILE || code == ENFILE || code == ENOBUFS || code == ENOMEM;
 }
 
 const char *temporary_folder(void)

@@ -13,6 +13,18 @@ const char *split_path(const char *path, char folder[PATH_MAX]);
 
 void close_if_open(int fd);
 
+/* How long to leave a listener alone after a shortage. It stays ready, so to poll it would spin. */
+#define SHORTAGE_REST_MS 100
+
+/* What connections leave for the process's own work: control sockets, saves and rewinds. */
+#define DESCRIPTORS_SPARED 16
+
+/* As accept4() with SOCK_CLOEXEC, but fails with EMFILE rather than take one of the last few. */
+int accept_sparingly(int listen_fd, int flags, unsigned int spared);
+
+/* Whether a call has failed for want of descriptors or memory. */
+bool is_shortage(int code);
+
 /* TMPDIR, or else /var/tmp. */
 const char *temporary_folder(void);
 

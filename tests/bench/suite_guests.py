@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import suite
@@ -11,6 +12,13 @@ from pools import serving
 
 STRATEGIES = "mmap,default,filled"
 UNTIMED_REQUESTS = 4  # a pool learns from its first ones, and the emulator translates their code
+QUIET_S = 0.4
+
+
+def ask_when_quiet(port: int, seed: int) -> float:
+    """The other guest goes on working after its answer, and the lab has one CPU."""
+    time.sleep(QUIET_S)
+    return suite.ask(port, seed)
 
 
 def compare_pool(snapshot: Path) -> dict[str, list[float]]:
@@ -20,10 +28,10 @@ def compare_pool(snapshot: Path) -> dict[str, list[float]]:
     with serving("restore", snapshot, port=suite.PORT) as running:
         with serving("pool", snapshot, "--max", 1, port=suite.PORT) as pool:
             for seed in suite.POOL_SEEDS:
-                times["pool"].append(suite.ask(pool.port, seed))
+                times["pool"].append(ask_when_quiet(pool.port, seed))
                 pool.wait_until_ready()
                 times["pool_faults"].append(pool.stats()["last_request"]["second_level_faults"])
-                times["running"].append(suite.ask(running.port, seed))
+                times["running"].append(ask_when_quiet(running.port, seed))
     thaw("cache", "--clear")
     return {name: samples[UNTIMED_REQUESTS:] for name, samples in times.items()}
 

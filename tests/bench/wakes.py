@@ -11,7 +11,7 @@ from suite_build import build
 
 BUILDS = {"--no-reseed": "--no-reseed", "default": "", "one hook": "--on-wake true"}
 FIGURES = "filled total_ms", "filled second_level_faults", "mmap second_level_faults"
-ROUNDS = 5
+ROUNDS = 3
 
 
 def restore(snapshot: Path) -> Any:
@@ -25,10 +25,14 @@ def median(rounds: list[Any], name: str) -> float:
     return float(sorted(each[strategy]["p50"][figure] for each in rounds)[len(rounds) // 2])
 
 
-def compare(function: str, folder: Path) -> None:
-    snapshots = {name: folder / f"{number}.thaw" for number, name in enumerate(BUILDS)}
+def build_all(function: str, folder: Path) -> dict[str, Path]:
+    snapshots = {name: folder / f"{function}-{number}" for number, name in enumerate(BUILDS)}
     for name, options in BUILDS.items():
         build(function, snapshots[name], *options.split())
+    return snapshots
+
+
+def compare(function: str, snapshots: dict[str, Path]) -> None:
     rounds = [{name: restore(path) for name, path in snapshots.items()} for _ in range(ROUNDS)]
     print(f"{function}, {TIME_LABEL}: filled ms, its faults, and mmap's faults")
     first: list[float] = []
@@ -42,4 +46,4 @@ def compare(function: str, folder: Path) -> None:
 if __name__ == "__main__":
     with scratch_folder() as scratch:
         for each in sys.argv[1:] or ["template", "matmul", "search"]:
-            compare(each, scratch)
+            compare(each, build_all(each, scratch))

@@ -193,7 +193,7 @@ int main(int argc, char **argv)
 	};
 	int failures;
 
-	alarm(900); /* a fault that nobody serves would wait for ever */
+	limit_time(900); /* a fault that nobody serves would wait for ever */
 	sample_load(argc, argv);
 	failures = cmocka_run_group_tests(tests, enter_scratch, leave_scratch);
 	sample_free();

@@ -110,7 +110,7 @@ static void a_thousand_restores_give_no_wrong_byte_and_leave_nothing(void **stat
 	uint64_t pages_when_warm = 0;
 
 	for (uint64_t number = 0; number < RESTORES; number++) {
-		alarm(120); /* a fault that nobody serves would wait for ever */
+		limit_time(120); /* a fault that nobody serves would wait for ever */
 		restore(number);
 		pages_when_warm =
 			number == WARM_UP ? mapped_pages() - heap_pages() : pages_when_warm;

@@ -310,7 +310,7 @@ static void run_rounds(struct session *session, struct reference *fresh, struct 
 
 	set_going(machine);
 	for (uint64_t round = 0; round < rounds; round++) {
-		alarm(180); /* a fault that nobody serves would wait for ever */
+		limit_time(180); /* a fault that nobody serves would wait for ever */
 		work_at_random(work);
 		machine_hold(machine, HOLD_USER);
 		if (session->ram.tracking && round % 32 == 7)

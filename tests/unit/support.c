@@ -4,9 +4,12 @@
 #include <fcntl.h>
 #include <ftw.h>
 #include <inttypes.h>
+#include <signal.h>
+#include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "snapshot-format/index.h"
@@ -35,6 +38,34 @@ void keep_waiting(uint64_t since_ns, const char *what)
 }
 
 /* A Weyl sequence, scrambled. */
+static char watchdog[PATH_MAX], own_pid[16];
+
+/* The tests start at the top of the checkout, and then leave it. */
+__attribute__((constructor)) static void find_watchdog(void)
+{
+	if (!realpath("tests/watchdog.py", watchdog))
+		*watchdog = '\0';
+}
+
+static void on_alarm(int number)
+{
+	char *words[] = { "/usr/bin/python3", "-B", watchdog, own_pid, NULL };
+	pid_t pid;
+
+	/* A fork() could wait for a pager. */
+	if (*watchdog && !posix_spawn(&pid, *words, NULL, NULL, words, environ))
+		waitpid(pid, NULL, 0);
+	signal(number, SIG_DFL);
+	raise(number);
+}
+
+void limit_time(unsigned int seconds)
+{
+	snprintf(own_pid, sizeof(own_pid), "%d", getpid());
+	sigaction(SIGALRM, &(struct sigaction){ .sa_handler = on_alarm }, NULL);
+	alarm(seconds);
+}
+
 uint64_t random_next(uint64_t *state)
 {
 	uint64_t value = *state += UINT64_C(0x9e3779b97f4a7c15);

@@ -35,6 +35,9 @@ __attribute__((noreturn, format(printf, 3, 4))) void fail_at(const char *file, i
 	keep_waiting(since_ns, #condition)
 void keep_waiting(uint64_t since_ns, const char *what);
 
+/* Ends the test after that long, once tests/watchdog.py has described it. Each call starts anew. */
+void limit_time(unsigned int seconds);
+
 uint64_t random_next(uint64_t *state);
 uint64_t random_below(uint64_t *state, uint64_t limit);
 

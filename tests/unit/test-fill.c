@@ -327,6 +327,6 @@ int main(void)
 		with_sample(memory_in_more_pieces_than_there_are_extents_is_still_right),
 	};
 
-	alarm(300);
+	limit_time(300);
 	return cmocka_run_group_tests(tests, enter_scratch, leave_scratch);
 }

@@ -295,6 +295,6 @@ int main(void)
 		with_sample(a_lost_file_is_reported_and_raises_a_signal),
 	};
 
-	alarm(300);
+	limit_time(300);
 	return cmocka_run_group_tests(tests, enter_scratch, leave_scratch);
 }

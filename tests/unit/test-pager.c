@@ -526,6 +526,6 @@ int main(void)
 		cmocka_unit_test(a_capture_is_right_while_the_pager_is_still_filling),
 	};
 
-	alarm(300); /* a fault that nobody serves would wait for ever */
+	limit_time(300); /* a fault that nobody serves would wait for ever */
 	return cmocka_run_group_tests(tests, enter_scratch, leave_scratch);
 }

@@ -193,6 +193,6 @@ int main(void)
 		with_sample(a_folder_that_others_can_enter_is_refused),
 	};
 
-	alarm(300);
+	limit_time(300);
 	return cmocka_run_group_tests(tests, enter_scratch, leave_scratch);
 }

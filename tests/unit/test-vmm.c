@@ -9,6 +9,7 @@
 #include "vmm/machine/records.h"
 #include "vmm/machine/x86/cpuid.h"
 #include "vmm/machine/x86/features.h"
+#include "vmm/machine/x86/flaws.h"
 #include "vmm/machine/x86/levels.h"
 
 static void sizes_are_read_as_people_write_them(void **state)
@@ -124,6 +125,31 @@ static void a_descriptor_that_is_closed_in_the_background_does_close(void **stat
 	close(ends[0]);
 }
 
+static const char *flaw_after_move(uint32_t vendor, uint32_t from, uint32_t to)
+{
+	static struct cpuid guest = { .count = 2, .entries[1].function = LEAF_FEATURES }, host;
+
+	guest.entries[0].ebx = vendor;
+	host = guest;
+	guest.entries[1].eax = from;
+	host.entries[1].eax = to;
+	return flaws_find_unguarded(&guest, &host);
+}
+
+static void a_flaw_of_the_new_host_that_the_old_model_lacks_is_named(void **state)
+{
+	const uint32_t intel = 0x756e6547, haswell = 0x306f2, skylake = 0x50654, icelake = 0x606a6;
+	const uint32_t amd = 0x68747541, piledriver = 0x600f20, zen2 = 0x830f10, zen3 = 0xa00f11;
+
+	assert_string_equal(flaw_after_move(intel, haswell, skylake), "Retbleed");
+	assert_string_equal(flaw_after_move(intel, icelake, skylake), "Retbleed");
+	assert_null(flaw_after_move(intel, skylake, haswell));
+	assert_null(flaw_after_move(intel, haswell, icelake));
+	assert_string_equal(flaw_after_move(amd, zen3, zen2), "Retbleed");
+	assert_non_null(strstr(flaw_after_move(amd, piledriver, zen2), "Return Stack"));
+	assert_null(flaw_after_move(amd, zen2, zen3));
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -132,6 +158,7 @@ int main(void)
 			the_watched_text_is_found_once_after_false_starts_and_across_line_ends),
 		cmocka_unit_test(state_records_come_back_by_name_and_none_may_be_left_over),
 		cmocka_unit_test(missing_cpu_features_are_named),
+		cmocka_unit_test(a_flaw_of_the_new_host_that_the_old_model_lacks_is_named),
 		cmocka_unit_test(a_table_is_of_the_lowest_level_that_has_all_its_features),
 		cmocka_unit_test(a_descriptor_that_is_closed_in_the_background_does_close),
 	};

@@ -106,7 +106,6 @@ def test_a_diff_needs_its_parent_and_one_that_fails_loses_no_change(monitor, sma
     for options in [], ["--live"]:
         assert "No space" in refused(*diff, small_disk / "a", *options)
     Path("base").rename("moved")
-    assert "say where it is with --parent" in refused(*diff, "a")
     assert "not the guest's last snapshot" in refused(*diff, "a", "--parent", "other")
     check_diff(machine, "a", "--parent", "moved")
     Path("other").rename("moved")
@@ -116,6 +115,59 @@ def test_a_diff_needs_its_parent_and_one_that_fails_loses_no_change(monitor, sma
         assert "needs writes to be tracked" in refused(
             "snapshot", untracked.control, "-o", "b", option
         )
+
+
+def write_and_save(machine, value, name):
+    """Returns what the command said."""
+    machine.ask("w", DATA + 8 * value, value)
+    return thaw("snapshot", machine.control, "-o", name, "--diff").stderr.decode()
+
+
+@pytest.mark.parametrize("how", ["--private", "filled"])
+@pytest.mark.parametrize("name", ["point", "one"])
+@pytest.mark.parametrize("fate", ["is missing", "has been replaced"])
+def test_a_diff_whose_chain_has_lost_a_file_stands_alone(monitor, start, how, name, fate):
+    first = monitor()
+    first.ask("f", DATA + MIB, MIB, 1)
+    first.save("point")
+    machine = start("restore", "point", *ready_for(how, "point"))
+    assert "alone" not in write_and_save(machine, 1, "one")
+    first.save(name) if fate == "has been replaced" else Path(name).unlink()
+    said = write_and_save(machine, 2, "two")
+    assert "stands alone" in said and f"{name} {fate}" in said
+    assert "alone" not in write_and_save(machine, 3, "three")
+    for path in "point", "one":
+        Path(path).unlink(missing_ok=True)
+    clone = start("restore", "three")
+    assert [clone.ask("r", DATA + 8 * value) for value in (1, 2, 3)] == [1, 2, 3]
+    assert clone.ask("s", DATA + MIB, MIB) == first.ask("s", DATA + MIB, MIB)
+
+
+def test_a_diff_after_a_rewind_needs_nothing_that_was_saved_before_it(monitor, start):
+    machine = start("restore", monitor().save("point"))
+    write_and_save(machine, 1, "one")
+    thaw("rewind", machine.control)
+    write_and_save(machine, 2, "two")
+    Path("one").unlink()
+    assert inspect("two")["parent"].endswith("point")
+    clone = start("restore", "two")
+    assert (clone.ask("r", DATA + 8), clone.ask("r", DATA + 16)) == (0, 2)
+
+
+@pytest.mark.parametrize("mode", ["ro", "cow", "rw"])
+def test_a_disk_whose_file_has_moved_is_followed_and_one_that_has_gone_is_held(
+    monitor, start, mode
+):
+    Path("disk").write_bytes(bytes([1]) * MIB)
+    machine = monitor("--disk", f"disk,{mode}")
+    Path("disk").rename("moved")
+    assert inspect(machine.save("a"))["machine"]["disks"][0]["path"].endswith("/moved")
+    Path("moved").unlink()
+    Path("moved").write_bytes(bytes(MIB))
+    assert b"holds all of the disk" in thaw("snapshot", machine.control, "-o", "b").stderr
+    clone = start("restore", "b")
+    assert Disk(clone).request(Disk.READ, 8, DATA, 512) == 0
+    assert clone.ask("r", DATA) == 0x01010101_01010101
 
 
 def test_a_diff_whose_parent_was_renamed_is_restored_and_saved_again(monitor, start):

@@ -1,12 +1,15 @@
 """The control socket, and the commands that use it."""
 
 import json
+import re
 import socket
+import subprocess
 from pathlib import Path
 
 import pytest
 
-from harness import MONITOR, inspect, refused, thaw
+import watchdog
+from harness import MONITOR, THAW, inspect, refused, thaw
 from machines import MIB
 
 pytestmark = pytest.mark.suite("tiny")
@@ -125,3 +128,23 @@ def test_stopping_during_a_save_of_256_gib_cancels_it(monitor):
     assert "error" in saver.receive()
     machine.finish()
     assert list(Path().glob("[ab.]*")) == []
+
+
+@pytest.mark.suite("changes")
+def test_a_command_that_times_out_leaves_its_stacks_and_vcpus_behind(monitor, monkeypatch):
+    """The guest waits for ever, and has no control socket."""
+    snapshot = monitor().save("a")
+    monkeypatch.setattr(watchdog, "save_commands", [])
+    monkeypatch.setattr(subprocess.Popen, "communicate", watchdog.look_before_killing(0))
+    command = [THAW, "restore", snapshot]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as stuck:
+        monkeypatch.setattr(watchdog, "our_vms", lambda: [stuck.pid])
+        stuck.stdin.write(b"r1000000 0 0\n")
+        stuck.stdin.flush()
+        stuck.stdout.read(1)
+        with pytest.raises(subprocess.TimeoutExpired):
+            stuck.communicate(timeout=0.01)
+        stuck.kill()
+    seen = "\n".join(watchdog.seen)
+    assert re.search(r"thaw-vcpu.*kvm_vcpu_ioctl", seen) and "loop_run_once" in seen, seen
+    assert re.search(r"vCPU 0: rip 10\w{4}, rflags \w+\n.*vCPU 0: mp_state [03]", seen, re.S), seen

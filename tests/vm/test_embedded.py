@@ -89,3 +89,5 @@ def test_a_damaged_block_is_an_error_for_the_guest_and_costs_nothing_else(saved,
     assert read_word(machine, MIB // 2) == word_at(MIB // 2)
     machine.wait_until_said("is damaged")
     assert inspect(saved)["machine"]["disks"][0]["embedded"]
+    said = thaw("snapshot", machine.control, "-o", "b").stderr
+    assert b"pages were damaged in the snapshot that they came from" in said

@@ -211,3 +211,13 @@ def test_a_guest_of_a_level_has_no_more_and_may_change_its_clock_rate(monitor, s
     machine.ask("w", 16 * MIB, 7)
     assert machine.ask("r", 16 * MIB) == 7
     assert "is --cpus" in refused("run", "--kernel", MONITOR, "--cpu", 2, status=2)
+
+
+def test_a_guest_of_a_level_does_not_need_the_registers_that_it_cannot_know_of(monitor, start):
+    """These are the values that KVM gives for it on a Cascade Lake."""
+    stored = Snapshot(monitor("--cpu", "x86-64-v2").save("a"))
+    records = stored.records()
+    records["msrs", 0] += struct.pack("<IxxxxQIxxxxQ", 0x10A, 0x4C0AA0EB, 0x122, 1)
+    stored.write_with_records(Path("b"), records)
+    machine = start("restore", "b")
+    assert machine.ask("r", 16 * MIB) == 0 and machine.errors.read_text() == ""

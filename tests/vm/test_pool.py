@@ -5,13 +5,15 @@ import re
 import select
 import shutil
 import signal
+import socket
+import struct
 import subprocess
 import time
 from pathlib import Path
 
 import pytest
 from harness import THAW, TIME_LIMIT, TOP, confinement, refused, thaw, wait_until
-from machines import Shell
+from machines import MIB, Shell
 from watchdog import descendants
 from web import NGINX
 
@@ -136,6 +138,87 @@ def test_a_request_that_hangs_is_ended_and_its_guest_replaced(pool):
     assert pool.resets(23)
     wait_for(pool, ready=1, timed_out=1, started=2)
     assert "raise --timeout" in pool.story()
+
+
+def test_a_command_whose_guest_fails_is_told_why_and_counted(pool, small_disk, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(small_disk))
+    pool = pool("--max", 1, "-p", "0:9", "--timeout", TIME_LIMIT)
+    execute = ["exec", pool.control, "--", "sh", "-c"]
+    wait_for(pool, ready=1)
+    said = refused(*execute, "head -c 4000000 /dev/zero >/dev/vda 2>&-; sync; true")
+    assert "writes to" in said and "were lost" in said and "TMPDIR" in said
+    assert "panicked" in refused(*execute, "echo c >/proc/sysrq-trigger")
+    assert pool.resets(9)
+    pool.wait_until_said("nothing listens on the guest's port 9")
+    wait_for(pool, failed=3, served=0, lost=2)
+    for command in "pause", "resume", "rewind":
+        assert "this is a pool" in refused(command, pool.control)
+
+
+def test_a_command_that_passes_the_pools_timeout_is_told_so(pool):
+    pool = pool("--max", 1, "--timeout", 2)
+    wait_for(pool, ready=1)
+    said = refused("exec", pool.control, "--", "sleep", 9999)
+    assert "has taken 2 seconds" in said and "raise --timeout for the pool" in said
+
+
+def reset(connection):
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    connection.close()
+
+
+def test_a_client_that_has_gone_holds_no_guest_and_no_place_in_the_queue(pool):
+    pool = pool("--max", 1, "--timeout", 3600)
+    with pool.connect(23) as uploader:
+        uploader.sendall(b"echo here; exec sleep 9999\n")
+        assert uploader.recv(5) == b"here\n"
+        while select.select([], [uploader], [], 2)[1]:
+            uploader.send(bytes(MIB))
+        waiting = pool.connect(23)
+        with subprocess.Popen([THAW, "exec", pool.control, "--", "true"]) as command:
+            wait_for(pool, queued=2)
+            command.kill()
+        reset(waiting)
+        wait_for(pool, queued=0, abandoned=2, busy=1)
+        reset(uploader)
+    wait_for(pool, ready=1, abandoned=3, served=0)
+
+    with pool.connect(23) as downloader:
+        downloader.sendall(b"exec cat /dev/zero\n")
+        assert downloader.recv(1)
+    wait_for(pool, ready=1, abandoned=4)
+    stuck = [THAW, "exec", pool.control, "--", "sh", "-c", "kill -STOP $PPID"]
+    with open("/dev/zero") as zeros:
+        with subprocess.Popen(stuck, stdin=zeros, stdout=subprocess.DEVNULL) as command:
+            wait_for(pool, busy=1)
+            command.kill()
+    wait_for(pool, ready=1, lost=0, timed_out=0)
+
+
+@pytest.mark.parametrize("free_bytes", [0, MIB // 2])
+def test_guests_do_without_a_cache_that_has_no_room(pool, small_disk, monkeypatch, free_bytes):
+    (small_disk / "filler").write_bytes(bytes(MIB - free_bytes))
+    monkeypatch.setenv("THAW_SHARE_DIR", str(small_disk.absolute() / "cache"))
+    monkeypatch.setenv("THAW_SHARE_LIMIT", "1G")
+    pool = pool("--max", 1)
+    assert [pool.run("ls /tmp; touch /tmp/used") for _ in range(2)] == ["index.html"] * 2
+    assert "will be slower" in pool.story()
+    wait_for(pool, served=2, lost=0)
+
+
+def test_a_fresh_guest_is_not_rewound_while_it_waits_without_nested_paging(servers, start):
+    """A rewind would wake it again, and only that writes to its console."""
+    hook = "mkdir -p $0; printf '#!/bin/sh\\necho woke >/dev/console' >$0/a; chmod +x $0/a"
+    command = ["--", "sh", "-c", hook, "/etc/thaw/wake.d"]
+    thaw("restore", servers, "--snapshot", "a", "--diff", *command)
+    Path("off").write_text("N\n")
+    (setting,) = Path("/sys/module").glob("kvm_*/parameters/[en]pt")
+    prefix = ["unshare", "--mount", "sh", "-ec", f'mount --bind off {setting}; exec "$@"', "-"]
+    pool = start("pool", "a", "--max", 1, "--fresh", "--private", "--console", "log", prefix=prefix)
+    pool.run("head -c 24000000 /dev/zero >/tmp/big")
+    wait_for(pool, ready=1, started=2)
+    time.sleep(7)
+    assert Path("log").read_text().count("woke") == 2
 
 
 def test_a_command_that_gets_no_guest_in_time_is_told_so(pool):

@@ -6,6 +6,8 @@ import random
 import select
 import signal
 import socket
+import struct
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -65,6 +67,52 @@ def test_each_side_may_close_its_half_and_a_slow_one_holds_the_other_back(server
         client.sendall(b"still here")
     clone.run("until [ -e /tmp/done ]; do usleep 10000; done")
     assert clone.run("cat /tmp/heard") == "still here"
+
+
+def test_a_clients_reset_reaches_a_server_that_is_not_reading(servers, start):
+    machine = start("restore", servers, "-p", "0:23")
+    with machine.connect(23) as client:
+        client.sendall(b"echo here; exec sleep 9999\n")
+        assert client.recv(5) == b"here\n"
+        while select.select([], [client], [], 2)[1]:
+            client.send(bytes(MIB))
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    machine.run("while netstat -tn | grep -q :23; do usleep 100000; done")
+
+
+def is_idle(pid):
+    """A thread that spins is never seen asleep, however busy the host is."""
+    states = {}
+    for _ in range(20):
+        time.sleep(0.03)
+        for path in Path(f"/proc/{pid}/task").glob("*/stat"):
+            with suppress(OSError):
+                states.setdefault(path, set()).add(path.read_text().split()[2])
+    return all("S" in seen for seen in states.values())
+
+
+@pytest.mark.parametrize("listener", ["--publish", "--vsock", "--control"])
+def test_clients_wait_when_descriptors_run_out_and_nothing_spins(servers, start, listener):
+    options = ["-p", "0:7", "--vsock", "vsock"]
+    machine = start("restore", servers, *options, prefix=["prlimit", "--nofile=48"])
+    machine.connect(7).close()
+    clients = []
+    for _ in range(40):
+        if listener == "--publish":
+            clients.append(machine.connect(7))
+        else:
+            clients.append(socket.socket(socket.AF_UNIX))
+            clients[-1].connect("vsock" if listener == "--vsock" else str(machine.control))
+    wait_until(lambda: is_idle(machine.process.pid))
+    if listener != "--control":
+        assert machine.run("echo alive") == "alive"
+    for client in clients[:-1]:
+        client.close()
+    if listener == "--publish":
+        clients[-1].sendall(b"x")
+        assert clients[-1].recv(1) == b"x" and "raise ulimit -n" in machine.story()
+    clients[-1].close()
+    assert machine.run("echo alive") == "alive"
 
 
 def test_an_older_agent_wakes_its_guest_and_is_named_when_it_cannot_do_more(guest, start):

@@ -45,6 +45,15 @@ def test_saves_between_rewinds_have_the_guest_as_it_then_is(saved, start, way):
         assert (clone.ask("r", START), clone.ask("r", START + MIB)) == words
 
 
+def test_a_text_that_was_half_printed_before_it_is_not_completed_after_it(saved, start):
+    machine = start("restore", saved, "--exit-on", "7\n=0000000000000000")
+    assert machine.ask("r", START) == 7
+    rewind(machine)
+    assert [machine.ask("r", START + 8), machine.ask("r", START)] == [0, 7]
+    machine.order("r", START + 8)
+    machine.finish()
+
+
 def test_huge_pages_go_back(saved, start, huge_pages):
     machine = start("restore", saved, "--huge-pages")
     machine.ask("w", START, 8)

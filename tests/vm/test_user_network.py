@@ -21,10 +21,14 @@ NOTHING = hashlib.md5().hexdigest()
 @pytest.fixture
 def outside(namespace, built):
     """The servers' output. Its `prefix` leads to a host that has their resolver."""
-    inside = namespace("link set lo up", "address add 192.0.2.1 dev lo")
+    inside = namespace(
+        "link set lo up", "address add 192.0.2.1 dev lo", "address add 169.254.0.53 dev lo"
+    )
+    Path("hosts").write_text("192.0.2.1 listed\n")
     Path("resolv.conf").write_text("nameserver 127.0.0.53\n")
     Path("app").write_bytes(built.read_bytes())
-    mount = ["sh", "-ec", 'mount --bind resolv.conf /etc/resolv.conf; exec "$@"', "-"]
+    script = 'for file in resolv.conf hosts; do mount --bind $file /etc/$file; done; exec "$@"'
+    mount = ["sh", "-ec", script, "-"]
     command = [*inside, sys.executable, "-IS", Path(__file__).with_name("outside.py")]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as servers:
         try:
@@ -48,8 +52,42 @@ def test_clones_have_tcp_udp_and_names_and_a_rewind_ends_their_connections(outsi
     clones[0].run("sleep 999 | nc 192.0.2.1 7 &")
     outside.expect("192.0.2.1")
     thaw("rewind", clones[0].control)
-    outside.expect("ended")
+    assert outside.expect("ended|reset")[0] == b"reset"
     assert clones[0].run(CALL) == NOTHING
+    outside.expect("ended")
+    clones[1].run("(echo part; sleep 999) | nc 192.0.2.1 7 &")
+    outside.expect("192.0.2.1")
+    clones[1].process.kill()
+    assert outside.expect("ended|reset")[0] == b"reset"
+
+
+RESOLVERS = {
+    "nameserver 127.0.0.99\nnameserver 127.0.0.53": "down.example",
+    "nameserver 127.0.0.54\nnameserver 127.0.0.53\noptions timeout:6": "silent.example",
+    "nameserver ::1": "six.example",
+    "nameserver 169.254.0.53": "cloud.example",
+    "nameserver 127.0.0.53\nsearch other svc.example\noptions ndots:5": "db.team",
+    "nameserver 127.0.0.99": "listed",
+    "": "default.example",
+}
+
+
+def test_it_resolves_whatever_its_host_does_as_that_changes(outside, start):
+    machine = start("restore", "app", "--net", "user", prefix=outside.prefix)
+    for settings, name in RESOLVERS.items():
+        Path("resolv.conf").write_text(f"{settings}\n")
+        assert machine.run(f"echo -n | nc {name} 7") == NOTHING, settings
+    Path("resolv.conf").write_text("nameserver 127.0.0.99\nnameserver ::1\n")
+    assert '"hi!"' in machine.run("nslookup -type=txt a.example")
+    assert "NXDOMAIN" in machine.run("nslookup -type=a unknown.test", status=1)
+
+
+def test_a_hook_can_use_it(outside, start):
+    hook = f"mkdir -p $0; printf '#!/bin/sh\\n{CALL} >/tmp/heard' >$0/a; chmod +x $0/a"
+    command = ["-u", 0, "--", "sh", "-c", hook, "/etc/thaw/wake.d"]
+    thaw("restore", "app", "--snapshot", "a", "--diff", *command)
+    machine = start("restore", "a", "--net", "user", prefix=outside.prefix)
+    assert machine.run("cat /tmp/heard") == NOTHING
 
 
 def test_a_guest_that_opens_sockets_without_end_can_still_be_rewound(outside, start):

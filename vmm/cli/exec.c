@@ -21,6 +21,7 @@ struct remote {
 	struct agent agent;
 	const char *control;
 	bool stall_reported;
+	uint64_t request_number; /* 0 unless it is a pool's */
 };
 
 /* A quiet command is nothing to remark on, unless the whole guest is being held up. */
@@ -47,9 +48,10 @@ static void on_silence(struct agent *agent)
 /* Connects anew each time, so that a long command does not take up one of the socket's places. */
 static int attach(struct agent *agent, int fd, struct error *err)
 {
+	struct remote *remote = container_of(agent, struct remote, agent);
+	json_object *status = NULL, *reply = NULL;
 	struct qmp_client client;
-	json_object *status = NULL;
-	int result = qmp_connect(&client, container_of(agent, struct remote, agent)->control, err);
+	int result = qmp_connect(&client, remote->control, err);
 
 	if (!result) {
 		result = qmp_call(&client, "query-status", NULL, &status, err);
@@ -58,12 +60,34 @@ static int attach(struct agent *agent, int fd, struct error *err)
 				      "the guest is paused; start it with 'thaw resume'");
 		client.stream.fd_to_send = fd;
 		if (!result)
-			result = qmp_call(&client, "thaw-vsock-attach", NULL, NULL, err);
+			result = qmp_call(&client, "thaw-vsock-attach", NULL, &reply, err);
+		remote->request_number = json_get_count(reply, "request");
+		json_object_put(reply);
 		json_object_put(status);
 		qmp_disconnect(&client);
 	}
 	close(fd);
 	return result;
+}
+
+/* A connection that is cut cannot say why, so the pool is asked. */
+static void find_cause(const struct remote *remote, struct error *err)
+{
+	json_object *arguments, *reply;
+	struct qmp_client client;
+	struct error ignored;
+
+	if (err->code != ECONNRESET || !remote->request_number ||
+	    qmp_connect(&client, remote->control, &ignored))
+		return;
+	arguments = json_object_new_object();
+	json_add_count(arguments, "request", remote->request_number);
+	if (!qmp_call(&client, "thaw-query-request", arguments, &reply, &ignored)) {
+		if (json_get_text(reply, "failure"))
+			error_set(err, EIO, "%s", json_get_text(reply, "failure"));
+		json_object_put(reply);
+	}
+	qmp_disconnect(&client);
 }
 
 /* For the signal handler. */
@@ -113,6 +137,8 @@ static int run(const struct command *command, int argc, char **argv)
 	status = agent_connect(&remote.agent, wait_s, &err);
 	if (!status)
 		status = job->run(job, &remote.agent, NULL, &err);
+	if (status < 0)
+		find_cause(&remote, &err);
 	agent_close(&remote.agent);
 	guest_command_free(&given.command);
 	return status < 0 ? report_error(&err) : status;

@@ -38,7 +38,10 @@ static int save(struct qmp_client *client, const void *context, struct error *er
 	totals.file_bytes = json_get_count(reply, "file_bytes");
 	totals.data_pages = json_get_count(reply, "data_pages");
 	totals.bad_pages = json_get_count(reply, "bad_pages");
+	totals.damaged_pages = json_get_count(reply, "damaged_pages");
 	report_saved(request->path, &totals);
+	if (json_get_text(reply, "note"))
+		report("%s", json_get_text(reply, "note"));
 	if (json_object_object_get(reply, "holds_secrets"))
 		report("%s " HOLDS_SECRETS, request->path);
 	json_object_put(reply);

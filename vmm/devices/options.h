@@ -64,6 +64,7 @@ struct device_options {
 	unsigned int disk_count, net_count;
 	const char *vsock_path; /* may be NULL */
 	bool without[STANDARD_VMGENID + 1];
-	bool records;  /* what is read of the disks in the snapshot, for a trace */
-	bool complete; /* they may not be fewer */
+	bool records;	   /* what is read of the disks in the snapshot, for a trace */
+	bool ends_on_loss; /* a write that a disk cannot keep ends the machine */
+	bool complete;	   /* they may not be fewer */
 };

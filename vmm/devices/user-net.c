@@ -19,8 +19,10 @@
 #include <unistd.h>
 
 #include "snapshot-format/base/dynamic.h"
+#include "vmm/devices/resolver.h"
 
-#define NETWORK 0x0a000200 /* as in USER_NET_CMDLINE */
+#define NETWORK	    0x0a000200 /* as in USER_NET_CMDLINE */
+#define NAME_SERVER (NETWORK + 3)
 
 /* The guest leaves segmentation to us, and libslirp takes a segment of any size. */
 #define MAX_RECEIVE_BYTES 65521
@@ -84,8 +86,26 @@ static void ignore_error(const char *message, void *context)
 {
 }
 
-static void ignore_descriptor(int fd, void *context)
+static void set_reset_on_close(int fd, bool resets)
 {
+	setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){ .l_onoff = resets },
+		   sizeof(struct linger));
+}
+
+/* A connection that is cut short must not look as if it had ended well, even if we are killed. */
+static void on_opened(int fd, void *context)
+{
+	set_reset_on_close(fd, true);
+}
+
+/* libslirp shuts a socket down once it has been given all that the guest sent, up to its FIN. */
+static void on_closing(int fd, void *context)
+{
+	struct tcp_info info;
+
+	if (!getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){ sizeof(info) }) &&
+	    info.tcpi_state != TCP_ESTABLISHED && info.tcpi_state != TCP_CLOSE_WAIT)
+		set_reset_on_close(fd, false);
 }
 
 static void ignore_news(void *context)
@@ -97,8 +117,8 @@ static const SlirpCb callbacks = {
 	.send_packet = send_frame,
 	.clock_get_ns = read_clock,
 	.guest_error = ignore_error,
-	.register_poll_fd = ignore_descriptor,
-	.unregister_poll_fd = ignore_descriptor,
+	.register_poll_fd = on_opened,
+	.unregister_poll_fd = on_closing,
 	.notify = ignore_news,
 };
 
@@ -199,7 +219,8 @@ static bool take_frames(struct user_net *net)
 		/* This comes first, since the guest chooses which bytes it changes. */
 		finish_checksum(&net->packet.header, net->packet.frame, size_bytes);
 		if (!is_forbidden(net->packet.frame, size_bytes) &&
-		    !lacks_descriptor(net, net->packet.frame, size_bytes))
+		    !lacks_descriptor(net, net->packet.frame, size_bytes) &&
+		    !resolver_take(net->packet.frame, size_bytes, NAME_SERVER, net->fd))
 			net->library.input(net->slirp, net->packet.frame, (int)size_bytes);
 	}
 	return true;
@@ -235,7 +256,7 @@ static int start(struct user_net *net, bool reaches_loopback, struct error *err)
 		.vnetwork.s_addr = htonl(NETWORK),
 		.vnetmask.s_addr = htonl(IN_CLASSC_NET),
 		.vhost.s_addr = htonl(NETWORK + 2),
-		.vnameserver.s_addr = htonl(NETWORK + 3),
+		.vnameserver.s_addr = htonl(NAME_SERVER),
 		.vdhcp_start.s_addr = htonl(NETWORK + 15),
 		.if_mru = MAX_RECEIVE_BYTES,
 		.disable_host_loopback = !reaches_loopback,

@@ -30,6 +30,11 @@ void console_watch(struct console *console, const char *text)
 	}
 }
 
+void console_start_afresh(struct console *console)
+{
+	console->matched_from = console->printed_bytes;
+}
+
 void console_free(struct console *console)
 {
 	if (console->fd > STDERR_FILENO)
@@ -41,7 +46,7 @@ void console_free(struct console *console)
 
 static bool ends_with(const struct console *console, const char *text, size_t length)
 {
-	if (console->printed_bytes < length)
+	if (console->printed_bytes - console->matched_from < length)
 		return false;
 	for (uint64_t at = console->printed_bytes; length; length--) {
 		if (console->tail[--at % CONSOLE_TAIL_BYTES] != text[length - 1])

@@ -25,6 +25,7 @@ struct console {
 	size_t text_bytes;	       /* 0 when not watching */
 	char tail[CONSOLE_TAIL_BYTES]; /* a ring of what it printed, less the carriage returns */
 	uint64_t printed_bytes;
+	uint64_t matched_from; /* what came before that count is no part of a text */
 
 	pthread_mutex_t write_lock; /* taken first; keeps the bytes in order */
 	bool dropped;		    /* under that: for lack of room */
@@ -43,6 +44,9 @@ void console_free(struct console *console);
 
 /* Watches for a text anew. The guest must be standing still. */
 void console_watch(struct console *console, const char *text);
+
+/* Forgets how much of a text has come. The guest must be standing still. */
+void console_start_afresh(struct console *console);
 
 /* Queues a byte without blocking. Returns 1 the first time that the text is complete. */
 int console_put(struct console *console, char byte, struct error *err);

@@ -138,19 +138,33 @@ static bool listen_on(int fd, union ip_address *address)
 	       !getsockname(fd, &address->any, &size_bytes);
 }
 
+static void update_events(struct port *port)
+{
+	port->watch.events = port->ports->is_accepting && !port->watch.due_ns ? POLLIN : 0;
+}
+
 static bool accept_one(struct port *port)
 {
-	int fd = accept4(port->watch.fd, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
+	int fd = accept_sparingly(port->watch.fd, SOCK_NONBLOCK, DESCRIPTORS_SPARED);
 
-	if (fd >= 0)
+	if (fd >= 0) {
 		port->ports->accepted(port->ports, fd, port->spec.guest_port);
+	} else if (is_shortage(errno)) {
+		if (!port->ports->has_been_short)
+			report("connections are waiting, because thaw can open no more files; raise ulimit -n");
+		port->ports->has_been_short = true;
+		port->watch.due_ns = monotonic_ns() + SHORTAGE_REST_MS * NS_PER_MS;
+	}
 	return fd >= 0;
 }
 
 static void on_connection(struct watch *watch)
 {
+	struct port *port = container_of(watch, struct port, watch);
+
 	if (watch->events)
-		accept_one(container_of(watch, struct port, watch));
+		accept_one(port);
+	update_events(port);
 }
 
 int ports_open(struct ports *ports, const struct port_list *list, struct loop *loop,
@@ -184,8 +198,9 @@ void ports_close(struct ports *ports)
 
 void ports_set_accepting(struct ports *ports, bool accepting)
 {
+	ports->is_accepting = accepting;
 	for (size_t i = 0; i < ports->count; i++)
-		ports->items[i].watch.events = accepting ? POLLIN : 0;
+		update_events(&ports->items[i]);
 }
 
 void ports_accept_waiting(struct ports *ports, unsigned int limit)

@@ -35,6 +35,7 @@ struct ports {
 		struct watch watch;
 	} items[MAX_PORTS];
 	size_t count;
+	bool is_accepting, has_been_short;
 };
 
 /* Listens, but takes no connection yet. Call ports_close() afterwards, even if this fails. */

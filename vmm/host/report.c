@@ -48,6 +48,11 @@ void report_saved(const char *path, const struct snapshot_totals *totals)
 		snprintf(bad, sizeof(bad), " and %" PRIu64 " bad", totals->bad_pages);
 	report("wrote %s: %s, with %" PRIu64 " data pages%s", path,
 	       format_size(totals->file_bytes).text, totals->data_pages, bad);
+	report_damage(totals);
+}
+
+void report_damage(const struct snapshot_totals *totals)
+{
 	if (totals->damaged_pages)
 		report("%" PRIu64
 		       " pages were damaged in the snapshot that they came from, and are marked bad",

@@ -8,7 +8,9 @@ void report(const char *format, ...) __attribute__((format(printf, 1, 2)));
 /* Reports an error, and returns the exit status for it. */
 int report_error(const struct error *err);
 
+/* The first includes the second. */
 void report_saved(const char *path, const struct snapshot_totals *totals);
+void report_damage(const struct snapshot_totals *totals);
 
 /* A size as people write it, such as "1.5 GiB". */
 struct size_text {

@@ -47,13 +47,19 @@ static int open_share(struct page_source *source, const struct strategy *strateg
 	if (strategy->kind != MEMORY_SHARED)
 		return 0;
 	*share = share_open(source, strategy->client.record, err);
-	return *share ? share_start_collapsing(*share, err) : -1;
+	if (*share)
+		return share_start_collapsing(*share, err);
+	/* With no room even for an empty cache, the pages are copied, as they are from a full one.
+	 */
+	return err->code == ENOSPC || err->code == EDQUOT ? 0 : -1;
 }
 
 static int start_pager(struct ram *ram, struct page_source *source, struct share *share,
 		       const struct strategy *strategy, struct error *err)
 {
-	enum memory_kind kind = share ? MEMORY_SHARED : strategy->kind;
+	enum memory_kind kind = share			      ? MEMORY_SHARED :
+				strategy->kind == MEMORY_HUGE ? MEMORY_HUGE :
+								MEMORY_PRIVATE;
 	uint64_t features = strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0;
 	struct client_config client = strategy->client;
 
@@ -100,6 +106,8 @@ int ram_load(struct ram *ram, struct page_source *source, const struct strategy 
 	struct share *share;
 	int result = open_share(source, strategy, &share, err);
 
+	if (!share && strategy->rewinds)
+		ram->tracking = ram->tracking ?: TRACKING_UFFD;
 	if (!result)
 		result = start_pager(ram, source, share, strategy, err);
 	share_put(share);

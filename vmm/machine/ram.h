@@ -58,6 +58,7 @@ struct strategy {
 	bool finds_cache; /* MEMORY_PRIVATE turns to MEMORY_SHARED if a cache has been filled */
 	bool eager;	  /* the caller waits until all is loaded */
 	bool prefault;	  /* the caller waits for the hot set, and has KVM map it */
+	bool rewinds;	  /* so writes are tracked, unless the memory turns out to be shared */
 	bool unshares;	  /* the hot set's written pages are copied from a cache before the start */
 	bool discards;	  /* ram_discard() will be called */
 	bool learns;	  /* a save gets a hot set that has what this restore needed */

@@ -4,7 +4,10 @@
  */
 #pragma once
 
+#include "vmm/devices/virtio/vsock.h"
 #include "vmm/machine/paging.h"
+
+#define CAUSE_BYTES 512
 
 /* The ends that one side has. */
 struct pool_channel {
@@ -16,11 +19,14 @@ struct order {
 	uint16_t guest_port; /* 0 for a client of vsock, which starts with its CONNECT line */
 };
 
-/* From the worker, in one write. The two kinds alternate. */
+/* From the worker, in one write. The first two kinds alternate. */
 struct news {
 	enum {
 		NEWS_READY = 1,
-		NEWS_DONE
+		NEWS_DONE,
+		NEWS_ENDED
 	} kind;
-	struct paging request; /* when done: its faults, and what was mapped at its end */
+	struct paging request;	  /* when done: its faults, and what was mapped at its end */
+	enum vsock_ending ending; /* when done */
+	char cause[CAUSE_BYTES];  /* when ended */
 };

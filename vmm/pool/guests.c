@@ -2,6 +2,7 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -79,6 +80,17 @@ static void lose(struct guest *guest)
 	dismiss(guest);
 }
 
+/* The text may be a worker's, and then need not end. */
+static const char *note_cause(struct guest *guest, const char *text)
+{
+	struct cause *cause = &guest->pool->causes[guest->pool->cause_count++ % MAX_CAUSES];
+
+	*cause = (struct cause){ .request_number = guest->request_number };
+	text_add_tail(cause->text, sizeof(cause->text), (const uint8_t *)text,
+		      strnlen(text, CAUSE_BYTES - 1));
+	return cause->text;
+}
+
 static void on_timer(struct watch *watch)
 {
 	struct guest *guest = container_of(watch, struct guest, timer);
@@ -96,8 +108,13 @@ static void on_timer(struct watch *watch)
 	if (guest->phase == GUEST_LEAVING)
 		return;
 	if (guest->phase == GUEST_BUSY) {
-		report("a request has taken %u seconds, so its guest is replaced; if it needs longer, raise --timeout",
-		       pool->options->timeout_s);
+		char text[CAUSE_BYTES];
+
+		snprintf(
+			text, sizeof(text),
+			"a request has taken %u seconds, so the pool replaces its guest; if it needs longer, raise --timeout for the pool",
+			pool->options->timeout_s);
+		report("%s", note_cause(guest, text));
 		pool->stats.timed_out++;
 	} else {
 		report("a guest is not ready after %u seconds, so it is replaced",
@@ -116,15 +133,31 @@ static void on_ready(struct guest *guest)
 	enter(guest, GUEST_READY);
 }
 
-/* With --fresh it is not trusted to be new again, whatever it may say. */
-static void on_done(struct guest *guest, const struct paging *request)
+static void count_ending(struct guest *guest, enum vsock_ending ending)
 {
+	struct pool_stats *stats = &guest->pool->stats;
+
+	if (ending == VSOCK_IN_ORDER) {
+		stats->served++;
+	} else if (ending == VSOCK_ABANDONED) {
+		stats->abandoned++;
+	} else {
+		stats->failed++;
+		report("a request has failed: nothing listens on the guest's port %u, or its program reset the connection",
+		       guest->guest_port);
+	}
+}
+
+/* With --fresh it is not trusted to be new again, whatever it may say. */
+static void on_done(struct guest *guest, const struct news *news)
+{
+	const struct paging *request = &news->request;
 	struct pool *pool = guest->pool;
 
 	latency_add(&pool->stats.requests, monotonic_ns() - guest->request_ns);
 	latency_add(&pool->stats.faults, request->faults);
 	pool->stats.last_request = *request;
-	pool->stats.served++;
+	count_ending(guest, news->ending);
 	pool->failures = 0;
 	pool->back_off.due_ns = 0;
 	if (pool->options->fresh)
@@ -139,9 +172,16 @@ static void take_news(struct guest *guest, struct news news)
 	    (guest->phase == GUEST_STARTING || guest->phase == GUEST_REWINDING)) {
 		on_ready(guest);
 	} else if (news.kind == NEWS_DONE && guest->phase == GUEST_BUSY) {
-		on_done(guest, &news.request);
+		on_done(guest, &news);
 	} else {
-		guest->pool->stats.failed += guest->phase == GUEST_BUSY;
+		if (guest->phase == GUEST_BUSY) {
+			guest->pool->stats.failed++;
+			note_cause(
+				guest,
+				news.kind == NEWS_ENDED ?
+					news.cause :
+					"the guest has ended before the command had; the pool's messages say why");
+		}
 		lose(guest);
 	}
 }
@@ -232,8 +272,25 @@ void pool_hand_over(struct pool *pool)
 	}
 	enter(guest, GUEST_BUSY);
 	guest->request_ns = request->arrival_ns;
+	guest->request_number = request->number;
+	guest->guest_port = request->guest_port;
 	latency_add(&pool->stats.waits, guest->since_ns - request->arrival_ns);
 	pool_dequeue(pool);
+}
+
+const char *pool_find_cause(struct pool *pool, uint64_t request_number)
+{
+	struct guest *guest = TAILQ_FIRST(&pool->guests);
+
+	while (guest && (guest->phase != GUEST_BUSY || guest->request_number != request_number))
+		guest = TAILQ_NEXT(guest, link);
+	if (guest)
+		on_news(&guest->news);
+	for (size_t i = 0; request_number && i < MAX_CAUSES; i++) {
+		if (pool->causes[i].request_number == request_number)
+			return pool->causes[i].text;
+	}
+	return NULL;
 }
 
 void pool_dismiss_idle(struct pool *pool)

@@ -12,7 +12,7 @@
 struct pool_request {
 	int fd;
 	uint16_t guest_port; /* as in struct order */
-	uint64_t arrival_ns;
+	uint64_t arrival_ns, number;
 	TAILQ_ENTRY(pool_request) link;
 };
 
@@ -32,17 +32,27 @@ struct guest {
 	bool killed; /* by us */
 	uint64_t start_ns, since_ns;
 	uint64_t request_ns; /* when the one that it is busy with arrived */
+	uint64_t request_number;
+	uint16_t guest_port;
 	int orders_fd;
 	struct watch news, timer;
 	TAILQ_ENTRY(guest) link;
 };
 
 struct pool_stats {
-	uint64_t served, failed, timed_out, refused; /* requests */
-	uint64_t started, lost;			     /* guests */
+	uint64_t served, failed, timed_out, refused, abandoned; /* requests */
+	uint64_t started, lost;					/* guests */
 	struct latency waits, requests, rewinds;
 	struct latency faults; /* second-level ones, for each request */
 	struct paging last_request;
+};
+
+/* Why the last few requests that failed did so, for their clients to ask. */
+#define MAX_CAUSES 64
+
+struct cause {
+	uint64_t request_number; /* they count from 1 */
+	char text[CAUSE_BYTES];
 };
 
 struct pool {
@@ -58,6 +68,9 @@ struct pool {
 	TAILQ_HEAD(, pool_request) queue;
 	unsigned int queued;
 	struct watch queue_timer;
+	struct watch departures; /* an epoll of the queue's connections */
+	uint64_t request_count, cause_count;
+	struct cause causes[MAX_CAUSES];
 
 	TAILQ_HEAD(, guest) guests; /* the one that changed last is first */
 	unsigned int guest_count, in_phase[GUEST_PHASES];
@@ -85,6 +98,9 @@ pid_t pool_fork_guest(struct pool *pool, struct pool_channel *channel);
 /* Gives the first request to the guest that was ready last. There must be both. */
 void pool_hand_over(struct pool *pool);
 
+/* Returns why a request has failed, or NULL if it has not, or that is no longer known. */
+const char *pool_find_cause(struct pool *pool, uint64_t request_number);
+
 /* Tells every guest that has no request to end. */
 void pool_dismiss_idle(struct pool *pool);
 void pool_reap(struct pool *pool);
@@ -94,9 +110,12 @@ void pool_free_guests(struct pool *pool, bool kill_them);
 
 /* In requests.c. */
 
-void pool_open_queue(struct pool *pool);
+int pool_open_queue(struct pool *pool, struct error *err);
 
-/* Takes over fd, even on failure. */
+/* Closes what is waiting. A forked process may do that, and leaves the pool's own as it is. */
+void pool_close_queue(struct pool *pool);
+
+/* Takes over fd, even on failure. The request's number is then pool->request_count. */
 int pool_enqueue(struct pool *pool, int fd, uint16_t guest_port, struct error *err);
 
 /* Closes our end of the first request, and frees it. */

@@ -29,6 +29,7 @@ static void add_requests(json_object *requests, const struct pool *pool)
 	json_add_count(requests, "failed", pool->stats.failed);
 	json_add_count(requests, "timed_out", pool->stats.timed_out);
 	json_add_count(requests, "refused", pool->stats.refused);
+	json_add_count(requests, "abandoned", pool->stats.abandoned);
 }
 
 static void query_stats(void *context, struct qmp_request *request, json_object *arguments)
@@ -52,12 +53,30 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 static void attach(void *context, struct qmp_request *request, json_object *arguments)
 {
 	int fd = qmp_take_fd(request);
+	struct pool *pool = context;
+	json_object *reply;
 	struct error err;
 
-	if (fd < 0)
+	if (fd < 0) {
 		qmp_fail(request, "thaw-vsock-attach needs a stream socket, sent with SCM_RIGHTS");
-	else
-		qmp_conclude(request, pool_enqueue(context, fd, 0, &err), &err);
+		return;
+	}
+	if (pool_enqueue(pool, fd, 0, &err)) {
+		qmp_fail(request, "%s", err.message);
+		return;
+	}
+	reply = json_object_new_object();
+	json_add_count(reply, "request", pool->request_count);
+	qmp_return(request, reply);
+}
+
+static void query_request(void *context, struct qmp_request *request, json_object *arguments)
+{
+	json_object *reply = json_object_new_object();
+
+	json_add_text(reply, "failure",
+		      pool_find_cause(context, json_get_count(arguments, "request")));
+	qmp_return(request, reply);
 }
 
 static void quit(void *context, struct qmp_request *request, json_object *arguments)
@@ -71,6 +90,7 @@ static void quit(void *context, struct qmp_request *request, json_object *argume
 static const struct qmp_command commands[] = {
 	{ "query-status", .run = query_status },
 	{ "quit", .run = quit },
+	{ "thaw-query-request", query_request, QMP_ARGUMENTS("request") },
 	{ "thaw-query-stats", .run = query_stats },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },
@@ -85,5 +105,10 @@ int pool_open_monitor(struct pool *pool, struct error *err)
 	if (listener_open(&pool->listener, path, SOCKET_PRIVATE, err))
 		return -1;
 	pool->server = qmp_server_create(&pool->loop, pool->listener.fd, commands, pool, err);
-	return pool->server ? 0 : -1;
+	if (!pool->server)
+		return -1;
+	qmp_server_explain_absence(
+		pool->server,
+		"this is a pool, which takes only 'thaw exec', 'thaw status' and 'thaw stop'; to pause, save, rewind or move a guest, start one with 'thaw restore --control'");
+	return 0;
 }

@@ -47,8 +47,7 @@ static void on_backed_off(struct watch *watch)
 static void let_go(struct pool *pool, bool kill_guests)
 {
 	ports_close(&pool->ports);
-	while (pool->queued)
-		pool_dequeue(pool);
+	pool_close_queue(pool);
 	pool_free_guests(pool, kill_guests);
 	qmp_server_destroy(pool->server);
 	close_if_open(pool->signals.fd);
@@ -179,8 +178,7 @@ int pool_run(const struct pool_options *options)
 	};
 	struct error err;
 
-	pool_open_queue(&pool);
-	if (set_up(&pool, &err) || serve(&pool, &err)) {
+	if (pool_open_queue(&pool, &err) || set_up(&pool, &err) || serve(&pool, &err)) {
 		report_error(&err);
 		pool.failed = true;
 	}

@@ -1,5 +1,6 @@
 /* The requests that are waiting for a guest, in the order of their arrival. */
 #include <stdlib.h>
+#include <sys/epoll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -20,6 +21,9 @@ static void on_timer(struct watch *watch)
 	struct pool *pool = container_of(watch, struct pool, queue_timer);
 	const struct pool_request *first = TAILQ_FIRST(&pool->queue);
 
+	/* A client that has left in the same turn has set the timer anew. */
+	if (!first || watch->due_ns)
+		return;
 	/* A plain close means that the agent is not up yet, so `thaw exec` would retry. */
 	if (!first->guest_port)
 		send(first->fd, AGENT_NO_GUEST "\n", sizeof(AGENT_NO_GUEST),
@@ -28,11 +32,48 @@ static void on_timer(struct watch *watch)
 	pool_dequeue(pool);
 }
 
-void pool_open_queue(struct pool *pool)
+/* A worker may have the connection too, so to close it would not take it out of the epoll. */
+static void take_out(struct pool *pool, struct pool_request *request)
+{
+	epoll_ctl(pool->departures.fd, EPOLL_CTL_DEL, request->fd, NULL);
+	TAILQ_REMOVE(&pool->queue, request, link);
+	pool->queued--;
+	close(request->fd);
+	free(request);
+	set_timer(pool);
+}
+
+static void on_departure(struct watch *watch)
+{
+	struct pool *pool = container_of(watch, struct pool, departures);
+	struct epoll_event event;
+
+	while (epoll_wait(watch->fd, &event, 1, 0) > 0) {
+		pool->stats.abandoned++;
+		take_out(pool, event.data.ptr);
+	}
+}
+
+int pool_open_queue(struct pool *pool, struct error *err)
 {
 	TAILQ_INIT(&pool->queue);
 	pool->queue_timer.ready = on_timer;
+	pool->departures = (struct watch){ .fd = epoll_create1(EPOLL_CLOEXEC),
+					   .events = POLLIN,
+					   .ready = on_departure };
+	if (pool->departures.fd < 0)
+		return fail_errno(err, "cannot create an epoll");
 	loop_add(&pool->loop, &pool->queue_timer);
+	loop_add(&pool->loop, &pool->departures);
+	return 0;
+}
+
+void pool_close_queue(struct pool *pool)
+{
+	close_if_open(pool->departures.fd);
+	pool->departures.fd = -1;
+	while (pool->queued)
+		pool_dequeue(pool);
 }
 
 /* Only those count against the limit for which there is no guest, and no room for another. */
@@ -60,7 +101,11 @@ int pool_enqueue(struct pool *pool, int fd, uint16_t guest_port, struct error *e
 		close(fd);
 		return -1;
 	}
-	*request = (struct pool_request){ fd, guest_port, .arrival_ns = monotonic_ns() };
+	*request = (struct pool_request){ fd, guest_port, .arrival_ns = monotonic_ns(),
+					  .number = ++pool->request_count };
+	/* With no events asked for, it tells only of a reset or a hang-up. */
+	epoll_ctl(pool->departures.fd, EPOLL_CTL_ADD, fd,
+		  &(struct epoll_event){ .data.ptr = request });
 	TAILQ_INSERT_TAIL(&pool->queue, request, link);
 	pool->queued++;
 	set_timer(pool);
@@ -69,11 +114,5 @@ int pool_enqueue(struct pool *pool, int fd, uint16_t guest_port, struct error *e
 
 void pool_dequeue(struct pool *pool)
 {
-	struct pool_request *first = TAILQ_FIRST(&pool->queue);
-
-	TAILQ_REMOVE(&pool->queue, first, link);
-	pool->queued--;
-	close(first->fd);
-	free(first);
-	set_timer(pool);
+	take_out(pool, TAILQ_FIRST(&pool->queue));
 }

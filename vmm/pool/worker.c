@@ -6,6 +6,7 @@
 #include "vmm/pool/worker.h"
 
 #include <poll.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -117,6 +118,9 @@ static void on_idle(struct watch *watch)
 	struct worker *worker = container_of(watch, struct worker, idle_timer);
 	struct error err;
 
+	/* Without nested paging, a guest must not run after a rewind. */
+	if (worker->options->fresh && kvm_has_shadow_paging())
+		return;
 	if (worker->phase == WORKER_READY && give_up_pages(worker, &err))
 		machine_end(worker->session.machine, ENDING_FAILURE, &err);
 }
@@ -150,7 +154,7 @@ static void on_order(struct watch *watch)
 	if (worker->given_up.batches)
 		take_back_pages(worker);
 	if (order.guest_port ? service_connect(&worker->session, fd, order.guest_port, &err) :
-			       vsock_attach(machine, fd, false, &err))
+			       vsock_attach(machine, fd, VSOCK_REQUEST, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
 	machine_release(machine, HOLD_USER);
 }
@@ -160,7 +164,7 @@ static int finish_request(struct worker *worker, struct error *err)
 {
 	struct session *session = &worker->session;
 	uint64_t served = ++worker->served;
-	struct news news = { .kind = NEWS_DONE };
+	struct news news = { .kind = NEWS_DONE, .ending = vsock_last_ending(session->machine) };
 	struct rewind_result result;
 
 	machine_hold(session->machine, HOLD_USER);
@@ -216,6 +220,19 @@ static void on_change(struct session *session)
 	}
 }
 
+/* This comes before the client's connection closes, so the pool knows why when it is asked. */
+static void on_end(struct session *session)
+{
+	struct worker *worker = container_of(session, struct worker, session);
+	const struct machine *machine = session->machine;
+	struct news news = { .kind = NEWS_ENDED };
+
+	if (worker->phase != WORKER_SERVING || machine->ending != ENDING_FAILURE)
+		return;
+	snprintf(news.cause, sizeof(news.cause), "%.511s", machine->failure.message);
+	tell(worker, &news);
+}
+
 static int load_with_lessons(struct ram *ram, struct snapshot *snapshot,
 			     const struct strategy *strategy, struct error *err)
 {
@@ -230,7 +247,8 @@ static int load_with_lessons(struct ram *ram, struct snapshot *snapshot,
 static int restore(struct worker *worker, struct error *err)
 {
 	const struct pool_options *options = worker->options;
-	struct strategy strategy = { .kind = options->private ? MEMORY_PRIVATE : MEMORY_SHARED };
+	struct strategy strategy = { .kind = options->private ? MEMORY_PRIVATE : MEMORY_SHARED,
+				     .rewinds = true };
 	struct snapshot *snapshot = pool_origin_take(worker->origin, options, err);
 	int result =
 		snapshot ? session_restore_from(&worker->session, snapshot, strategy, err) : -1;
@@ -252,13 +270,15 @@ static int set_up(struct worker *worker, struct error *err)
 	options.rewinds = true;
 	options.ends_after_rewind = worker->options->fresh;
 	options.devices = worker->origin->devices;
-	options.tracking = worker->options->private ? TRACKING_UFFD : TRACKING_OFF;
+	options.devices.ends_on_loss = true;
+	options.tracking = TRACKING_OFF;
 	if (session_open(session, &options, err))
 		return -1;
 	session->input_fd = -1;
 	session->ram.keeps_free_pages = true;
 	session->load_ram = load_with_lessons;
 	session->on_change = on_change;
+	session->on_end = on_end;
 	loop_add(&session->loop, &worker->idle_timer);
 	loop_add(&session->loop, &worker->orders);
 	loop_add(&session->loop, &worker->settle_timer);

@@ -140,8 +140,8 @@ static void attach(void *context, struct qmp_request *request, json_object *argu
 	if (fd < 0)
 		qmp_fail(request, "thaw-vsock-attach needs a stream socket, sent with SCM_RIGHTS");
 	else
-		qmp_conclude(request, vsock_attach(control->session->machine, fd, false, &err),
-			     &err);
+		qmp_conclude(request,
+			     vsock_attach(control->session->machine, fd, VSOCK_PLAIN, &err), &err);
 }
 
 static const struct qmp_command commands[] = {

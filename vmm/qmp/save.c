@@ -26,6 +26,10 @@ static void on_save_finished(void *context, const struct save_result *saved,
 	json_add_count(result, "file_bytes", saved->totals.file_bytes);
 	json_add_count(result, "data_pages", saved->totals.data_pages);
 	json_add_count(result, "bad_pages", saved->totals.bad_pages);
+	json_add_count(result, "damaged_pages", saved->totals.damaged_pages);
+	json_add_flag(result, "diff", saved->is_diff);
+	if (*saved->note)
+		json_add_text(result, "note", saved->note);
 	json_add_fraction(result, "pause_ms", saved->pause_ns, NS_PER_MS);
 	if (session_has_secrets(control->session))
 		json_add_flag(result, "holds_secrets", true);

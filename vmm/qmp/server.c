@@ -43,6 +43,7 @@ struct table {
 struct qmp_server {
 	struct loop *loop;
 	struct watch watch;
+	const char *absence;	/* may be NULL */
 	struct table tables[3]; /* the last one that has a command counts */
 	size_t table_count;
 	LIST_HEAD(, connection) connections;
@@ -250,7 +251,9 @@ static void dispatch(struct connection *connection, json_object *message)
 		snprintf(description, sizeof(description),
 			 "thaw has no such command as '%.64s'; see query-commands", name);
 		answer_error(request, "CommandNotFound",
-			     connection->negotiated ? description : "send " NEGOTIATE " first");
+			     !connection->negotiated	 ? "send " NEGOTIATE " first" :
+			     connection->server->absence ?:
+							   description);
 		return;
 	}
 	unexpected = unexpected_argument(command, arguments);
@@ -336,6 +339,8 @@ static void on_new_client(struct watch *watch)
 	struct connection *connection;
 	struct error err;
 
+	watch->events = fd < 0 && is_shortage(errno) ? 0 : POLLIN;
+	watch->due_ns = watch->events ? 0 : monotonic_ns() + SHORTAGE_REST_MS * NS_PER_MS;
 	if (fd < 0)
 		return;
 	connection = allocate(sizeof(*connection), &err);
@@ -360,6 +365,11 @@ void qmp_server_extend(struct qmp_server *server, const struct qmp_command *comm
 {
 	assert(server->table_count < ARRAY_SIZE(server->tables));
 	server->tables[server->table_count++] = (struct table){ commands, context };
+}
+
+void qmp_server_explain_absence(struct qmp_server *server, const char *text)
+{
+	server->absence = text;
 }
 
 struct qmp_server *qmp_server_create(struct loop *loop, int listen_fd,

@@ -35,6 +35,9 @@ struct qmp_server *qmp_server_create(struct loop *loop, int listen_fd,
 void qmp_server_extend(struct qmp_server *server, const struct qmp_command *commands,
 		       void *context);
 
+/* Gives the description of the error for any command that it does not have. */
+void qmp_server_explain_absence(struct qmp_server *server, const char *text);
+
 /* The server may be NULL. Every request must have been answered. */
 void qmp_server_destroy(struct qmp_server *server);
 

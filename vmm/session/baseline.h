@@ -1,4 +1,4 @@
-/* The snapshot that a guest was last saved to or restored from: the parent of its next diff. */
+/* The snapshot that a guest's state descends from most directly: the parent of its next diff. */
 #pragma once
 
 #include "snapshot-format/snapshot.h"
@@ -6,22 +6,29 @@
 /* All zeros is none. */
 struct baseline {
 	struct parent_facts facts; /* owns the name */
-	uint64_t stamp; /* of the file, to know that it is still the same without opening it */
-	struct buffer ancestors; /* for in_use_check() */
+	char *location;		   /* to open it by: a URL's name lacks its secrets */
+	struct buffer ancestors;   /* for in_use_check() */
 };
 
 int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *snapshot,
 			   struct error *err);
 
+/* Where a user has said that files of its chain are now. */
+struct moves {
+	const char *last; /* may be NULL */
+	struct chain_options older;
+};
+
 /*
  * Makes the link of a diff that is to go to `path`, and starts *next, which baseline_advance()
- * takes. `moved_to` may be NULL.
+ * takes. Fails with ENOLINK, and says which file it is, if that diff could not be restored.
  */
-int baseline_link(const struct baseline *baseline, const char *moved_to, const char *path,
+int baseline_link(const struct baseline *baseline, const struct moves *moves, const char *path,
 		  struct buffer *link, struct baseline *next, struct error *err);
 
 /* Once a snapshot has been written. Takes over *next, which is all zeros unless it was a diff. */
 void baseline_advance(struct baseline *baseline, struct baseline *next, const char *path,
 		      const uint8_t *ram_id);
 
+/* Leaves it as none. */
 void baseline_free(struct baseline *baseline);

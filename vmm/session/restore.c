@@ -54,8 +54,8 @@ static int restore(struct session *session, struct snapshot *snapshot, struct sa
 		machine_create(&session->ram, &session->console, &saved->model, &saved->cpuid, err);
 	if (!session->machine || session_open_devices(session, snapshot, saved, err))
 		return -1;
-	if (session->ram.tracking &&
-	    baseline_from_snapshot(&session->files.baseline, snapshot, err))
+	session->files.moved = session->options.chain;
+	if (session->ram.tracking && baseline_from_snapshot(&session->files.origin, snapshot, err))
 		return -1;
 	timeline_end_phase(timeline, "create_vm");
 	if (ram_wait(&session->ram, err) ||

@@ -81,6 +81,8 @@ static int rewind_held(struct session *session, struct rewind_result *result, st
 	session->input.unsent.size_bytes = 0;
 	session->waking_watch.due_ns = 0;
 	halt_watch_forget(&session->halt);
+	console_start_afresh(&session->console);
+	baseline_free(&session->files.latest);
 	if (put_back(machine, &session->rewind_point, &result->pages, err) ||
 	    (session->under_way && session_start_agent_task(session, err))) {
 		machine_end(machine, ENDING_FAILURE, err);

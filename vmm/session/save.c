@@ -1,5 +1,8 @@
 #include "vmm/session/save.h"
 
+#include <stdio.h>
+
+#include "vmm/devices/virtio/block.h"
 #include "vmm/devices/virtio/bus.h"
 
 int machine_check_settled(const struct machine *machine, struct error *err)
@@ -13,10 +16,44 @@ int machine_check_settled(const struct machine *machine, struct error *err)
 	return 0;
 }
 
+static const struct baseline *baseline_of(const struct guest_files *files)
+{
+	return files->latest.facts.chain_length ? &files->latest : &files->origin;
+}
+
+/* The guest still has all that a parent which has gone held, in memory or in an open file. */
+static int link_if_possible(const struct guest_files *files, const struct save_request *request,
+			    struct snapshot_spec *spec, struct baseline *next,
+			    struct save_result *result, struct error *err)
+{
+	struct moves moves = { request->parent, files->moved };
+
+	result->is_diff = !baseline_link(baseline_of(files), &moves, request->path,
+					 &spec->parent_link, next, err);
+	if (result->is_diff || err->code != ENOLINK)
+		return result->is_diff ? 0 : -1;
+	snprintf(result->note, sizeof(result->note),
+		 "it stands alone and is no diff, because its parent %.512s", err->message);
+	baseline_free(next);
+	return 0;
+}
+
+static void note_orphans(struct machine *machine, struct save_result *result)
+{
+	const char *path = block_find_orphan(machine);
+	size_t used = strlen(result->note);
+
+	if (path)
+		snprintf(
+			result->note + used, sizeof(result->note) - used,
+			"%sit holds all of the disk %.256s, whose file has been removed or replaced",
+			used ? "; " : "", path);
+}
+
 /* All that can be done before the guest is stopped. */
 static int prepare(struct machine *machine, const struct guest_files *files,
 		   const struct save_request *request, struct snapshot_spec *spec,
-		   struct baseline *next, struct error *err)
+		   struct baseline *next, struct save_result *result, struct error *err)
 {
 	if (machine_check_settled(machine, err) ||
 	    (request->live && changes_check(machine, "a live snapshot", err)))
@@ -26,11 +63,10 @@ static int prepare(struct machine *machine, const struct guest_files *files,
 			err, ENOTSUP,
 			"a live snapshot protects 4 KiB pages; leave out --live, or start the guest without --huge-pages");
 	if (request->diff && (changes_check(machine, "a diff", err) ||
-			      baseline_link(&files->baseline, request->parent, request->path,
-					    &spec->parent_link, next, err)))
+			      link_if_possible(files, request, spec, next, result, err)))
 		return -1;
 	/* A whole snapshot may replace the guest's last one, but none of that one's parents. */
-	if (in_use_check(request->diff ? &next->ancestors : &files->baseline.ancestors,
+	if (in_use_check(result->is_diff ? &next->ancestors : &baseline_of(files)->ancestors,
 			 request->path, err) ||
 	    in_use_check(&files->in_use, request->path, err))
 		return -1;
@@ -47,7 +83,8 @@ static int take_instant(struct machine *machine, const struct save_request *requ
 	    changes_take(machine, changed, request->live, err))
 		return -1;
 	machine->ram->frozen = request->live;
-	spec->pages = ram_capture(machine->ram, request->diff ? changed : NULL, request->live, err);
+	spec->pages = ram_capture(machine->ram, spec->parent_link.size_bytes ? changed : NULL,
+				  request->live, err);
 	return spec->pages ? 0 : -1;
 }
 
@@ -61,6 +98,7 @@ static int hold_and_write(struct machine *machine, struct output *output,
 	machine_hold(machine, HOLD_SAVE);
 	machine_wait_parked(machine);
 	status = take_instant(machine, request, spec, changed, err);
+	note_orphans(machine, result);
 	if (!status && !request->live)
 		status = snapshot_write(output, spec, &result->totals, err);
 	result->pause_ns = monotonic_ns() - start_ns;
@@ -72,6 +110,23 @@ static int hold_and_write(struct machine *machine, struct output *output,
 	machine->ram->frozen = false;
 	virtio_bus_after_save(machine);
 	return status;
+}
+
+/* A save may take long enough for someone to tidy its parent away. */
+static int check_still_linked(const struct guest_files *files, const struct save_request *request,
+			      struct error *err)
+{
+	struct moves moves = { request->parent, files->moved };
+	struct baseline next = { 0 };
+	struct buffer link = { 0 };
+	struct error cause;
+	int result = baseline_link(baseline_of(files), &moves, request->path, &link, &next, &cause);
+
+	baseline_free(&next);
+	buffer_free(&link);
+	return result ? fail(err, cause.code, "%s, since the save began; save again",
+			     cause.message) :
+			0;
 }
 
 int machine_save(struct machine *machine, struct guest_files *files, struct output *output,
@@ -90,13 +145,15 @@ int machine_save(struct machine *machine, struct guest_files *files, struct outp
 
 	if (status)
 		return -1;
-	if (prepare(machine, files, request, &spec, &next, err) ||
+	*result = (struct save_result){ 0 };
+	if (prepare(machine, files, request, &spec, &next, result, err) ||
 	    hold_and_write(machine, output, request, &spec, &changed, result, err) ||
+	    (result->is_diff && check_still_linked(files, request, err)) ||
 	    output_commit(output, err)) {
 		changes_put_back(machine, &changed);
 		status = -1;
 	} else if (request->path) {
-		baseline_advance(&files->baseline, &next, request->path, result->totals.id);
+		baseline_advance(&files->latest, &next, request->path, result->totals.id);
 	}
 	baseline_free(&next);
 	page_set_free(&changed);

@@ -15,13 +15,17 @@ struct save_request {
 
 /* The files of a guest. They belong to whoever is saving it. */
 struct guest_files {
-	struct baseline baseline;
+	struct baseline origin;	    /* that it was restored from */
+	struct baseline latest;	    /* that it has been saved to since, and not rewound past */
+	struct chain_options moved; /* as its restore was given them */
 	struct buffer in_use; /* inputs, disks, parents and outputs, which no output may replace */
 };
 
 struct save_result {
 	struct snapshot_totals totals;
 	uint64_t pause_ns;
+	bool is_diff;
+	char note[1024]; /* why it holds more than was asked for, or empty */
 };
 
 /* Holds the machine for as long as it has to, and commits the output. */

@@ -79,6 +79,8 @@ static void on_save_finished(void *context, const struct save_result *result,
 		session_fail(session, err);
 	else if (!session->options.interim)
 		report_saved(session->options.snapshot, &result->totals);
+	if (!err && *result->note)
+		report("%s", result->note);
 	if (!err && session_has_secrets(session))
 		report("%s " HOLDS_SECRETS, session->options.snapshot);
 
@@ -429,7 +431,8 @@ void session_close(struct session *session)
 	ram_free(&session->ram);
 	saved_machine_free(session->rewind_point.saved);
 	buffer_free(&session->rewind_point.omitted_msrs);
-	baseline_free(&session->files.baseline);
+	baseline_free(&session->files.origin);
+	baseline_free(&session->files.latest);
 	buffer_free(&session->files.in_use);
 	output_close(session->snapshot);
 	output_close(session->stats);

@@ -382,6 +382,11 @@ void disk_after_save(struct disk *disk)
 		overlay_destroy(disk->frozen);
 	}
 	disk->frozen = NULL;
+	if (disk->is_orphan) {
+		page_source_put(disk->to_embed);
+		disk->to_embed = NULL;
+		disk->is_orphan = false;
+	}
 	/*
 	 * A destination that has failed lets go in a moment. One that is cut off keeps the lock,
 	 * but may never write. So the guest goes on, and each of its requests tries again.
@@ -409,6 +414,34 @@ static int identify(struct disk *disk, enum save_kind kind, const struct progres
 	return 0;
 }
 
+/*
+ * A restore could not find a file that has gone, so the snapshot is to hold it. A migration's
+ * destination has its own copy.
+ */
+static int locate(struct disk *disk, enum save_kind kind, struct disk_record *record,
+		  struct error *err)
+{
+	char path[PATH_MAX];
+
+	if (kind == SAVE_TO_MIGRATE)
+		snprintf(path, sizeof(path), "%s", disk->image.bytes->name);
+	if (kind == SAVE_TO_MIGRATE || image_find(&disk->image, path)) {
+		/* A name that is not fit to print is left out, and a restore then asks for it. */
+		if (text_is_printable(path, sizeof(path)))
+			snprintf(record->path, sizeof(record->path), "%s", path);
+		return 0;
+	}
+	if (disk->mode == DISK_WRITABLE && kind == SAVE_LIVE)
+		return fail(
+			err, ENOENT,
+			"the disk %s has been removed or replaced, so the snapshot must hold it; leave out --live",
+			disk->image.bytes->name);
+	if (disk->mode == DISK_WRITABLE)
+		record->mode = DISK_COPY_ON_WRITE;
+	disk->is_orphan = true;
+	return prepare_to_embed(disk, err);
+}
+
 int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec, unsigned int slot,
 	      struct error *err)
 {
@@ -418,6 +451,8 @@ int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec
 
 	static_assert(2 * MAX_DISKS <= MAX_ANNEXES, "");
 	disk->unflushed = true; /* someone may have written to it before we opened it */
+	if (!disk->embedded && !disk->to_embed && locate(disk, kind, &record, err))
+		return -1;
 	if (disk_check_writes(disk, err) ||
 	    (disk->overlay && save_writes(disk, spec, slot, &record.annex, err)) ||
 	    (kind == SAVE_LIVE && record.annex != NO_ANNEX && freeze(disk, err)))
@@ -429,12 +464,7 @@ int disk_save(struct disk *disk, enum save_kind kind, struct snapshot_spec *spec
 			return -1;
 		disk->lent = true;
 	}
-	if (disk->embedded || disk->to_embed) {
-		if (save_image(disk, spec, slot, err))
-			return -1;
-	} else if (text_is_printable(disk->image.bytes->name, sizeof(record.path))) {
-		/* A name that is not fit to print is left out, and a restore then asks for it. */
-		snprintf(record.path, sizeof(record.path), "%s", disk->image.bytes->name);
-	}
+	if ((disk->embedded || disk->to_embed) && save_image(disk, spec, slot, err))
+		return -1;
 	return state_put(&spec->machine, "disk", slot, &record, sizeof(record), err);
 }

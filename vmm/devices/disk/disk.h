@@ -32,6 +32,7 @@ struct disk {
 	bool embedded; /* the image is in the snapshot that it was restored from; see embedded.h */
 	struct page_source *to_embed; /* else unless NULL, the file, which snapshots are to hold */
 	struct overlay *overlay;      /* for DISK_COPY_ON_WRITE */
+	bool is_orphan; /* that is so only for the save under way, since its file has no name */
 	int flush_errno;
 	bool unflushed;
 	struct error loss;	/* has a code once the host has failed to keep a write */

@@ -2,10 +2,12 @@
 
 #include <fcntl.h>
 #include <poll.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <time.h>
+#include <unistd.h>
 
 #include "snapshot-format/codec.h"
 #include "vmm/devices/disk/format.h"
@@ -63,6 +65,28 @@ int image_open(struct disk_image *image, const char *path, bool writable, struct
 void image_close(struct disk_image *image)
 {
 	bytes_close(image->bytes);
+}
+
+static bool is_at(const struct disk_image *image, const char *path)
+{
+	struct stat own, there;
+
+	return !fstat(image->fd, &own) && !stat(path, &there) && own.st_dev == there.st_dev &&
+	       own.st_ino == there.st_ino;
+}
+
+bool image_find(const struct disk_image *image, char path[PATH_MAX])
+{
+	char link[32];
+	ssize_t length;
+
+	snprintf(path, PATH_MAX, "%s", image->bytes->name);
+	if (is_at(image, path))
+		return true;
+	snprintf(link, sizeof(link), "/proc/self/fd/%d", image->fd);
+	length = readlink(link, path, PATH_MAX - 1);
+	path[MAX(length, 0)] = '\0';
+	return is_at(image, path);
 }
 
 struct stamp image_stamp(const struct disk_image *image)

@@ -34,6 +34,9 @@ void image_close(struct disk_image *image);
 /* Changes the lock to F_RDLCK, F_WRLCK or F_UNLCK. */
 int image_lock(const struct disk_image *image, short type, struct error *err);
 
+/* Gives the name that it has now. Returns false if it has been removed or replaced. */
+bool image_find(const struct disk_image *image, char path[PATH_MAX]);
+
 struct stamp image_stamp(const struct disk_image *image);
 
 /* The same, but returns only once any further write is sure to change it. */

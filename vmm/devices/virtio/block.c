@@ -18,7 +18,7 @@ struct block {
 	struct disk disk;
 	unsigned int number;
 	uint8_t *piece;
-	bool wants_prefetch;
+	bool wants_prefetch, ends_on_loss;
 	struct block_counts counts;
 };
 
@@ -48,6 +48,15 @@ struct virtio *block_find_external(const struct machine *machine, unsigned int n
 	return NULL;
 }
 
+const char *block_find_orphan(const struct machine *machine)
+{
+	for_each_virtio(virtio, machine) {
+		if (virtio->type == &block_type && to_block(virtio)->disk.is_orphan)
+			return to_block(virtio)->disk.image.bytes->name;
+	}
+	return NULL;
+}
+
 int block_add_to_trace(const struct machine *machine, struct trace *trace, struct error *err)
 {
 	for_each_virtio(virtio, machine) {
@@ -60,7 +69,9 @@ int block_add_to_trace(const struct machine *machine, struct trace *trace, struc
 
 static int status_of(struct block *block, int result, const struct error *err)
 {
-	if (result)
+	if (block->ends_on_loss && block->disk.loss.code)
+		machine_end(block->virtio.machine, ENDING_FAILURE, &block->disk.loss);
+	else if (result)
 		virtio_complain(&block->virtio, "has failed a request", err);
 	return result ? VIRTIO_BLK_S_IOERR : VIRTIO_BLK_S_OK;
 }
@@ -190,6 +201,7 @@ static int block_open(struct virtio *virtio, const struct virtio_origin *origin,
 		return -1;
 	block->number = origin->number;
 	block->wants_prefetch = disk->embedded;
+	block->ends_on_loss = origin->options->ends_on_loss;
 	if (disk->mode != DISK_READ_ONLY)
 		virtio->state.offered_features &= ~FEATURE(VIRTIO_BLK_F_RO);
 	block->counts.size_bytes = disk->image.size_bytes;

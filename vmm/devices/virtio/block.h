@@ -17,5 +17,8 @@ const char *block_written_path(struct virtio *virtio);
 /* As virtio_find(), among the disks that are files of their own. */
 struct virtio *block_find_external(const struct machine *machine, unsigned int number);
 
-/* Appends what has been read of the others, if they record. The machine must have ended. */
+/* During a save: the name of a disk that it holds because the file has gone, or NULL. */
+const char *block_find_orphan(const struct machine *machine);
+
+/* Appends what has been read of embedded disks, if they record. The machine must have ended. */
 int block_add_to_trace(const struct machine *machine, struct trace *trace, struct error *err);

@@ -83,6 +83,14 @@ static void shut_host(struct link *link, uint32_t how)
 	link->host_shut |= how;
 }
 
+/* It does not wait for the guest, which may never read again. */
+static void abandon(struct link *link)
+{
+	link->abandoned = true;
+	link->phase =
+		link->phase == LINK_ASKING || link->phase == LINK_OPEN ? LINK_BROKEN : LINK_DONE;
+}
+
 static bool parse_greeting(char *line, uint32_t *port)
 {
 	char *rest, *verb = strtok_r(line, " \t\r", &rest),
@@ -128,6 +136,10 @@ static void write_to_host(struct link *link)
 		written = send(link->fd, unwritten->data, unwritten->size_bytes, NO_WAIT);
 	if (written < 0 && errno == EAGAIN)
 		return;
+	if (written < 0 && link->tcp) {
+		abandon(link);
+		return;
+	}
 	if (written < 0) {
 		shut_host(link, VIRTIO_VSOCK_SHUTDOWN_RCV);
 		written = unwritten->size_bytes;
@@ -159,6 +171,10 @@ void link_update(struct link *link, short events, bool may_greet)
 			write_to_host(link);
 		else
 			link->phase = link->phase == LINK_DRAINING ? LINK_DONE : LINK_BROKEN;
+		return;
+	}
+	if ((link->tcp && events & POLLERR) || (link->is_request && events & POLLHUP)) {
+		abandon(link);
 		return;
 	}
 	link->readable |= events & (POLLIN | POLLHUP | POLLERR);
@@ -193,9 +209,10 @@ size_t link_drain(struct link *link, int timeout_ms)
 	     waited_ms += LINK_REDIAL_MS)
 		poll(NULL, 0, LINK_REDIAL_MS);
 	room.fd = link->fd;
-	while (link->fd >= 0 && link->unwritten.size_bytes && poll(&room, 1, timeout_ms) > 0)
+	while (link->fd >= 0 && link->unwritten.size_bytes && !link->abandoned &&
+	       poll(&room, 1, timeout_ms) > 0)
 		write_to_host(link);
-	return link->unwritten.size_bytes;
+	return link->abandoned ? 0 : link->unwritten.size_bytes;
 }
 
 static bool take_response(struct link *link)
@@ -300,6 +317,8 @@ static size_t read_from_host(struct link *link, void *payload, size_t room_bytes
 
 		if (got < 0 && errno == EAGAIN)
 			link->readable = false;
+		else if (got < 0 && link->tcp)
+			abandon(link);
 		else if (got <= 0)
 			shut_host(link, VIRTIO_VSOCK_SHUTDOWN_SEND);
 		size_bytes += MAX(got, 0);

@@ -27,15 +27,17 @@ struct link {
 	int fd;
 	enum link_phase phase;
 	uint32_t host_port, guest_port;
-	bool urgent;  /* it need not wait for the guest to wake */
-	bool tcp;     /* it has no CONNECT and OK lines; see vsock_carry() */
-	bool watched; /* its socket was polled */
+	bool urgent;	 /* it need not wait for the guest to wake */
+	bool tcp;	 /* it has no CONNECT and OK lines; see vsock_carry() */
+	bool is_request; /* it is of no use once its client has hung up */
+	bool watched;	 /* its socket was polled */
 
 	/* Towards the guest. */
 	unsigned int owed; /* a bit for each VIRTIO_VSOCK_OP_* */
 	uint32_t sent_bytes, guest_taken_bytes, guest_buffer_bytes;
 	uint32_t host_shut; /* VIRTIO_VSOCK_SHUTDOWN_* */
 	bool readable, hung_up;
+	bool abandoned; /* its client has gone, and what it had sent is dropped */
 
 	/* Towards the host. */
 	const char *dialling; /* with no fd yet: the path to connect to, less its port */

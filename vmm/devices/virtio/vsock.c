@@ -47,6 +47,8 @@ struct vsock {
 	struct link *links[MAX_LINKS]; /* links[i] goes with polled[1 + i] */
 	struct vsock_record opened;    /* what a rewind goes back to */
 	bool carries_tcp;
+	_Atomic enum vsock_ending last_ending;
+	bool is_short; /* of descriptors, so the listener rests for a turn */
 	uint32_t ports_used;
 	enum news news;		 /* of the reset */
 	uint16_t events_offered; /* when it was sent */
@@ -81,6 +83,13 @@ static void owe_reset(struct vsock *vsock, struct reset reset)
 		vsock->resets[vsock->reset_count++] = reset;
 }
 
+static enum vsock_ending ending_of(const struct link *link)
+{
+	if (!link->tcp || link->ends_in_order)
+		return VSOCK_IN_ORDER;
+	return link->abandoned ? VSOCK_ABANDONED : VSOCK_CUT;
+}
+
 static void reap(struct vsock *vsock)
 {
 	bool running = virtio_is_running(&vsock->virtio);
@@ -93,6 +102,8 @@ static void reap(struct vsock *vsock)
 		if (link->phase == LINK_BROKEN)
 			owe_reset(vsock,
 				  (struct reset){ HOST_CID, link->host_port, link->guest_port });
+		if (!link->urgent)
+			vsock->last_ending = ending_of(link);
 		link_free(link);
 		vsock->links[i] = NULL;
 		machine_notify(vsock->virtio.machine);
@@ -257,10 +268,12 @@ static void choose_waits(struct vsock *vsock)
 {
 	struct pollfd *polled = vsock->virtio.polled;
 
-	*polled = (struct pollfd){ .fd = free_place(vsock) ? vsock->listener.fd : -1,
-				   .events = POLLIN };
+	*polled =
+		(struct pollfd){ .fd = free_place(vsock) && !vsock->is_short ? vsock->listener.fd :
+									       -1,
+				 .events = POLLIN };
 	vsock->virtio.polled_count = 1;
-	vsock->virtio.retry_ms = 0;
+	vsock->virtio.retry_ms = vsock->is_short ? SHORTAGE_REST_MS : 0;
 	for (size_t i = 0; i < MAX_LINKS; i++) {
 		struct link *link = vsock->links[i];
 
@@ -279,10 +292,10 @@ static int vsock_serve(struct virtio *virtio, struct error *err)
 {
 	struct vsock *vsock = to_vsock(virtio);
 	struct link **place = free_place(vsock);
-	int fd = place && virtio->polled->revents ?
-			 accept4(vsock->listener.fd, NULL, NULL, SOCK_CLOEXEC) :
-			 -1;
+	bool accepts = place && virtio->polled->revents;
+	int fd = accepts ? accept_sparingly(vsock->listener.fd, 0, DESCRIPTORS_SPARED) : -1;
 
+	vsock->is_short = accepts && fd < 0 && is_shortage(errno);
 	if (fd >= 0)
 		add_client(vsock, place, fd);
 	for (size_t i = 0; i < MAX_LINKS; i++) {
@@ -398,14 +411,15 @@ static struct link *add_and_lock(struct virtio *virtio, int fd, struct error *er
 	return NULL;
 }
 
-int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err)
+int vsock_attach(struct machine *machine, int fd, enum vsock_client kind, struct error *err)
 {
 	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
 	struct link *link = add_and_lock(virtio, fd, err);
 
 	if (!link)
 		return -1;
-	link->urgent = urgent;
+	link->urgent = kind == VSOCK_URGENT;
+	link->is_request = kind == VSOCK_REQUEST;
 	pthread_mutex_unlock(&virtio->lock);
 	virtio_kick(virtio);
 	return 0;
@@ -438,6 +452,11 @@ unsigned int vsock_count_clients(struct machine *machine)
 		count += to_vsock(virtio)->links[i] && !to_vsock(virtio)->links[i]->urgent;
 	pthread_mutex_unlock(&virtio->lock);
 	return count;
+}
+
+enum vsock_ending vsock_last_ending(struct machine *machine)
+{
+	return to_vsock(virtio_find(machine, &vsock_type, 0))->last_ending;
 }
 
 static int vsock_finish(struct virtio *virtio, int timeout_ms, struct error *err)

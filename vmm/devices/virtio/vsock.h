@@ -5,11 +5,17 @@
 
 #define VSOCK_MAX_CONNECTIONS 256
 
+enum vsock_client {
+	VSOCK_PLAIN,
+	VSOCK_URGENT,  /* reaches a guest that is still waking */
+	VSOCK_REQUEST, /* ends as soon as its client hangs up, whatever the guest has yet to read */
+};
+
 /*
  * Treats fd as a new client of the host's socket, so it starts with "CONNECT port". Takes it over,
- * even on failure. An urgent one reaches a guest that is still waking.
+ * even on failure.
  */
-int vsock_attach(struct machine *machine, int fd, bool urgent, struct error *err);
+int vsock_attach(struct machine *machine, int fd, enum vsock_client kind, struct error *err);
 
 /*
  * Joins a TCP connection to a port, where the guest reads a short preface first. Takes over fd,
@@ -21,6 +27,15 @@ int vsock_carry(struct machine *machine, int fd, uint32_t port, const void *pref
 
 /* The connections that are not urgent. The machine is notified when one ends. */
 unsigned int vsock_count_clients(struct machine *machine);
+
+enum vsock_ending {
+	VSOCK_IN_ORDER,
+	VSOCK_CUT,	 /* a TCP connection that the guest refused or reset */
+	VSOCK_ABANDONED, /* one that its client reset before the guest had finished */
+};
+
+/* Of the last of those that has ended. */
+enum vsock_ending vsock_last_ending(struct machine *machine);
 
 /* Whether there is a device, and the guest has a driver for it. */
 bool vsock_is_running(struct machine *machine);

@@ -21,7 +21,7 @@ struct msr_batch {
 
 /* KVM emulates these, and leaves them out of its list of what to save. */
 static const struct msr_range unlisted[] = {
-	{ 0x122, 1 },		 /* TSX_CTRL, before 6.4 */
+	{ MSR_TSX_CTRL, 1 },	 /* before 6.4 */
 	{ 0x200, 16 },		 /* variable MTRRs */
 	{ 0x250, 1 },		 /* fixed MTRRs */
 	{ 0x258, 2 },		 /* */
@@ -262,14 +262,28 @@ bool msr_write_tsc(const struct vcpu *vcpu, uint64_t value)
 	return msr_write(vcpu, MSR_TSC, prepare_tsc(vcpu, value));
 }
 
+static bool is_told_of_flaws(const struct vcpu *vcpu)
+{
+	return cpuid_get(&vcpu->machine->cpuid, LEAF_MORE_FEATURES, 0).edx & 1 << 29;
+}
+
+/*
+ * KVM gives up these with values of its own, even for a guest that cannot know of them. Linux 6.13
+ * and later then refuse the first, and a CPU that does not have it the second.
+ */
+static bool is_hidden(const struct vcpu *vcpu, uint32_t index)
+{
+	return (index == MSR_CPU_FLAWS || index == MSR_TSX_CTRL) && !is_told_of_flaws(vcpu);
+}
+
 /* KVM takes any value. This cannot be a refusal, since newer kernels know of more flaws. */
 static void warn_of_flaws(const struct vcpu *vcpu, uint64_t saved)
 {
-	const uint64_t not_immunities = 0x8000c, is_told = 1 << 29;
+	const uint64_t not_immunities = 0x8000c;
 	uint64_t here;
 
-	if (cpuid_get(&vcpu->machine->cpuid, LEAF_MORE_FEATURES, 0).edx & is_told &&
-	    msr_read(vcpu, MSR_CPU_FLAWS, &here) && saved & ~here & ~not_immunities)
+	if (is_told_of_flaws(vcpu) && msr_read(vcpu, MSR_CPU_FLAWS, &here) &&
+	    saved & ~here & ~not_immunities)
 		report("the guest believes that its CPU is free of flaws that this one may have, and may not guard against them; take the snapshot on a host like this one");
 }
 
@@ -305,7 +319,8 @@ int msrs_load(const struct vcpu *vcpu, struct saved_state *saved, struct error *
 		uint64_t value;
 
 		/* No matter if it has that value anyway, or is missing here and was not in use. */
-		if (refused->data != (msr_read(vcpu, refused->index, &value) ? value : 0))
+		if (!is_hidden(vcpu, refused->index) &&
+		    refused->data != (msr_read(vcpu, refused->index, &value) ? value : 0))
 			return fail(
 				err, ENOTSUP,
 				"this host cannot set MSR %#x to %#llx, as the snapshot needs; restore it on a host like the one it came from",

@@ -7,6 +7,7 @@
 #define MSR_TSC		 0x10
 #define MSR_FEATURE_CTL	 0x3a
 #define MSR_CPU_FLAWS	 0x10a /* ARCH_CAPABILITIES */
+#define MSR_TSX_CTRL	 0x122
 #define MSR_MCG_STATUS	 0x17a
 #define MSR_MISC_ENABLE	 0x1a0
 #define MSR_MTRR_DEFAULT 0x2ff

@@ -3,7 +3,9 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "vmm/host/report.h"
 #include "vmm/machine/x86/features.h"
+#include "vmm/machine/x86/flaws.h"
 #include "vmm/machine/x86/mce.h"
 #include "vmm/machine/x86/msr.h"
 
@@ -72,8 +74,13 @@ static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct
 			    " MiB of RAM; use less",
 			    address_bits, machine->ram->memory.size_bytes / MIB);
 	if (saved) {
+		const char *flaw = flaws_find_unguarded(saved, &machine->cpuid);
+
 		if (cpuid_check_features(saved, &machine->cpuid, err))
 			return -1;
+		if (flaw)
+			report("this CPU is of a kind that has %s, and the guest was booted on one that has not, so it does not guard against that; boot it on a host like this one",
+			       flaw);
 		machine->cpuid = *saved;
 	}
 	return mce_choose_capabilities(machine->kvm_fd, &machine->model.mcg_cap, err);

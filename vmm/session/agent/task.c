@@ -12,7 +12,8 @@
 
 static int attach(struct agent *agent, int fd, struct error *err)
 {
-	return vsock_attach(container_of(agent, struct agent_task, agent)->machine, fd, true, err);
+	return vsock_attach(container_of(agent, struct agent_task, agent)->machine, fd,
+			    VSOCK_URGENT, err);
 }
 
 void agent_task_show_output(const struct agent_task *task)

@@ -10,12 +10,12 @@
 #include "vmm/host/report.h"
 #include "vmm/session/save.h"
 
+#define HOOK_POLL_MS 10
+
 /* Pages that changed before the pre-copy, and since. A guest that stays needs both back. */
 struct changes {
 	struct page_set before, since;
 };
-
-#define HOOK_POLL_MS 10
 
 static void set_phase(struct departure *departure, enum departure_phase phase)
 {
@@ -108,6 +108,8 @@ static int write_state(struct machine *machine, struct error *err)
 	if (!output || snapshot_write(output, &spec, &totals, err)) {
 		close_if_open(fd);
 		fd = -1;
+	} else {
+		report_damage(&totals);
 	}
 	output_close(output);
 	buffer_free(&spec.machine);
