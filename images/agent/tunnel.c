@@ -20,7 +20,7 @@
 /* One direction. It reads no more until it has written what it has. */
 struct flow {
 	int from, to;
-	bool is_to_host, ended;
+	bool ended;
 	bool refused; /* it has ended because its reader has gone */
 	bool broken;  /* its source was reset, which only a write to that has been told of */
 	size_t start, end;
@@ -96,7 +96,7 @@ bool tunnel_probe(struct agent_tunnel tunnel)
 /* The host stops taking bytes that we have not finished sending only if its client was reset. */
 static bool is_reset(const struct flow *out)
 {
-	return out->is_to_host && (!out->ended || out->refused) &&
+	return (!out->ended || out->refused) &&
 	       send(out->to, "", 0, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 && errno != EAGAIN;
 }
 
@@ -109,7 +109,7 @@ static bool advance(struct flow *flow, struct flow *reverse)
 		count = recv(flow->from, flow->bytes, AGENT_CHUNK_BYTES, MSG_DONTWAIT);
 		if (count < 0)
 			return errno == EAGAIN;
-		if (!count && (flow->broken || is_reset(reverse)))
+		if (!count && flow->broken)
 			return false;
 		flow->start = 0;
 		flow->end = count;
@@ -145,29 +145,30 @@ static bool may_be_stuck(const struct flow *flow, const struct flow *reverse)
 }
 
 /*
- * Returns false if the client was reset. The host takes a close that no shutdown came before for a
- * reset, and passes that on.
+ * Returns false if the server has stalled and its client has gone. The host takes a close that no
+ * shutdown came before for a reset, and passes that on.
  */
 static bool relay(int host, int server)
 {
 	char bytes[2][AGENT_CHUNK_BYTES];
 	struct flow in = { host, server, .bytes = bytes[0] };
-	struct flow out = { server, host, .is_to_host = true, .bytes = bytes[1] };
+	struct flow out = { server, host, .bytes = bytes[1] };
 
 	while (!in.ended || !out.ended) {
 		struct pollfd polled[] = { awaited(&in), awaited(&out) };
 		bool is_stuck = may_be_stuck(&in, &out) || may_be_stuck(&out, &in);
-		int ready = poll(polled, 2, is_stuck || in.start != in.end ? STALL_MS : -1);
+		int ready =
+			poll(polled, 2, is_stuck || in.start != in.end || in.ended ? STALL_MS : -1);
 
 		if (!ready && (is_stuck || is_reset(&out)))
-			break;
+			return false;
 		if (ready <= 0)
 			continue;
 		if ((polled[0].revents && !advance(&in, &out)) ||
 		    (polled[1].revents && !advance(&out, &in)))
 			break;
 	}
-	return !is_reset(&out);
+	return true;
 }
 
 void tunnel_serve(int host)

@@ -97,7 +97,7 @@ def test_a_warm_up_posts_and_waits_out_a_proxy_and_the_build_names_what_is_not_s
     Path("root/etc/thaw/wake.d").mkdir(parents=True)
     Path("root/etc/thaw/wake.d/forgotten").write_text("#!/bin/sh\n")
     Path("a body").write_bytes(b" [" + NUMBERS[: MIB // 2])
-    requests = ["post /cgi-bin/take @a body", "PUT  /cgi-bin/take a=b c\r"]
+    requests = ["post /cgi-bin/take @a body", "POST  /cgi-bin/take a=b c\r"]
     options = ["--port", 80, "--on-wake", "echo woke >>/log", "--no-reseed", *SMALL]
     options += [f"--warm-up={request}" for request in requests]
     done = thaw("build", flat, "-o", "a", *options, "--", "busybox", "httpd", "-h", "/www")
@@ -107,7 +107,7 @@ def test_a_warm_up_posts_and_waits_out_a_proxy_and_the_build_names_what_is_not_s
     digests = [hashlib.md5(body).hexdigest() for body in (Path("a body").read_bytes(), b"a=b c")]
     assert thaw("restore", "a", "--", "sh", "-c", script).stdout.decode().splitlines() == [
         f"POST application/json {digests[0]} -",
-        f"PUT application/x-www-form-urlencoded {digests[1]} -",
+        f"POST application/x-www-form-urlencoded {digests[1]} -",
         "woke",
         "",
     ]

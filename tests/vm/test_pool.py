@@ -150,7 +150,8 @@ def test_a_command_whose_guest_fails_is_told_why_and_counted(pool, small_disk, m
     assert "panicked" in refused(*execute, "echo c >/proc/sysrq-trigger")
     assert pool.resets(9)
     pool.wait_until_said("nothing listens on the guest's port 9")
-    wait_for(pool, failed=3, served=0, lost=2)
+    assert "agent" in refused(*execute, "kill -9 $PPID; sleep 9999")
+    wait_for(pool, failed=4, served=0, lost=2)
     for command in "pause", "resume", "rewind":
         assert "this is a pool" in refused(command, pool.control)
 
@@ -187,12 +188,12 @@ def test_a_client_that_has_gone_holds_no_guest_and_no_place_in_the_queue(pool):
         downloader.sendall(b"exec cat /dev/zero\n")
         assert downloader.recv(1)
     wait_for(pool, ready=1, abandoned=4)
-    stuck = [THAW, "exec", pool.control, "--", "sh", "-c", "kill -STOP $PPID"]
+    stuck = [THAW, "exec", pool.control, "--", "sh", "-c", "echo here; sleep 1; kill -STOP $PPID"]
     with open("/dev/zero") as zeros:
-        with subprocess.Popen(stuck, stdin=zeros, stdout=subprocess.DEVNULL) as command:
-            wait_for(pool, busy=1)
+        with subprocess.Popen(stuck, stdin=zeros, stdout=subprocess.PIPE) as command:
+            assert command.stdout.readline() == b"here\n"
             command.kill()
-    wait_for(pool, ready=1, lost=0, timed_out=0)
+    wait_for(pool, ready=1, abandoned=5, served=0, lost=0, timed_out=0)
 
 
 @pytest.mark.parametrize("free_bytes", [0, MIB // 2])

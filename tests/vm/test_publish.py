@@ -69,6 +69,19 @@ def test_each_side_may_close_its_half_and_a_slow_one_holds_the_other_back(server
     assert clone.run("cat /tmp/heard") == "still here"
 
 
+def test_a_client_that_closes_unheard_has_still_sent_all(servers, start):
+    """The server's greeting draws a reset from the client's kernel."""
+    machine = start("restore", servers, "-p", "0:23")
+    shell = Shell(machine.connect(23))
+    shell.ask("true")
+    thaw("pause", machine.control)
+    shell.send("trap '' PIPE; echo hello; cat >/tmp/got\n" + "x" * 999 + "\n" * 50_000)
+    shell.close()
+    thaw("resume", machine.control)
+    machine.run("until [ -e /tmp/got ] && ! pidof cat; do usleep 100000; done")
+    assert 49_000 < int(machine.run("wc -c </tmp/got"))
+
+
 def test_a_clients_reset_reaches_a_server_that_is_not_reading(servers, start):
     machine = start("restore", servers, "-p", "0:23")
     with machine.connect(23) as client:

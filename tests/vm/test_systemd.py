@@ -21,7 +21,8 @@ mount -t overlay -o lowerdir=root/usr:/usr overlay /usr
 mkdir etc; cp -L /etc/passwd /etc/group /etc/os-release /etc/ld.so.cache etc
 for folder in /etc /var /run /dev/shm; do mount -t tmpfs -o mode=755 tmpfs $folder; done
 chmod 1777 /dev/shm; mkdir -m 1777 /var/tmp
-cp etc/* /etc; mkdir -p /etc/systemd/system
+cp etc/* /etc; tr -d - </proc/sys/kernel/random/uuid >/etc/machine-id
+mkdir -p /etc/systemd/system
 ln -s /dev/null /etc/systemd/system/systemd-tmpfiles-setup.service
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 printf '[Unit]\\nRequires=basic.target\\n' >/etc/systemd/system/test.target

@@ -20,7 +20,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#define MAX_QUERIES 64
+#define MAX_QUERIES 256
 
 /* For a client that says, with EDNS, that it takes more than NS_PACKETSZ. This fits any frame. */
 #define MAX_ANSWER_BYTES 1232

@@ -4,7 +4,6 @@
  */
 #pragma once
 
-#include "vmm/devices/virtio/vsock.h"
 #include "vmm/machine/paging.h"
 
 #define CAUSE_BYTES 512
@@ -19,6 +18,12 @@ struct order {
 	uint16_t guest_port; /* 0 for a client of vsock, which starts with its CONNECT line */
 };
 
+enum outcome {
+	OUTCOME_SERVED,
+	OUTCOME_CUT,	   /* by the guest */
+	OUTCOME_ABANDONED, /* by the client */
+};
+
 /* From the worker, in one write. The first two kinds alternate. */
 struct news {
 	enum {
@@ -26,7 +31,7 @@ struct news {
 		NEWS_DONE,
 		NEWS_ENDED
 	} kind;
-	struct paging request;	  /* when done: its faults, and what was mapped at its end */
-	enum vsock_ending ending; /* when done */
-	char cause[CAUSE_BYTES];  /* when ended */
+	struct paging request;	 /* when done: its faults, and what was mapped at its end */
+	enum outcome outcome;	 /* when done */
+	char cause[CAUSE_BYTES]; /* when ended */
 };

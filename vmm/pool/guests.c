@@ -133,14 +133,18 @@ static void on_ready(struct guest *guest)
 	enter(guest, GUEST_READY);
 }
 
-static void count_ending(struct guest *guest, enum vsock_ending ending)
+static void count_outcome(struct guest *guest, enum outcome outcome)
 {
 	struct pool_stats *stats = &guest->pool->stats;
 
-	if (ending == VSOCK_IN_ORDER) {
+	if (outcome == OUTCOME_SERVED) {
 		stats->served++;
-	} else if (ending == VSOCK_ABANDONED) {
+	} else if (outcome == OUTCOME_ABANDONED) {
 		stats->abandoned++;
+	} else if (!guest->guest_port) {
+		stats->failed++;
+		report("%s",
+		       note_cause(guest, "the guest's agent was ended before the command had"));
 	} else {
 		stats->failed++;
 		report("a request has failed: nothing listens on the guest's port %u, or its program reset the connection",
@@ -157,7 +161,7 @@ static void on_done(struct guest *guest, const struct news *news)
 	latency_add(&pool->stats.requests, monotonic_ns() - guest->request_ns);
 	latency_add(&pool->stats.faults, request->faults);
 	pool->stats.last_request = *request;
-	count_ending(guest, news->ending);
+	count_outcome(guest, news->outcome);
 	pool->failures = 0;
 	pool->back_off.due_ns = 0;
 	if (pool->options->fresh)

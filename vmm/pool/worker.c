@@ -159,12 +159,25 @@ static void on_order(struct watch *watch)
 	machine_release(machine, HOLD_USER);
 }
 
+/* The last that the agent sends for a command is its exit status. */
+static enum outcome judge(struct vsock_ending ending)
+{
+	const struct agent_header exit = { AGENT_EXIT, 1 };
+	const uint8_t *last = ending.tail + sizeof(ending.tail) - sizeof(exit) - exit.size_bytes;
+
+	if (ending.port == AGENT_PORT ? !memcmp(last, &exit, sizeof(exit)) :
+					ending.port != AGENT_TUNNEL_PORT || ending.is_in_order)
+		return OUTCOME_SERVED;
+	return ending.is_abandoned ? OUTCOME_ABANDONED : OUTCOME_CUT;
+}
+
 /* Even a guest that is about to end is rewound, since that is how its written pages are found. */
 static int finish_request(struct worker *worker, struct error *err)
 {
 	struct session *session = &worker->session;
 	uint64_t served = ++worker->served;
-	struct news news = { .kind = NEWS_DONE, .ending = vsock_last_ending(session->machine) };
+	struct news news = { .kind = NEWS_DONE,
+			     .outcome = judge(vsock_last_ending(session->machine)) };
 	struct rewind_result result;
 
 	machine_hold(session->machine, HOLD_USER);

@@ -43,8 +43,8 @@ static struct snapshot *open_chain(const char *location, struct chain_options mo
 /* A server that does not answer has not lost the file. */
 static bool is_outage(const char *name, const struct error *cause)
 {
-	return url_is_remote(name) && cause->code != ENOENT && cause->code != EINVAL &&
-	       cause->code != EBADMSG;
+	return url_is_remote(name) &&
+	       (cause->code == EAGAIN || cause->code == EHOSTUNREACH || cause->code == ETIMEDOUT);
 }
 
 static int fail_gone(const char *name, const struct error *cause, struct error *err)

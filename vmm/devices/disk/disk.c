@@ -414,6 +414,26 @@ static int identify(struct disk *disk, enum save_kind kind, const struct progres
 	return 0;
 }
 
+/* For an image that no snapshot can hold, since it ends within a page. */
+static int insist_on_copy(struct disk *disk, struct disk_record *record, struct error *err)
+{
+	struct disk_image *own = &disk->image, copy = { .known_raw = true };
+	const char *path = own->bytes->name;
+	bool is_copy = !image_open(&copy, path, false, err) &&
+		       !image_fingerprint(&copy, NULL, err) && !image_fingerprint(own, NULL, err) &&
+		       !memcmp(copy.known.digest, own->known.digest, SNAPSHOT_ID_BYTES);
+
+	image_close(&copy);
+	if (!is_copy)
+		return fail(
+			err, ENOENT,
+			"the disk %s has been removed or replaced; pause the guest, copy /proc/%d/fd/%d there, and save again",
+			path, getpid(), own->fd);
+	if (text_is_printable(path, sizeof(record->path)))
+		snprintf(record->path, sizeof(record->path), "%s", path);
+	return 0;
+}
+
 /*
  * A restore could not find a file that has gone, so the snapshot is to hold it. A migration's
  * destination has its own copy.
@@ -431,6 +451,8 @@ static int locate(struct disk *disk, enum save_kind kind, struct disk_record *re
 			snprintf(record->path, sizeof(record->path), "%s", path);
 		return 0;
 	}
+	if (disk->image.size_bytes % PAGE_BYTES)
+		return insist_on_copy(disk, record, err);
 	if (disk->mode == DISK_WRITABLE && kind == SAVE_LIVE)
 		return fail(
 			err, ENOENT,

@@ -91,6 +91,23 @@ static void abandon(struct link *link)
 		link->phase == LINK_ASKING || link->phase == LINK_OPEN ? LINK_BROKEN : LINK_DONE;
 }
 
+/* A reset that follows the client's own close gives EPIPE, and what it had sent still counts. */
+static bool is_reset(const struct link *link, int code)
+{
+	return link->tcp && code && code != EPIPE;
+}
+
+static bool has_departed(const struct link *link, short events)
+{
+	int code = 0;
+
+	if (link->is_request)
+		return events & POLLHUP && !(link->guest_shut & VIRTIO_VSOCK_SHUTDOWN_SEND);
+	if (link->tcp && events & POLLERR)
+		getsockopt(link->fd, SOL_SOCKET, SO_ERROR, &code, &(socklen_t){ sizeof(code) });
+	return is_reset(link, code);
+}
+
 static bool parse_greeting(char *line, uint32_t *port)
 {
 	char *rest, *verb = strtok_r(line, " \t\r", &rest),
@@ -136,7 +153,7 @@ static void write_to_host(struct link *link)
 		written = send(link->fd, unwritten->data, unwritten->size_bytes, NO_WAIT);
 	if (written < 0 && errno == EAGAIN)
 		return;
-	if (written < 0 && link->tcp) {
+	if (written < 0 && is_reset(link, errno)) {
 		abandon(link);
 		return;
 	}
@@ -173,7 +190,7 @@ void link_update(struct link *link, short events, bool may_greet)
 			link->phase = link->phase == LINK_DRAINING ? LINK_DONE : LINK_BROKEN;
 		return;
 	}
-	if ((link->tcp && events & POLLERR) || (link->is_request && events & POLLHUP)) {
+	if (has_departed(link, events)) {
 		abandon(link);
 		return;
 	}
@@ -227,6 +244,15 @@ static bool take_response(struct link *link)
 	return true;
 }
 
+static void remember_tail(struct link *link, const uint8_t *bytes, size_t size_bytes)
+{
+	size_t new_bytes = MIN(size_bytes, sizeof(link->tail));
+	size_t old_bytes = sizeof(link->tail) - new_bytes;
+
+	memmove(link->tail, link->tail + new_bytes, old_bytes);
+	memcpy(link->tail + old_bytes, bytes + size_bytes - new_bytes, new_bytes);
+}
+
 static bool take_data(struct link *link, struct buffers *payload, size_t size_bytes)
 {
 	struct error ignored;
@@ -241,6 +267,7 @@ static bool take_data(struct link *link, struct buffers *payload, size_t size_by
 	if (!room || !buffers_read(payload, room, size_bytes))
 		return false;
 	link->unwritten.size_bytes += size_bytes;
+	remember_tail(link, room, size_bytes);
 	return true;
 }
 
@@ -317,7 +344,7 @@ static size_t read_from_host(struct link *link, void *payload, size_t room_bytes
 
 		if (got < 0 && errno == EAGAIN)
 			link->readable = false;
-		else if (got < 0 && link->tcp)
+		else if (got < 0 && is_reset(link, errno))
 			abandon(link);
 		else if (got <= 0)
 			shut_host(link, VIRTIO_VSOCK_SHUTDOWN_SEND);

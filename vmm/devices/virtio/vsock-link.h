@@ -5,6 +5,7 @@
 #include <poll.h>
 
 #include "vmm/devices/virtio/queue.h"
+#include "vmm/devices/virtio/vsock.h"
 
 /* How much the guest may send that the host has not taken. */
 #define LINK_BUFFER_BYTES (256 * KIB)
@@ -44,6 +45,7 @@ struct link {
 	struct buffer unwritten;
 	uint32_t taken_bytes, told_taken_bytes;
 	uint32_t guest_shut;
+	uint8_t tail[VSOCK_TAIL_BYTES];
 	bool ends_in_order; /* the guest said that it had sent all, and did not just close */
 
 	char greeting[LINK_GREETING_BYTES]; /* the CONNECT line; or for TCP, the unsent preface */

@@ -47,7 +47,7 @@ struct vsock {
 	struct link *links[MAX_LINKS]; /* links[i] goes with polled[1 + i] */
 	struct vsock_record opened;    /* what a rewind goes back to */
 	bool carries_tcp;
-	_Atomic enum vsock_ending last_ending;
+	struct vsock_ending last_ending;
 	bool is_short; /* of descriptors, so the listener rests for a turn */
 	uint32_t ports_used;
 	enum news news;		 /* of the reset */
@@ -83,11 +83,14 @@ static void owe_reset(struct vsock *vsock, struct reset reset)
 		vsock->resets[vsock->reset_count++] = reset;
 }
 
-static enum vsock_ending ending_of(const struct link *link)
+static struct vsock_ending ending_of(const struct link *link)
 {
-	if (!link->tcp || link->ends_in_order)
-		return VSOCK_IN_ORDER;
-	return link->abandoned ? VSOCK_ABANDONED : VSOCK_CUT;
+	struct vsock_ending ending = { .port = link->guest_port,
+				       .is_in_order = link->ends_in_order,
+				       .is_abandoned = link->abandoned || link->hung_up };
+
+	memcpy(ending.tail, link->tail, sizeof(ending.tail));
+	return ending;
 }
 
 static void reap(struct vsock *vsock)
@@ -454,9 +457,15 @@ unsigned int vsock_count_clients(struct machine *machine)
 	return count;
 }
 
-enum vsock_ending vsock_last_ending(struct machine *machine)
+struct vsock_ending vsock_last_ending(struct machine *machine)
 {
-	return to_vsock(virtio_find(machine, &vsock_type, 0))->last_ending;
+	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
+	struct vsock_ending ending;
+
+	pthread_mutex_lock(&virtio->lock);
+	ending = to_vsock(virtio)->last_ending;
+	pthread_mutex_unlock(&virtio->lock);
+	return ending;
 }
 
 static int vsock_finish(struct virtio *virtio, int timeout_ms, struct error *err)
