@@ -149,20 +149,20 @@ add_agent() {
 	[ $# = 0 ] || printf '%s\0' "$@" >"$root/.thaw/command"
 }
 
-# add_runtimes ROOT [FILES]: has a clone reseed Python, Node.js and OpenSSL. ROOT has the agent, and
-# FILES the guest's programs, if those are elsewhere. It follows no link, since they are not trusted.
+# add_runtimes ROOT [PROGRAMS]: has a clone reseed Python, Node.js and OpenSSL. ROOT has the agent, and
+# PROGRAMS the guest's programs, if those are elsewhere. It follows no link, since they are not trusted.
 add_runtimes() {
-	local files=${2-$1} folder
+	local programs=${2-$1} folder
 	cp -R "${agent%/*}/runtimes" "$1/.thaw"
 	# Debian's Python looks for this folder, and has none until a package needs it.
 	while IFS= read -rd '' folder; do
 		[ -e "$folder/site-packages" ] || mkdir "$folder/dist-packages" 2>/dev/null || true
-	done < <(find "$files" -regex '.*/lib/python3[.0-9]*/site\.py' -printf '%h\0')
+	done < <(find "$programs" -regex '.*/lib/python3[.0-9]*/site\.py' -printf '%h\0')
 	while IFS= read -rd '' folder; do
 		rm -rf -- "$folder"/{00-thaw.pth,_thaw_wake.py}
 		cp "${agent%/*}/runtimes/_thaw_wake.py" "$folder"
 		echo 'import sys; sys.version_info >= (3, 7) and __import__("_thaw_wake")' >"$folder/00-thaw.pth"
-	done < <(find "$files" -type d -regex '.*/lib\(64\)?/py[a-z]*3[.0-9t]*/\(site\|dist\)-packages' -print0)
+	done < <(find "$programs" -type d -regex '.*/lib\(64\)?/py[a-z]*3[.0-9t]*/\(site\|dist\)-packages' -print0)
 }
 
 # Builds what add_agent takes.

@@ -89,7 +89,7 @@ def test_a_pool_and_a_page_server_start_serve_and_finish_their_work_at_a_stop(sy
     )
     assert printed.split() == ["began", "ended", "success"]
 
-    system(steps_for("thaw-serve"))
+    system(f"rm /etc/thaw/app.conf\n{steps_for('thaw-serve')}")
     printed = system(
         f"""stat -c '%a %G' {SOCKET}; thaw export app.thaw -o raw; size=$(stat -c %s raw)
         mkfifo to from; {TOP}/build/client raw anonymous 8 <to >from & exec 3>to 4<from
