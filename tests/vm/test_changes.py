@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import inspect, ready_for, refused, thaw
+from harness import inspect, ready_for, refused, thaw, wait_until
 from machines import MIB
 from second_reader import Snapshot
 from virtio import WRITE, Disk, Driver
@@ -141,6 +141,21 @@ def test_a_diff_whose_chain_has_lost_a_file_stands_alone(monitor, start, how, na
     clone = start("restore", "three")
     assert [clone.ask("r", DATA + 8 * value) for value in (1, 2, 3)] == [1, 2, 3]
     assert clone.ask("s", DATA + MIB, MIB) == first.ask("s", DATA + MIB, MIB)
+
+
+def test_a_parent_that_goes_while_a_last_save_is_written_costs_nothing(monitor, start):
+    """The save is held up as it begins to write, which is after its first look at the chain."""
+    monitor().save("point")
+    hold = ["strace", "-f", "-o", "calls", "-e", "trace=pwrite64"]
+    hold += ["-e", "inject=pwrite64:delay_enter=3000000:when=1"]
+    options = ["--snapshot", "last", "--diff", "--snapshot-on", "0\n"]
+    machine = start("restore", "point", *options, prefix=hold)
+    machine.order("w", DATA, 5)
+    machine.order("r", DATA + 8)
+    wait_until(lambda: Path("calls").exists() and "pwrite64" in Path("calls").read_text())
+    Path("point").unlink()
+    assert "stands alone" in machine.finish()
+    assert inspect("last")["parent"] is None
 
 
 def test_a_diff_after_a_rewind_needs_nothing_that_was_saved_before_it(monitor, start):

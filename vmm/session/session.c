@@ -69,8 +69,6 @@ static void on_save_progress(void *context, uint64_t done, uint64_t total)
 	meter_show(&session->meter, done, total);
 }
 
-static void arrive(struct session *session);
-
 static void on_save_finished(void *context, const struct save_result *result,
 			     const struct error *err)
 {
@@ -78,13 +76,12 @@ static void on_save_finished(void *context, const struct save_result *result,
 	struct error again;
 
 	meter_stop(&session->meter);
-	/* Its parent went while it was written, so the next try stands alone. */
+	/* Its parent went while it was written, so it arrives again, and then stands alone. */
 	if (err && err->code == ENOLINK && !session->machine->ending) {
 		session->snapshot = output_create(session->options.snapshot, &again);
-		if (session->snapshot) {
-			arrive(session);
+		session->arrived = !session->snapshot;
+		if (session->snapshot)
 			return;
-		}
 	}
 	if (err)
 		session_fail(session, err);
