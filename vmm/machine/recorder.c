@@ -8,9 +8,12 @@
  */
 #include "vmm/machine/recorder.h"
 
+#include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "restore/tracking/pagemap.h"
@@ -53,7 +56,25 @@ void recorder_destroy(struct recorder *recorder)
 	free(recorder);
 }
 
-static void undo_workers_write(struct ram *ram, const struct pagemap *pagemap, uint64_t page)
+/* False, too, for a thread that /proc does not show. */
+static bool is_runnable(pid_t thread_id)
+{
+	char text[128] = "";
+	const char *name_end;
+	int fd;
+
+	snprintf(text, sizeof(text), "/proc/%d/stat", thread_id);
+	fd = open(text, O_RDONLY | O_CLOEXEC);
+	if (fd < 0)
+		return false;
+	name_end = read(fd, text, sizeof(text) - 1) > 0 ? strrchr(text, ')') : NULL;
+	close(fd);
+	return name_end && !strncmp(name_end, ") R", strlen(") R"));
+}
+
+/* The worker may have found the page before it fell asleep, and so have written already. */
+static void undo_workers_write(struct ram *ram, const struct pagemap *pagemap, uint64_t page,
+			       pid_t worker)
 {
 	uint64_t deadline_ns = monotonic_ns() + WORKER_LIMIT_NS;
 
@@ -66,7 +87,9 @@ static void undo_workers_write(struct ram *ram, const struct pagemap *pagemap, u
 	/* A device may be writing too, which a diff or a rewind must not miss. */
 	ram_note_change(ram, page * PAGE_BYTES, PAGE_BYTES);
 	/* The worker looks at the page once more, and would fault again if it were protected. */
-	sched_yield();
+	do {
+		sched_yield();
+	} while (is_runnable(worker) && monotonic_ns() < deadline_ns);
 	pagemap_protect(pagemap, page);
 }
 
@@ -78,8 +101,7 @@ void recorder_note_fault(struct ram *ram, uint64_t page, pid_t thread_id)
 		return;
 	pthread_mutex_lock(&recorder->gate);
 	ram_kick_vcpus(ram, MAX_VCPUS);
-	if (!pagemap_is_written(&recorder->pagemap, page))
-		undo_workers_write(ram, &recorder->pagemap, page);
+	undo_workers_write(ram, &recorder->pagemap, page, thread_id);
 	pthread_mutex_unlock(&recorder->gate);
 }
 

@@ -2,9 +2,22 @@
 
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
+#include "snapshot-format/base/checksum.h"
 #include "snapshot-format/storage/in-use.h"
 #include "snapshot-format/storage/url.h"
+
+/* 0 for a file that is not there, or a URL. */
+static uint64_t stamp_of(const char *path)
+{
+	struct stat status;
+
+	if (url_is_remote(path) || stat(path, &status))
+		return 0;
+	return checksum_of(status.st_dev, status.st_ino, status.st_size, status.st_mtim.tv_sec,
+			   status.st_mtim.tv_nsec);
+}
 
 /* If there is no memory for these, a diff will ask for a whole snapshot first. */
 static void set_names(struct baseline *baseline, const char *name, const char *location)
@@ -18,6 +31,8 @@ int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *sna
 {
 	baseline->facts = snapshot_as_parent(snapshot);
 	set_names(baseline, snapshot->bytes->name, snapshot->bytes->location);
+	if (snapshot->wrapped && !snapshot->parent)
+		baseline->stamp = stamp_of(snapshot->bytes->name);
 	return snapshot_list_files(snapshot->parent, &baseline->ancestors, err);
 }
 
@@ -76,10 +91,12 @@ static int check_chain(const struct baseline *baseline, const struct moves *move
 		       struct parent_facts *facts, struct buffer *ancestors, struct error *err)
 {
 	struct error gap = { 0 }, cause = { .code = EINVAL };
-	struct snapshot *chain =
-		open_chain(moves->last ?: baseline->location, moves->older, &gap, &cause);
+	struct snapshot *chain;
 	int result;
 
+	if (!moves->last && baseline->stamp && baseline->stamp == stamp_of(facts->name))
+		return 0;
+	chain = open_chain(moves->last ?: baseline->location, moves->older, &gap, &cause);
 	if (chain && !memcmp(snapshot_ram_id(chain), facts->ram_id, SNAPSHOT_ID_BYTES))
 		result = check_older(chain, &gap, facts, ancestors, err);
 	else if (chain && moves->last)

@@ -7,7 +7,8 @@
 struct baseline {
 	struct parent_facts facts; /* owns the name */
 	char *location;		   /* to open it by: a URL's name lacks its secrets */
-	struct buffer ancestors;   /* for in_use_check() */
+	uint64_t stamp; /* of an image of libvirt's, which a confined process cannot unpack again */
+	struct buffer ancestors; /* for in_use_check() */
 };
 
 int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *snapshot,
