@@ -13,7 +13,7 @@ LIBS := $(LIBRARY_LIBS) -ljson-c
 
 sources_in = $(sort $(shell find $(1) -name '*.c' ! -path '*/sandbox/policy/*'))
 LIBRARY_SOURCES := $(filter-out restore/migration/% restore/server/%,$(call sources_in,snapshot-format restore))
-SOURCES := $(filter-out %/api.c,$(call sources_in,snapshot-format restore vmm))
+SOURCES := $(filter-out %/api.c vmm/agent/%,$(call sources_in,snapshot-format restore vmm))
 
 # A build with sanitizers goes in a folder of its own, and is named for it.
 FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z,relro,-z,now
@@ -65,6 +65,7 @@ build/headers-found:
 		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
 	@touch $@
 
+include vmm/agent/agent.mk
 include images/images.mk
 include vmm/package/package.mk
 include tests/tests.mk

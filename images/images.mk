@@ -1,7 +1,6 @@
 # The guest images, the lab and the demo.
 
 IMAGES := build/images
-RUNTIMES := $(addprefix build/runtimes/,_thaw_wake.py node.cjs node.so openssl.so)
 IMAGE_TOOLS := images/make-initramfs images/common.sh build/thaw-agent $(RUNTIMES) $(IMAGES)/modules
 GUEST_IMAGES := $(IMAGES)/vmlinux $(IMAGES)/python.cpio $(IMAGES)/shell.cpio
 
@@ -19,20 +18,6 @@ demo: ## set up, then time the restores of a Python guest, and serve a container
 
 $(IMAGES)/vmlinux $(IMAGES)/modules &: images/make-kernel images/common.sh
 	images/make-kernel
-
-# These load into any program of a guest, whichever C library it has, and so name none.
-build/runtimes/%.so: images/runtimes/%.c images/agent/agent.h
-	@mkdir -p $(@D)
-	$(CC) $(LANGUAGE) $(WARNINGS) -Os -U_FORTIFY_SOURCE -fno-stack-protector -fPIC -shared -nostdlib \
-		-Wl,-z,nodelete -s $< -o $@
-
-build/runtimes/%: images/runtimes/%
-	install -D -m 644 $< $@
-
-# To probe the agent's large buffers would touch every page of them in each clone.
-build/thaw-agent: $(wildcard images/agent/*) vmm/devices/agent-page.h vmm/session/agent/protocol.h | $(RUNTIMES)
-	@mkdir -p build
-	$(CC) $(LANGUAGE) $(WARNINGS) -Os -fno-stack-clash-protection -static -pthread -s $(filter %.c,$^) -o $@
 
 $(IMAGES)/python.cpio: $(wildcard images/guest/python/*) $(IMAGE_TOOLS)
 	images/make-initramfs --python $@ $(filter images/guest/%,$^)

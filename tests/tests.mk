@@ -217,7 +217,7 @@ C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -na
 SCRIPTS := .ci/run tests/check-includes $(wildcard images/*.sh) images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) tests/vm/guests/make-static-image tests/programs/images/make-image \
 	tests/programs/images/lambda/lambda-entrypoint.sh docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
-TYPED_PYTHON := images/runtimes/_thaw_wake.py images/guest/python/main tests/bench tests/fuzz/seeds.py
+TYPED_PYTHON := vmm/agent/runtimes/_thaw_wake.py images/guest/python/main tests/bench tests/fuzz/seeds.py
 
 lint: ## set up, then check format, warnings, scripts and Python
 	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-includes lint-scripts lint-python \
@@ -240,7 +240,7 @@ lint-scripts:
 	shellcheck --external-sources $(SCRIPTS)
 
 lint-python:
-	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main images/functions images/runtimes tests
+	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main images/functions vmm/agent/runtimes tests
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy $(TYPED_PYTHON)
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy --ignore-missing-imports \
 		--no-site-packages images/functions

@@ -6,7 +6,7 @@
 #include "restore/pager/unshare.h"
 #include "restore/share/fill.h"
 #include "restore/tracking/pagemap.h"
-#include "snapshot-format/api.h"
+#include "snapshot-format/library/api.h"
 
 struct thaw_pager {
 	struct pager *pager;

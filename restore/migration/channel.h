@@ -4,7 +4,7 @@
 #include <assert.h>
 
 #include "restore/migration/tls.h"
-#include "snapshot-format/pages.h"
+#include "snapshot-format/pages/pages.h"
 
 #define MIGRATION_MAGIC	  "THAWMOVE"
 #define MIGRATION_VERSION 1

@@ -1,7 +1,7 @@
 /* Makes the hot set for the next restore out of what this one has had to load, with no trace. */
 #pragma once
 
-#include "snapshot-format/hot.h"
+#include "snapshot-format/layout/hot.h"
 
 struct learner;
 

@@ -8,8 +8,8 @@
 #include "restore/pager/learner.h"
 #include "restore/pager/space-state.h"
 #include "restore/share/extents.h"
-#include "snapshot-format/hot.h"
-#include "snapshot-format/pages.h"
+#include "snapshot-format/layout/hot.h"
+#include "snapshot-format/pages/pages.h"
 
 struct lazy_memory;
 struct pager;

@@ -3,7 +3,7 @@
 
 #include "restore/pager/readahead.h"
 #include "restore/share/extents.h"
-#include "snapshot-format/hot.h"
+#include "snapshot-format/layout/hot.h"
 
 /* In order of urgency. */
 enum job_kind {

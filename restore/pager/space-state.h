@@ -8,7 +8,7 @@
 #include "restore/pager/latency.h"
 #include "restore/pager/regions.h"
 #include "restore/uffd.h"
-#include "snapshot-format/trace.h"
+#include "snapshot-format/layout/trace.h"
 
 #define INBOX_MESSAGES 16
 

@@ -12,7 +12,7 @@
 
 #include "restore/pager/space-state.h"
 #include "restore/share/extents.h"
-#include "snapshot-format/pages.h"
+#include "snapshot-format/pages/pages.h"
 
 struct space {
 	struct space_state *state;

@@ -1,7 +1,7 @@
 /* A page source that keeps what another has read and checked, so that many clients cost as one. */
 #pragma once
 
-#include "snapshot-format/pages.h"
+#include "snapshot-format/pages/pages.h"
 
 /* A sparse file in memory, which any number of processes may fill, and be killed at it. */
 struct cache_file {

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 #include "restore/share/share.h"
-#include "snapshot-format/layout.h"
+#include "snapshot-format/layout/layout.h"
 
 struct planner {
 	struct extents *extents;

@@ -6,7 +6,7 @@
 #include "restore/mapping.h"
 #include "restore/share/folder.h"
 #include "restore/share/share.h"
-#include "snapshot-format/layout.h"
+#include "snapshot-format/layout/layout.h"
 
 struct fill {
 	/* Fixed while the threads run. */

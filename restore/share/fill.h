@@ -1,7 +1,7 @@
 /* Fills the shared caches of a snapshot ahead of any restore. */
 #pragma once
 
-#include "snapshot-format/pages.h"
+#include "snapshot-format/pages/pages.h"
 
 struct fill_totals {
 	uint64_t size_bytes; /* that the caches of the chain need */

@@ -4,7 +4,7 @@
 
 #include "restore/share/collapser.h"
 #include "restore/share/folder.h"
-#include "snapshot-format/layout.h"
+#include "snapshot-format/layout/layout.h"
 
 struct share_reader {
 	struct page_reader base;

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "restore/pager/memory.h"
-#include "snapshot-format/pages.h"
-#include "snapshot-format/trace.h"
+#include "snapshot-format/layout/trace.h"
+#include "snapshot-format/pages/pages.h"
 
 struct capture_spec {
 	const uint8_t *memory; /* a private mapping */

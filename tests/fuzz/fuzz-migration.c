@@ -11,8 +11,8 @@
 #include "restore/migration/receiver.h"
 #include "restore/migration/sender.h"
 #include "restore/pager/memory.h"
-#include "snapshot-format/codec.h"
-#include "snapshot-format/raw.h"
+#include "snapshot-format/layout/codec.h"
+#include "snapshot-format/pages/raw.h"
 #include "tests/fuzz/fuzz.h"
 
 #define PAGE_COUNT 130

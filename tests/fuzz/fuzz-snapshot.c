@@ -5,10 +5,10 @@
  */
 #include <fcntl.h>
 
-#include "snapshot-format/codec.h"
-#include "snapshot-format/libvirt-image.h"
-#include "snapshot-format/pack.h"
-#include "snapshot-format/survey.h"
+#include "snapshot-format/layout/codec.h"
+#include "snapshot-format/read/libvirt-image.h"
+#include "snapshot-format/read/survey.h"
+#include "snapshot-format/write/pack.h"
 #include "tests/fuzz/fuzz.h"
 #include "vmm/devices/device.h"
 #include "vmm/devices/virtio/bus.h"

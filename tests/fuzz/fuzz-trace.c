@@ -1,7 +1,7 @@
 /* A trace that is accepted makes a valid hot set, and is the same when it is written and read. */
 #include <fcntl.h>
 
-#include "snapshot-format/hot.h"
+#include "snapshot-format/layout/hot.h"
 #include "tests/fuzz/fuzz.h"
 
 #define PAGE_COUNT 100001

@@ -2,7 +2,7 @@
  * libFuzzer's mutator for snapshots. It unpacks the tree of metadata, has one piece changed, and
  * puts the file together again with good checksums, as someone who meant harm would.
  */
-#include "snapshot-format/codec.h"
+#include "snapshot-format/layout/codec.h"
 #include "tests/fuzz/fuzz.h"
 
 #define MAX_CHUNK_BYTES (64 * KIB)

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "snapshot-format/index.h"
+#include "snapshot-format/read/index.h"
 
 struct sample sample;
 

@@ -12,7 +12,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "snapshot-format/index.h"
+#include "snapshot-format/read/index.h"
 
 #define WAIT_LIMIT_NS (120 * NS_PER_S)
 

@@ -11,8 +11,8 @@
 
 #undef fail /* cmocka's; the tests use fail_msg() */
 
-#include "snapshot-format/snapshot.h"
-#include "snapshot-format/writer.h"
+#include "snapshot-format/read/snapshot.h"
+#include "snapshot-format/write/writer.h"
 
 /* Where a test's calls put their errors. */
 extern __thread struct error test_err;

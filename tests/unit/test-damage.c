@@ -1,9 +1,9 @@
 /* A snapshot that is damaged, or was made to mislead, never yields a wrong byte or a crash. */
 #include <unistd.h>
 
-#include "snapshot-format/codec.h"
-#include "snapshot-format/survey.h"
-#include "snapshot-format/trailer.h"
+#include "snapshot-format/layout/codec.h"
+#include "snapshot-format/read/survey.h"
+#include "snapshot-format/write/trailer.h"
 #include "tests/unit/support.h"
 
 #define PAGE_COUNT 300

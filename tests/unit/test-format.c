@@ -2,8 +2,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "snapshot-format/raw.h"
-#include "snapshot-format/survey.h"
+#include "snapshot-format/pages/raw.h"
+#include "snapshot-format/read/survey.h"
 #include "tests/unit/support.h"
 
 static struct hot_set random_hot_set(uint64_t *random, uint64_t page_count)

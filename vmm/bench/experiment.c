@@ -9,7 +9,7 @@
 
 #include "restore/share/fill.h"
 #include "restore/share/folder.h"
-#include "snapshot-format/raw.h"
+#include "snapshot-format/pages/raw.h"
 #include "vmm/host/report.h"
 
 /* For the signal handler: stop after this trial, and clean up. */

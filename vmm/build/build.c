@@ -10,7 +10,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "snapshot-format/pack.h"
+#include "snapshot-format/write/pack.h"
 #include "vmm/host/signals.h"
 #include "vmm/host/terminal.h"
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "restore/pager/pager.h"
-#include "snapshot-format/snapshot.h"
+#include "snapshot-format/read/snapshot.h"
 #include "vmm/host/report.h"
 
 #define EXIT_USAGE 2

@@ -1,8 +1,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "snapshot-format/raw.h"
-#include "snapshot-format/snapshot.h"
+#include "snapshot-format/pages/raw.h"
+#include "snapshot-format/read/snapshot.h"
 #include "vmm/cli/cli.h"
 
 static const char help[] =

@@ -1,7 +1,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "snapshot-format/raw.h"
+#include "snapshot-format/pages/raw.h"
 #include "vmm/cli/cli.h"
 
 static const char help[] =

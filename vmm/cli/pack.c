@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "snapshot-format/pack.h"
+#include "snapshot-format/write/pack.h"
 #include "vmm/cli/cli.h"
 
 static const char help[] =

@@ -4,7 +4,7 @@
 
 #include "restore/server/server.h"
 #include "restore/share/share.h"
-#include "snapshot-format/raw.h"
+#include "snapshot-format/pages/raw.h"
 #include "vmm/cli/cli.h"
 #include "vmm/host/sandbox/sandbox.h"
 #include "vmm/host/socket.h"

@@ -1,7 +1,7 @@
 /* What `inspect` and `verify` find out about a snapshot. */
 #pragma once
 
-#include "snapshot-format/survey.h"
+#include "snapshot-format/read/survey.h"
 #include "vmm/cli/cli.h"
 #include "vmm/host/json.h"
 

@@ -1,7 +1,7 @@
 /* thaw's own words. They go to standard error, because standard output is the guest's. */
 #pragma once
 
-#include "snapshot-format/writer.h"
+#include "snapshot-format/write/writer.h"
 
 void report(const char *format, ...) __attribute__((format(printf, 1, 2)));
 

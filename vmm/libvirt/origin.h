@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "snapshot-format/snapshot.h"
+#include "snapshot-format/read/snapshot.h"
 #include "vmm/host/loop.h"
 
 /* Starts as all zeros. */

@@ -1,7 +1,7 @@
 /* All that a machine knows of its devices. */
 #pragma once
 
-#include "snapshot-format/writer.h"
+#include "snapshot-format/write/writer.h"
 #include "vmm/machine/kvm.h"
 #include "vmm/machine/records.h"
 #include "vmm/machine/x86/aml.h"

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "snapshot-format/hot.h"
+#include "snapshot-format/layout/hot.h"
 
 /* The guest stands still meanwhile, so unasked we map no more than a request is likely to use. */
 #define MAX_UNASKED_PAGES (256 * MIB / PAGE_BYTES)

@@ -4,7 +4,7 @@
 #include "restore/pager/memory.h"
 #include "restore/tracking/capture.h"
 #include "restore/tracking/rewinder.h"
-#include "snapshot-format/snapshot.h"
+#include "snapshot-format/read/snapshot.h"
 #include "vmm/machine/recorder.h"
 #include "vmm/machine/x86/layout.h"
 

@@ -1,7 +1,7 @@
 /* Turns a machine into the records of a snapshot, and back. */
 #pragma once
 
-#include "snapshot-format/writer.h"
+#include "snapshot-format/write/writer.h"
 #include "vmm/machine/machine.h"
 #include "vmm/machine/records.h"
 

@@ -1,7 +1,7 @@
 /* The snapshot that a guest's state descends from most directly: the parent of its next diff. */
 #pragma once
 
-#include "snapshot-format/snapshot.h"
+#include "snapshot-format/read/snapshot.h"
 
 /* All zeros is none. */
 struct baseline {

@@ -1,8 +1,8 @@
 #include "vmm/session/service.h"
 
+#include "vmm/agent/protocol.h"
 #include "vmm/devices/virtio/vsock.h"
 #include "vmm/host/detach.h"
-#include "vmm/session/agent/protocol.h"
 #include "vmm/session/session.h"
 
 /* The rest are left for commands. Further connections wait in the kernel. */

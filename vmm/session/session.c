@@ -8,12 +8,12 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "vmm/agent/protocol.h"
 #include "vmm/devices/virtio/block.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/host/sandbox/sandbox.h"
 #include "vmm/host/signals.h"
 #include "vmm/host/terminal.h"
-#include "vmm/session/agent/protocol.h"
 
 /* How long a stalled reader of the guest's output may keep us at the end, and if told to quit. */
 #define END_FLUSH_MS  60000

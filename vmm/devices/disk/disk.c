@@ -7,7 +7,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "snapshot-format/raw.h"
+#include "snapshot-format/pages/raw.h"
 #include "vmm/devices/disk/embedded.h"
 #include "vmm/devices/disk/format.h"
 #include "vmm/machine/x86/layout.h"

@@ -1,8 +1,8 @@
 /* A guest's disk on the host, and what a snapshot keeps of it. One thread uses it at a time. */
 #pragma once
 
-#include "snapshot-format/snapshot.h"
-#include "snapshot-format/writer.h"
+#include "snapshot-format/read/snapshot.h"
+#include "snapshot-format/write/writer.h"
 #include "vmm/devices/disk/overlay.h"
 #include "vmm/devices/options.h"
 #include "vmm/machine/records.h"

@@ -1,8 +1,8 @@
 /* A disk image that is an annex of a snapshot. Its blocks are checked as they are read. */
 #pragma once
 
-#include "snapshot-format/snapshot.h"
-#include "snapshot-format/writer.h"
+#include "snapshot-format/read/snapshot.h"
+#include "snapshot-format/write/writer.h"
 
 /* Unlike other byte sources, it is for one thread at a time. If `records`, it notes what is read.
  */

@@ -9,7 +9,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "snapshot-format/codec.h"
+#include "snapshot-format/layout/codec.h"
 #include "vmm/devices/disk/format.h"
 
 /* File times go in steps: of a timer tick, or on some file systems of up to two seconds. */

@@ -1,7 +1,7 @@
 /* A raw disk image: a regular file or a block device. */
 #pragma once
 
-#include "snapshot-format/layout.h"
+#include "snapshot-format/layout/layout.h"
 #include "snapshot-format/storage/bytes.h"
 
 #define SECTOR_BYTES 512

@@ -6,7 +6,7 @@
 
 #include <assert.h>
 
-#include "snapshot-format/pages.h"
+#include "snapshot-format/pages/pages.h"
 #include "vmm/devices/disk/image.h"
 
 /* A list of these is stored as the "overlay" record. */

@@ -8,7 +8,7 @@
 #include <linux/virtio_ids.h>
 #include <poll.h>
 
-#include "snapshot-format/writer.h"
+#include "snapshot-format/write/writer.h"
 #include "vmm/devices/device.h"
 #include "vmm/devices/virtio/queue.h"
 #include "vmm/machine/records.h"

@@ -8,7 +8,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "vmm/session/agent/protocol.h"
+#include "vmm/agent/protocol.h"
 
 #define MAX_RETRY_MS 200
 #define SILENCE_MS   3000

@@ -5,7 +5,7 @@
 #include <stdatomic.h>
 
 #include "snapshot-format/base/util.h"
-#include "vmm/session/agent/protocol.h"
+#include "vmm/agent/protocol.h"
 
 /* The line with which a pool answers CONNECT, if no guest has come free in time. */
 #define AGENT_NO_GUEST "BUSY"

@@ -5,10 +5,10 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "vmm/agent/protocol.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/devices/virtio/vsock.h"
 #include "vmm/host/report.h"
-#include "vmm/session/agent/protocol.h"
 
 static int attach(struct agent *agent, int fd, struct error *err)
 {

@@ -5,7 +5,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "snapshot-format/raw.h"
+#include "snapshot-format/pages/raw.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/host/report.h"
 #include "vmm/session/save.h"

@@ -1,0 +1,118 @@
+/* An open snapshot. Opening one reads a few hundred bytes, whatever its size. */
+#pragma once
+
+#include "snapshot-format/layout/hot.h"
+#include "snapshot-format/pages/pages.h"
+#include "snapshot-format/storage/bytes.h"
+
+/* Nothing here changes after opening, except the source's atomic counters. */
+struct snapshot {
+	struct page_source pages;
+	struct byte_source *bytes;
+	struct disk_footer footer;
+	struct disk_ref sections[SECTION_TYPES];
+	struct disk_annex annexes[MAX_ANNEXES];
+	unsigned int annex_count;
+	bool wrapped;		 /* in an image of libvirt's */
+	struct snapshot *parent; /* owned; NULL unless this is a diff */
+	char *parent_path;	 /* where its link leads; likewise */
+	uint8_t parent_id[SNAPSHOT_ID_BYTES];
+	struct snapshot *top; /* the one that was opened, which counts what the chain reads */
+};
+
+/* How to find the ancestors of a diff. All zeros follows its links. */
+struct chain_options {
+	const char *const *parents; /* where some of them are now, in any order */
+	size_t parent_count;
+	/*
+	 * Unless this is NULL, a chain opens as far as it goes, and this gets a code if that is not
+	 * to its end. The pages of such a snapshot must not be read.
+	 */
+	struct error *gap;
+};
+
+/* Opens its ancestors too, if it is a diff. */
+struct snapshot *snapshot_open(const char *path, struct error *err);
+struct snapshot *snapshot_open_with(const char *path, const struct chain_options *options,
+				    struct error *err);
+
+/*
+ * Takes over bytes, even on failure. A parent is looked for beside the file that they are named
+ * for. The options may be NULL.
+ */
+struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct chain_options *options,
+				     struct error *err);
+
+/* The same for one that may be neither a diff nor inside libvirt's image, so no file is opened. */
+struct snapshot *snapshot_open_alone(struct byte_source *bytes, struct error *err);
+
+/* Whether a file starts or ends as a snapshot does, be it whole or not. */
+bool snapshot_is_recognised(struct byte_source *bytes);
+
+/* Fails if writing to `output` would replace this snapshot or an ancestor. Either may be NULL. */
+int snapshot_check_output(const struct snapshot *snapshot, const char *output, struct error *err);
+
+/* Adds the same files to a list for in_use_check(). */
+int snapshot_list_files(const struct snapshot *snapshot, struct buffer *in_use, struct error *err);
+
+/* What a diff needs to know of its parent. */
+struct parent_facts {
+	const char *name; /* borrowed */
+	uint8_t ram_id[SNAPSHOT_ID_BYTES];
+	unsigned int chain_length; /* itself and its ancestors */
+};
+
+struct parent_facts snapshot_as_parent(const struct snapshot *snapshot);
+
+/* Makes the parent section of a diff that is to be written to `path`. */
+int snapshot_make_link(struct parent_facts parent, const char *path, struct buffer *link,
+		       struct error *err);
+
+/* Drops the opener's reference. The file closes when its pages have no other user. */
+void snapshot_close(struct snapshot *snapshot);
+
+/* Gives an empty set if the snapshot has none. */
+int snapshot_read_hot_set(struct snapshot *snapshot, struct hot_set *hot, struct error *err);
+
+static inline bool snapshot_has_machine(const struct snapshot *snapshot)
+{
+	return snapshot->sections[SECTION_MACHINE].stored_bytes;
+}
+
+/* What a diff knows its parent by. */
+static inline const uint8_t *snapshot_ram_id(const struct snapshot *snapshot)
+{
+	return snapshot->footer.ram_id;
+}
+
+/* Gives the VMM's own bytes, or none if the snapshot holds only RAM. */
+int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, struct error *err);
+
+/* An annex keeps its snapshot's file open. */
+struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int number,
+				     struct error *err);
+
+/* The rest is for the other files of snapshot-format/. */
+
+/* Opens one file of a chain. `top` is NULL for the first. Takes over bytes, even on failure. */
+struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot *top,
+				     struct error *err);
+
+/* Reads stored bytes, and counts them. */
+int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
+			struct error *err);
+
+/* Replaces the contents of out with a chunk, from whichever copy is whole. */
+int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, size_t max_bytes,
+			struct buffer *out, struct error *err);
+
+/* Fails with EBADMSG, and a message that says which part is damaged. */
+#define fail_damaged(err, snapshot, part)                                                       \
+	fail(err, EBADMSG, "%s is damaged in %s; use another copy, or take the snapshot again", \
+	     (snapshot)->bytes->name, part)
+
+bool header_is_whole(const struct disk_header *header);
+
+/* Returns 1 if bytes that were read are whole. If not, and if it may help, fetches them anew. */
+int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
+			 uint64_t sum, struct error *err);
