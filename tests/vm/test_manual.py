@@ -1,4 +1,4 @@
-"""The commands of the README and of the guides work as they are printed."""
+"""The commands of the tutorial and of the other guides work as they are printed."""
 
 import os
 import re
@@ -19,6 +19,7 @@ ANSWER = r'"\w+": \d+'  # a category of the demo's catalogue, and its sales
 # images and test_programs.py that on deploying. The one on installing changes the host.
 PRINTED = {
     "docs/usage.md": ['"demand_faults"', "DONE"],
+    "docs/cache.md": [],
     "docs/guests.md": ["hello\n", "Linux thaw", "nobody hi /tmp"],
     "docs/pools.md": [ANSWER, '"matches"', '"served"', '"pages_kept"'],
     "docs/devices.md": ["hello\nhello\nhello\n"],
@@ -31,27 +32,28 @@ PRINTED = {
 
 
 @pytest.fixture(scope="module")
-def readme(tmp_path_factory):
-    """The folder in which the README's commands have run."""
-    folder = tmp_path_factory.mktemp("readme")
-    (folder / "printed").write_text(follow("README.md", folder, THAW_SHARE_DIR="/run/thaw"))
+def tutorial(tmp_path_factory):
+    """The folder in which the tutorial's commands have run."""
+    folder = tmp_path_factory.mktemp("tutorial")
+    printed = follow("docs/tutorial.md", folder, THAW_SHARE_DIR="/run/thaw")
+    (folder / "printed").write_text(printed)
     return folder
 
 
-def test_the_readme_leads_to_an_answer_and_a_hot_set(readme):
-    assert re.search(ANSWER, (readme / "printed").read_text())
-    assert inspect(readme / "app.thaw")["hot_pages"]
+def test_the_tutorial_leads_to_an_answer_and_a_hot_set(tutorial):
+    assert re.search(ANSWER, (tutorial / "printed").read_text())
+    assert inspect(tutorial / "demo.thaw")["hot_pages"]
 
 
-def test_a_new_request_gets_the_same_answer_from_a_small_part_of_that_snapshot(readme, start):
-    """Both come on the console. The README's hot set also has all that it takes to run `ask`."""
+def test_a_new_request_gets_the_same_answer_from_a_small_part_of_that_snapshot(tutorial, start):
+    """Both come on the console. The tutorial's hot set also has all that it takes to run `ask`."""
     path = "console.thaw"
     recording = ["--record", "trace", "--exit-on", "DONE"]
-    thaw("restore", readme / "app.thaw", *recording, input=b"search lamp\n")
-    thaw("pack", readme / "app.thaw", "-o", path, "--trace", "trace")
+    thaw("restore", tutorial / "demo.thaw", *recording, input=b"search lamp\n")
+    thaw("pack", tutorial / "demo.thaw", "-o", path, "--trace", "trace")
     machine = start("restore", path)
     machine.send("report 7\n")
-    assert machine.expect(r"(\{.*\}) DONE")[1].decode() in (readme / "printed").read_text()
+    assert machine.expect(r"(\{.*\}) DONE")[1].decode() in (tutorial / "printed").read_text()
     stats = machine.stats()
     assert stats["pages_prefetched"] > 0 and stats["cache"] == "none"
     assert stats["pages_copied"] < inspect(path)["data_pages"] / 2
@@ -60,7 +62,7 @@ def test_a_new_request_gets_the_same_answer_from_a_small_part_of_that_snapshot(r
 
 def test_every_guide_is_followed():
     assert set(guides()) - set(PRINTED) == {
-        f"docs/{name}.md" for name in ("images", "deploy", "install", "libvirt")
+        f"docs/{name}.md" for name in ("tutorial", "images", "deploy", "install", "libvirt")
     }
 
 
@@ -72,16 +74,16 @@ def leave_what_firecracker_would():
 
 
 @pytest.mark.parametrize("page", PRINTED)
-def test_a_guide_works(readme, folder, nginx, page):
-    for name in "app.thaw", "lamp.trace":
-        shutil.copy(readme / name, folder)
+def test_a_guide_works(tutorial, folder, nginx, page):
+    for name in "demo.thaw", "lamp.trace":
+        shutil.copy(tutorial / name, folder)
     settings = {}
     if page == "docs/serve.md":
         leave_what_firecracker_would()
     if page == "docs/remote.md":
         server = nginx()
         (server.root / "fleet").mkdir()
-        os.chmod(shutil.move("app.thaw", server.root / "fleet"), 0o644)
+        os.chmod(shutil.move("demo.thaw", server.root / "fleet"), 0o644)
         settings = {"network": (), "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}"}
     printed = follow(page, folder, **settings)
     assert [text for text in PRINTED[page] if not re.search(text, printed)] == [], printed
