@@ -1,11 +1,12 @@
 #include "snapshot-format/base/text.h"
 
 #include <ctype.h>
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
-#include "snapshot-format/base/util.h"
+#include "snapshot-format/base/macros.h"
 
 #define YEAR_NS (366 * 86400e9)
 

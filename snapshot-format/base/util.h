@@ -10,17 +10,8 @@
 
 #include "snapshot-format/base/error.h"
 #include "snapshot-format/base/file.h"
+#include "snapshot-format/base/macros.h"
 #include "snapshot-format/base/text.h"
-
-#define KIB (UINT64_C(1) << 10)
-#define MIB (UINT64_C(1) << 20)
-#define GIB (UINT64_C(1) << 30)
-
-#define NS_PER_MS UINT64_C(1000000)
-#define NS_PER_S  UINT64_C(1000000000)
-
-#define ARRAY_SIZE(array)		    (sizeof(array) / sizeof((array)[0]))
-#define container_of(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
 
 /* Whether [offset, offset + size) lies within [0, limit), for values that may be hostile. */
 static inline bool range_fits(uint64_t offset, uint64_t size, uint64_t limit)

@@ -1,7 +1,7 @@
 /* Finds blocks in a snapshot's index, reading and checking only the chunks on the way. */
 #pragma once
 
-#include "snapshot-format/read/snapshot.h"
+#include "snapshot-format/read/layer.h"
 
 #define INDEX_CACHE_SLOTS 32
 

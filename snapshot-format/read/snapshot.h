@@ -2,23 +2,7 @@
 #pragma once
 
 #include "snapshot-format/layout/hot.h"
-#include "snapshot-format/pages/pages.h"
-#include "snapshot-format/storage/bytes.h"
-
-/* Nothing here changes after opening, except the source's atomic counters. */
-struct snapshot {
-	struct page_source pages;
-	struct byte_source *bytes;
-	struct disk_footer footer;
-	struct disk_ref sections[SECTION_TYPES];
-	struct disk_annex annexes[MAX_ANNEXES];
-	unsigned int annex_count;
-	bool wrapped;		 /* in an image of libvirt's */
-	struct snapshot *parent; /* owned; NULL unless this is a diff */
-	char *parent_path;	 /* where its link leads; likewise */
-	uint8_t parent_id[SNAPSHOT_ID_BYTES];
-	struct snapshot *top; /* the one that was opened, which counts what the chain reads */
-};
+#include "snapshot-format/read/layer.h"
 
 /* How to find the ancestors of a diff. All zeros follows its links. */
 struct chain_options {
@@ -98,21 +82,4 @@ struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int num
 struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot *top,
 				     struct error *err);
 
-/* Reads stored bytes, and counts them. */
-int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
-			struct error *err);
-
-/* Replaces the contents of out with a chunk, from whichever copy is whole. */
-int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, size_t max_bytes,
-			struct buffer *out, struct error *err);
-
-/* Fails with EBADMSG, and a message that says which part is damaged. */
-#define fail_damaged(err, snapshot, part)                                                       \
-	fail(err, EBADMSG, "%s is damaged in %s; use another copy, or take the snapshot again", \
-	     (snapshot)->bytes->name, part)
-
 bool header_is_whole(const struct disk_header *header);
-
-/* Returns 1 if bytes that were read are whole. If not, and if it may help, fetches them anew. */
-int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
-			 uint64_t sum, struct error *err);

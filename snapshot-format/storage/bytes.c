@@ -9,7 +9,6 @@
 
 #include "snapshot-format/base/checksum.h"
 #include "snapshot-format/storage/in-use.h"
-#include "snapshot-format/storage/remote.h"
 #include "snapshot-format/storage/url.h"
 
 /* The kernel cuts each request for read-ahead down to what the device takes at once. */
@@ -137,7 +136,7 @@ struct byte_source *bytes_open(const char *path, struct error *err)
 	int fd;
 
 	if (url_is_remote(path))
-		return remote_open(path, err);
+		return bytes_from_url(path, err);
 	/* Without O_NONBLOCK, a named pipe would hang here before it could be refused. */
 	fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
 	if (fd < 0) {

@@ -40,6 +40,9 @@ struct byte_source *bytes_open(const char *path, struct error *err);
 struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name,
 				  struct error *err);
 
+/* Has no thread running when it returns, so the caller may fork. Later failures are ENODATA. */
+struct byte_source *bytes_from_url(const char *location, struct error *err);
+
 /* Memory that stays as it is, and the caller's. */
 struct byte_source *bytes_from_memory(const void *memory, size_t size_bytes, struct error *err);
 

@@ -1,7 +1,7 @@
 /* Writes what follows the pages of a snapshot: its metadata and its footer. */
 #pragma once
 
-#include "snapshot-format/write/writer.h"
+#include "snapshot-format/write/spec.h"
 
 /* What has been written so far. */
 struct body {

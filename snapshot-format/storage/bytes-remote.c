@@ -1,15 +1,16 @@
 /*
+ * An object on a server as a byte source. docs/remote.md says how it behaves.
+ *
  * The object is handled in chunks. One is looked for among the few in memory, then in the store,
  * and only then fetched. Whoever fetches a chunk marks it first, so that others wait and do not ask
  * for it again, and hands over each as soon as it is whole, so that they need not wait for a long
  * request.
  */
-#include "snapshot-format/storage/remote.h"
-
 #include <stdlib.h>
 #include <string.h>
 
 #include "snapshot-format/base/window.h"
+#include "snapshot-format/storage/bytes.h"
 #include "snapshot-format/storage/identify.h"
 
 #define MAX_OBJECT_BYTES (8192 * GIB)
@@ -431,7 +432,7 @@ static int set_up(struct remote *remote, struct error *err)
 	return result;
 }
 
-struct byte_source *remote_open(const char *location, struct error *err)
+struct byte_source *bytes_from_url(const char *location, struct error *err)
 {
 	struct remote *remote = allocate(sizeof(*remote) + strlen(location) + 1, err);
 

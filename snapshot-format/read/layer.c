@@ -1,8 +1,9 @@
 /* Reads checked bytes from a snapshot, and chunks of its metadata from either copy. */
+#include "snapshot-format/read/layer.h"
+
 #include <stdlib.h>
 
 #include "snapshot-format/layout/codec.h"
-#include "snapshot-format/read/snapshot.h"
 
 /* LZ4 cannot expand more than this, so a larger claim is refused before memory is spent on it. */
 #define MAX_LZ4_RATIO 255
