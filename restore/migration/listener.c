@@ -36,7 +36,7 @@ static int check_hello(struct source_listener *listener, struct channel *channel
 static int accept_one(const struct source_listener *listener, uint64_t deadline_ns,
 		      struct error *err)
 {
-	struct pollfd polled[] = { { listener->config->listen_fd, POLLIN, 0 },
+	struct pollfd polled[] = { { listener->listen_fd, POLLIN, 0 },
 				   { listener->stop_fd, POLLIN, 0 } };
 	int fd = -1;
 
@@ -47,7 +47,7 @@ static int accept_one(const struct source_listener *listener, uint64_t deadline_
 			return fail(
 				err, ETIMEDOUT,
 				"the source has been out of reach for %u seconds, which is the --outage-limit",
-				listener->config->outage_limit_s);
+				listener->outage_limit_s);
 		poll(polled, ARRAY_SIZE(polled),
 		     howmany(MIN(deadline_ns - now_ns, NS_PER_S), NS_PER_MS));
 		if (polled[1].revents)
@@ -63,8 +63,8 @@ static int accept_one(const struct source_listener *listener, uint64_t deadline_
 int source_listener_accept(struct source_listener *listener, struct channel *channels,
 			   bool resuming, uint64_t since_ns, struct error *err)
 {
-	const struct receiver_config *config = listener->config;
-	uint64_t deadline_ns = resuming ? since_ns + config->outage_limit_s * NS_PER_S : UINT64_MAX;
+	uint64_t deadline_ns =
+		resuming ? since_ns + listener->outage_limit_s * NS_PER_S : UINT64_MAX;
 
 	for (enum role role = 0; role < ROLES;) {
 		uint64_t soon_ns = monotonic_ns() + HANDSHAKE_LIMIT_MS * NS_PER_MS;
@@ -73,13 +73,14 @@ int source_listener_accept(struct source_listener *listener, struct channel *cha
 		if (fd < 0 && !role)
 			return -1;
 		if (fd >= 0 &&
-		    !channel_open(&channels[role], fd, listener->stop_fd, config->key, true, err) &&
+		    !channel_open(&channels[role], fd, listener->stop_fd, listener->key, true,
+				  err) &&
 		    !check_hello(listener, &channels[role], role, resuming, err)) {
 			role++;
 			continue;
 		}
 		if (fd >= 0 && !resuming)
-			config->refused(config->context, err);
+			listener->refused(listener->context, err);
 		channel_close(&channels[ROLE_URGENT]);
 		channel_close(&channels[ROLE_STREAM]);
 		role = ROLE_STREAM;

@@ -1,11 +1,15 @@
 /* Where the destination of a migration lets the source in, at first and after each outage. */
 #pragma once
 
-#include "restore/migration/receiver.h"
+#include "restore/migration/channel.h"
 
 struct source_listener {
-	const struct receiver_config *config;
-	int stop_fd;
+	int listen_fd;	       /* non-blocking; borrowed */
+	int stop_fd;	       /* cancels */
+	const struct key *key; /* NULL for no TLS */
+	unsigned int outage_limit_s;
+	void (*refused)(void *context, const struct error *err); /* a peer was turned away */
+	void *context;
 	struct hello hello; /* of the last connection that was let in */
 };
 

@@ -188,7 +188,13 @@ struct receiver *receiver_open(const struct receiver_config *config, struct buff
 		return NULL;
 	page_source_init(&receiver->pages, &receiver_ops, "the source", 0);
 	receiver->config = *config;
-	receiver->listener.config = &receiver->config;
+	receiver->listener = (struct source_listener){
+		.listen_fd = config->listen_fd,
+		.key = config->key,
+		.outage_limit_s = config->outage_limit_s,
+		.refused = config->refused,
+		.context = config->context,
+	};
 	receiver->channels[ROLE_STREAM].fd = receiver->channels[ROLE_URGENT].fd = -1;
 	pthread_mutex_init(&receiver->lock, NULL);
 	pthread_cond_init(&receiver->changed, NULL);

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "restore/pager/internal.h"
+#include "restore/pager/pager.h"
 
 static void release_state(struct space_state *state, struct state_store *store, bool adopted)
 {

@@ -7,7 +7,7 @@
 
 #include <sys/queue.h>
 
-#include "restore/pager/pager.h"
+#include "restore/pager/config.h"
 #include "restore/pager/plan.h"
 #include "restore/pager/space.h"
 

@@ -17,6 +17,7 @@
 #include <unistd.h>
 
 #include "restore/pager/internal.h"
+#include "restore/pager/pager.h"
 
 /* How long storage may fail to answer before we give up on it. */
 #define OUTAGE_LIMIT_MS 10000

@@ -5,6 +5,7 @@
  * Another that wants the same window waits, and then loads whatever is still missing.
  */
 #include "restore/pager/internal.h"
+#include "restore/pager/pager.h"
 
 /* The last one returned is the next one lent, so a lone faulter keeps finding warm buffers. */
 int pager_borrow_loader(struct pager *pager, struct loader *loader, struct error *err)

@@ -6,6 +6,8 @@
  * first without help from the kernel's scheduler. All but one may prefetch at once, which keeps a
  * thread free for faults however slow storage is. Clients take turns, a job each.
  */
+#include "restore/pager/pager.h"
+
 #include <sched.h>
 #include <stdlib.h>
 #include <sys/epoll.h>

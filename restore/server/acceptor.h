@@ -3,8 +3,8 @@
 
 #include <poll.h>
 
+#include "restore/server/config.h"
 #include "restore/server/handshake.h"
-#include "restore/server/server.h"
 #include "restore/server/table.h"
 
 #define MAX_NEW_CLIENTS 1024

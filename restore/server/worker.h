@@ -1,7 +1,7 @@
 /* The page server's second process. */
 #pragma once
 
-#include "restore/server/server.h"
+#include "restore/server/config.h"
 #include "restore/server/table.h"
 
 /* Exits with 0 once the table is closed and every client is done. */

@@ -16,6 +16,14 @@ struct cache_file {
 struct page_source *cache_open(struct page_source *source, struct cache_file *file,
 			       struct error *err);
 
+/* One file of a chain, and its cache. */
+struct share_layer {
+	struct page_source *source;
+	struct page_source *cache; /* NULL if there is none; never for the oldest */
+	struct cache_file *file;   /* the cache's */
+	struct page_set own;	   /* the pages that a diff does not inherit */
+};
+
 /* The rest takes a source from cache_open(), with a file that clients map. */
 
 #define SUMMARY_WINDOWS 64

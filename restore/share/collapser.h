@@ -1,7 +1,7 @@
 /* A thread that makes huge pages of the complete blocks in caches that clones are filling. */
 #pragma once
 
-#include "restore/share/share.h"
+#include "restore/share/cache.h"
 
 struct collapser;
 

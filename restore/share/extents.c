@@ -3,7 +3,6 @@
 
 #include <stdlib.h>
 
-#include "restore/share/share.h"
 #include "snapshot-format/layout/layout.h"
 
 struct planner {

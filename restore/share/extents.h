@@ -1,9 +1,7 @@
 /* Divides shared memory into the ranges that are each one mapping. */
 #pragma once
 
-#include "snapshot-format/base/window.h"
-
-struct share_layer;
+#include "restore/share/cache.h"
 
 /* Each costs a restore some microseconds. Past this many, the rest of the memory is guarded. */
 #define MAX_EXTENTS 1024

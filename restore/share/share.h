@@ -10,13 +10,6 @@
 #include "restore/share/cache.h"
 #include "restore/share/extents.h"
 
-struct share_layer {
-	struct page_source *source;
-	struct page_source *cache; /* NULL if there is none; never for the oldest */
-	struct cache_file *file;   /* the cache's */
-	struct page_set own;	   /* the pages that a diff does not inherit */
-};
-
 /* Nothing here changes after opening. */
 struct share {
 	struct page_source pages; /* what it calls `cached` is in the file of the extent */
