@@ -11,6 +11,7 @@
 #include "snapshot-format/write/pack.h"
 #include "tests/fuzz/fuzz.h"
 #include "vmm/devices/device.h"
+#include "vmm/devices/serial.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/machine/saved-machine.h"
 #include "vmm/machine/x86/features.h"
@@ -87,13 +88,16 @@ static void open_devices(struct snapshot *snapshot, struct saved_machine *saved)
 
 	for (size_t i = 0; i < MAX_DISKS; i++)
 		options.disks[i] = scratch_disk(MIB);
-	serial_init(&devices.serial);
+	devices.serial = serial_create(&fuzz_err);
+	if (refused(!devices.serial))
+		return;
 	if (!refused(virtio_bus_open(&machine,
 				     (struct virtio_origin){ &options, .saved = &saved->state,
 							     .snapshot = snapshot },
 				     &fuzz_err)))
 		refused(serial_device.load(&machine, &saved->state, &fuzz_err));
 	virtio_bus_close(&machine);
+	free(devices.serial);
 }
 
 static void read_machine(struct snapshot *snapshot)

@@ -15,6 +15,7 @@
 #include "restore/share/folder.h"
 #include "tests/soak/work.h"
 #include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/vmgenid.h"
 #include "vmm/machine/prefault.h"
 #include "vmm/machine/x86/msr.h"
 #include "vmm/session/session.h"
@@ -244,7 +245,7 @@ static void rewind_and_compare(struct session *session, struct reference *fresh,
 			       struct rewind_totals *sum)
 {
 	static struct state state;
-	struct vmgenid *vmgenid = &session->machine->devices->vmgenid;
+	struct vmgenid *vmgenid = session->machine->devices->vmgenid;
 	uint64_t start_ns = monotonic_ns(), page;
 	uint8_t id[sizeof(vmgenid->id)];
 	struct rewind_result result;

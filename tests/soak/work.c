@@ -9,6 +9,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "vmm/devices/serial.h"
 #include "vmm/devices/virtio/mmio.h"
 #include "vmm/devices/virtio/vsock.h"
 

@@ -2,14 +2,12 @@
 #pragma once
 
 #include "vmm/devices/options.h"
-#include "vmm/devices/serial.h"
-#include "vmm/devices/vmgenid.h"
 #include "vmm/machine/machine.h"
 
 /* Each has a lock of its own, or is atomic. */
 struct devices {
-	struct serial serial;
-	struct vmgenid vmgenid;
+	struct serial *serial;
+	struct vmgenid *vmgenid;
 	atomic_int end_status;			 /* see agent-page.h */
 	struct virtio *virtio[VIRTIO_SLOTS + 1]; /* ends with NULL */
 	unsigned int virtio_count;

@@ -1,10 +1,12 @@
 #include "vmm/devices/devices.h"
 
-#include "vmm/devices/user-net.h"
 #include <stdlib.h>
 #include <string.h>
 
+#include "vmm/devices/serial.h"
+#include "vmm/devices/user-net.h"
 #include "vmm/devices/virtio/vsock.h"
+#include "vmm/devices/vmgenid.h"
 
 static const struct device *const devices[] = {
 	&serial_device,
@@ -119,6 +121,8 @@ static int devices_load(struct machine *machine, struct saved_state *saved, stru
 static void devices_close(struct machine *machine)
 {
 	virtio_bus_close(machine);
+	free(machine->devices->serial);
+	free(machine->devices->vmgenid);
 	free(machine->devices);
 }
 
@@ -139,8 +143,11 @@ int devices_open(struct machine *machine, struct virtio_origin origin, struct er
 	if (!machine->devices)
 		return -1;
 	machine->device_ops = &device_ops;
-	serial_init(&machine->devices->serial);
-	if (vmgenid_init(&machine->devices->vmgenid, err))
+	machine->devices->serial = serial_create(err);
+	if (!machine->devices->serial)
+		return -1;
+	machine->devices->vmgenid = vmgenid_create(err);
+	if (!machine->devices->vmgenid)
 		return -1;
 	return virtio_bus_open(machine, origin, err);
 }

@@ -8,6 +8,7 @@
  */
 #include "vmm/devices/serial.h"
 
+#include <assert.h>
 #include <linux/serial_reg.h>
 
 #include "vmm/devices/device.h"
@@ -21,12 +22,35 @@
 /* More reads of the line status in a row than any driver makes unless it is waiting for input. */
 #define SPINNING_POLLS 16
 
+/* Stored as the "serial" record. */
+struct serial_state {
+	uint8_t ier, lcr, mcr, fcr, scratch, divisor_low, divisor_high;
+	uint8_t transmit_irq; /* "transmitter empty" has not been acknowledged */
+	uint8_t polls;	      /* reads of the line status in a row */
+	uint8_t has_looped, looped;
+	uint8_t reserved;
+	uint16_t input_start, input_bytes; /* a ring */
+	uint8_t input[SERIAL_INPUT_BYTES];
+};
+static_assert(sizeof(struct serial_state) == 16 + SERIAL_INPUT_BYTES, "");
+
+struct serial {
+	pthread_mutex_t lock; /* covers the rest */
+	struct serial_state state;
+	bool irq_level;
+};
+
 static const struct serial_state initial_state = { .lcr = UART_LCR_WLEN8, .divisor_low = 1 };
 
-void serial_init(struct serial *serial)
+struct serial *serial_create(struct error *err)
 {
+	struct serial *serial = allocate(sizeof(*serial), err);
+
+	if (!serial)
+		return NULL;
 	pthread_mutex_init(&serial->lock, NULL);
 	serial->state = initial_state;
+	return serial;
 }
 
 static bool has_input(const struct serial_state *state)
@@ -50,13 +74,13 @@ static uint8_t pending_interrupt(const struct serial_state *state)
 
 static struct serial_state *lock(struct machine *machine)
 {
-	pthread_mutex_lock(&machine->devices->serial.lock);
-	return &machine->devices->serial.state;
+	pthread_mutex_lock(&machine->devices->serial->lock);
+	return &machine->devices->serial->state;
 }
 
 static void update_irq(struct machine *machine)
 {
-	struct serial *serial = &machine->devices->serial;
+	struct serial *serial = machine->devices->serial;
 	bool level = pending_interrupt(&serial->state) != UART_IIR_NO_INT;
 
 	if (level != serial->irq_level)
@@ -67,7 +91,7 @@ static void update_irq(struct machine *machine)
 static void update_irq_and_unlock(struct machine *machine)
 {
 	update_irq(machine);
-	pthread_mutex_unlock(&machine->devices->serial.lock);
+	pthread_mutex_unlock(&machine->devices->serial->lock);
 }
 
 static uint8_t receive(struct machine *machine, struct serial_state *state)
@@ -210,7 +234,7 @@ size_t serial_input_room(struct machine *machine)
 {
 	size_t room_bytes = SERIAL_INPUT_BYTES - lock(machine)->input_bytes;
 
-	pthread_mutex_unlock(&machine->devices->serial.lock);
+	pthread_mutex_unlock(&machine->devices->serial->lock);
 	return room_bytes;
 }
 
@@ -244,7 +268,7 @@ static int serial_save(struct machine *machine, struct buffer *out, struct error
 {
 	int result = state_put(out, "serial", 0, lock(machine), sizeof(struct serial_state), err);
 
-	pthread_mutex_unlock(&machine->devices->serial.lock);
+	pthread_mutex_unlock(&machine->devices->serial->lock);
 	return result;
 }
 

@@ -3,6 +3,9 @@
  * random numbers are those of every other clone. The ID is in device memory and not in RAM, so we
  * see the guest read it, which Linux does just as it reseeds. Input waits for that.
  */
+#include "vmm/devices/vmgenid.h"
+
+#include <stdlib.h>
 #include <string.h>
 
 #include "vmm/devices/device.h"
@@ -11,15 +14,20 @@
 #define ID_BYTES  sizeof(((struct vmgenid *)NULL)->id)
 #define ALL_BYTES ((1U << ID_BYTES) - 1)
 
-int vmgenid_init(struct vmgenid *vmgenid, struct error *err)
+struct vmgenid *vmgenid_create(struct error *err)
 {
-	return random_fill(vmgenid->id, ID_BYTES, err);
+	struct vmgenid *vmgenid = allocate(sizeof(*vmgenid), err);
+
+	if (!vmgenid || !random_fill(vmgenid->id, ID_BYTES, err))
+		return vmgenid;
+	free(vmgenid);
+	return NULL;
 }
 
 static void vmgenid_mmio(struct machine *machine, uint64_t offset, void *data, size_t size_bytes,
 			 bool write)
 {
-	struct vmgenid *vmgenid = &machine->devices->vmgenid;
+	struct vmgenid *vmgenid = machine->devices->vmgenid;
 
 	if (write)
 		return;
@@ -47,20 +55,21 @@ static void vmgenid_describe(struct aml *aml, const struct device_options *optio
 
 static void vmgenid_reset(struct machine *machine)
 {
-	machine->devices->vmgenid.bytes_read = 0;
-	machine->devices->vmgenid.watched = false;
+	machine->devices->vmgenid->bytes_read = 0;
+	machine->devices->vmgenid->watched = false;
 }
 
 static int vmgenid_rewind(struct machine *machine, struct error *err)
 {
 	vmgenid_reset(machine);
-	return vmgenid_init(&machine->devices->vmgenid, err);
+	return random_fill(machine->devices->vmgenid->id, ID_BYTES, err);
 }
 
 /* The ID itself is never stored. One byte is enough: the guest may be in the midst of reading. */
 static int vmgenid_save(struct machine *machine, struct buffer *state, struct error *err)
 {
-	uint8_t watched = machine->devices->vmgenid.watched || machine->devices->vmgenid.bytes_read;
+	uint8_t watched =
+		machine->devices->vmgenid->watched || machine->devices->vmgenid->bytes_read;
 
 	return watched ? state_put(state, "vmgenid", 0, &watched, sizeof(watched), err) : 0;
 }
@@ -71,7 +80,7 @@ static int vmgenid_load(struct machine *machine, struct saved_state *saved, stru
 		return 0;
 	if (!state_get(saved, "vmgenid", 0, 1, err))
 		return -1;
-	machine->devices->vmgenid.watched = true;
+	machine->devices->vmgenid->watched = true;
 	machine->waking |= WAKING_RESEED;
 	machine_pulse_irq(machine, IRQ_GENERATION_ID);
 	return 0;

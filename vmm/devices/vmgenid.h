@@ -11,4 +11,5 @@ struct vmgenid {
 	atomic_bool watched;	/* the guest has a driver: it has read some ID whole */
 };
 
-int vmgenid_init(struct vmgenid *vmgenid, struct error *err);
+/* To be given to free(). */
+struct vmgenid *vmgenid_create(struct error *err);

@@ -11,6 +11,7 @@
 #include "vmm/agent/protocol.h"
 #include "vmm/devices/virtio/block.h"
 #include "vmm/devices/virtio/bus.h"
+#include "vmm/devices/vmgenid.h"
 #include "vmm/host/sandbox/sandbox.h"
 #include "vmm/host/signals.h"
 #include "vmm/host/terminal.h"
@@ -170,7 +171,7 @@ static void on_waking_limit(struct watch *watch)
 			"the guest has not reseeded and set its clock in %u seconds, so it was given no input; if the host is busy, raise --wake-limit",
 			limit_s);
 		machine_end(machine, ENDING_FAILURE, &err);
-	} else if (machine->devices->vmgenid.watched && !(machine->waking & WAKING_RESEED)) {
+	} else if (machine->devices->vmgenid->watched && !(machine->waking & WAKING_RESEED)) {
 		report("the guest has reseeded, but its agent has not answered in %u seconds; sending input anyway, and its clock may be wrong",
 		       limit_s);
 		machine_woke(machine, WAKING_ALL);

@@ -9,7 +9,6 @@
 
 #include "snapshot-format/pages/raw.h"
 #include "vmm/devices/disk/embedded.h"
-#include "vmm/devices/disk/format.h"
 #include "vmm/machine/x86/layout.h"
 
 #define RELOCK_MS    50

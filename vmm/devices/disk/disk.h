@@ -3,8 +3,8 @@
 
 #include "snapshot-format/read/snapshot.h"
 #include "snapshot-format/write/writer.h"
+#include "vmm/devices/disk/options.h"
 #include "vmm/devices/disk/overlay.h"
-#include "vmm/devices/options.h"
 #include "vmm/machine/records.h"
 
 #define NO_ANNEX UINT32_MAX

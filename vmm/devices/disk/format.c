@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "vmm/devices/disk/image.h"
+#include "snapshot-format/base/magic.h"
 
 /* In the last sector, and not the first. */
 #define AT_END SECTOR_BYTES

@@ -10,7 +10,6 @@
 #include <unistd.h>
 
 #include "snapshot-format/layout/codec.h"
-#include "vmm/devices/disk/format.h"
 
 /* File times go in steps: of a timer tick, or on some file systems of up to two seconds. */
 #define TICK_NS	       (20 * NS_PER_MS)

@@ -2,9 +2,7 @@
 #pragma once
 
 #include "snapshot-format/layout/layout.h"
-#include "snapshot-format/storage/bytes.h"
-
-#define SECTOR_BYTES 512
+#include "vmm/devices/disk/format.h"
 
 /* Checksums of an image's inode, size and times. Zeros if it has none. */
 struct stamp {

@@ -5,7 +5,7 @@
 #include <poll.h>
 
 #include "vmm/devices/virtio/queue.h"
-#include "vmm/devices/virtio/vsock.h"
+#include "vmm/devices/virtio/vsock-ending.h"
 
 /* How much the guest may send that the host has not taken. */
 #define LINK_BUFFER_BYTES (256 * KIB)

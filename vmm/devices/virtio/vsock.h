@@ -1,10 +1,10 @@
 /* Streams between ports in the guest and Unix sockets on the host, as Firecracker has them. */
 #pragma once
 
+#include "vmm/devices/virtio/vsock-ending.h"
 #include "vmm/machine/machine.h"
 
 #define VSOCK_MAX_CONNECTIONS 256
-#define VSOCK_TAIL_BYTES      16
 
 enum vsock_client {
 	VSOCK_PLAIN,
@@ -29,14 +29,7 @@ int vsock_carry(struct machine *machine, int fd, uint32_t port, const void *pref
 /* The connections that are not urgent. The machine is notified when one ends. */
 unsigned int vsock_count_clients(struct machine *machine);
 
-struct vsock_ending {
-	uint32_t port;
-	bool is_in_order;  /* the guest had said that it had sent all, and did not just close */
-	bool is_abandoned; /* its client had gone */
-	uint8_t tail[VSOCK_TAIL_BYTES]; /* of what the guest sent */
-};
-
-/* Of the last of those that has ended. There must be a device. */
+/* Of the last connection to end that was not urgent. There must be a device. */
 struct vsock_ending vsock_last_ending(struct machine *machine);
 
 /* Whether there is a device, and the guest has a driver for it. */
