@@ -75,7 +75,8 @@ static struct pager_client *add_client(struct pager *pager, struct space_state *
 		return NULL;
 	client->pager = pager;
 	client->config = *config;
-	client->config.single_pages |= config->record;
+	if (config->record)
+		client->config.fault_pages = 1;
 	client->adopted = adopted;
 	space_init(&client->space, state, config->extents);
 	client->space.uffd.protects =

@@ -41,12 +41,12 @@ struct pager_hooks {
 /* A forked process gets its parent's, but for the hot set and the fence. */
 struct client_config {
 	enum prefetch prefetch;
-	bool single_pages;	       /* a fault loads just its own page */
-	unsigned int fault_pages;      /* unless 0, just the aligned group of this many, under 64 */
+	/* Unless 0, a fault loads just its aligned group of this many pages, under 64. */
+	unsigned int fault_pages;
 	const struct extents *extents; /* if the source is a share, and the memory maps it so */
 	bool owner_drops; /* pages, with madvise() and not with lazy_memory_discard() */
 	bool is_thrifty; /* with PREFETCH_HOT: the neighbours in the hot set wait for some misses */
-	bool record;	 /* keep a trace; implies single_pages, and no prefetch */
+	bool record;	 /* keep a trace; implies one page a fault, and no prefetch */
 	struct fence *fence;	 /* for memory of this process, in case the kernel cannot poison */
 	struct learner *learner; /* hears of what faults lead to */
 	/*

@@ -113,7 +113,7 @@ static int read_window(struct load *load, uint64_t window, uint64_t want,
 /* Whether faults bring whole windows, so that no page which has been decoded need be left out. */
 static bool loads_windows(const struct pager_client *client)
 {
-	return !client->config.single_pages && !client->config.fault_pages && !client->failed;
+	return !client->config.fault_pages && !client->failed;
 }
 
 static int load_window(struct load *load, uint64_t window, uint64_t mask, uint64_t written,
@@ -227,8 +227,7 @@ static const struct hot_batch *batch_of(const struct pager_client *client, uint6
 static uint64_t neighbourhood(const struct pager_client *client, uint64_t page)
 {
 	const struct hot_batch *batch = batch_of(client, page);
-	unsigned int count =
-		client->config.single_pages || client->failed ? 1 : client->config.fault_pages;
+	unsigned int count = client->failed ? 1 : client->config.fault_pages;
 
 	if (count)
 		return mask_below(count) << align_down(page % WINDOW_PAGES, count);
