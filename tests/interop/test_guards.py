@@ -10,11 +10,12 @@ import pytest
 from harness import TOP
 
 
-def check_includes(file, header):
+def check_includes(includes):
     for layer in "snapshot-format", "restore", "vmm":
         Path(layer).mkdir()
-    Path(file).parent.mkdir(parents=True, exist_ok=True)
-    Path(file).write_text(f'#include "{header}"\n')
+    for file, header in includes.items():
+        Path(file).parent.mkdir(parents=True, exist_ok=True)
+        Path(file).write_text(f'#include "{header}"\n')
     return subprocess.run([TOP / "tests/check-includes", "."], capture_output=True, text=True)
 
 
@@ -29,8 +30,21 @@ def check_includes(file, header):
     ],
 )
 def test_includes_may_point_only_one_way(file, header, allowed):
-    done = check_includes(file, header)
+    done = check_includes({file: header})
     assert (done.returncode == 0) == allowed and (file in done.stdout) != allowed
+
+
+@pytest.mark.parametrize(
+    "includes, allowed",
+    [
+        ({"a.c": "a.h", "a.h": "b.h", "b.c": "c.h"}, True),
+        ({"a.c": "b.h", "b.h": "a.h"}, False),
+        ({"a.c": "b.h", "b.c": "c.h", "c.c": "a.h"}, False),
+    ],
+)
+def test_modules_may_not_include_each_other_in_a_circle(includes, allowed):
+    done = check_includes({f"restore/{f}": f"restore/{h}" for f, h in includes.items()})
+    assert (done.returncode == 0) == allowed and ("restore/b" in done.stdout) != allowed
 
 
 def collect(folder):
