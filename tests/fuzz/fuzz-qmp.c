@@ -7,8 +7,8 @@
 #include <unistd.h>
 
 #include "tests/fuzz/fuzz.h"
+#include "vmm/core/migration/endpoint.h"
 #include "vmm/qmp/server.h"
-#include "vmm/session/migration/endpoint.h"
 
 struct client {
 	struct watch watch;

@@ -14,11 +14,11 @@
 #include "restore/share/fill.h"
 #include "restore/share/folder.h"
 #include "tests/soak/work.h"
+#include "vmm/core/save.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/devices/vmgenid.h"
 #include "vmm/machine/prefault.h"
 #include "vmm/machine/x86/msr.h"
-#include "vmm/session/session.h"
 
 #define RAM_PAGES  (WORK_RAM_BYTES / PAGE_BYTES)
 #define KEEP_PAGES 64 /* few, so that pages come and go */
@@ -40,7 +40,7 @@ struct state {
 };
 
 struct reference {
-	struct session session;
+	struct vm vm;
 	struct state state;
 	uint64_t frames[RAM_PAGES];
 };
@@ -53,21 +53,23 @@ static uint64_t keep_pages(const struct variant *variant)
 	return KEEP_PAGES + (variant->has_huge_blocks ? HUGE_PAGE_PAGES : 0);
 }
 
-static void open_session(struct session *session, const struct variant *variant)
+static void open_vm(struct vm *vm, const struct variant *variant)
 {
-	struct session_options options = { .console = "/dev/null",
-					   .no_seccomp = true,
-					   .tracking = variant->tracking,
-					   .rewinds = true,
-					   .keep_bytes = keep_pages(variant) * PAGE_BYTES };
+	static const struct vm_ops ops;
+	struct vm_config config = { .no_seccomp = true,
+				    .tracking = variant->tracking,
+				    .rewinds = true,
+				    .keep_bytes = keep_pages(variant) * PAGE_BYTES };
+	struct vm_serial serial;
 
-	ok(session_open(session, &options, &test_err));
+	ok(vm_serial_open(&serial, "/dev/null", &test_err));
+	vm_init(vm, &ops, &config, &serial);
 }
 
 static void set_going(struct machine *machine)
 {
 	ok(virtio_bus_start(machine, &test_err));
-	machine_release(machine, HOLD_START);
+	must(machine_move(machine, MACHINE_LIVE));
 }
 
 static void make_hot_set(struct hot_set *hot)
@@ -87,25 +89,27 @@ static void make_snapshot(const struct variant *variant)
 	struct output *output = output_create("a.thaw", &test_err);
 	struct image *disk = image_create(WORK_DISK_BYTES / PAGE_BYTES, 0);
 	struct work work = { .seed = seed, .vsock_fd = -1 };
-	struct session session;
-	struct save_result result;
+	struct vm vm;
+	struct save save = { 0 };
 
 	must(output);
 	write_file("disk", disk->bytes, WORK_DISK_BYTES);
 	image_free(disk);
-	open_session(&session, variant);
-	ok(session_boot(&session, &config, WORK_RAM_BYTES, false, &test_err));
-	set_going(work.machine = session.machine);
+	open_vm(&vm, variant);
+	ok(vm_boot(&vm, &config, WORK_RAM_BYTES, false, &test_err));
+	set_going(work.machine = vm.machine);
 	work_prepare(&work);
 	if (variant->has_bad_page)
-		page_set_add_range(&session.ram.bad, WORK_BAD_PAGE, WORK_BAD_PAGE + 1);
+		page_set_add_range(&vm.ram.bad, WORK_BAD_PAGE, WORK_BAD_PAGE + 1);
 	if (variant->has_huge_blocks)
-		make_hot_set(&session.ram.hot);
-	ok(machine_save(session.machine, &session.files, output,
-			&(struct save_request){ .path = "a.thaw" }, &(struct progress){ 0 },
-			&result, &test_err));
-	output_close(output);
-	session_close(&session);
+		make_hot_set(&vm.ram.hot);
+	ok(save_start(&save, &vm, output, &(struct save_request){ .path = "a.thaw" }, &test_err));
+	while (!save.operation.is_over)
+		poll(NULL, 0, 1);
+	operation_update(&vm.slot);
+	test_err = save.operation.error;
+	ok(save.operation.status);
+	vm_close(&vm);
 }
 
 static void fill_cache(void)
@@ -187,10 +191,10 @@ static uint64_t find_difference(struct ram *ram, struct reference *fresh)
 
 		if (frames[page] && frames[page] == fresh->frames[page])
 			continue;
-		if (page_set_has(&fresh->session.ram.bad, page) ?
+		if (page_set_has(&fresh->vm.ram.bad, page) ?
 			    is_readable(ram, page) :
-			    memcmp(ram->memory.host + offset,
-				   fresh->session.ram.memory.host + offset, PAGE_BYTES) != 0)
+			    memcmp(ram->memory.host + offset, fresh->vm.ram.memory.host + offset,
+				   PAGE_BYTES) != 0)
 			return page;
 	}
 	return RAM_PAGES;
@@ -198,14 +202,14 @@ static uint64_t find_difference(struct ram *ram, struct reference *fresh)
 
 static void take_reference(struct reference *fresh, const struct variant *variant)
 {
-	open_session(&fresh->session, variant);
-	ok(session_restore(&fresh->session, "a.thaw", variant->strategy, &test_err));
-	ok(session_prepare_rewind(&fresh->session, &test_err)); /* so that both map zeros alike */
-	take_state(fresh->session.machine, &fresh->state);
+	open_vm(&fresh->vm, variant);
+	ok(vm_restore(&fresh->vm, "a.thaw", variant->strategy, &test_err));
+	ok(vm_prepare_rewind(&fresh->vm, &test_err)); /* so that both map zeros alike */
+	take_state(fresh->vm.machine, &fresh->state);
 	for (uint64_t page = 0; page < RAM_PAGES; page++)
-		assert_int_equal(is_readable(&fresh->session.ram, page),
+		assert_int_equal(is_readable(&fresh->vm.ram, page),
 				 page != WORK_BAD_PAGE || !variant->has_bad_page);
-	read_frames(&fresh->session.ram, fresh->frames);
+	read_frames(&fresh->vm.ram, fresh->frames);
 }
 
 static void compare_records(const struct buffer *records, const struct buffer *fresh)
@@ -228,39 +232,38 @@ static void compare_records(const struct buffer *records, const struct buffer *f
 }
 
 /* The clocks have run for no longer than since the rewind began. */
-static void compare_clocks(struct session *session, const struct state *state, uint64_t since_ns)
+static void compare_clocks(struct vm *vm, const struct state *state, uint64_t since_ns)
 {
-	struct saved_state *saved = &session->rewind_point.saved->state;
+	struct saved_state *saved = &vm->rewind_point->state;
 	const struct kvm_clock_data *clock =
 		state_get(saved, "clock", 0, sizeof(*clock), &test_err);
 	uint64_t gone_ms = howmany(monotonic_ns() - since_ns, NS_PER_MS) + 1;
 
 	must(clock);
 	assert_in_range(state->tsc - msrs_saved_tsc(saved), 0,
-			gone_ms * session->machine->model.tsc_khz);
+			gone_ms * vm->machine->model.tsc_khz);
 	assert_in_range(state->clock_ns - clock->clock, 0, gone_ms * NS_PER_MS);
 }
 
-static void rewind_and_compare(struct session *session, struct reference *fresh,
-			       struct rewind_totals *sum)
+static void rewind_and_compare(struct vm *vm, struct reference *fresh, struct rewind_totals *sum)
 {
 	static struct state state;
-	struct vmgenid *vmgenid = session->machine->devices->vmgenid;
+	struct vmgenid *vmgenid = vm->machine->devices->vmgenid;
 	uint64_t start_ns = monotonic_ns(), page;
 	uint8_t id[sizeof(vmgenid->id)];
 	struct rewind_result result;
 
 	memcpy(id, vmgenid->id, sizeof(id));
-	ok(session_rewind(session, &result, &test_err));
+	ok(vm_rewind(vm, &result, &test_err));
 	assert_memory_not_equal(id, vmgenid->id, sizeof(id));
-	take_state(session->machine, &state);
-	compare_clocks(session, &state, start_ns);
+	take_state(vm->machine, &state);
+	compare_clocks(vm, &state, start_ns);
 	compare_records(&state.records, &fresh->state.records);
 	assert_true(!memcmp(state.disk, fresh->state.disk, sizeof(state.disk)));
-	page = find_difference(&session->ram, fresh);
+	page = find_difference(&vm->ram, fresh);
 	if (page < RAM_PAGES)
 		fail_msg("page %#" PRIx64 " is not as a fresh restore has it", page);
-	assert_in_range(result.pages.kept_pages, 0, session->options.keep_bytes / PAGE_BYTES);
+	assert_in_range(result.pages.kept_pages, 0, vm->config.keep_bytes / PAGE_BYTES);
 	sum->copied_pages += result.pages.copied_pages;
 	sum->dropped_pages += result.pages.dropped_pages;
 }
@@ -272,7 +275,7 @@ static void take_changes(struct machine *machine, bool live)
 
 	ok(page_set_init(&taken, RAM_PAGES, &test_err));
 	machine_wait_parked(machine);
-	ok(changes_take(machine, &taken, live, &test_err));
+	ok(ram_take_changes(machine->ram, machine->vm_fd, &taken, live, &test_err));
 	page_set_free(&taken);
 }
 
@@ -293,18 +296,18 @@ static void check_reset(struct work *work)
 	work->vsock_fd = -1;
 }
 
-static uint64_t anonymous_bytes(const struct session *session, const char *which)
+static uint64_t anonymous_bytes(const struct vm *vm, const char *which)
 {
-	json_object *stats = stats_of_machine(session->machine, &session->timeline);
+	json_object *stats = stats_of_machine(vm->machine, &vm->timeline);
 	uint64_t size_bytes = json_get_count(stats, which);
 
 	json_object_put(stats);
 	return size_bytes;
 }
 
-static void run_rounds(struct session *session, struct reference *fresh, struct work *work)
+static void run_rounds(struct vm *vm, struct reference *fresh, struct work *work)
 {
-	struct machine *machine = session->machine;
+	struct machine *machine = vm->machine;
 	uint64_t overhead_bytes = 0;
 	unsigned int descriptors = 0;
 	struct rewind_totals sum = { 0 };
@@ -313,27 +316,27 @@ static void run_rounds(struct session *session, struct reference *fresh, struct 
 	for (uint64_t round = 0; round < rounds; round++) {
 		limit_time(180); /* a fault that nobody serves would wait for ever */
 		work_at_random(work);
-		machine_hold(machine, HOLD_USER);
-		if (session->ram.tracking && round % 32 == 7)
+		machine_hold(machine, HOLD_PAUSE);
+		if (tracker_way(&vm->ram.tracker) && round % 32 == 7)
 			take_changes(machine, round > rounds / 2);
-		if (session->ram.hot.batch_count && round % 4 == 1)
+		if (vm->ram.hot.batch_count && round % 4 == 1)
 			copy_blocks_again(machine);
 		if (!round) {
 			machine_wait_parked(machine);
-			assert_in_range(find_difference(&session->ram, fresh), 0, RAM_PAGES - 1);
+			assert_in_range(find_difference(&vm->ram, fresh), 0, RAM_PAGES - 1);
 		}
-		rewind_and_compare(session, fresh, &sum);
+		rewind_and_compare(vm, fresh, &sum);
 		check_reset(work);
 		if (round == rounds / 4) {
 			descriptors = count_entries("/proc/self/fd");
-			overhead_bytes = anonymous_bytes(session, "overhead_bytes");
+			overhead_bytes = anonymous_bytes(vm, "overhead_bytes");
 		}
-		machine_release(machine, HOLD_USER);
+		machine_release(machine, HOLD_PAUSE);
 	}
 	/* The file for the disk's writes is made by the first of them. */
 	assert_in_range(count_entries("/proc/self/fd"), 0, descriptors + 1);
-	assert_in_range(anonymous_bytes(session, "overhead_bytes"), 0, overhead_bytes + MIB);
-	assert_in_range(anonymous_bytes(session, "guest_resident_bytes"), 0, 8 * MIB);
+	assert_in_range(anonymous_bytes(vm, "overhead_bytes"), 0, overhead_bytes + MIB);
+	assert_in_range(anonymous_bytes(vm, "guest_resident_bytes"), 0, 8 * MIB);
 	assert_true(sum.copied_pages && sum.dropped_pages);
 	print_message("%" PRIu64 " rounds: %" PRIu64 " pages copied, %" PRIu64
 		      " dropped; %u asynchronous faults, %u machine checks\n",
@@ -348,21 +351,21 @@ static void test_variant(void **state)
 	struct work work = { .seed = ++seed,
 			     .has_bad_page = variant->has_bad_page,
 			     .vsock_fd = -1 };
-	struct session session;
+	struct vm vm;
 
 	must(fresh);
 	make_snapshot(variant);
 	if (variant->strategy.finds_cache)
 		fill_cache();
-	open_session(&session, variant);
-	ok(session_restore(&session, "a.thaw", variant->strategy, &test_err));
+	open_vm(&vm, variant);
+	ok(vm_restore(&vm, "a.thaw", variant->strategy, &test_err));
 	take_reference(fresh, variant); /* second, since it completes any cache */
-	assert_int_equal(lazy_memory_owns_block(&session.ram.memory, page_window(WORK_DATA_PAGE)),
+	assert_int_equal(lazy_memory_owns_block(&vm.ram.memory, page_window(WORK_DATA_PAGE)),
 			 variant->has_huge_blocks);
-	work.machine = session.machine;
-	run_rounds(&session, fresh, &work);
-	session_close(&session);
-	session_close(&fresh->session);
+	work.machine = vm.machine;
+	run_rounds(&vm, fresh, &work);
+	vm_close(&vm);
+	vm_close(&fresh->vm);
 	buffer_free(&fresh->state.records);
 	free(fresh);
 }

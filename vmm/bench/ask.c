@@ -24,18 +24,15 @@ static int run_command(char *const *words, struct agent *agent, struct error *er
 	return status;
 }
 
-/* A standby's clock starts before it connects, as a client's of a pool would. */
 static int run(struct agent_job *job, struct agent *agent, struct machine *machine,
 	       struct error *err)
 {
 	const struct asker *asker = container_of(job, struct asker, job);
 	const struct bench_request *request = asker->request;
 
-	if (asker->timeline)
-		*asker->timeline = (struct timeline){ .start_ns = monotonic_ns() };
 	if (request->kind == REQUEST_HTTP)
 		return agent_http_ask(agent, &request->http, err);
-	if (asker->timeline && agent_connect(agent, 0, err))
+	if (asker->is_on_standby && agent_connect(agent, 0, err))
 		return -1;
 	return run_command(request->words, agent, err);
 }
@@ -57,21 +54,20 @@ static bool has_echoed(struct console *console, const char *request, const char 
 				      before_bytes + strlen(awaited));
 }
 
-int ask_check_text(struct session *session, const char *request, const char *awaited,
-		   struct error *err)
+int ask_check_text(struct vm *vm, const char *request, const char *awaited, struct error *err)
 {
-	size_t unread_bytes = SERIAL_INPUT_BYTES - serial_input_room(session->machine);
+	size_t unread_bytes = SERIAL_INPUT_BYTES - serial_input_room(vm->machine);
 	int unsent_bytes = 0;
 
 	if (!request)
 		return 0;
-	if (has_echoed(&session->console, request, awaited))
+	if (has_echoed(&vm->console, request, awaited))
 		return fail(
 			err, EINVAL,
 			"the guest printed '%s' as it echoed the request, and not as its answer; split that word in the request, as in DO''NE",
 			awaited);
 	/* It need not have read the line's end. */
-	if (!ioctl(session->input_fd, FIONREAD, &unsent_bytes) && unread_bytes + unsent_bytes > 1)
+	if (!ioctl(vm->input.watch.fd, FIONREAD, &unsent_bytes) && unread_bytes + unsent_bytes > 1)
 		return fail(
 			err, EINVAL,
 			"the guest printed '%s' before it had read the request; wait for a text of its answer",

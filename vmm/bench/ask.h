@@ -2,17 +2,16 @@
 #pragma once
 
 #include "vmm/bench/bench.h"
-#include "vmm/session/session.h"
+#include "vmm/core/vm.h"
 
 /* For a request that goes through the agent. Set the last two. */
 struct asker {
 	struct agent_job job;
 	const struct bench_request *request;
-	struct timeline *timeline; /* unless NULL, starts anew as the request does */
+	bool is_on_standby; /* so it makes its own connection, as a client of a pool would */
 };
 
 struct agent_job *asker_job(struct asker *asker);
 
 /* For a text, once the guest has printed what was awaited. */
-int ask_check_text(struct session *session, const char *request, const char *awaited,
-		   struct error *err);
+int ask_check_text(struct vm *vm, const char *request, const char *awaited, struct error *err);

@@ -6,11 +6,11 @@
 
 #include <stdio.h>
 
+#include "vmm/core/agent/command.h"
+#include "vmm/core/agent/http.h"
+#include "vmm/core/stats.h"
 #include "vmm/devices/options.h"
 #include "vmm/host/json.h"
-#include "vmm/session/agent/command.h"
-#include "vmm/session/agent/http.h"
-#include "vmm/session/stats.h"
 
 struct method {
 	const char *name;

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "snapshot-format/base/checksum.h"
-#include "vmm/bench/standby.h"
+#include "vmm/bench/waiter.h"
 #include "vmm/devices/tap.h"
 
 const struct method bench_methods[] = {
@@ -35,20 +35,20 @@ const struct method bench_methods[] = {
 };
 
 struct subject {
-	struct session session; /* a replay uses only its RAM and its timeline */
+	struct vm vm; /* a replay uses only its RAM and its timeline */
+	const struct method *method;
 	struct arrivals *arrivals;
 	struct latency stalls;
 	const char *raw; /* for MEMORY_FILE */
 	const struct bench_request *request;
 	struct asker asker;
-	struct standby standby;
+	struct waiter waiter;
 	char taps[MAX_NETS][TAP_NAME_BYTES + 8];
 };
 
-static int map_raw_file(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
+static int map_raw_file(struct ram *ram, struct snapshot *snapshot, const char *path,
 			struct error *err)
 {
-	const char *path = container_of(ram, struct subject, session.ram)->raw;
 	int fd = open(path, O_RDONLY | O_CLOEXEC), result;
 
 	if (fd < 0)
@@ -71,6 +71,21 @@ static int load_exactly(struct ram *ram, struct snapshot *snapshot, const struct
 	return ram_load(ram, &snapshot->pages, &plain, err);
 }
 
+static struct subject *to_subject(struct vm *vm)
+{
+	return container_of(vm, struct subject, vm);
+}
+
+static int load_ram(struct vm *vm, struct snapshot *snapshot, const struct strategy *strategy,
+		    struct error *err)
+{
+	if (strategy->kind == MEMORY_FILE)
+		return map_raw_file(&vm->ram, snapshot, to_subject(vm)->raw, err);
+	if (to_subject(vm)->method->exact)
+		return load_exactly(&vm->ram, snapshot, strategy, err);
+	return ram_restore(&vm->ram, snapshot, strategy, err);
+}
+
 static void note_arrival(struct arrivals *arrivals, uint64_t window, uint64_t mask,
 			 unsigned int kind)
 {
@@ -82,7 +97,7 @@ static void note_arrival(struct arrivals *arrivals, uint64_t window, uint64_t ma
 
 static void on_installed(void *context, uint64_t window, uint64_t mask, bool demanded)
 {
-	note_arrival(container_of(context, struct subject, session)->arrivals, window, mask,
+	note_arrival(to_subject(context)->arrivals, window, mask,
 		     demanded ? ARRIVAL_DEMANDED : ARRIVAL_PREFETCHED);
 }
 
@@ -93,7 +108,7 @@ static void on_installed(void *context, uint64_t window, uint64_t mask, bool dem
  */
 static void touch_pages(struct subject *subject, const struct trace *trace, uint8_t change)
 {
-	const struct lazy_memory *memory = &subject->session.ram.memory;
+	const struct lazy_memory *memory = &subject->vm.ram.memory;
 	static const struct counters nothing;
 	const struct counters *counters =
 		memory->client ? &pager_client_state(memory->client)->counters : &nothing;
@@ -125,52 +140,50 @@ static void touch_pages(struct subject *subject, const struct trace *trace, uint
 static int replay(struct subject *subject, const struct experiment *experiment,
 		  const struct method *method, struct strategy strategy, struct error *err)
 {
-	struct session *session = &subject->session;
-	struct timeline *timeline = &session->timeline;
+	struct vm *vm = &subject->vm;
+	struct timeline *timeline = &vm->timeline;
 	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
 	int result;
 
 	timeline_end_phase(timeline, "open");
-	session_set_pager_hooks(session, &strategy.client.hooks);
 	strategy.unshares = true;
-	result = snapshot ? session->load_ram(&session->ram, snapshot, &strategy, err) : -1;
+	result = snapshot ? vm_load_ram(vm, snapshot, strategy, err) : -1;
 	snapshot_close(snapshot);
 	timeline_end_phase(timeline, "start_pager");
-	if (result || ram_wait(&session->ram, err) ||
-	    (strategy.eager && pager_wait_until_loaded(session->ram.memory.client, err)))
+	if (result || ram_wait(&vm->ram, err) ||
+	    (strategy.eager && pager_wait_until_loaded(vm->ram.memory.client, err)))
 		return -1;
 	timeline_end_phase(timeline, "load_memory");
 	if (method->populated) {
-		madvise(session->ram.memory.host, session->ram.memory.size_bytes,
-			MADV_POPULATE_WRITE);
+		madvise(vm->ram.memory.host, vm->ram.memory.size_bytes, MADV_POPULATE_WRITE);
 		*timeline = (struct timeline){ .start_ns = monotonic_ns() };
 	}
-	if (method->standby && standby_prepare_replay(&subject->standby, err))
+	if (method->standby && waiter_prepare_replay(&subject->waiter, err))
 		return -1;
 	/* What is rewound really changes, so the digest shows that it has gone back. */
 	touch_pages(subject, &subject->request->trace, method->rewinds);
-	if (method->rewinds && standby_rewind_replay(&subject->standby, err))
+	if (method->rewinds && waiter_rewind_replay(&subject->waiter, err))
 		return -1;
 	timeline->end_ns = monotonic_ns();
 	return 0;
 }
 
-static int redirect_input(const char *request, struct error *err)
+static int open_input(const char *request, struct error *err)
 {
 	int input = memfd_create("request", 0);
 
 	if (input < 0 || dprintf(input, "%s%s", request ?: "", request ? "\n" : "") < 0 ||
-	    lseek(input, 0, SEEK_SET) || dup2(input, STDIN_FILENO) < 0)
+	    lseek(input, 0, SEEK_SET))
 		return fail_errno(err, "cannot set the guest's console up");
-	return 0;
+	return input;
 }
 
 static void measure(const struct subject *subject, uint64_t due_ns, struct sample *sample)
 {
 	static const char *const phases[] = { "open", "start_pager", "create_vm", "load_memory",
 					      "load_state" };
-	const struct session *session = &subject->session;
-	const struct timeline *timeline = &session->timeline;
+	const struct vm *vm = &subject->vm;
+	const struct timeline *timeline = &vm->timeline;
 	uint64_t previous_ns = timeline->start_ns;
 	double *values = sample->values, ms = (double)NS_PER_MS;
 	struct rusage usage;
@@ -183,70 +196,71 @@ static void measure(const struct subject *subject, uint64_t due_ns, struct sampl
 		}
 		previous_ns = timeline->phases[i].end_ns;
 	}
-	if (session->machine)
-		previous_ns = MAX(session->machine->first_run_ns, previous_ns);
+	if (vm->machine)
+		previous_ns = MAX(vm->machine->first_run_ns, previous_ns);
 	values[METRIC_START_MS] = (double)(previous_ns - timeline->start_ns) / ms;
-	values[METRIC_REWIND_MS] = (double)subject->standby.rewind_ns / ms;
+	values[METRIC_REWIND_MS] = (double)subject->waiter.rewind_ns / ms;
 	values[METRIC_QUEUE_MS] = due_ns ? (double)(timeline->start_ns - due_ns) / ms : 0;
 	values[METRIC_TOTAL_MS] = (double)(timeline->end_ns - (due_ns ?: timeline->start_ns)) / ms;
 	getrusage(RUSAGE_SELF, &usage);
 	values[METRIC_MAJOR_FAULTS] = (double)usage.ru_majflt;
 	values[METRIC_DISK_BYTES] = (double)usage.ru_inblock * 512;
-	if (session->ram.pager) {
+	if (vm->ram.pager) {
 		const struct counters *counters =
-			&pager_client_state(session->ram.memory.client)->counters;
+			&pager_client_state(vm->ram.memory.client)->counters;
 
 		values[METRIC_DEMAND_FAULTS] = (double)counters->demand_faults;
 		values[METRIC_FAULT_P99_US] =
 			(double)latency_percentile_ns(
-				session->machine ? &counters->latency : &subject->stalls, 99) /
+				vm->machine ? &counters->latency : &subject->stalls, 99) /
 			1000;
 		values[METRIC_PAGES_INSTALLED] =
 			(double)(counters->pages_copied + counters->pages_zeroed +
 				 counters->pages_shared);
-		values[METRIC_BYTES_READ] = (double)pager_bytes_read(session->ram.pager);
+		values[METRIC_BYTES_READ] = (double)pager_bytes_read(vm->ram.pager);
 	}
 }
 
 static int measure_paging(const struct subject *subject, double *values, struct error *err)
 {
-	struct paging paging;
+	struct paging paging = subject->waiter.paging;
 
-	if (paging_read(subject->session.machine, &paging, err))
+	if (!subject->method->standby && paging_read(subject->vm.machine, &paging, err))
 		return -1;
-	values[METRIC_SECOND_LEVEL_FAULTS] =
-		(double)(paging.faults - subject->standby.before.faults);
+	values[METRIC_SECOND_LEVEL_FAULTS] = (double)paging.faults;
 	values[METRIC_MAPPED_BYTES] = (double)paging.mapped_bytes;
 	values[METRIC_HUGE_MAPPED_BYTES] = (double)paging.huge_bytes;
 	return 0;
 }
 
-static void on_change(struct session *session)
+static void on_changed(struct vm *vm)
 {
-	standby_update(&container_of(session, struct subject, session)->standby);
+	waiter_update(&to_subject(vm)->waiter);
+}
+
+static void on_goal(struct vm *vm)
+{
+	waiter_take_answer(&to_subject(vm)->waiter);
 }
 
 static int run_guest(struct subject *subject, const struct experiment *experiment,
 		     const struct method *method, struct strategy strategy, struct error *err)
 {
-	struct session *session = &subject->session;
+	struct vm *vm = &subject->vm;
 	int status;
 
-	if (session_restore(session, experiment->snapshot, strategy, err))
+	if (vm_restore(vm, experiment->snapshot, strategy, err))
 		return -1;
-	if (method->standby) {
-		session->on_change = on_change;
-		if (standby_prepare_guest(&subject->standby, err))
-			return -1;
-	}
-	status = session_run(session);
-	agent_task_stop(&subject->standby.task);
-	if (status || (method->standby && subject->standby.phase != STANDBY_DONE))
+	if (method->standby && waiter_prepare_guest(&subject->waiter, err))
+		return -1;
+	status = vm_run(vm);
+	agent_task_stop(&subject->waiter.task);
+	if (status || (method->standby && !subject->waiter.end_ns))
 		return fail(err, EIO, "the guest did not answer");
 	if (method->standby)
-		session->timeline.end_ns = subject->standby.end_ns;
+		vm->timeline.end_ns = subject->waiter.end_ns;
 	else if (experiment->exit_on)
-		return ask_check_text(session, subject->request->text, experiment->exit_on, err);
+		return ask_check_text(vm, subject->request->text, experiment->exit_on, err);
 	return 0;
 }
 
@@ -282,65 +296,75 @@ static uint64_t digest_pages(const struct ram *ram, const struct trace *trace)
 	return digest;
 }
 
-static int open_session(struct subject *subject, const struct experiment *experiment,
-			const struct method *method, unsigned int slot, struct error *err)
+static int open_serial(struct subject *subject, const struct experiment *experiment,
+		       struct vm_serial *serial, struct error *err)
 {
+	if (vm_serial_open(serial, runs_guests(experiment) ? "/dev/null" : NULL, err))
+		return -1;
+	if (!experiment->exit_on)
+		return 0;
+	serial->input_fd = subject->method->standby ? waiter_open_input(&subject->waiter, err) :
+						      open_input(subject->request->text, err);
+	return serial->input_fd < 0 ? -1 : 0;
+}
+
+static void init_vm(struct subject *subject, const struct experiment *experiment,
+		    const struct vm_serial *serial, unsigned int slot)
+{
+	static const struct vm_ops ops = { .load_ram = load_ram };
+	static const struct vm_ops standby_ops = { load_ram, on_changed, .at_goal = on_goal };
+	const struct method *method = subject->method;
 	bool uses_agent = runs_guests(experiment) && !experiment->exit_on;
-	struct session_options options = {
-		.exit_on = experiment->exit_on,
-		.console = runs_guests(experiment) ? "/dev/null" : NULL,
-		.job = uses_agent && !method->standby ? asker_job(&subject->asker) : NULL,
-		.agent_need = uses_agent ? AGENT_REQUIRED : AGENT_OPTIONAL,
-		.wait_s = DEFAULT_WAKE_LIMIT_S,
+	struct vm_config config = {
 		.tracking = method->tracked ? TRACKING_UFFD : TRACKING_OFF,
+		.keeps_free_pages = method->standby,
+		.agent = { .job = uses_agent && !method->standby ? asker_job(&subject->asker) :
+								   NULL,
+			   .need = uses_agent ? AGENT_REQUIRED : AGENT_OPTIONAL,
+			   .wait_s = DEFAULT_WAKE_LIMIT_S },
+		.awaited = experiment->exit_on,
 		.rewinds = method->rewinds,
 		.keep_bytes = DEFAULT_KEEP_BYTES,
 	};
-	struct session *session = &subject->session;
-	int result;
 
 	if (subject->request->kind == REQUEST_HTTP)
-		options.agent_need = AGENT_WITH_TUNNELS;
-	choose_devices(subject, experiment, slot, &options.devices);
-	result = session_open(session, &options, err);
-	if (method->strategy.kind == MEMORY_FILE)
-		session->load_ram = map_raw_file;
-	else if (method->exact)
-		session->load_ram = load_exactly;
-	return result;
+		config.agent.need = AGENT_WITH_TUNNELS;
+	choose_devices(subject, experiment, slot, &config.devices);
+	vm_init(&subject->vm, method->standby ? &standby_ops : &ops, &config, serial);
 }
 
 int bench_restore(const struct experiment *experiment, const struct method *method,
 		  struct assignment *assignment, struct error *err)
 {
 	struct sample *sample = &assignment->sample;
-	struct subject subject = { .arrivals = assignment->arrivals,
+	struct subject subject = { .method = method,
+				   .arrivals = assignment->arrivals,
 				   .raw = experiment->raw[method->sequential],
 				   .request = &experiment->requests[sample->request] };
 	struct strategy strategy = method->strategy;
-	struct session *session = &subject.session;
+	struct vm *vm = &subject.vm;
+	struct vm_serial serial;
 	int result;
 
 	subject.asker.request = subject.request;
-	subject.standby = (struct standby){ session, experiment, method, .assignment = assignment };
+	subject.waiter = (struct waiter){ vm, experiment, method, .assignment = assignment };
 	strategy.client.hooks.installed = subject.arrivals ? on_installed : NULL;
-	if (experiment->exit_on && redirect_input(subject.request->text, err))
+	if (open_serial(&subject, experiment, &serial, err))
 		return -1;
-	result = open_session(&subject, experiment, method, assignment->slot, err);
+	init_vm(&subject, experiment, &serial, assignment->slot);
 	if (subject.arrivals)
-		subject.arrivals->start_ns = session->timeline.start_ns;
-	if (!result)
-		result = (runs_guests(experiment) ? run_guest : replay)(&subject, experiment,
-									method, strategy, err);
-	if (!result && session->machine)
+		subject.arrivals->start_ns = vm->timeline.start_ns;
+	result = (runs_guests(experiment) ? run_guest : replay)(&subject, experiment, method,
+								strategy, err);
+	if (!result && vm->machine)
 		result = measure_paging(&subject, sample->values, err);
 	if (!result) {
 		measure(&subject, assignment->due_ns, sample);
 		if (assignment->done)
 			assignment->done();
-		sample->digest = digest_pages(&session->ram, &subject.request->trace);
+		sample->digest = digest_pages(&vm->ram, &subject.request->trace);
 	}
 	sample->closing_ns = monotonic_ns();
-	session_close(session);
+	vm_close(vm);
 	return result;
 }

@@ -11,9 +11,10 @@
 
 #include <limits.h>
 
-#include "vmm/session/agent/command.h"
-#include "vmm/session/agent/http.h"
-#include "vmm/session/session.h"
+#include "vmm/core/agent/command.h"
+#include "vmm/core/agent/http.h"
+#include "vmm/core/vm.h"
+#include "vmm/host/report.h"
 
 #define PORT_OF_IMAGE (-1)
 

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "vmm/build/build.h"
+#include "vmm/session/session.h"
 
 #define RETRY_MS   250
 #define MIN_BOOT_S 120
@@ -170,16 +171,17 @@ static int run_job(struct agent_job *job, struct agent *agent, struct machine *m
 static struct session_options describe(const struct build *build, struct stage *stage)
 {
 	const struct build_options *options = &build->options;
+	unsigned int wait_s = MAX(stage->wait_s, MIN_BOOT_S);
 
 	stage->job = (struct agent_job){ run_job, .awaited = "its agent was up" };
 	stage->build = build;
 	stage->options = options;
-	return (struct session_options){ .job = &stage->job,
-					 .wait_s = MAX(stage->wait_s, MIN_BOOT_S),
-					 .wake_limit_s = MAX(stage->wait_s, MIN_BOOT_S),
-					 .console = options->console,
-					 .no_seccomp = options->no_seccomp,
-					 .devices = { .nets[0] = options->net, .net_count = 1 } };
+	return (struct session_options){
+		.vm.devices = { .nets[0] = options->net, .net_count = 1 },
+		.vm.no_seccomp = options->no_seccomp,
+		.vm.agent = { &stage->job, .wait_s = wait_s, .wake_limit_s = wait_s },
+		.console = options->console,
+	};
 }
 
 int build_warm(struct build *build)
@@ -187,15 +189,12 @@ int build_warm(struct build *build)
 	struct stage stage = { .wait_s = build->options.wait_s, .steps = warm_up };
 	struct session_options options = describe(build, &stage);
 	struct boot_config boot = build->options.boot;
-	struct session session;
 	char cmdline[2 * PATH_MAX];
-	struct error err;
-	int status;
 
 	report("booting");
 	options.snapshot = build->snapshot;
 	options.interim = true;
-	options.devices.disks[options.devices.disk_count++] =
+	options.vm.devices.disks[options.vm.devices.disk_count++] =
 		(struct disk_options){ build->disk, strlen(build->disk), DISK_COPY_ON_WRITE,
 				       .raw = true, .embed = true };
 	snprintf(cmdline, sizeof(cmdline), "quiet %s%s", boot.cmdline ?: "",
@@ -203,14 +202,8 @@ int build_warm(struct build *build)
 	boot.kernel = boot.kernel ?: build->kernel;
 	boot.initrd = build->initrd;
 	boot.cmdline = cmdline;
-	boot.devices = &options.devices;
-	if (session_open(&session, &options, &err) ||
-	    session_boot(&session, &boot, build->options.ram_bytes, false, &err))
-		status = report_error(&err);
-	else
-		status = session_run(&session);
-	session_close(&session);
-	return status;
+	boot.devices = &options.vm.devices;
+	return session_boot(&options, &boot, build->options.ram_bytes, false);
 }
 
 int build_record(struct build *build)
@@ -220,19 +213,10 @@ int build_record(struct build *build)
 	struct strategy strategy = { .client = { .record = true, .prefetch = PREFETCH_NONE } };
 	struct session_options options = describe(build, &stage);
 	struct guest_command *command = build->options.command;
-	struct session session;
-	struct error err;
-	int status;
 
 	report("recording the pages that a request needs");
 	options.record = build->trace;
 	if (command)
 		command->input_fd = command->output_fd = command->error_fd = -1;
-	if (session_open(&session, &options, &err) ||
-	    session_restore(&session, build->snapshot, strategy, &err))
-		status = report_error(&err);
-	else
-		status = session_run(&session);
-	session_close(&session);
-	return status;
+	return session_restore(&options, build->snapshot, strategy);
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "vmm/cli/cli.h"
-#include "vmm/session/agent/command.h"
+#include "vmm/core/agent/command.h"
 
 #define MAX_WAIT_S 86400
 

@@ -4,8 +4,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "vmm/qmp/control.h"
-
 int cli_check_text(const struct command *command, const char *text)
 {
 	if (text && (!text[strspn(text, "\r")] || strlen(text) > MAX_WATCH_BYTES))
@@ -40,11 +38,11 @@ static int check_service(const struct command *command, struct session_arguments
 {
 	struct session_options *options = &given->options;
 
-	if (options->detach && options->job)
+	if (options->detach && options->vm.agent.job)
 		return cli_usage_error(
 			command,
 			"a command needs our standard streams, so leave out --detach; or give --control, and use 'thaw exec'");
-	if (given->publish.count && options->devices.without[STANDARD_VSOCK])
+	if (given->publish.count && options->vm.devices.without[STANDARD_VSOCK])
 		return cli_usage_error(
 			command, "--publish goes through vsock, so leave out --without vsock");
 	return cli_parse_ports(command, &given->publish, &options->publish);
@@ -53,13 +51,13 @@ static int check_service(const struct command *command, struct session_arguments
 static int check_ending(const struct command *command, struct session_arguments *given)
 {
 	struct session_options *options = &given->options;
-	const char *text = options->snapshot_on ?: options->exit_on;
+	const char *text = given->snapshot_on ?: given->exit_on;
 
-	if (options->job && text)
+	if (options->vm.agent.job && text)
 		return cli_usage_error(
 			command,
 			"the VM ends with its command, so leave out --exit-on and --snapshot-on");
-	if (!options->job && !options->snapshot != !options->snapshot_on)
+	if (!options->vm.agent.job && !options->snapshot != !given->snapshot_on)
 		return cli_usage_error(
 			command,
 			"--snapshot and --snapshot-on go together, unless there is a command");
@@ -67,14 +65,14 @@ static int check_ending(const struct command *command, struct session_arguments 
 		return cli_usage_error(command,
 				       "--snapshot takes a regular file, and %s is not one",
 				       options->snapshot);
-	if (options->snapshot_on && options->exit_on)
+	if (given->snapshot_on && given->exit_on)
 		return cli_usage_error(command, "--snapshot-on exits too, so leave out --exit-on");
-	if (options->job && options->devices.without[STANDARD_VSOCK])
+	if (options->vm.agent.job && options->vm.devices.without[STANDARD_VSOCK])
 		return cli_usage_error(
 			command, "a command goes through vsock, so leave out --without vsock");
 	if (cli_check_text(command, text) != CLI_GO_ON)
 		return EXIT_USAGE;
-	return cli_check_command(command, &given->task, &options->wait_s);
+	return cli_check_command(command, &given->task, &options->vm.agent.wait_s);
 }
 
 /* A command gets the variables from any agent that knows them, so those are not insisted on. */
@@ -91,22 +89,20 @@ static int parse_settings(const struct command *command, struct session_argument
 		if (clone_settings_add_secret(settings, given->secrets.items[i], &err))
 			return cli_usage_error(command, "%s", err.message);
 	}
-	if (!given->options.job)
+	if (!given->options.vm.agent.job)
 		given->task.variables.count = 0;
-	settings->is_needed =
-		settings->secret_count || (settings->variables.size_bytes && !given->options.job);
-	given->options.settings = settings;
+	settings->is_needed = settings->secret_count ||
+			      (settings->variables.size_bytes && !given->options.vm.agent.job);
+	given->options.vm.agent.settings = settings;
 	return CLI_GO_ON;
 }
 
 static int choose_tracking(const struct command *command, struct session_arguments *given)
 {
-	static const char *const names[] = {
-		[TRACKING_OFF] = "off", [TRACKING_UFFD] = "uffd", [TRACKING_KVM] = "kvm", NULL
-	};
 	struct session_options *options = &given->options;
 	bool useful = options->control || options->diff;
-	int choice = given->tracking ? cli_parse_choice(given->tracking, names) : TRACKING_UFFD;
+	int choice =
+		given->tracking ? cli_parse_choice(given->tracking, tracking_names) : TRACKING_UFFD;
 
 	if (choice < 0)
 		return cli_usage_error(command, "--track-writes takes uffd, kvm or off, not '%s'",
@@ -114,7 +110,7 @@ static int choose_tracking(const struct command *command, struct session_argumen
 	if (options->diff && (!options->snapshot || !choice))
 		return cli_usage_error(
 			command, "--diff goes with --snapshot, and needs writes to be tracked");
-	options->tracking = useful ? choice : TRACKING_OFF;
+	options->vm.tracking = useful ? choice : TRACKING_OFF;
 	return CLI_GO_ON;
 }
 
@@ -128,7 +124,7 @@ static const char *disk_path(const struct disk_options *disk, char path[PATH_MAX
 static int check_files(const struct session_options *options, const char *const *inputs,
 		       size_t input_count, struct buffer *in_use, struct error *err)
 {
-	const struct device_options *devices = &options->devices;
+	const struct device_options *devices = &options->vm.devices;
 	const char *outputs[] = { options->stats,   options->record,	 options->control,
 				  options->console, devices->vsock_path, options->snapshot };
 	char path[PATH_MAX];
@@ -163,18 +159,19 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 	struct error err;
 	int result;
 
-	options->job = given->task.command.words ? &given->task.command.job : NULL;
-	if (cli_parse_devices(command, &given->devices, given->restoring, &options->devices) !=
+	options->vm.agent.job = given->task.command.words ? &given->task.command.job : NULL;
+	if (cli_parse_devices(command, &given->devices, given->restoring, &options->vm.devices) !=
 		    CLI_GO_ON ||
 	    parse_settings(command, given) != CLI_GO_ON ||
 	    check_ending(command, given) != CLI_GO_ON ||
 	    check_service(command, given) != CLI_GO_ON ||
-	    parse_keep(command, given->keep, &options->keep_bytes) != CLI_GO_ON ||
+	    parse_keep(command, given->keep, &options->vm.keep_bytes) != CLI_GO_ON ||
 	    choose_tracking(command, given) != CLI_GO_ON ||
-	    (given->wake_limit && cli_parse_count(command, "wake-limit", given->wake_limit,
-						  MAX_WAIT_S, &options->wake_limit_s) != CLI_GO_ON))
+	    (given->wake_limit &&
+	     cli_parse_count(command, "wake-limit", given->wake_limit, MAX_WAIT_S,
+			     &options->vm.agent.wake_limit_s) != CLI_GO_ON))
 		return EXIT_USAGE;
-	options->serve_control = control_serve;
+	options->vm.awaited = given->snapshot_on ?: given->exit_on;
 	result = 0;
 	for (size_t i = 0; !result && i < given->secrets.count; i++)
 		result = in_use_add(&in_use, strchr(given->secrets.items[i], '=') + 1,

@@ -9,7 +9,7 @@ struct session_arguments {
 	struct session_options options;
 	struct device_arguments devices;
 	struct command_arguments task;
-	const char *wake_limit, *tracking, *keep;
+	const char *snapshot_on, *exit_on, *wake_limit, *tracking, *keep;
 	struct text_list publish, secrets;
 	bool restoring;
 	bool clones; /* it takes variables and secrets for a guest, in `settings` */
@@ -17,19 +17,19 @@ struct session_arguments {
 };
 
 /* clang-format off */
-#define SESSION_ARGUMENTS(given)                                 \
-	{ "disk", .list = &(given).devices.disks },              \
-	{ "net", .list = &(given).devices.nets },                \
-	{ "vsock", .text = &(given).options.devices.vsock_path }, \
-	{ "console", .text = &(given).options.console },         \
-	{ "control", .text = &(given).options.control },         \
-	{ "exit-on", .text = &(given).options.exit_on },         \
-	{ "no-seccomp", .flag = &(given).options.no_seccomp },   \
-	{ "snapshot", .text = &(given).options.snapshot },       \
-	{ "snapshot-on", .text = &(given).options.snapshot_on }, \
-	{ "stats", .text = &(given).options.stats },             \
-	{ "track-writes", .text = &(given).tracking },           \
-	{ "wake-limit", .text = &(given).wake_limit },           \
+#define SESSION_ARGUMENTS(given)                                     \
+	{ "disk", .list = &(given).devices.disks },                  \
+	{ "net", .list = &(given).devices.nets },                    \
+	{ "vsock", .text = &(given).options.vm.devices.vsock_path }, \
+	{ "console", .text = &(given).options.console },             \
+	{ "control", .text = &(given).options.control },             \
+	{ "exit-on", .text = &(given).exit_on },                     \
+	{ "no-seccomp", .flag = &(given).options.vm.no_seccomp },    \
+	{ "snapshot", .text = &(given).options.snapshot },           \
+	{ "snapshot-on", .text = &(given).snapshot_on },             \
+	{ "stats", .text = &(given).options.stats },                 \
+	{ "track-writes", .text = &(given).tracking },               \
+	{ "wake-limit", .text = &(given).wake_limit },               \
 	COMMAND_ARGUMENTS((given).task, true)
 
 /* A guest that arrives by migration does not have these, since they could end it. */

@@ -73,15 +73,15 @@ static int check_guests(const struct command *command, struct session_arguments 
 			const char *snapshot)
 {
 	int status = cli_check_session(command, given, &snapshot, 1);
-	struct disk_options *disks = given->options.devices.disks;
+	struct disk_options *disks = given->options.vm.devices.disks;
 
 	if (status != CLI_GO_ON)
 		return status;
 	if (!given->options.control && !given->publish.count)
 		return cli_usage_error(
 			command, "nothing could reach the guests; give --publish or --control");
-	for (size_t i = 0; i < given->options.devices.net_count; i++) {
-		if (given->options.devices.nets[i].kind == NET_TAP)
+	for (size_t i = 0; i < given->options.vm.devices.net_count; i++) {
+		if (given->options.vm.devices.nets[i].kind == NET_TAP)
 			return cli_usage_error(
 				command,
 				"the guests of a pool cannot share a tap; give --net user or --net none");
@@ -116,7 +116,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "net", .list = &given.devices.nets },
 		{ "console", .text = &given.options.console },
 		{ "parent", .list = &parents },
-		{ "no-seccomp", .flag = &given.options.no_seccomp },
+		{ "no-seccomp", .flag = &given.options.vm.no_seccomp },
 		{ "env", .list = &given.task.variables, .letter = 'e' },
 		{ "secret", .list = &given.secrets },
 		{ "wake-limit", .text = &given.wake_limit },
@@ -127,7 +127,11 @@ static int run(const struct command *command, int argc, char **argv)
 
 	if (status == CLI_GO_ON)
 		status = check_guests(command, &given, options.snapshot);
-	options.guest = given.options;
+	options.guest = given.options.vm;
+	options.console = given.options.console ?: "/dev/null";
+	options.control = given.options.control;
+	options.publish = given.options.publish;
+	options.detach = given.options.detach;
 	options.guest.chain = cli_parents(&parents);
 	if (status == CLI_GO_ON)
 		status = parse_sizes(command, &numbers, &options);

@@ -1,6 +1,6 @@
 #include "vmm/cli/guest.h"
 #include "vmm/cli/transfer.h"
-#include "vmm/session/migration/arrival.h"
+#include "vmm/core/migration/arrival.h"
 
 static const char help[] =
 	"Usage: thaw receive ADDRESS [OPTION...] [-- COMMAND...]\n"
@@ -10,6 +10,22 @@ static const char help[] =
 	"\n" HELP_TRANSFER "  --disk, --net       as for 'thaw restore'\n" HELP_SESSION "\n"
 	"Example:\n"
 	"  thaw receive 0.0.0.0:4444 --key migration.key --control vm.sock\n";
+
+static int receive(struct arrival *arrival, struct session_options *options)
+{
+	struct session session;
+	struct error err;
+	bool failed;
+	int status;
+
+	options->vm.agent.irreplaceable = options->vm.agent.is_no_clone = true;
+	failed = session_open(&session, options, &err) ||
+		 arrival_receive(arrival, &session.vm, &err);
+	status = failed ? report_error(&err) : vm_run(&session.vm);
+	arrival_close(arrival, failed ? &err : NULL);
+	session_close(&session);
+	return status;
+}
 
 static int run(const struct command *command, int argc, char **argv)
 {
@@ -34,7 +50,7 @@ static int run(const struct command *command, int argc, char **argv)
 	if (transfer.key && key_read(&arrival.endpoint.key, transfer.key, &err))
 		status = report_error(&err);
 	else
-		status = arrival_run(&arrival, &given.options);
+		status = receive(&arrival, &given.options);
 	guest_command_free(&given.task.command);
 	return status;
 }

@@ -24,23 +24,7 @@ static const char help[] =
 	"Python and Node.js programs.\n"
 	"\n"
 	"Example:\n"
-	"  thaw restore app.thaw --stats stats.json -- ask search lamp\n";
-
-static int restore(const char *path, const struct session_options *options,
-		   struct strategy strategy)
-{
-	struct session session;
-	struct error err;
-	int status;
-
-	if (session_open(&session, options, &err) ||
-	    session_restore(&session, path, strategy, &err))
-		status = report_error(&err);
-	else
-		status = session_run(&session);
-	session_close(&session);
-	return status;
-}
+	"  thaw restore demo.thaw --stats stats.json -- ask search lamp\n";
 
 static int run(const struct command *command, int argc, char **argv)
 {
@@ -68,8 +52,8 @@ static int run(const struct command *command, int argc, char **argv)
 	};
 	int status = cli_parse(command, argc, argv, table);
 
-	given.options.chain = cli_parents(&parents);
-	given.options.rewinds = given.options.control;
+	given.options.vm.chain = cli_parents(&parents);
+	given.options.vm.rewinds = given.options.control;
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
 	strategy.client.record = given.options.record;
 	strategy.finds_cache = !private && !given.options.record;
@@ -85,7 +69,7 @@ static int run(const struct command *command, int argc, char **argv)
 	if (status == CLI_GO_ON)
 		status = cli_check_session(command, &given, &path, 1);
 	if (status == CLI_GO_ON)
-		status = restore(path, &given.options, strategy);
+		status = session_restore(&given.options, path, strategy);
 	clone_settings_free(&given.settings);
 	guest_command_free(&given.task.command);
 	return status;

@@ -24,13 +24,13 @@ static const char help[] =
 	"  --huge-pages        take RAM from the pool of 2 MiB pages (vm.nr_hugepages)\n" HELP_SERVICE
 		HELP_SESSION "\n"
 	"Example:\n"
-	"  thaw run --kernel bzImage --initrd app.cpio --snapshot app.thaw --snapshot-on READY\n";
+	"  thaw run --kernel bzImage --initrd guest.cpio --snapshot guest.thaw --snapshot-on READY\n";
 
 static int run(const struct command *command, int argc, char **argv)
 {
 	struct session_arguments given = { 0 };
 	const char *memory = NULL, *cpus = NULL, *cpu = NULL;
-	struct boot_config config = { .devices = &given.options.devices };
+	struct boot_config config = { .devices = &given.options.vm.devices };
 	bool huge = false;
 	const struct argument table[] = {
 		{ "kernel", .text = &config.kernel, .required = true },
@@ -47,9 +47,7 @@ static int run(const struct command *command, int argc, char **argv)
 	};
 	int status = cli_parse(command, argc, argv, table);
 	const char *inputs[] = { config.kernel, config.initrd };
-	struct session session;
 	uint64_t ram_bytes;
-	struct error err;
 
 	if (status == CLI_GO_ON && cpu)
 		status = cli_parse_level(command, cpu, &config.cpu_level);
@@ -59,13 +57,7 @@ static int run(const struct command *command, int argc, char **argv)
 		status = cli_check_session(command, &given, inputs, ARRAY_SIZE(inputs));
 	if (status != CLI_GO_ON)
 		return status;
-
-	if (session_open(&session, &given.options, &err) ||
-	    session_boot(&session, &config, ram_bytes, huge, &err))
-		status = report_error(&err);
-	else
-		status = session_run(&session);
-	session_close(&session);
+	status = session_boot(&given.options, &config, ram_bytes, huge);
 	guest_command_free(&given.task.command);
 	return status;
 }

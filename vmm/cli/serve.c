@@ -6,9 +6,9 @@
 #include "restore/share/share.h"
 #include "snapshot-format/pages/raw.h"
 #include "vmm/cli/cli.h"
+#include "vmm/core/stats.h"
 #include "vmm/host/sandbox/sandbox.h"
 #include "vmm/host/socket.h"
-#include "vmm/session/stats.h"
 
 static const char help[] =
 	"Usage: thaw serve SNAPSHOT --socket PATH [OPTION...]\n"

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "vmm/cli/cli.h"
-#include "vmm/session/migration/endpoint.h"
+#include "vmm/core/migration/endpoint.h"
 
 struct transfer_arguments {
 	const char *address, *key, *outage_limit;

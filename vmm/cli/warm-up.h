@@ -2,7 +2,7 @@
 #pragma once
 
 #include "vmm/cli/cli.h"
-#include "vmm/session/agent/http.h"
+#include "vmm/core/agent/http.h"
 
 /* Takes PATH, or METHOD PATH [BODY|@FILE]. Returns as cli_parse() does; free it whatever that is.
  */

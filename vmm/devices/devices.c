@@ -69,26 +69,6 @@ static void devices_describe(struct aml *aml, const struct device_options *optio
 	}
 }
 
-void devices_reset(struct machine *machine)
-{
-	for (const struct device *const *device = devices; *device; device++) {
-		if ((*device)->reset)
-			(*device)->reset(machine);
-	}
-}
-
-int devices_rewind(struct machine *machine, struct error *err)
-{
-	machine->waking = 0;
-	for (const struct device *const *device = devices; *device; device++) {
-		if ((*device)->rewind && (*device)->rewind(machine, err))
-			return -1;
-		if (!(*device)->rewind && (*device)->reset)
-			(*device)->reset(machine);
-	}
-	return 0;
-}
-
 /* A card that is on nothing may be put on a user network by a restore. */
 static const char *devices_cmdline(const struct device_options *options)
 {
@@ -118,6 +98,19 @@ static int devices_load(struct machine *machine, struct saved_state *saved, stru
 	return 0;
 }
 
+static int devices_reset(struct machine *machine, bool boots, struct error *err)
+{
+	for (const struct device *const *device = devices; *device; device++) {
+		if (boots || !(*device)->rewind) {
+			if ((*device)->reset)
+				(*device)->reset(machine);
+		} else if ((*device)->rewind(machine, err)) {
+			return -1;
+		}
+	}
+	return 0;
+}
+
 static void devices_close(struct machine *machine)
 {
 	virtio_bus_close(machine);
@@ -134,6 +127,7 @@ const struct device_ops device_ops = {
 	.cmdline = devices_cmdline,
 	.save = devices_save,
 	.load = devices_load,
+	.reset = devices_reset,
 	.close = devices_close,
 };
 

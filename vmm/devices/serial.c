@@ -125,7 +125,7 @@ static void transmit(struct machine *machine, struct serial_state *state, uint8_
 	if (result < 0)
 		machine_end(machine, ENDING_FAILURE, &err);
 	else if (result)
-		machine_hold(machine, HOLD_TEXT);
+		machine_move(machine, MACHINE_AT_GOAL);
 	else if (byte == '\n' && machine->console->says_halted)
 		machine_notify(machine);
 	/* The line is edge-triggered: it must drop before it can say "empty" again. */

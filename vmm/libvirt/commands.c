@@ -17,30 +17,25 @@ static void stop(void *context, struct qmp_request *request, json_object *argume
 	int result = origin_make_safe(&emulator->origin, &err);
 
 	if (!result)
-		control_stop(control_of(&emulator->session));
+		control_stop(emulator->control);
 	qmp_conclude(request, result, &err);
 }
 
 int emulator_reset(struct emulator *emulator, bool by_guest, struct error *err)
 {
-	struct session *session = &emulator->session;
 	json_object *data;
 
 	if (emulator->from_snapshot)
 		return fail(
 			err, ENOTSUP,
 			"a domain whose <kernel> is a snapshot cannot reboot; destroy it, and start it again");
-	if (session_check_idle(session, err))
+	if (vm_reboot(&emulator->vm, &emulator->domain.boot, err))
 		return -1;
-	if (session_reset(session, &emulator->domain.boot, err)) {
-		machine_end(session->machine, ENDING_FAILURE, err);
-		return -1;
-	}
-	control_of(session)->ending_reported = false;
+	emulator->control->ending_reported = false;
 	data = json_object_new_object();
 	json_add_flag(data, "guest", by_guest);
 	json_add_text(data, "reason", by_guest ? "guest-reset" : "host-qmp-system-reset");
-	qmp_event(control_of(session)->server, "RESET", data);
+	qmp_event(emulator->control->server, "RESET", data);
 	return 0;
 }
 
@@ -53,7 +48,7 @@ static void reset(void *context, struct qmp_request *request, json_object *argum
 
 static void query_cpus(void *context, struct qmp_request *request, json_object *arguments)
 {
-	const struct machine *machine = ((struct emulator *)context)->session.machine;
+	const struct machine *machine = ((struct emulator *)context)->vm.machine;
 	json_object *list = json_object_new_array();
 
 	for (unsigned int i = 0; i < machine->model.vcpu_count; i++) {
@@ -131,7 +126,7 @@ static void query_disks(void *context, struct qmp_request *request, json_object 
 
 	for (unsigned int i = 0; i < domain->devices.disk_count; i++) {
 		const struct block_counts *counts =
-			block_counts(block_find_external(emulator->session.machine, i));
+			block_counts(block_find_external(emulator->vm.machine, i));
 		char path[256];
 
 		add_node(list, domain->disk_names[i].file_node, counts);

@@ -12,6 +12,7 @@
 #include <termios.h>
 
 #include "vmm/devices/virtio/bus.h"
+#include "vmm/host/report.h"
 #include "vmm/libvirt/probe.h"
 #include "vmm/libvirt/properties.h"
 
@@ -21,14 +22,13 @@ bool emulator_is_meant(const char *argument)
 }
 
 /* We keep the far end open too, so that a console may come and go. */
-static int open_pty(struct emulator *emulator, struct error *err)
+static int open_pty(struct emulator *emulator, struct vm_serial *serial, struct error *err)
 {
-	struct console *console = &emulator->session.console;
 	struct termios mode;
 	int fd = posix_openpt(O_RDWR | O_NOCTTY | O_CLOEXEC | O_NONBLOCK);
 
 	if (fd < 0 || unlockpt(fd) || ptsname_r(fd, emulator->pty, sizeof(emulator->pty)) ||
-	    (console->far_fd = open(emulator->pty, O_RDWR | O_NOCTTY | O_CLOEXEC)) < 0 ||
+	    (serial->far_fd = open(emulator->pty, O_RDWR | O_NOCTTY | O_CLOEXEC)) < 0 ||
 	    tcgetattr(fd, &mode)) {
 		error_set_errno(err, "cannot make a pty for the console");
 		close_if_open(fd);
@@ -36,33 +36,32 @@ static int open_pty(struct emulator *emulator, struct error *err)
 	}
 	cfmakeraw(&mode);
 	tcsetattr(fd, TCSANOW, &mode);
-	return emulator->session.input_fd = fd;
+	return serial->input_fd = fd;
 }
 
-static int connect_serial(struct emulator *emulator, struct error *err)
+static int connect_serial(struct emulator *emulator, struct vm_serial *serial, struct error *err)
 {
-	struct console *console = &emulator->session.console;
 	const struct domain *domain = &emulator->domain;
 	const char *log = property(domain->serial, "logfile");
 
-	emulator->session.input_fd = -1;
+	*serial = (struct vm_serial){ .log_fd = -1, .far_fd = -1, .input_fd = -1 };
 	if (property_is(domain->serial, "backend", "pty"))
-		console->fd = open_pty(emulator, err);
+		serial->fd = open_pty(emulator, serial, err);
 	else
-		console->fd = domain_open_log(domain,
-					      property_is(domain->serial, "backend", "file") ?
-						      property(domain->serial, "path") :
-						      "/dev/null",
-					      err);
-	if (console->fd >= 0 && *log)
-		console->log_fd = domain_open_log(domain, log, err);
-	return console->fd < 0 || (*log && console->log_fd < 0) ? -1 : 0;
+		serial->fd = domain_open_log(domain,
+					     property_is(domain->serial, "backend", "file") ?
+						     property(domain->serial, "path") :
+						     "/dev/null",
+					     err);
+	if (serial->fd >= 0 && *log)
+		serial->log_fd = domain_open_log(domain, log, err);
+	return serial->fd < 0 || (*log && serial->log_fd < 0) ? -1 : 0;
 }
 
 static int check_shape(const struct emulator *emulator, struct error *err)
 {
 	const struct domain *domain = &emulator->domain;
-	const struct machine *machine = emulator->session.machine;
+	const struct machine *machine = emulator->vm.machine;
 
 	if (machine->ram->memory.size_bytes != domain->ram_bytes ||
 	    machine->model.vcpu_count != domain->boot.vcpu_count)
@@ -81,9 +80,9 @@ static int check_shape(const struct emulator *emulator, struct error *err)
 static int restore(struct emulator *emulator, int fd, const char *name, struct error *err)
 {
 	struct strategy strategy = { .finds_cache = true, .discards = true, .learns = true };
-	struct session *session = &emulator->session;
-	struct snapshot *snapshot = origin_open(&emulator->origin, fd, name, &session->loop, err);
-	int result = snapshot ? session_restore_from(session, snapshot, strategy, err) : -1;
+	struct vm *vm = &emulator->vm;
+	struct snapshot *snapshot = origin_open(&emulator->origin, fd, name, &vm->loop, err);
+	int result = snapshot ? vm_restore_from(vm, snapshot, strategy, err) : -1;
 
 	snapshot_close(snapshot);
 	if (result)
@@ -116,27 +115,28 @@ static int make_machine(struct emulator *emulator, struct error *err)
 		return fd < 0 ? -1 : restore(emulator, fd, "the saved image", err);
 	}
 	if (!emulator->from_snapshot)
-		return session_boot(&emulator->session, &domain->boot, domain->ram_bytes, false,
-				    err);
+		return vm_boot(&emulator->vm, &domain->boot, domain->ram_bytes, false, err);
 	fd = open(domain->boot.kernel, O_RDONLY | O_CLOEXEC);
 	return fd < 0 ? fail_errno(err, "cannot open %s", domain->boot.kernel) :
 			restore(emulator, fd, domain->boot.kernel, err);
 }
 
-static void on_change(struct session *session)
+static void on_changed(struct vm *vm)
 {
-	struct emulator *emulator = container_of(session, struct emulator, session);
-	struct machine *machine = session->machine;
+	struct emulator *emulator = container_of(vm, struct emulator, vm);
+	struct machine *machine = vm->machine;
 	struct error err;
 
-	if (!machine->halt || control_of(session)->ending_reported || session->save_thread.busy)
+	control_report_changes(emulator->control);
+	if (machine->phase != MACHINE_HALTED || emulator->control->ending_reported ||
+	    vm->slot.current)
 		return;
 	if (machine->halt == ENDING_REBOOT && !emulator->domain.no_reboot) {
 		if (emulator_reset(emulator, true, &err))
 			machine_end(machine, ENDING_FAILURE, &err);
 	} else if (emulator->domain.no_shutdown) {
-		control_report_ending(control_of(session), machine->halt);
-		control_stop(control_of(session)); /* so that a reset waits for "cont" */
+		control_report_ending(emulator->control, machine->halt);
+		control_stop(emulator->control); /* so that a reset waits for "cont" */
 	} else {
 		machine_end(machine, machine->halt, NULL);
 	}
@@ -144,34 +144,35 @@ static void on_change(struct session *session)
 
 static int prepare(struct emulator *emulator, struct error *err)
 {
-	struct session_options options = { .devices = emulator->domain.devices,
-					   .irreplaceable = true };
-	struct session *session = &emulator->session;
+	static const struct vm_ops ops = { .changed = on_changed };
+	static const struct ports no_ports;
+	const struct domain *domain = &emulator->domain;
+	struct vm_config config = { domain->devices, .lingers = true, .agent.irreplaceable = true };
+	struct vm_serial serial;
+	int result = connect_serial(emulator, &serial, err);
 
-	if (session_open(session, &options, err) || connect_serial(emulator, err) ||
-	    make_machine(emulator, err))
+	vm_init(&emulator->vm, &ops, &config, &serial);
+	if (result || make_machine(emulator, err))
 		return -1;
-	fcntl(emulator->domain.monitor_fd, F_SETFL, O_NONBLOCK);
-	if (control_serve(session, emulator->domain.monitor_fd, err))
+	fcntl(domain->monitor_fd, F_SETFL, O_NONBLOCK);
+	emulator->control = control_create(&emulator->vm, domain->monitor_fd, &no_ports, err);
+	if (!emulator->control)
 		return -1;
-	qmp_server_extend(control_of(session)->server, emulator_commands, emulator);
-	session->machine->lingers = true;
-	session->on_change = on_change;
-	if (emulator->domain.paused)
-		machine_hold(session->machine, HOLD_USER);
+	qmp_server_extend(emulator->control->server, emulator_commands, emulator);
+	if (domain->paused)
+		vm_pause(&emulator->vm);
 	return 0;
 }
 
 static int run_domain(struct emulator *emulator)
 {
-	struct session *session = &emulator->session;
+	struct vm *vm = &emulator->vm;
 	struct error err;
-	int status = prepare(emulator, &err) ? report_error(&err) : session_run(session);
+	int status = prepare(emulator, &err) ? report_error(&err) : vm_run(vm);
 
 	/* An end with no word of a shutdown is what libvirt takes for a crash. */
-	if (session->monitor && status != EXIT_SUCCESS && (session->failed || !session->over))
-		control_of(session)->ending_reported = true;
-	session_close(session);
+	control_destroy(emulator->control, !vm->outcome.failed);
+	vm_close(vm);
 	origin_close(&emulator->origin);
 	close_if_open(emulator->passed_fd);
 	return status;

@@ -1,4 +1,4 @@
-/* thaw as the <emulator> of a domain: a session, with the QMP commands that libvirt adds. */
+/* thaw as the <emulator> of a domain: a VM, with the QMP commands that libvirt adds. */
 #pragma once
 
 #include "vmm/libvirt/domain.h"
@@ -6,13 +6,15 @@
 #include "vmm/qmp/control.h"
 
 struct emulator {
-	struct session session;
+	struct vm vm;
+	struct control *control;
 	struct domain domain;
 	struct origin origin;
 	char pty[32];
 	bool from_snapshot; /* its <kernel> is one, so it cannot be reset */
 
 	/* A save is what libvirt calls a migration to a descriptor. */
+	struct save save;
 	int passed_fd;
 	const char *migration; /* its status; NULL before the first */
 	struct error migration_error;

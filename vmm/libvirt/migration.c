@@ -12,7 +12,7 @@ static void set_status(struct emulator *emulator, const char *status)
 
 	emulator->migration = status;
 	json_add_text(data, "status", status);
-	qmp_event(control_of(&emulator->session)->server, "MIGRATION", data);
+	qmp_event(emulator->control->server, "MIGRATION", data);
 }
 
 /* libvirt passes one descriptor at a time, so its name does not matter. */
@@ -37,17 +37,17 @@ void migration_closefd(void *context, struct qmp_request *request, json_object *
 	qmp_return(request, NULL);
 }
 
-static void on_progress(void *context, uint64_t done, uint64_t total)
+static void on_progressed(struct operation *operation)
 {
-	struct emulator *emulator = context;
+	struct emulator *emulator = container_of(operation, struct emulator, save.operation);
 
-	emulator->migration_done_bytes =
-		(double)done / (double)total * (double)emulator->domain.ram_bytes;
+	emulator->migration_done_bytes = (double)operation->done / (double)operation->total *
+					 (double)emulator->domain.ram_bytes;
 }
 
-static void on_finished(void *context, const struct save_result *result, const struct error *err)
+static void on_finished(struct operation *operation, const struct error *err)
 {
-	struct emulator *emulator = context;
+	struct emulator *emulator = container_of(operation, struct emulator, save.operation);
 
 	if (err)
 		emulator->migration_error = *err;
@@ -58,8 +58,7 @@ static void on_finished(void *context, const struct save_result *result, const s
 
 static int start(struct emulator *emulator, const char *uri, struct error *err)
 {
-	struct save_thread_hooks hooks = { on_progress, on_finished, emulator };
-	struct session *session = &emulator->session;
+	struct vm *vm = &emulator->vm;
 	int fd = emulator->passed_fd;
 	struct output *output;
 	struct stat status;
@@ -69,16 +68,17 @@ static int start(struct emulator *emulator, const char *uri, struct error *err)
 		return fail(
 			err, ENOTSUP,
 			"thaw does not support migration through libvirt; use 'virsh save' and 'virsh restore'");
-	if (session_check_idle(session, err))
+	if (vm_check(vm, VM_SAVE, err))
 		return -1;
 	emulator->passed_fd = -1;
 	fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK); /* so that it can be cancelled */
 	output = output_from_fd(fd, "the image", err);
 	if (!output)
 		return -1;
-	control_stop(control_of(session));
-	if (save_thread_start(&session->save_thread, output, &(struct save_request){ 0 }, &hooks,
-			      err))
+	control_stop(emulator->control);
+	emulator->save.operation.progressed = on_progressed;
+	emulator->save.operation.finished = on_finished;
+	if (save_start(&emulator->save, vm, output, &(struct save_request){ 0 }, err))
 		return -1;
 	emulator->migration_start_ns = monotonic_ns();
 	emulator->migration_done_bytes = 0;
@@ -97,7 +97,7 @@ void migration_start(void *context, struct qmp_request *request, json_object *ar
 
 void migration_cancel(void *context, struct qmp_request *request, json_object *arguments)
 {
-	save_thread_cancel(&((struct emulator *)context)->session.save_thread);
+	save_cancel(&((struct emulator *)context)->save);
 	qmp_return(request, NULL);
 }
 

@@ -24,5 +24,7 @@ struct device_ops {
 	int (*save)(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,
 		    struct error *err);
 	int (*load)(struct machine *machine, struct saved_state *saved, struct error *err);
+	/* For a boot, or else to how they were opened, so that they can be loaded again. */
+	int (*reset)(struct machine *machine, bool boots, struct error *err);
 	void (*close)(struct machine *machine);
 };

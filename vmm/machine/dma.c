@@ -75,6 +75,6 @@ bool dma_write(struct ram *ram, uint64_t gpa, const void *data, size_t size_byte
 	if (!dma_locate(ram, gpa, size_bytes, &offset))
 		return false;
 	whole = copy(ram, ram->memory.host + offset, data, size_bytes);
-	ram_note_write(ram, offset, size_bytes);
+	tracker_note_write(&ram->tracker, offset, size_bytes);
 	return whole;
 }

@@ -37,7 +37,7 @@ struct machine *machine_create(struct ram *ram, struct console *console,
 	machine->console = console;
 	machine->model = *model;
 	machine->kvm_fd = machine->vm_fd = -1;
-	machine->holds = HOLD_START;
+	machine->holds = HOLD_PHASE;
 	pthread_mutex_init(&machine->lock, NULL);
 	pthread_cond_init(&machine->released, NULL);
 	pthread_cond_init(&machine->parked, NULL);

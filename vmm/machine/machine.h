@@ -4,7 +4,6 @@
 #include <stdatomic.h>
 
 #include "vmm/host/console.h"
-#include "vmm/machine/changes.h"
 #include "vmm/machine/device-ops.h"
 #include "vmm/machine/kvm.h"
 #include "vmm/machine/ram.h"
@@ -21,17 +20,23 @@ struct machine_model {
 };
 static_assert(sizeof(struct machine_model) == 16, "");
 
-/* Reasons for the vCPUs and the devices to stand still. They run when there is none. */
+/* The life cycle. run-state.c has the moves between these, and docs/architecture.md a picture. */
+enum machine_phase {
+	MACHINE_NEW,
+	MACHINE_LIVE,	 /* the only one in which the guest runs */
+	MACHINE_AT_GOAL, /* the text that we were waiting for has come, or the command's end */
+	MACHINE_HALTED,	 /* the guest has powered off or rebooted, and the machine lingers */
+	MACHINE_MOVED,	 /* it has been handed to another host */
+	MACHINE_ENDED,
+	MACHINE_PHASES,
+};
+
+/* Who has the vCPUs and the devices stand still. They run when nobody does. */
 enum hold {
-	HOLD_START = 1 << 0,
-	HOLD_USER = 1 << 1,
-	HOLD_SAVE = 1 << 2,
-	HOLD_TEXT = 1 << 3, /* the text that we were waiting for has come, or the command's end */
-	HOLD_END = 1 << 4,
-	HOLD_HALT = 1 << 5,	/* the guest has powered off or rebooted, and the machine lingers */
-	HOLD_MIGRATED = 1 << 6, /* it has been handed to another host; never released */
-	HOLD_CHECK = 1 << 7,	/* for a moment, to see whether the guest has halted */
-	HOLD_REWIND = 1 << 8,
+	HOLD_PHASE = 1 << 0,	 /* any but MACHINE_LIVE; machine_move() sees to this */
+	HOLD_PAUSE = 1 << 1,	 /* the front end, or its user */
+	HOLD_OPERATION = 1 << 2, /* the one that is in progress */
+	HOLD_MOMENT = 1 << 3,	 /* the main thread, which lets go before it returns to its loop */
 };
 
 /* What a restored guest has yet to do. Until it has, nothing from outside reaches it. */
@@ -75,17 +80,19 @@ struct machine {
 	/* Written under the lock. The atomic ones may be read without it. */
 	pthread_mutex_t lock;
 	pthread_cond_t released, parked;
+	_Atomic enum machine_phase phase;
+	atomic_bool has_met_goal; /* until it is live again, so even if it has ended since */
 	atomic_uint holds;
 	unsigned int runners; /* the threads of vCPUs and devices that are not parked */
 	_Atomic enum ending ending;
-	_Atomic enum ending halt; /* under HOLD_HALT */
+	_Atomic enum ending halt; /* for MACHINE_HALTED */
 	struct error failure;	  /* for ENDING_FAILURE */
 	struct clocks clocks;
 
 	_Atomic uint64_t first_run_ns; /* when a vCPU first entered KVM_RUN */
 };
 
-/* Creates a machine that is under HOLD_START. `cpuid` is NULL to offer what the host has. */
+/* `cpuid` is NULL to offer what the host has. */
 struct machine *machine_create(struct ram *ram, struct console *console,
 			       const struct machine_model *model, const struct cpuid *cpuid,
 			       struct error *err);
@@ -93,7 +100,10 @@ void machine_destroy(struct machine *machine);
 
 /* The rest is in run-state.c. */
 
-/* Tells the vCPUs to stop, and returns at once. Any thread may call this, a vCPU's too. */
+/* Any thread may call this, a vCPU's too. Returns false, and stays, if it is no legal move. */
+bool machine_move(struct machine *machine, enum machine_phase to);
+
+/* Tells the vCPUs to stop, and returns at once. */
 void machine_hold(struct machine *machine, enum hold reason);
 void machine_release(struct machine *machine, enum hold reason);
 

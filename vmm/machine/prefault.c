@@ -120,7 +120,7 @@ int prefault_wait(struct vcpu *vcpu, struct error *err)
 void prefault_request(struct ram *ram)
 {
 	if (!ram->cannot_prefault && !atomic_exchange(&ram->wants_prefault, true))
-		ram_kick_vcpus(ram, 1);
+		kick_first(&ram->vcpus, 1);
 }
 
 /* A KVM that cannot do this fails the first call, and the guest takes its exits. */

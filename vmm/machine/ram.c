@@ -7,23 +7,13 @@
 #include "restore/pager/unshare.h"
 #include "restore/tracking/live.h"
 #include "restore/tracking/write-protect.h"
-#include "vmm/machine/vcpu.h"
-
-static int prepare_tracking(struct ram *ram, enum memory_kind kind, uint64_t page_count,
-			    struct error *err)
-{
-	/* KVM's log has an entry for each 4 KiB, where the page tables have one for 2 MiB. */
-	if (ram->tracking && kind == MEMORY_HUGE)
-		ram->tracking = TRACKING_KVM;
-	return ram->tracking ? page_set_init(&ram->changed, page_count, err) : 0;
-}
 
 int ram_map(struct ram *ram, enum memory_kind kind, uint64_t size_bytes, int fd, struct error *err)
 {
 	ram->memory = (struct lazy_memory){
 		.size_bytes = size_bytes, .kind = kind, .uffd.fd = -1, .fence = FENCE_INITIALIZER
 	};
-	if (prepare_tracking(ram, kind, size_bytes / PAGE_BYTES, err))
+	if (tracker_init(&ram->tracker, &ram->memory, ram->tracking, err))
 		return -1;
 	ram->memory.host = memory_map(kind, size_bytes, fd, err);
 	return ram->memory.host ? page_set_init(&ram->bad, size_bytes / PAGE_BYTES, err) : -1;
@@ -60,18 +50,20 @@ static int start_pager(struct ram *ram, struct page_source *source, struct share
 	enum memory_kind kind = share			      ? MEMORY_SHARED :
 				strategy->kind == MEMORY_HUGE ? MEMORY_HUGE :
 								MEMORY_PRIVATE;
-	uint64_t features = strategy->discards ? UFFD_FEATURE_EVENT_REMOVE : 0;
+	enum tracking tracking = ram->tracking			     ?:
+					 strategy->rewinds && !share ? TRACKING_UFFD :
+								       TRACKING_OFF;
+	uint64_t features = tracker_features(tracking, kind);
 	struct client_config client = strategy->client;
 
 	client.is_thrifty = ram->hot.is_broad && !share;
-	if (prepare_tracking(ram, kind, source->page_count, err) ||
-	    page_set_init(&ram->written, source->page_count, err) ||
-	    (strategy->learns &&
-	     !(client.learner = ram->learner = learner_create(&ram->hot, source->page_count, err))))
-		return -1;
-	if (ram->tracking && kind != MEMORY_HUGE)
-		features |= UFFD_WRITE_FEATURES |
-			    (ram->tracking == TRACKING_UFFD ? UFFD_FEATURE_WP_ASYNC : 0);
+	if (strategy->learns) {
+		client.learner = ram->learner = learner_create(&ram->hot, source->page_count, err);
+		if (!ram->learner)
+			return -1;
+	}
+	if (strategy->discards)
+		features |= UFFD_FEATURE_EVENT_REMOVE;
 	if (client.record)
 		features |= UFFD_RECORDER_FEATURES;
 	ram->pager = pager_create(share ? &share->pages : source, &ram->hot, err);
@@ -80,11 +72,10 @@ static int start_pager(struct ram *ram, struct page_source *source, struct share
 		return -1;
 	ram->bad = space_state_pages(pager_client_state(ram->memory.client), SET_BAD);
 	ram->removed = space_state_pages(pager_client_state(ram->memory.client), SET_REMOVED);
-	if (ram->tracking && !write_protect_is_asynchronous(&ram->memory))
-		ram->tracking = TRACKING_KVM;
-	ram->tracked = ram->tracking && !share;
+	if (tracker_init(&ram->tracker, &ram->memory, tracking, err))
+		return -1;
 	if (client.record && write_protect_is_asynchronous(&ram->memory)) {
-		ram->recorder = recorder_create(&ram->memory, err);
+		ram->recorder = recorder_create(&ram->tracker, &ram->vcpus, err);
 		if (!ram->recorder)
 			return -1;
 	}
@@ -106,8 +97,6 @@ int ram_load(struct ram *ram, struct page_source *source, const struct strategy 
 	struct share *share;
 	int result = open_share(source, strategy, &share, err);
 
-	if (!share && strategy->rewinds)
-		ram->tracking = ram->tracking ?: TRACKING_UFFD;
 	if (!result)
 		result = start_pager(ram, source, share, strategy, err);
 	share_put(share);
@@ -128,16 +117,6 @@ int ram_wait(struct ram *ram, struct error *err)
 		return 0;
 	*err = ram->unshare_error;
 	return -1;
-}
-
-void ram_kick_vcpus(struct ram *ram, unsigned int count)
-{
-	for (unsigned int i = 0; i < count; i++) {
-		pid_t thread_id = ram->vcpu_threads[i];
-
-		if (thread_id)
-			tgkill(getpid(), thread_id, SIGKICK);
-	}
 }
 
 int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strategy *strategy,
@@ -166,20 +145,9 @@ void ram_free(struct ram *ram)
 	pager_destroy(ram->pager);
 	recorder_destroy(ram->recorder);
 	free(ram->prefaulted);
-	page_set_free(&ram->changed);
-	page_set_free(&ram->written);
+	tracker_free(&ram->tracker);
 	learner_destroy(ram->learner);
 	hot_set_free(&ram->hot);
-}
-
-void ram_note_change(struct ram *ram, uint64_t offset, uint64_t size_bytes)
-{
-	uint64_t first = offset / PAGE_BYTES, end = howmany(offset + size_bytes, PAGE_BYTES);
-
-	if (ram->tracking)
-		page_set_add_range(&ram->changed, first, end);
-	if (ram->pager)
-		page_set_add_range(&ram->written, first, end);
 }
 
 int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err)
@@ -194,6 +162,12 @@ int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err)
 	return ram->rewinder ? 0 : -1;
 }
 
+int ram_rewind(struct ram *ram, int vm_fd, struct rewind_totals *totals, struct error *err)
+{
+	recorder_collect(ram->recorder);
+	return tracker_undo(&ram->tracker, vm_fd, ram->rewinder, totals, err);
+}
+
 void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 {
 	uint64_t unit_bytes = ram->memory.kind == MEMORY_HUGE ? HUGE_PAGE_BYTES : PAGE_BYTES;
@@ -204,7 +178,7 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 	/* A page of a raw file would come back as it is there. */
 	if (start >= end || ram->memory.kind == MEMORY_FILE)
 		return;
-	ram_note_change(ram, start, end - start);
+	tracker_note_change(&ram->tracker, start, end - start);
 	if (lazy_memory_discard(&ram->memory, start / PAGE_BYTES, end / PAGE_BYTES, &ignored))
 		return;
 	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,
@@ -252,7 +226,8 @@ struct page_source *ram_capture(struct ram *ram, const struct page_set *changed,
 	return source;
 }
 
-int ram_drop_unchanged(struct ram *ram, struct error *err)
+/* The pages that were copied ahead count as written, so they are compared with the cache. */
+static int drop_unchanged(struct ram *ram, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
 	struct page_set copies;
@@ -260,11 +235,26 @@ int ram_drop_unchanged(struct ram *ram, struct error *err)
 
 	if (!result) {
 		unshare_find_copies(&ram->memory, &ram->hot, &copies);
-		result = capture_drop_unchanged(&spec, &copies, &ram->changed, err);
+		result = capture_drop_unchanged(&spec, &copies, &ram->tracker.changed, err);
 	}
 	page_set_free(&copies);
 	page_source_put(spec.backing);
 	return result;
+}
+
+int ram_take_changes(struct ram *ram, int vm_fd, struct page_set *taken, bool live,
+		     struct error *err)
+{
+	int has_copies;
+
+	recorder_collect(ram->recorder);
+	has_copies = tracker_collect(&ram->tracker, vm_fd, live, err);
+	if (has_copies < 0)
+		return -1;
+	if (has_copies && drop_unchanged(ram, err))
+		return -1;
+	tracker_take(&ram->tracker, taken);
+	return live ? tracker_ready_for_live(&ram->tracker, vm_fd, err) : 0;
 }
 
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err)

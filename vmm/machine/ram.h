@@ -3,20 +3,15 @@
 
 #include "restore/pager/memory.h"
 #include "restore/tracking/capture.h"
-#include "restore/tracking/rewinder.h"
 #include "snapshot-format/read/snapshot.h"
 #include "vmm/machine/recorder.h"
-#include "vmm/machine/x86/layout.h"
+#include "vmm/machine/tracker.h"
 
-/* How to find out which pages have been written. */
-enum tracking {
-	TRACKING_OFF,
-	TRACKING_UFFD, /* falls back on the next */
-	TRACKING_KVM,
-};
-
-/* Starts as all zeros, but for `tracking`. */
+/* Starts as all zeros, but for the first two. */
 struct ram {
+	enum tracking tracking; /* as asked for */
+	bool keeps_free_pages;	/* those that the guest reports, since a rewind is never far off */
+
 	struct lazy_memory memory; /* with no client if there is no pager */
 	struct page_set bad;	   /* the pager's, if there is one */
 	struct page_set removed;   /* only with a pager, and then its own */
@@ -30,25 +25,16 @@ struct ram {
 	struct thread unsharer;
 	struct error unshare_error; /* has a code if that has failed */
 
-	_Atomic pid_t vcpu_threads[MAX_VCPUS]; /* each is 0 while it is parked */
-
-	/* See changes.h. These change only while the machine stands still. */
-	_Atomic enum tracking tracking;
-	bool tracked;		 /* it has begun; for shared memory, not until the first save */
-	struct page_set changed; /* so far as is known; with any tracking but TRACKING_OFF */
-
-	struct page_set
-		written; /* likewise since the restore or the last rewind; only with a pager */
+	struct kick_list vcpus;
+	struct tracker tracker;
 	struct rewinder *rewinder; /* made on first use */
-	bool keeps_free_pages; /* those that the guest reports, since a rewind is never far off */
 
 	/* See prefault.h. The first vCPU has the masks. */
 	atomic_bool wants_prefault;
 	atomic_bool cannot_prefault;
 	uint64_t *prefaulted; /* for each batch of the hot set */
 
-	atomic_bool frozen;   /* a live snapshot is being taken, so nothing may be discarded */
-	atomic_bool arriving; /* from another host, so what is absent cannot be read */
+	atomic_bool frozen; /* a live snapshot is being taken, so nothing may be discarded */
 };
 
 /* How to bring the RAM of a snapshot back. */
@@ -77,9 +63,6 @@ int ram_restore(struct ram *ram, struct snapshot *snapshot, const struct strateg
 /* After ram_restore() or ram_load(), and before anything uses the RAM. */
 int ram_wait(struct ram *ram, struct error *err);
 
-/* For any thread: makes the first vCPUs leave the guest, if they are running. */
-void ram_kick_vcpus(struct ram *ram, unsigned int count);
-
 /* For when it will not be used again: whatever is waiting for storage gives up. */
 void ram_abandon(struct ram *ram);
 void ram_free(struct ram *ram);
@@ -94,15 +77,12 @@ int ram_clear(struct ram *ram, struct error *err);
 int ram_load(struct ram *ram, struct page_source *source, const struct strategy *strategy,
 	     struct error *err);
 
-/* For a range of the image that has changed in a way that page tables and KVM do not show. */
-void ram_note_change(struct ram *ram, uint64_t offset, uint64_t size_bytes);
-
-/* For a device that has written to the image. */
-static inline void ram_note_write(struct ram *ram, uint64_t offset, uint64_t size_bytes)
-{
-	if (ram->tracking == TRACKING_KVM && ram->tracked)
-		ram_note_change(ram, offset, size_bytes);
-}
+/*
+ * Moves the changes so far to a set, and counts anew. The machine must be standing still. `live`
+ * readies the RAM for a live snapshot, and then it must not be used after a failure with EIO.
+ */
+int ram_take_changes(struct ram *ram, int vm_fd, struct page_set *taken, bool live,
+		     struct error *err);
 
 /* How much of the memory that a guest writes a rewind keeps for it, unless told otherwise. */
 #define DEFAULT_KEEP_BYTES (64 * MIB)
@@ -110,12 +90,12 @@ static inline void ram_note_write(struct ram *ram, uint64_t offset, uint64_t siz
 /* Makes ram->rewinder, unless there is one. The pager must still have its source. */
 int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err);
 
+/* Then: puts it back to its snapshot. Neither a vCPU nor KVM may be using it. */
+int ram_rewind(struct ram *ram, int vm_fd, struct rewind_totals *totals, struct error *err);
+
 /* All of it, or with `changed` just those pages. See capture_open() and live_open(). */
 struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
 				struct error *err);
-
-/* Takes the pages that were copied ahead, and have not changed, out of ram->changed. */
-int ram_drop_unchanged(struct ram *ram, struct error *err);
 
 /* This needs the vCPUs to be stopped. */
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err);

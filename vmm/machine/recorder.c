@@ -17,27 +17,31 @@
 #include <unistd.h>
 
 #include "restore/tracking/pagemap.h"
-#include "vmm/machine/ram.h"
-#include "vmm/machine/x86/layout.h"
 
 /* For the worker to take its page. If it is later than this, the page counts as written. */
 #define WORKER_LIMIT_NS (200 * NS_PER_MS)
 
 struct recorder {
 	const struct lazy_memory *memory;
+	struct tracker *tracker;
+	const struct kick_list *vcpus;
 	struct pagemap pagemap;
 	pthread_mutex_t gate;
 	struct page_set written;
 };
 
-struct recorder *recorder_create(const struct lazy_memory *memory, struct error *err)
+struct recorder *recorder_create(struct tracker *tracker, const struct kick_list *vcpus,
+				 struct error *err)
 {
+	const struct lazy_memory *memory = tracker->memory;
 	struct recorder *recorder = allocate(sizeof(*recorder), err);
 	uint64_t page_count = memory->size_bytes / PAGE_BYTES;
 
 	if (!recorder)
 		return NULL;
 	recorder->memory = memory;
+	recorder->tracker = tracker;
+	recorder->vcpus = vcpus;
 	pthread_mutex_init(&recorder->gate, NULL);
 	if (pagemap_open(&recorder->pagemap, memory->host, page_count, memory->kind, err) ||
 	    page_set_init(&recorder->written, page_count, err)) {
@@ -73,19 +77,20 @@ static bool is_runnable(pid_t thread_id)
 }
 
 /* The worker may have found the page before it fell asleep, and so have written already. */
-static void undo_workers_write(struct ram *ram, const struct pagemap *pagemap, uint64_t page,
-			       pid_t worker)
+static void undo_workers_write(struct recorder *recorder, uint64_t page, pid_t worker)
 {
+	const struct lazy_memory *memory = recorder->memory;
+	const struct pagemap *pagemap = &recorder->pagemap;
 	uint64_t deadline_ns = monotonic_ns() + WORKER_LIMIT_NS;
 
-	uffd_wake(&ram->memory.uffd, (uintptr_t)ram->memory.host + page * PAGE_BYTES, PAGE_BYTES);
+	uffd_wake(&memory->uffd, (uintptr_t)memory->host + page * PAGE_BYTES, PAGE_BYTES);
 	while (!pagemap_is_written(pagemap, page)) {
 		if (monotonic_ns() > deadline_ns)
 			return;
 		sched_yield();
 	}
 	/* A device may be writing too, which a diff or a rewind must not miss. */
-	ram_note_change(ram, page * PAGE_BYTES, PAGE_BYTES);
+	tracker_note_change(recorder->tracker, page * PAGE_BYTES, PAGE_BYTES);
 	/* The worker looks at the page once more, and would fault again if it were protected. */
 	do {
 		sched_yield();
@@ -93,15 +98,13 @@ static void undo_workers_write(struct ram *ram, const struct pagemap *pagemap, u
 	pagemap_protect(pagemap, page);
 }
 
-void recorder_note_fault(struct ram *ram, uint64_t page, pid_t thread_id)
+void recorder_note_fault(struct recorder *recorder, uint64_t page, pid_t thread_id)
 {
-	struct recorder *recorder = ram->recorder;
-
-	if (!recorder || !tgkill(getpid(), thread_id, 0) || page_set_has(&ram->bad, page))
+	if (!tgkill(getpid(), thread_id, 0))
 		return;
 	pthread_mutex_lock(&recorder->gate);
-	ram_kick_vcpus(ram, MAX_VCPUS);
-	undo_workers_write(ram, &recorder->pagemap, page, thread_id);
+	kick_first(recorder->vcpus, MAX_VCPUS);
+	undo_workers_write(recorder, page, thread_id);
 	pthread_mutex_unlock(&recorder->gate);
 }
 

@@ -3,23 +3,24 @@
 
 #include <sys/types.h>
 
-#include "restore/pager/memory.h"
+#include "vmm/machine/kick.h"
+#include "vmm/machine/tracker.h"
 
 /* What the memory needs, as `more_features`. Linux has all of it from 6.7 on. */
 #define UFFD_RECORDER_FEATURES \
 	(UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_WP_ASYNC | UFFD_FEATURE_THREAD_ID)
 
-struct ram;
 struct recorder;
 
-/* For memory that is under asynchronous write protection. */
-struct recorder *recorder_create(const struct lazy_memory *memory, struct error *err);
+/* For a tracker whose memory is under asynchronous write protection. */
+struct recorder *recorder_create(struct tracker *tracker, const struct kick_list *vcpus,
+				 struct error *err);
 
-/* The recorder may be NULL, here and below. */
+/* The recorder may be NULL, except for the pager's call. */
 void recorder_destroy(struct recorder *recorder);
 
-/* For the pager: a page has been loaded for a thread that is still asleep. */
-void recorder_note_fault(struct ram *ram, uint64_t page, pid_t thread_id);
+/* For the pager: a good page has been loaded for a thread that is still asleep. */
+void recorder_note_fault(struct recorder *recorder, uint64_t page, pid_t thread_id);
 
 /* For a vCPU's thread, after it has cleared `immediate_exit` and before it enters the guest. */
 void recorder_wait(struct recorder *recorder);

@@ -6,11 +6,55 @@
 
 #define KICK_INTERVAL_NS (10 * NS_PER_MS)
 
-/* With the lock. */
+#define TO(phase) (1U << MACHINE_##phase)
+
+static const unsigned int moves[MACHINE_PHASES] = {
+	[MACHINE_NEW] = TO(LIVE) | TO(ENDED),
+	[MACHINE_LIVE] = TO(AT_GOAL) | TO(HALTED) | TO(MOVED) | TO(ENDED),
+	[MACHINE_AT_GOAL] = TO(LIVE) | TO(MOVED) | TO(ENDED),
+	[MACHINE_HALTED] = TO(LIVE) | TO(MOVED) | TO(ENDED),
+	[MACHINE_MOVED] = TO(ENDED),
+};
+
+/* These are called with the lock. */
 static void kick_vcpus(struct machine *machine)
 {
 	for (unsigned int i = 0; machine->runners && i < machine->created_vcpus; i++)
 		vcpu_kick(&machine->vcpus[i]);
+}
+
+static void hold(struct machine *machine, enum hold reason)
+{
+	machine->holds |= reason;
+	kick_vcpus(machine);
+}
+
+static void end(struct machine *machine, enum ending ending, const struct error *failure)
+{
+	if (machine->ending)
+		return;
+	if (failure)
+		machine->failure = *failure;
+	machine->ending = ending;
+	machine->phase = MACHINE_ENDED;
+	hold(machine, HOLD_PHASE);
+}
+
+static void release(struct machine *machine, enum hold reason)
+{
+	struct error err;
+
+	if (!(machine->holds & ~reason) && clocks_resume(machine, &err))
+		end(machine, ENDING_FAILURE, &err);
+	else
+		machine->holds &= ~reason;
+}
+
+static void unlock_and_tell(struct machine *machine)
+{
+	pthread_mutex_unlock(&machine->lock);
+	pthread_cond_broadcast(&machine->released);
+	machine_notify(machine);
 }
 
 void machine_notify(struct machine *machine)
@@ -18,29 +62,41 @@ void machine_notify(struct machine *machine)
 	eventfd_write(machine->event_fd, 1);
 }
 
+bool machine_move(struct machine *machine, enum machine_phase to)
+{
+	bool is_legal;
+
+	assert(to != MACHINE_ENDED); /* that takes a reason */
+	pthread_mutex_lock(&machine->lock);
+	is_legal = moves[machine->phase] & 1U << to;
+	if (is_legal)
+		machine->phase = to;
+	if (to == MACHINE_AT_GOAL)
+		machine->has_met_goal = true;
+	if (is_legal && to == MACHINE_LIVE) {
+		machine->has_met_goal = false;
+		machine->halt = ENDING_NONE;
+		release(machine, HOLD_PHASE);
+	} else if (is_legal) {
+		hold(machine, HOLD_PHASE);
+	}
+	unlock_and_tell(machine);
+	return is_legal;
+}
+
 void machine_hold(struct machine *machine, enum hold reason)
 {
 	pthread_mutex_lock(&machine->lock);
-	machine->holds |= reason;
-	kick_vcpus(machine);
+	hold(machine, reason);
 	pthread_mutex_unlock(&machine->lock);
 	machine_notify(machine);
 }
 
 void machine_release(struct machine *machine, enum hold reason)
 {
-	struct error err;
-	bool failed;
-
 	pthread_mutex_lock(&machine->lock);
-	failed = !(machine->holds & ~reason) && clocks_resume(machine, &err);
-	if (!failed)
-		machine->holds &= ~reason;
-	pthread_mutex_unlock(&machine->lock);
-	if (failed)
-		machine_end(machine, ENDING_FAILURE, &err);
-	pthread_cond_broadcast(&machine->released);
-	machine_notify(machine);
+	release(machine, reason);
+	unlock_and_tell(machine);
 }
 
 void machine_wait_parked(struct machine *machine)
@@ -61,14 +117,8 @@ void machine_wait_parked(struct machine *machine)
 void machine_end(struct machine *machine, enum ending ending, const struct error *failure)
 {
 	pthread_mutex_lock(&machine->lock);
-	if (!machine->ending) {
-		if (failure)
-			machine->failure = *failure;
-		machine->ending = ending;
-	}
-	pthread_mutex_unlock(&machine->lock);
-	machine_hold(machine, HOLD_END);
-	pthread_cond_broadcast(&machine->released);
+	end(machine, ending, failure);
+	unlock_and_tell(machine);
 }
 
 void machine_halt(struct machine *machine, enum ending ending)
@@ -78,7 +128,7 @@ void machine_halt(struct machine *machine, enum ending ending)
 		return;
 	}
 	machine->halt = ending;
-	machine_hold(machine, HOLD_HALT);
+	machine_move(machine, MACHINE_HALTED);
 }
 
 bool machine_unpark(struct machine *machine)
@@ -86,7 +136,7 @@ bool machine_unpark(struct machine *machine)
 	bool run;
 
 	pthread_mutex_lock(&machine->lock);
-	while (machine->holds && !(machine->holds & HOLD_END))
+	while (machine->holds && !machine->ending)
 		pthread_cond_wait(&machine->released, &machine->lock);
 	run = !machine->holds;
 	machine->runners += run;

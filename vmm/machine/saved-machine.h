@@ -1,4 +1,4 @@
-/* Turns a machine into the records of a snapshot, and back. */
+/* Turns a machine into the records of a snapshot and back, and resets it for other records. */
 #pragma once
 
 #include "snapshot-format/write/writer.h"
@@ -18,6 +18,7 @@ struct saved_machine {
 	struct saved_state state;
 	struct machine_model model;
 	struct cpuid cpuid;
+	struct buffer omitted_msrs; /* for a reset: as a new vCPU has those that it leaves out */
 };
 
 struct saved_machine *saved_machine_read(struct snapshot *snapshot, struct error *err);
@@ -29,3 +30,13 @@ void saved_machine_free(struct saved_machine *saved);
 
 /* Loads the rest into a machine that was created from that model and CPUID table. */
 int machine_load(struct machine *machine, struct saved_machine *saved, struct error *err);
+
+/* Comes before that, if the machine is to be reset to this later. */
+int machine_prepare_reset(struct machine *machine, struct saved_machine *saved, struct error *err);
+
+/*
+ * Makes a parked machine as good as new for a second load of `saved`, with its RAM as it was then.
+ * If that is NULL it is for a boot, and the RAM is cleared. After a failure it must be ended.
+ */
+int machine_reset(struct machine *machine, const struct saved_machine *saved,
+		  struct rewind_totals *totals, struct error *err);

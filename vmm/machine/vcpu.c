@@ -209,7 +209,7 @@ static int run_until_held(struct vcpu *vcpu, struct error *err)
 static void vcpu_thread(void *argument)
 {
 	struct vcpu *vcpu = argument;
-	_Atomic pid_t *running = &vcpu->machine->ram->vcpu_threads[vcpu->index];
+	_Atomic pid_t *running = &vcpu->machine->ram->vcpus.thread_ids[vcpu->index];
 	struct error err;
 
 	this_vcpu = vcpu;

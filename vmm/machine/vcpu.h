@@ -4,12 +4,10 @@
 #include <signal.h>
 #include <stdatomic.h>
 
+#include "vmm/machine/kick.h"
 #include "vmm/machine/kvm.h"
 
 struct machine;
-
-/* Interrupts a system call, on a thread that has unblocked it. */
-#define SIGKICK SIGUSR1
 
 /* Its own thread has a vCPU while it runs. While it is parked, the holder of the machine does. */
 struct vcpu {

@@ -26,7 +26,7 @@
 
 static unsigned int start_limit_s(const struct pool *pool)
 {
-	return START_LIMIT_S + pool->options->guest.wake_limit_s;
+	return START_LIMIT_S + pool->options->guest.agent.wake_limit_s;
 }
 
 static void enter(struct guest *guest, enum guest_phase phase)

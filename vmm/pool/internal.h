@@ -6,6 +6,8 @@
  */
 #pragma once
 
+#include "vmm/host/report.h"
+#include "vmm/host/socket.h"
 #include "vmm/pool/worker.h"
 #include "vmm/qmp/server.h"
 

@@ -98,7 +98,7 @@ static const struct qmp_command commands[] = {
 
 int pool_open_monitor(struct pool *pool, struct error *err)
 {
-	const char *path = pool->options->guest.control;
+	const char *path = pool->options->control;
 
 	if (!path)
 		return 0;

@@ -6,6 +6,7 @@
 #include "restore/share/fill.h"
 #include "snapshot-format/storage/url.h"
 #include "vmm/devices/virtio/bus.h"
+#include "vmm/host/report.h"
 
 static void read_disks_ahead(struct pool_origin *origin, struct saved_state *saved)
 {

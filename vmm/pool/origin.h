@@ -3,7 +3,7 @@
 
 #include "vmm/devices/disk/disk.h"
 #include "vmm/pool/lessons.h"
-#include "vmm/pool/pool.h"
+#include "vmm/pool/options.h"
 
 /* Starts as all zeros. */
 struct pool_origin {

@@ -1,3 +1,5 @@
+#include "vmm/pool/pool.h"
+
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
@@ -85,8 +87,7 @@ static bool wants_guest(const struct pool *pool)
 
 static void announce_readiness(struct pool *pool)
 {
-	const char *path = pool->options->guest.console ?: "/dev/null";
-	int log_fd = open(path, O_WRONLY | O_APPEND | O_CLOEXEC | O_NOCTTY);
+	int log_fd = open(pool->options->console, O_WRONLY | O_APPEND | O_CLOEXEC | O_NOCTTY);
 
 	pool->told_to_stop |= !detach_finish(pool->detach_fd, log_fd);
 	pool->detach_fd = -1;
@@ -137,12 +138,12 @@ static int set_up(struct pool *pool, struct error *err)
 
 	if (make_room_for_descriptors(options, err))
 		return -1;
-	if (options->guest.detach) {
+	if (options->detach) {
 		pool->detach_fd = detach_begin(err);
 		if (pool->detach_fd < 0)
 			return -1;
 	}
-	if (ports_open(&pool->ports, &options->guest.publish, &pool->loop, err) ||
+	if (ports_open(&pool->ports, &options->publish, &pool->loop, err) ||
 	    pool_open_monitor(pool, err) || pool_origin_open(&pool->origin, options, err))
 		return -1;
 	signal(SIGCHLD, SIG_DFL); /* ignored, it would hide how a guest ended */

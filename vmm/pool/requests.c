@@ -4,8 +4,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "vmm/core/agent/client.h"
 #include "vmm/pool/internal.h"
-#include "vmm/session/agent/client.h"
 
 static void set_timer(struct pool *pool)
 {

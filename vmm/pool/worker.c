@@ -10,8 +10,11 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "vmm/core/standby.h"
 #include "vmm/devices/virtio/vsock.h"
 #include "vmm/host/detach.h"
+#include "vmm/host/report.h"
+#include "vmm/host/socket.h"
 #include "vmm/machine/prefault.h"
 
 #define IDLE_NS		(5 * NS_PER_S)
@@ -22,53 +25,27 @@
 #define MAX_LESSON_INTERVAL 256
 
 struct worker {
-	struct session session;
+	struct vm vm;
+	struct standby standby;
 	const struct pool_options *options;
 	struct pool_origin *origin;
 	int news_fd;
-	struct watch orders, settle_timer, idle_timer;
+	struct watch orders, idle_timer;
 	struct hot_set given_up; /* is empty unless the guest is idle */
-	enum {
-		WORKER_WAKING,
-		WORKER_READY,
-		WORKER_SERVING,
-	} phase;
-	bool settling; /* since it last woke, its timer has been started */
+	bool is_offered; /* the pool has been told that it is ready, and has not used it since */
 	uint64_t served;
-	uint64_t counted_faults; /* those before the next request */
 };
 
 static void tell(struct worker *worker, const struct news *news)
 {
 	if (write(worker->news_fd, news, sizeof(*news)) != sizeof(*news))
-		machine_end(worker->session.machine, ENDING_QUIT, NULL);
-}
-
-/* What a guest touches as it wakes is not a request's doing, and to count is off its path too. */
-static void count_faults(struct worker *worker)
-{
-	struct paging paging;
-	struct error err;
-
-	if (paging_read(worker->session.machine, &paging, &err))
-		machine_end(worker->session.machine, ENDING_FAILURE, &err);
-	worker->counted_faults = paging.faults;
-}
-
-static void on_settled(struct watch *watch)
-{
-	struct worker *worker = container_of(watch, struct worker, settle_timer);
-
-	if (worker->phase != WORKER_READY || !service_is_ready(&worker->session))
-		return;
-	machine_hold(worker->session.machine, HOLD_USER);
-	count_faults(worker);
+		machine_end(worker->vm.machine, ENDING_QUIT, NULL);
 }
 
 /* A guest that has yet to be rewound has the written pages of its hot set instead of kept ones. */
 static int list_own_pages(const struct worker *worker, struct hot_set *own, struct error *err)
 {
-	const struct ram *ram = &worker->session.ram;
+	const struct ram *ram = &worker->vm.ram;
 	struct page_set pages;
 	int result;
 
@@ -88,7 +65,7 @@ static int list_own_pages(const struct worker *worker, struct hot_set *own, stru
 
 static int give_up_pages(struct worker *worker, struct error *err)
 {
-	struct ram *ram = &worker->session.ram;
+	struct ram *ram = &worker->vm.ram;
 	struct hot_set *given_up = &worker->given_up;
 	struct rewind_result result;
 
@@ -99,7 +76,7 @@ static int give_up_pages(struct worker *worker, struct error *err)
 		return 0;
 	}
 	rewinder_set_limit(ram->rewinder, MIN(IDLE_KEEP_BYTES, worker->options->guest.keep_bytes));
-	if (session_rewind(&worker->session, &result, err))
+	if (standby_rewind(&worker->standby, &result, err))
 		return -1;
 	rewinder_set_limit(ram->rewinder, worker->options->guest.keep_bytes);
 	for (size_t i = 0; i < given_up->batch_count; i++) {
@@ -108,9 +85,7 @@ static int give_up_pages(struct worker *worker, struct error *err)
 		batch->written &= ~page_set_get(rewinder_kept(ram->rewinder), batch->window);
 		batch->touched = batch->written;
 	}
-	worker->settling = false;
-	machine_release(worker->session.machine, HOLD_USER);
-	return 0;
+	return vm_resume(&worker->vm, err);
 }
 
 static void on_idle(struct watch *watch)
@@ -121,16 +96,16 @@ static void on_idle(struct watch *watch)
 	/* Without nested paging, a guest must not run after a rewind. */
 	if (worker->options->fresh && kvm_has_shadow_paging())
 		return;
-	if (worker->phase == WORKER_READY && give_up_pages(worker, &err))
-		machine_end(worker->session.machine, ENDING_FAILURE, &err);
+	if (worker->is_offered && give_up_pages(worker, &err))
+		machine_end(worker->vm.machine, ENDING_FAILURE, &err);
 }
 
 static void take_back_pages(struct worker *worker)
 {
-	struct machine *machine = worker->session.machine;
+	struct machine *machine = worker->vm.machine;
 	struct error err;
 
-	machine_hold(machine, HOLD_USER);
+	vm_pause(&worker->vm);
 	machine_wait_parked(machine);
 	if (prefault_for_writing(&machine->vcpus[0], &worker->given_up, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
@@ -140,7 +115,7 @@ static void take_back_pages(struct worker *worker)
 static void on_order(struct watch *watch)
 {
 	struct worker *worker = container_of(watch, struct worker, orders);
-	struct machine *machine = worker->session.machine;
+	struct machine *machine = worker->vm.machine;
 	struct order order;
 	struct error err;
 	int fd = -1;
@@ -149,14 +124,15 @@ static void on_order(struct watch *watch)
 		machine_end(machine, ENDING_QUIT, NULL);
 		return;
 	}
-	worker->phase = WORKER_SERVING;
-	worker->settle_timer.due_ns = worker->idle_timer.due_ns = 0;
+	worker->is_offered = false;
+	worker->idle_timer.due_ns = 0;
 	if (worker->given_up.batches)
 		take_back_pages(worker);
-	if (order.guest_port ? service_connect(&worker->session, fd, order.guest_port, &err) :
+	if (order.guest_port ? vm_connect(&worker->vm, fd, order.guest_port, &err) :
 			       vsock_attach(machine, fd, VSOCK_REQUEST, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
-	machine_release(machine, HOLD_USER);
+	if (standby_take(&worker->standby, &err))
+		machine_end(machine, ENDING_FAILURE, &err);
 }
 
 /* The last that the agent sends for a command is its exit status. */
@@ -174,82 +150,68 @@ static enum outcome judge(struct vsock_ending ending)
 /* Even a guest that is about to end is rewound, since that is how its written pages are found. */
 static int finish_request(struct worker *worker, struct error *err)
 {
-	struct session *session = &worker->session;
+	struct vm *vm = &worker->vm;
 	uint64_t served = ++worker->served;
-	struct news news = { .kind = NEWS_DONE,
-			     .outcome = judge(vsock_last_ending(session->machine)) };
+	struct news news = { .kind = NEWS_DONE, .outcome = judge(vsock_last_ending(vm->machine)) };
 	struct rewind_result result;
 
-	machine_hold(session->machine, HOLD_USER);
-	if (paging_read(session->machine, &news.request, err))
+	if (standby_finish(&worker->standby, &news.request, err))
 		return -1;
-	news.request.faults -= worker->counted_faults;
 	tell(worker, &news);
-	worker->phase = WORKER_WAKING;
-	worker->settling = false;
-	if (session_rewind(session, &result, err))
+	if (standby_rewind(&worker->standby, &result, err))
 		return -1;
 	if ((powerof2(served) || !(served % MAX_LESSON_INTERVAL)) &&
-	    lessons_learn(&worker->origin->lessons, &session->ram, err))
+	    lessons_learn(&worker->origin->lessons, &vm->ram, err))
 		return -1;
 	if (worker->options->fresh)
-		machine_end(session->machine, ENDING_QUIT, NULL);
-	machine_release(session->machine, HOLD_USER);
-	return 0;
+		vm_quit(vm);
+	return vm_resume(vm, err);
 }
 
-static void on_awake(struct worker *worker)
+static void on_awake(struct standby *standby)
 {
-	const struct agent *agent = &worker->session.agent_task.agent;
+	struct worker *worker = container_of(standby, struct worker, standby);
 
-	/* Each request is a new connection to the agent, so it needs no other to hear of the wait.
-	 */
-	worker->session.machine->clocks.keeper_looks =
-		agent->features & AGENT_HAS_HOOKS && agent->reads_host_clock;
-	worker->settling = true;
-	worker->settle_timer.due_ns = monotonic_ns() + SETTLE_NS;
-	count_faults(worker);
-	if (worker->phase == WORKER_READY)
+	if (worker->is_offered)
 		return;
-	if (worker->options->guest.detach && !worker->served)
-		detach_messages(worker->session.console.fd);
-	worker->phase = WORKER_READY;
+	if (worker->options->detach && !worker->served)
+		detach_messages(worker->vm.console.fd);
+	worker->is_offered = true;
 	worker->idle_timer.due_ns = monotonic_ns() + IDLE_NS;
 	tell(worker, &(struct news){ .kind = NEWS_READY });
 }
 
-static void on_change(struct session *session)
+static void on_changed(struct vm *vm)
 {
-	struct worker *worker = container_of(session, struct worker, session);
+	struct worker *worker = container_of(vm, struct worker, vm);
 	struct error err;
 
-	if (session->machine->ending)
+	if (vm->machine->ending)
 		return;
-	if (worker->phase == WORKER_SERVING) {
-		if (!vsock_count_clients(session->machine) && finish_request(worker, &err))
-			machine_end(session->machine, ENDING_FAILURE, &err);
-	} else if (!worker->settling && service_is_ready(session)) {
-		on_awake(worker);
-	}
+	if (worker->standby.phase != STANDBY_TAKEN)
+		standby_update(&worker->standby);
+	else if (!vsock_count_clients(vm->machine) && finish_request(worker, &err))
+		machine_end(vm->machine, ENDING_FAILURE, &err);
 }
 
 /* This comes before the client's connection closes, so the pool knows why when it is asked. */
-static void on_end(struct session *session)
+static void on_ending(struct vm *vm)
 {
-	struct worker *worker = container_of(session, struct worker, session);
-	const struct machine *machine = session->machine;
+	struct worker *worker = container_of(vm, struct worker, vm);
+	const struct machine *machine = vm->machine;
 	struct news news = { .kind = NEWS_ENDED };
 
-	if (worker->phase != WORKER_SERVING || machine->ending != ENDING_FAILURE)
+	if (worker->standby.phase != STANDBY_TAKEN || machine->ending != ENDING_FAILURE)
 		return;
 	snprintf(news.cause, sizeof(news.cause), "%.511s", machine->failure.message);
 	tell(worker, &news);
 }
 
-static int load_with_lessons(struct ram *ram, struct snapshot *snapshot,
+static int load_with_lessons(struct vm *vm, struct snapshot *snapshot,
 			     const struct strategy *strategy, struct error *err)
 {
-	const struct worker *worker = container_of(ram, struct worker, session.ram);
+	const struct worker *worker = container_of(vm, struct worker, vm);
+	struct ram *ram = &vm->ram;
 
 	if (snapshot_read_hot_set(snapshot, &ram->hot, err) ||
 	    lessons_apply(&worker->origin->lessons, &ram->hot, err))
@@ -263,42 +225,42 @@ static int restore(struct worker *worker, struct error *err)
 	struct strategy strategy = { .kind = options->private ? MEMORY_PRIVATE : MEMORY_SHARED,
 				     .rewinds = true };
 	struct snapshot *snapshot = pool_origin_take(worker->origin, options, err);
-	int result =
-		snapshot ? session_restore_from(&worker->session, snapshot, strategy, err) : -1;
+	int result = snapshot ? vm_restore_from(&worker->vm, snapshot, strategy, err) : -1;
 
 	snapshot_close(snapshot);
 	return result;
 }
 
+static struct vm_config configure(const struct worker *worker)
+{
+	const struct pool_options *options = worker->options;
+	struct vm_config config = options->guest;
+
+	config.devices = worker->origin->devices;
+	config.devices.ends_on_loss = true;
+	config.tracking = TRACKING_OFF;
+	config.keeps_free_pages = true;
+	config.agent.need = options->publish.count ? AGENT_WITH_TUNNELS : AGENT_REQUIRED;
+	config.rewinds = true;
+	config.ends_after_rewind = options->fresh;
+	config.outputs[0].path = options->console;
+	return config;
+}
+
 static int set_up(struct worker *worker, struct error *err)
 {
-	struct session_options options = worker->options->guest;
-	struct session *session = &worker->session;
+	static const struct vm_ops vm_ops = { load_with_lessons, on_changed, .ending = on_ending };
+	static const struct standby_ops standby_ops = { .awake = on_awake };
+	struct vm_config config = configure(worker);
+	struct vm_serial serial;
+	int result = vm_serial_open(&serial, worker->options->console, err);
 
-	options.agent_need = options.publish.count ? AGENT_WITH_TUNNELS : AGENT_REQUIRED;
-	options.publish.count = 0;
-	options.control = NULL;
-	options.detach = false;
-	options.console = options.console ?: "/dev/null";
-	options.rewinds = true;
-	options.ends_after_rewind = worker->options->fresh;
-	options.devices = worker->origin->devices;
-	options.devices.ends_on_loss = true;
-	options.tracking = TRACKING_OFF;
-	if (session_open(session, &options, err))
+	vm_init(&worker->vm, &vm_ops, &config, &serial);
+	if (result || restore(worker, err))
 		return -1;
-	session->input_fd = -1;
-	session->ram.keeps_free_pages = true;
-	session->load_ram = load_with_lessons;
-	session->on_change = on_change;
-	session->on_end = on_end;
-	loop_add(&session->loop, &worker->idle_timer);
-	loop_add(&session->loop, &worker->orders);
-	loop_add(&session->loop, &worker->settle_timer);
-	if (restore(worker, err) || session_prepare_rewind(session, err))
-		return -1;
-	prefault_host(&session->ram);
-	return 0;
+	loop_add(&worker->vm.loop, &worker->idle_timer);
+	loop_add(&worker->vm.loop, &worker->orders);
+	return standby_start(&worker->standby, &standby_ops, &worker->vm, err);
 }
 
 int pool_worker_run(const struct pool_options *options, struct pool_origin *origin,
@@ -310,12 +272,11 @@ int pool_worker_run(const struct pool_options *options, struct pool_origin *orig
 		.news_fd = channel.news_fd,
 		.idle_timer.ready = on_idle,
 		.orders = { .fd = channel.orders_fd, .events = POLLIN, .ready = on_order },
-		.settle_timer.ready = on_settled,
 	};
 	struct error err;
-	int status = set_up(&worker, &err) ? report_error(&err) : session_run(&worker.session);
+	int status = set_up(&worker, &err) ? report_error(&err) : vm_run(&worker.vm);
 
 	hot_set_free(&worker.given_up);
-	session_close(&worker.session);
+	vm_close(&worker.vm);
 	return status;
 }

@@ -6,23 +6,30 @@
 #include "vmm/devices/virtio/balloon.h"
 #include "vmm/devices/virtio/vsock.h"
 
+static const char *name_status(enum machine_phase phase, unsigned int holds)
+{
+	if (phase == MACHINE_HALTED || phase == MACHINE_ENDED)
+		return "shutdown";
+	if (phase == MACHINE_MOVED)
+		return "postmigrate";
+	if (holds & HOLD_OPERATION)
+		return "save-vm";
+	return holds ? "paused" : "running";
+}
+
 static void query_status(void *context, struct qmp_request *request, json_object *arguments)
 {
 	const struct control *control = context;
-	unsigned int holds = control->session->machine->holds;
+	const struct machine *machine = control->vm->machine;
+	unsigned int holds = machine->holds;
 	json_object *status = json_object_new_object();
 
-	json_add_text(status, "status",
-		      holds & (HOLD_END | HOLD_HALT) ? "shutdown" :
-		      holds & HOLD_MIGRATED	     ? "postmigrate" :
-		      holds & HOLD_SAVE		     ? "save-vm" :
-		      holds			     ? "paused" :
-						       "running");
+	json_add_text(status, "status", name_status(machine->phase, holds));
 	json_add_flag(status, "running", !holds);
 	json_add_flag(status, "singlestep", false);
-	if (!holds && control->session->machine->console->stalled)
+	if (!holds && machine->console->stalled)
 		json_add_text(status, "thaw-waiting-for", CONSOLE_STALL);
-	else if (!holds && control->session->machine->waking)
+	else if (!holds && machine->waking)
 		json_add_text(status, "thaw-waiting-for",
 			      "its reseed and its clock after the restore");
 	qmp_return(request, status);
@@ -31,10 +38,9 @@ static void query_status(void *context, struct qmp_request *request, json_object
 static void query_stats(void *context, struct qmp_request *request, json_object *arguments)
 {
 	const struct control *control = context;
-	json_object *stats =
-		stats_of_machine(control->session->machine, &control->session->timeline);
+	json_object *stats = stats_of_machine(control->vm->machine, &control->vm->timeline);
 
-	ports_describe(&control->session->service.ports, stats);
+	ports_describe(control->ports, stats);
 	qmp_return(request, stats);
 }
 
@@ -45,7 +51,7 @@ static void rewind_guest(void *context, struct qmp_request *request, json_object
 	json_object *reply;
 	struct error err;
 
-	if (session_rewind(control->session, &result, &err)) {
+	if (vm_rewind(control->vm, &result, &err)) {
 		qmp_fail(request, "%s", err.message);
 		return;
 	}
@@ -59,8 +65,8 @@ static void rewind_guest(void *context, struct qmp_request *request, json_object
 
 void control_stop(struct control *control)
 {
-	machine_hold(control->session->machine, HOLD_USER);
-	machine_wait_parked(control->session->machine);
+	vm_pause(control->vm);
+	machine_wait_parked(control->vm->machine);
 	control_report_changes(control);
 }
 
@@ -73,14 +79,11 @@ static void stop(void *context, struct qmp_request *request, json_object *argume
 static void cont(void *context, struct qmp_request *request, json_object *arguments)
 {
 	struct control *control = context;
+	struct error err;
+	int result = vm_resume(control->vm, &err);
 
-	if (control->session->machine->holds & HOLD_MIGRATED) {
-		qmp_fail(request, "the guest has moved to another host, and must not run here too");
-		return;
-	}
-	machine_release(control->session->machine, HOLD_USER);
 	control_report_changes(control);
-	qmp_return(request, NULL);
+	qmp_conclude(request, result, &err);
 }
 
 static void quit(void *context, struct qmp_request *request, json_object *arguments)
@@ -88,7 +91,7 @@ static void quit(void *context, struct qmp_request *request, json_object *argume
 	struct control *control = context;
 
 	control->quit = true;
-	machine_end(control->session->machine, ENDING_QUIT, NULL);
+	vm_quit(control->vm);
 	qmp_return(request, NULL);
 }
 
@@ -96,7 +99,7 @@ static void powerdown(void *context, struct qmp_request *request, json_object *a
 {
 	struct control *control = context;
 
-	power_press_button(control->session->machine);
+	power_press_button(control->vm->machine);
 	qmp_event(control->server, "POWERDOWN", NULL);
 	qmp_return(request, NULL);
 }
@@ -108,8 +111,8 @@ static void balloon(void *context, struct qmp_request *request, json_object *arg
 	struct error err;
 
 	if (size_bytes)
-		qmp_conclude(request,
-			     balloon_set_target(control->session->machine, size_bytes, &err), &err);
+		qmp_conclude(request, balloon_set_target(control->vm->machine, size_bytes, &err),
+			     &err);
 	else
 		qmp_fail(request,
 			 "balloon needs the bytes that the guest may keep as its \"value\"");
@@ -122,7 +125,7 @@ static void query_balloon(void *context, struct qmp_request *request, json_objec
 	json_object *result;
 	struct error err;
 
-	if (balloon_get_actual(control->session->machine, &size_bytes, &err)) {
+	if (balloon_get_actual(control->vm->machine, &size_bytes, &err)) {
 		qmp_fail(request, "%s", err.message);
 		return;
 	}
@@ -140,8 +143,8 @@ static void attach(void *context, struct qmp_request *request, json_object *argu
 	if (fd < 0)
 		qmp_fail(request, "thaw-vsock-attach needs a stream socket, sent with SCM_RIGHTS");
 	else
-		qmp_conclude(request,
-			     vsock_attach(control->session->machine, fd, VSOCK_PLAIN, &err), &err);
+		qmp_conclude(request, vsock_attach(control->vm->machine, fd, VSOCK_PLAIN, &err),
+			     &err);
 }
 
 static const struct qmp_command commands[] = {
@@ -162,37 +165,29 @@ static const struct qmp_command commands[] = {
 	{ 0 },
 };
 
-static void update(struct monitor *monitor)
-{
-	struct control *control = container_of(monitor, struct control, monitor);
-
-	control_update_migration(control);
-	control_report_changes(control);
-}
-
-static void destroy(struct monitor *monitor)
-{
-	struct control *control = container_of(monitor, struct control, monitor);
-	const struct machine *machine = control->session->machine;
-
-	if (machine && machine->ending && !control->ending_reported)
-		control_report_ending(control, machine->ending);
-	qmp_server_destroy(control->server);
-	free(control);
-}
-
-int control_serve(struct session *session, int listen_fd, struct error *err)
+struct control *control_create(struct vm *vm, int listen_fd, const struct ports *ports,
+			       struct error *err)
 {
 	struct control *control = allocate(sizeof(*control), err);
 
 	if (!control)
-		return -1;
-	*control = (struct control){ .monitor = { update, destroy }, .session = session };
-	control->server = qmp_server_create(&session->loop, listen_fd, commands, control, err);
-	if (!control->server) {
-		free(control);
-		return -1;
-	}
-	session->monitor = &control->monitor;
-	return 0;
+		return NULL;
+	control->vm = vm;
+	control->ports = ports;
+	control->server = qmp_server_create(&vm->loop, listen_fd, commands, control, err);
+	if (control->server)
+		return control;
+	free(control);
+	return NULL;
+}
+
+void control_destroy(struct control *control, bool tell)
+{
+	const struct machine *machine = control ? control->vm->machine : NULL;
+
+	if (tell && machine && machine->ending && !control->ending_reported)
+		control_report_ending(control, machine->ending);
+	if (control)
+		qmp_server_destroy(control->server);
+	free(control);
 }

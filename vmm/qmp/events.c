@@ -8,7 +8,7 @@ static void report_balloon(struct control *control)
 	uint64_t size_bytes;
 	json_object *data;
 
-	if (balloon_get_actual(control->session->machine, &size_bytes, &ignored))
+	if (balloon_get_actual(control->vm->machine, &size_bytes, &ignored))
 		return;
 	if (control->balloon_bytes && size_bytes != control->balloon_bytes) {
 		data = json_object_new_object();
@@ -22,9 +22,9 @@ void control_report_changes(struct control *control)
 {
 	bool stopped;
 
-	if (control->session->machine->ending)
+	if (control->vm->machine->ending)
 		return;
-	stopped = control->session->machine->holds;
+	stopped = control->vm->machine->holds;
 	if (stopped != control->stopped)
 		qmp_event(control->server, stopped ? "STOP" : "RESUME", NULL);
 	control->stopped = stopped;

@@ -120,7 +120,7 @@ int balloon_set_target(struct machine *machine, uint64_t size_bytes, struct erro
 	uint64_t ram_bytes = machine->ram->memory.size_bytes;
 	struct virtio *virtio = find_and_lock(machine, err);
 	/* A save takes the lock later, if at all. */
-	bool saving = machine->holds & (HOLD_SAVE | HOLD_MIGRATED);
+	bool saving = machine->holds & HOLD_OPERATION;
 
 	if (!virtio)
 		return -1;

@@ -16,51 +16,6 @@
 /* Like hosts measure their TSC a little differently. kvm-clock makes up for that much. */
 #define TSC_TOLERANCE_PERCENT 1
 
-static int add_memory(struct machine *machine, uint32_t slot, uint64_t offset, uint64_t end,
-		      struct error *err)
-{
-	struct kvm_userspace_memory_region region = {
-		.slot = slot,
-		.flags = machine->ram->tracked && machine->ram->tracking == TRACKING_KVM ?
-				 KVM_MEM_LOG_DIRTY_PAGES :
-				 0,
-		.guest_phys_addr = ram_offset_to_gpa(offset),
-		.memory_size = end - offset,
-		.userspace_addr = (uintptr_t)machine->ram->memory.host + offset,
-	};
-
-	return end > offset ? kvm_call(machine->vm_fd, KVM_SET_USER_MEMORY_REGION, &region, err) :
-			      0;
-}
-
-int platform_set_memory(struct machine *machine, struct error *err)
-{
-	uint64_t ram_bytes = machine->ram->memory.size_bytes;
-
-	if (add_memory(machine, 0, 0, low_ram_bytes(ram_bytes), err))
-		return -1;
-	return add_memory(machine, 1, low_ram_bytes(ram_bytes), ram_bytes, err);
-}
-
-int platform_take_dirty_log(struct machine *machine, struct page_set *set, struct error *err)
-{
-	uint64_t low_windows = low_ram_bytes(machine->ram->memory.size_bytes) / WINDOW_BYTES;
-	uint64_t *masks = allocate(set->window_count * sizeof(*masks), err);
-	struct kvm_dirty_log low = { .slot = 0, .dirty_bitmap = masks }, high = { .slot = 1 };
-	int result;
-
-	if (!masks)
-		return -1;
-	high.dirty_bitmap = masks + low_windows;
-	result = kvm_call(machine->vm_fd, KVM_GET_DIRTY_LOG, &low, err);
-	if (!result && set->window_count > low_windows)
-		result = kvm_call(machine->vm_fd, KVM_GET_DIRTY_LOG, &high, err);
-	for (uint64_t window = 0; window < set->window_count; window++)
-		page_set_add(set, window, masks[window]);
-	free(masks);
-	return result;
-}
-
 static int choose_cpu(struct machine *machine, const struct cpuid *saved, struct error *err)
 {
 	unsigned int address_bits;
@@ -101,7 +56,8 @@ int platform_create(struct machine *machine, const struct cpuid *saved, struct e
 
 	disable_counters(machine);
 	/* Memory first: a slot waits for an SRCU grace period, and the irqchip starts slow ones. */
-	if (choose_cpu(machine, saved, err) || platform_set_memory(machine, err) ||
+	if (choose_cpu(machine, saved, err) ||
+	    tracker_set_slots(&machine->ram->tracker, machine->vm_fd, err) ||
 	    kvm_call(machine->vm_fd, KVM_SET_IDENTITY_MAP_ADDR, &identity_map, err) ||
 	    kvm_call(machine->vm_fd, KVM_SET_TSS_ADDR, GPA_TSS, err))
 		return -1;

@@ -9,9 +9,3 @@ int platform_setup_vcpu(struct vcpu *vcpu, struct error *err);
 
 /* The part that a restore gets from its snapshot. */
 int platform_prepare_boot(struct machine *machine, struct error *err);
-
-/* Tells KVM about the RAM, and to log writes if that is how they are now being tracked. */
-int platform_set_memory(struct machine *machine, struct error *err);
-
-/* Adds the pages that vCPUs, or KVM itself, have written since the last call. */
-int platform_take_dirty_log(struct machine *machine, struct page_set *set, struct error *err);

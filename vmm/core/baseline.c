@@ -1,0 +1,177 @@
+#include "vmm/core/baseline.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "snapshot-format/base/checksum.h"
+#include "snapshot-format/storage/in-use.h"
+#include "snapshot-format/storage/url.h"
+
+/* 0 for a file that is not there, or a URL. */
+static uint64_t stamp_of(const char *path)
+{
+	struct stat status;
+
+	if (url_is_remote(path) || stat(path, &status))
+		return 0;
+	return checksum_of(status.st_dev, status.st_ino, status.st_size, status.st_mtim.tv_sec,
+			   status.st_mtim.tv_nsec);
+}
+
+/* If there is no memory for these, a diff will ask for a whole snapshot first. */
+static void set_names(struct baseline *baseline, const char *name, const char *location)
+{
+	baseline->facts.name = realpath(name, NULL) ?: strdup(name);
+	baseline->location = realpath(location, NULL) ?: strdup(location);
+}
+
+int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *snapshot,
+			   struct error *err)
+{
+	baseline->facts = snapshot_as_parent(snapshot);
+	set_names(baseline, snapshot->bytes->name, snapshot->bytes->location);
+	if (snapshot->wrapped && !snapshot->parent)
+		baseline->stamp = stamp_of(snapshot->bytes->name);
+	return snapshot_list_files(snapshot->parent, &baseline->ancestors, err);
+}
+
+/* As a restore would, and as far as it goes. Leaves a code in *gap if that is not to its end. */
+static struct snapshot *open_chain(const char *location, struct chain_options moved,
+				   struct error *gap, struct error *err)
+{
+	struct snapshot *chain =
+		snapshot_open_with(location, &(struct chain_options){ .gap = gap }, err);
+	struct snapshot *mended;
+	struct error ignored;
+
+	if (!chain || !gap->code || !moved.parent_count)
+		return chain;
+	mended = snapshot_open_with(location, &moved, &ignored);
+	if (!mended)
+		return chain;
+	gap->code = 0;
+	snapshot_close(chain);
+	return mended;
+}
+
+/* A server that does not answer has not lost the file. */
+static bool is_outage(const char *name, const struct error *cause)
+{
+	return url_is_remote(name) &&
+	       (cause->code == EAGAIN || cause->code == EHOSTUNREACH || cause->code == ETIMEDOUT);
+}
+
+static int fail_gone(const char *name, const struct error *cause, struct error *err)
+{
+	return fail(err, ENOLINK, "%s %s", name,
+		    cause->code == ENOENT ? "is missing" :
+		    cause->code == EINVAL ? "has been replaced" :
+					    "cannot be read");
+}
+
+static int check_older(const struct snapshot *chain, const struct error *gap,
+		       struct parent_facts *facts, struct buffer *ancestors, struct error *err)
+{
+	const struct snapshot *oldest = chain;
+
+	while (oldest->parent)
+		oldest = oldest->parent;
+	if (gap->code)
+		return is_outage(oldest->parent_path, gap) ?
+			       0 :
+			       fail_gone(oldest->parent_path, gap, err);
+	/* One of them may have been packed, and then it has fewer. */
+	facts->chain_length = snapshot_as_parent(chain).chain_length;
+	ancestors->size_bytes = 0;
+	return snapshot_list_files(chain->parent, ancestors, err);
+}
+
+static int check_chain(const struct baseline *baseline, const struct moves *moves,
+		       struct parent_facts *facts, struct buffer *ancestors, struct error *err)
+{
+	struct error gap = { 0 }, cause = { .code = EINVAL };
+	struct snapshot *chain;
+	int result;
+
+	if (!moves->last && baseline->stamp && baseline->stamp == stamp_of(facts->name))
+		return 0;
+	chain = open_chain(moves->last ?: baseline->location, moves->older, &gap, &cause);
+	if (chain && !memcmp(snapshot_ram_id(chain), facts->ram_id, SNAPSHOT_ID_BYTES))
+		result = check_older(chain, &gap, facts, ancestors, err);
+	else if (chain && moves->last)
+		result = fail(
+			err, EINVAL,
+			"%s is not the guest's last snapshot; name that with --parent, or take a whole one",
+			chain->bytes->name);
+	else if (chain)
+		result = fail_gone(facts->name, &(struct error){ .code = EINVAL }, err);
+	else if (moves->last)
+		result = fail(err, cause.code, "%s", cause.message);
+	else
+		result = is_outage(facts->name, &cause) ? 0 : fail_gone(facts->name, &cause, err);
+	snapshot_close(chain);
+	return result;
+}
+
+int baseline_link(const struct baseline *baseline, const struct moves *moves, const char *path,
+		  struct buffer *link, struct baseline *next, struct error *err)
+{
+	struct parent_facts parent = baseline->facts;
+	char name[URL_BYTES + 1];
+
+	if (!parent.name || !baseline->location)
+		return fail(
+			err, ENOENT,
+			"a diff needs a parent, and this guest has no snapshot yet; take a whole one first");
+	if (buffer_append(&next->ancestors, baseline->ancestors.data,
+			  baseline->ancestors.size_bytes, err) ||
+	    check_chain(baseline, moves, &parent, &next->ancestors, err))
+		return -1;
+	parent.name = moves->last ?: parent.name;
+	/* A link must not have a URL's secrets. */
+	if (moves->last && url_is_remote(moves->last)) {
+		url_name(moves->last, name);
+		parent.name = name;
+	}
+	next->facts.chain_length = parent.chain_length;
+	if (in_use_add(&next->ancestors, parent.name, "the parent of this diff", err))
+		return -1;
+	return snapshot_make_link(parent, path, link, err);
+}
+
+void baseline_advance(struct baseline *baseline, struct baseline *next, const char *path,
+		      const uint8_t *ram_id)
+{
+	baseline_free(baseline);
+	*baseline = *next;
+	*next = (struct baseline){ 0 };
+	baseline->facts.chain_length++;
+	memcpy(baseline->facts.ram_id, ram_id, SNAPSHOT_ID_BYTES);
+	set_names(baseline, path, path);
+}
+
+void baseline_free(struct baseline *baseline)
+{
+	free((char *)baseline->facts.name);
+	free(baseline->location);
+	buffer_free(&baseline->ancestors);
+	*baseline = (struct baseline){ 0 };
+}
+
+const struct baseline *guest_files_baseline(const struct guest_files *files)
+{
+	return files->latest.facts.chain_length ? &files->latest : &files->origin;
+}
+
+void guest_files_reset(struct guest_files *files)
+{
+	baseline_free(&files->latest);
+}
+
+void guest_files_free(struct guest_files *files)
+{
+	baseline_free(&files->origin);
+	baseline_free(&files->latest);
+	buffer_free(&files->in_use);
+}
