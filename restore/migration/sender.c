@@ -14,7 +14,9 @@
 /* For a destination that is there and does nothing, while the guest is still ours. */
 #define STALL_LIMIT_MS 60000
 
-#define READ_TRIES	  40
+#define READ_TRIES 40
+
+/* This takes a third off the downtime. A lower priority would starve the stream of a busy guest. */
 #define HEAD_START_FAULTS 512
 #define MAX_LULL_MS	  50
 #define RETRY_MS	  250

@@ -2,7 +2,10 @@
 
 #define MAX_STEP_WINDOWS 32
 
-/* Linux allocates from 2 MiB blocks, so what a guest uses together tends to share one. */
+/*
+ * Linux allocates from 2 MiB blocks, so what a guest uses together tends to share one. With a hot
+ * set, though, to load whole blocks reads twice as much and is slower.
+ */
 #define BLOCK_WINDOWS (2 * MIB / WINDOW_BYTES)
 
 /* A window off either end of RAM is ignored. A full queue forgets its oldest guess. */

@@ -12,7 +12,10 @@ struct hot_set {
 			  reserve */
 };
 
-/* So many different requests make a broad set. */
+/*
+ * So many different requests make a broad set, whose neighbours a private restore holds back. That
+ * reads a third of the bytes, but with a set from one request it makes five times the faults.
+ */
 #define BROAD_REQUESTS 3
 
 /* Predicts the next restore from traces of earlier ones, whose pages are all below page_count. */

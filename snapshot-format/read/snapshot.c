@@ -149,6 +149,7 @@ static int find_own(struct page_source *source, struct page_set *set, struct err
 	return index_find_pages(container_of(source, struct snapshot, pages), set, err);
 }
 
+/* All of it at once: smaller steps are no faster from a cold disk, and direct I/O is slower. */
 static void will_need_hot_set(struct page_source *source)
 {
 	for (struct snapshot *layer = container_of(source, struct snapshot, pages); layer;

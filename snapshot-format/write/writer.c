@@ -13,11 +13,16 @@
 #include "snapshot-format/layout/codec.h"
 #include "snapshot-format/write/trailer.h"
 
-/* Larger blocks compress better. They also cost more to decode for one page, and to lose. */
+/*
+ * Larger blocks compress better. They also cost more to decode for one page, and to lose. Smaller
+ * ones restore no faster, since they take more reads and a larger index.
+ */
 #define BLOCK_PAGES 16
 
 #define JOB_WINDOWS 32
-#define HOT_PASSES  2
+
+/* Traced pages come first, in blocks of their own, since their neighbours are often not needed. */
+#define HOT_PASSES 2
 
 /* Urgent windows for each ordinary one. This bounds what a job holds in memory. */
 #define URGENT_SHARE 2
@@ -66,6 +71,7 @@ static enum block_kind choose_kind(enum compression compression, bool fast)
 	case COMPRESSION_ZSTD:
 		return BLOCK_ZSTD;
 	default:
+		/* For hot pages, zstd makes a warm restore 1.5x as slow, and raw a cold one. */
 		return fast ? BLOCK_LZ4 : BLOCK_ZSTD;
 	}
 }

@@ -22,7 +22,8 @@ static void free_some_pages(void)
 
 /*
  * Linux reports only blocks of 2 MiB, which is right for a guest at work. Compaction joins what is
- * free, and hands back the pages that each CPU had set aside.
+ * free, and hands back the pages that each CPU had set aside. Heaps get no huge pages, since
+ * those save no faults and make the snapshot larger.
  */
 bool settle(bool begin)
 {

@@ -5,7 +5,10 @@
 #include "restore/pager/unshare.h"
 #include "vmm/machine/machine.h"
 
-/* The pages of a batch that a trace named, less those that would have to wait or would fail. */
+/*
+ * The pages of a batch that a trace named, less those that would have to wait or would fail. To map
+ * their neighbours too saves few faults, and delays a filled restore by a quarter.
+ */
 static uint64_t ready_pages(const struct ram *ram, const struct hot_batch *batch)
 {
 	struct page_set loaded =

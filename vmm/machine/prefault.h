@@ -24,7 +24,10 @@ int prefault_for_writing(struct vcpu *vcpu, const struct hot_set *pages, struct 
 /* Before the guest starts: waits for the hot set, and maps all of it. Fails if KVM cannot. */
 int prefault_wait(struct vcpu *vcpu, struct error *err);
 
-/* For any thread: has the first vCPU map what has come in of the hot set, before it goes on. */
+/*
+ * For any thread: has the first vCPU map what has come in of the hot set, before it goes on. For a
+ * private guest to wait for all of that would save few faults, and be no faster.
+ */
 void prefault_request(struct ram *ram);
 
 /* For a vCPU's own thread, between two runs: does so. It waits for nothing, and yields to a hold.

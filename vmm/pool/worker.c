@@ -17,11 +17,11 @@
 #include "vmm/host/socket.h"
 #include "vmm/machine/prefault.h"
 
+/* To keep so little at all times would make a request ten times as slow, at an exit a page. */
 #define IDLE_NS		(5 * NS_PER_S)
 #define IDLE_KEEP_BYTES (12 * MIB)
 
-/* It learns from its first request, its second, its fourth and so on, and then from one in these.
- */
+/* It learns from its first request, its second, its fourth and so on, then from one in these. */
 #define MAX_LESSON_INTERVAL 256
 
 struct worker {
