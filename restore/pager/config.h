@@ -23,8 +23,10 @@ struct pager_hooks {
 	 * part has come, or the last. Must not call the pager.
 	 */
 	void (*hot_pages_loaded)(void *context);
-	/* A page of a trace is in, and its faulter still asleep. The id needs
-	 * UFFD_FEATURE_THREAD_ID. */
+	/*
+	 * A page of a trace is in, and its faulter still asleep. The id needs
+	 * UFFD_FEATURE_THREAD_ID.
+	 */
 	void (*recorded)(void *context, uint64_t page, pid_t thread_id);
 	/* Pages failed their check and were poisoned. Called for the first such page only. */
 	void (*damaged)(void *context, const struct space_state *client, uint64_t page);
@@ -54,7 +56,8 @@ struct client_config {
 	 * stays registered for good, and is installed protected if the userfaultfd is asynchronous.
 	 */
 	int write_fault_fd;
-	/* Optional: called before each read of the userfaultfd, which lets an event's cause go on.
+	/*
+	 * Optional: called before each read of the userfaultfd, which lets an event's cause go on.
 	 */
 	int (*before_reading)(struct lazy_memory *memory, struct error *err);
 	struct lazy_memory *memory;

@@ -188,8 +188,10 @@ int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memo
 					.fence = FENCE_INITIALIZER,
 					.share = share,
 					.lock = PTHREAD_MUTEX_INITIALIZER };
-	/* An event makes a thread that drops pages wait for the pager, which here has no use for
-	 * it. */
+	/*
+	 * An event makes a thread that drops pages wait for the pager, which here has no use for
+	 * it.
+	 */
 	if (share && more_features == UFFD_FEATURE_EVENT_REMOVE && !config.owner_drops &&
 	    !extents_count_pages(&share->extents, EXTENT_GUARDED))
 		more_features = 0;
@@ -329,7 +331,8 @@ int lazy_memory_discard(struct lazy_memory *memory, uint64_t first_page, uint64_
 	return 0;
 }
 
-/* They are not left for a fault to load: a pager that has finished takes what is missing for zero.
+/*
+ * They are not left for a fault to load: a pager that has finished takes what is missing for zero.
  */
 static int replace(struct lazy_memory *memory, uint64_t window, uint64_t mask,
 		   const struct window_pages *pages, struct error *err)

@@ -123,7 +123,8 @@ static void prefetch_next(struct pager *pager)
 	client_leave(client);
 }
 
-/* These threads are not pinned, and do not spin before they sleep: neither is faster on two cores.
+/*
+ * These threads are not pinned, and do not spin before they sleep: neither is faster on two cores.
  */
 static void work(void *argument)
 {

@@ -53,8 +53,10 @@ void plan_hold_neighbours(struct plan *plan, size_t batch_count)
 	plan->spare_misses = MAX(batch_count / BATCHES_PER_MISS, MIN_MISSES);
 }
 
-/* A toucher that is held cannot have its misses served beside the prefetch, so its lead starts
- * over. */
+/*
+ * A toucher that is held cannot have its misses served beside the prefetch, so its lead starts
+ * over.
+ */
 void plan_note_miss(struct plan *plan)
 {
 	plan->lead_batches = 0;
@@ -73,8 +75,10 @@ bool plan_note_catch(struct plan *plan, size_t batch_number)
 	if (plan->done[JOB_HOT] == plan->total[JOB_HOT] ||
 	    batch_number > plan->next_batch[JOB_HOT] + LEAD_BATCHES)
 		return false;
-	/* One that catches it again is the faster of the two, so it loses nothing by sleeping
-	 * longer. */
+	/*
+	 * One that catches it again is the faster of the two, so it loses nothing by sleeping
+	 * longer.
+	 */
 	plan->lead_batches = MIN(MAX(2 * plan->lead_batches, LEAD_BATCHES), MAX_LEAD_BATCHES);
 	plan->lead_at = MIN(plan->done[JOB_HOT] + plan->lead_batches, plan->total[JOB_HOT]);
 	return true;

@@ -10,7 +10,8 @@
 #include <sys/random.h>
 #include <time.h>
 
-/* Less than a huge page: before Linux 6.7, the few pages that a thread uses may become a whole one.
+/*
+ * Less than a huge page: before Linux 6.7, the few pages that a thread uses may become a whole one.
  */
 #define STACK_BYTES (2 * MIB - 64 * KIB)
 

@@ -10,7 +10,8 @@
 
 #include <stdlib.h>
 
-/* 16 and 64 are no faster. With 8 or less, misses go to disk, and a cold restore is a third slower.
+/*
+ * 16 and 64 are no faster. With 8 or less, misses go to disk, and a cold restore is a third slower.
  */
 #define MAX_GAP_PAGES 32
 

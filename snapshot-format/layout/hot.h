@@ -22,7 +22,8 @@ struct hot_set {
 int hot_set_build(struct hot_set *hot, const struct trace *traces, size_t trace_count,
 		  uint64_t page_count, struct error *err);
 
-/* Makes one of just the touched pages that are below page_count, in the order of their addresses.
+/*
+ * Makes one of just the touched pages that are below page_count, in the order of their addresses.
  */
 int hot_set_of_pages(struct hot_set *hot, const struct page_set *touched,
 		     const struct page_set *written, uint64_t page_count, struct error *err);

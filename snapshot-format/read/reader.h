@@ -10,7 +10,8 @@ struct reader {
 	struct codec codec;
 	uint64_t window;
 	uint64_t decoded; /* the pages of that window that are in `raw` */
-	/* A window's worth each: of pages, of the bytes that they come from, and of joined pages.
+	/*
+	 * A window's worth each: of pages, of the bytes that they come from, and of joined pages.
 	 */
 	uint8_t *raw;
 };

@@ -1,6 +1,6 @@
 /* A kernel is loaded inside RAM, or refused. It is its own initramfs too. */
 #include "tests/fuzz/fuzz.h"
-#include "vmm/devices/devices.h"
+#include "vmm/board/devices.h"
 #include "vmm/machine/x86/boot.h"
 #include "vmm/machine/x86/layout.h"
 

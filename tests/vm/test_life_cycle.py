@@ -78,9 +78,7 @@ def stored(path, address):
 def base(monitor):
     machine = monitor()
     machine.ask("f", DATA, SIZE, 1)
-    path = machine.save("base")
-    machine.stop()
-    return path
+    return machine.save("base")
 
 
 @pytest.fixture

@@ -76,7 +76,8 @@ void waiters_accept(void);
 /* Returns once each has done its work. If one fails, or the host goes, it returns false at once. */
 bool waiters_wake(int connection);
 
-/* Tells vmm/agent/runtimes that a save is near. Those that do not answer are not waited for again.
+/*
+ * Tells vmm/agent/runtimes that a save is near. Those that do not answer are not waited for again.
  */
 void waiters_before_save(void);
 
@@ -100,8 +101,10 @@ char *runtimes_node_options(const char *value);
 /* In survey.c: does what AGENT_SURVEY asks. */
 bool survey(int connection);
 
-/* In stop.c. Ends the program, whose id may be -1, and then all else. Returns the wait status of a
- * program that did not stop cleanly, or 0. */
+/*
+ * In stop.c. Ends the program, whose id may be -1, and then all else. Returns the wait status of a
+ * program that did not stop cleanly, or 0.
+ */
 int stop_processes(pid_t program);
 
 /* In tunnel.c: serves a connection to AGENT_TUNNEL_PORT. */

@@ -12,6 +12,6 @@ build/runtimes/%: vmm/agent/runtimes/%
 	install -D -m 644 $< $@
 
 # To probe the agent's large buffers would touch every page of them in each clone.
-build/thaw-agent: $(wildcard vmm/agent/*.[ch]) vmm/devices/agent-page.h | $(RUNTIMES)
+build/thaw-agent: $(wildcard vmm/agent/*.[ch]) vmm/board/agent-page.h | $(RUNTIMES)
 	@mkdir -p build
 	$(CC) $(LANGUAGE) $(WARNINGS) -Os -fno-stack-clash-protection -static -pthread -s $(filter %.c,$^) -o $@

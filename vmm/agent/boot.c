@@ -37,7 +37,8 @@ static bool mount_disk(void)
 	return read_only;
 }
 
-/* Even the initramfs is mounted anew, because pivot_root() refuses to leave the kernel's own root.
+/*
+ * Even the initramfs is mounted anew, because pivot_root() refuses to leave the kernel's own root.
  */
 static void enter_root(void)
 {

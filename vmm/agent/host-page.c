@@ -12,7 +12,7 @@
 #include <unistd.h>
 
 #include "vmm/agent/agent.h"
-#include "vmm/devices/agent-page.h"
+#include "vmm/board/agent-page.h"
 
 #define NS_PER_S 1000000000
 

@@ -87,7 +87,8 @@ bool network_has_cards(void)
 	return found;
 }
 
-/* An entry of the list, sent back as a request to delete, names itself. Returns false at the end.
+/*
+ * An entry of the list, sent back as a request to delete, names itself. Returns false at the end.
  */
 static bool forget_some(int list_fd, int delete_fd)
 {

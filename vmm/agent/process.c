@@ -71,7 +71,8 @@ static void set_aside_unless_given(const char *name, const char *kernels)
 		unsetenv(name);
 }
 
-/* The file has the options that every command would need. The kernel's command line overrides it.
+/*
+ * The file has the options that every command would need. The kernel's command line overrides it.
  */
 void process_load_defaults(void)
 {

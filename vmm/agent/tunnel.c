@@ -59,8 +59,10 @@ static struct in_addr own_address(void)
 	return address;
 }
 
-/* A server that was told to listen on "localhost" may have taken either address. Some use
- * $HOSTNAME. */
+/*
+ * A server that was told to listen on "localhost" may have taken either address. Some use
+ * $HOSTNAME.
+ */
 static int dial(struct agent_tunnel tunnel)
 {
 	struct sockaddr_in four = { .sin_family = AF_INET,

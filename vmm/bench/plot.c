@@ -103,8 +103,10 @@ static void set_up_rows(FILE *script, const struct experiment *experiment)
 	      script);
 }
 
-/* The figures have a column of their own, each with its name, so that none can be taken for
- * another. */
+/*
+ * The figures have a column of their own, each with its name, so that none can be taken for
+ * another.
+ */
 int plot_comparison(const struct results *results, const char *path, struct error *err)
 {
 	const struct experiment *experiment = results->experiment;

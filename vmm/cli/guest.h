@@ -67,8 +67,10 @@ struct session_arguments {
 	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n" \
 	"Without one, those are the guest's console. On a terminal, Ctrl-A x then quits.\n"
 
-/* Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. Free
- * its command and its settings afterwards. */
+/*
+ * Returns as cli_parse() does. `inputs` is a list of files not to overwrite, any of them NULL. Free
+ * its command and its settings afterwards.
+ */
 int cli_check_session(const struct command *command, struct session_arguments *given,
 		      const char *const *inputs, size_t input_count);
 

@@ -4,7 +4,8 @@
 #include "vmm/cli/cli.h"
 #include "vmm/core/agent/http.h"
 
-/* Takes PATH, or METHOD PATH [BODY|@FILE]. Returns as cli_parse() does; free it whatever that is.
+/*
+ * Takes PATH, or METHOD PATH [BODY|@FILE]. Returns as cli_parse() does; free it whatever that is.
  */
 int cli_parse_warm_up(const struct command *command, const char *text,
 		      struct http_request *request);

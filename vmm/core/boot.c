@@ -1,6 +1,6 @@
 /* Boots a VM's guest from a kernel, for the first time or again. */
+#include "vmm/board/devices.h"
 #include "vmm/core/vm.h"
-#include "vmm/devices/devices.h"
 #include "vmm/machine/x86/kvm-state.h"
 #include "vmm/machine/x86/msr.h"
 #include "vmm/machine/x86/platform.h"

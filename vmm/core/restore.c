@@ -1,8 +1,8 @@
 /* Sets a VM up from a snapshot. */
 #include <inttypes.h>
 
+#include "vmm/board/devices.h"
 #include "vmm/core/vm.h"
-#include "vmm/devices/devices.h"
 #include "vmm/host/report.h"
 #include "vmm/machine/prefault.h"
 

@@ -1,5 +1,4 @@
-/* Puts a restored guest back to its snapshot: a reset, and then a second load of the saved state.
- */
+/* Puts a restored guest back to its snapshot: a reset, and a second load of the saved state. */
 #include "vmm/core/vm.h"
 #include "vmm/devices/virtio/block.h"
 #include "vmm/devices/virtio/bus.h"

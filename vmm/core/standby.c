@@ -51,7 +51,8 @@ void standby_update(struct standby *standby)
 
 	if (standby->phase != STANDBY_WAKING || !vm_is_ready(vm))
 		return;
-	/* Each request is a new connection to the agent, so it needs no other to hear of the wait.
+	/*
+	 * Each request is a new connection to the agent, so it needs no other to hear of the wait.
 	 */
 	vm->machine->clocks.keeper_looks = task->reached && task->agent.reads_host_clock &&
 					   task->agent.features & AGENT_HAS_HOOKS;

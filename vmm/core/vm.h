@@ -62,8 +62,10 @@ struct vm_ops {
 			struct error *err);
 	/* The machine has notified. */
 	void (*changed)(struct vm *vm);
-	/* The guest stands at its goal, and no save or departure is in progress. Without this, it
-	 * ends. */
+	/*
+	 * The guest stands at its goal, and no save or departure is in progress. Without this, it
+	 * ends.
+	 */
 	void (*at_goal)(struct vm *vm);
 	/* It has ended, and is about to be waited for. */
 	void (*ending)(struct vm *vm);

@@ -37,8 +37,10 @@ enum standard_device {
 	STANDARD_VMGENID,
 };
 
-/* For a restore these rebind the saved devices, in order, but for embedded disks. They may be
- * fewer. */
+/*
+ * For a restore these rebind the saved devices, in order, but for embedded disks. They may be
+ * fewer.
+ */
 struct device_options {
 	struct disk_options disks[MAX_DISKS];
 	struct net_options nets[MAX_NETS];

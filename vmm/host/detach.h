@@ -1,4 +1,5 @@
-/* Goes into the background, while the command that the user ran waits to hear how the start went.
+/*
+ * Goes into the background, while the command that the user ran waits to hear how the start went.
  */
 #pragma once
 

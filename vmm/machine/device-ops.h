@@ -17,8 +17,10 @@ struct device_ops {
 	/* Carry out a KVM_EXIT_IO and a KVM_EXIT_MMIO, on a vCPU's thread. */
 	void (*port_io)(struct machine *machine, struct kvm_run *run);
 	void (*mmio)(struct machine *machine, struct kvm_run *run);
-	/* A restored guest has woken, or all but for its hooks, so input may reach it. Called on
-	 * any thread. */
+	/*
+	 * A restored guest has woken, or all but for its hooks, so input may reach it. Called on
+	 * any thread.
+	 */
 	void (*woke)(struct machine *machine);
 	/* These are called with the vCPUs parked. */
 	int (*save)(struct machine *machine, enum save_kind kind, struct snapshot_spec *spec,

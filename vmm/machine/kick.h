@@ -1,5 +1,7 @@
-/* How any thread makes vCPUs leave the guest, even one that comes before the machine or outlasts
- * it. */
+/*
+ * How any thread makes vCPUs leave the guest, even one that comes before the machine or outlasts
+ * it.
+ */
 #pragma once
 
 #include <signal.h>

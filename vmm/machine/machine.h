@@ -7,8 +7,6 @@
 #include "vmm/machine/device-ops.h"
 #include "vmm/machine/kvm.h"
 #include "vmm/machine/ram.h"
-#include "vmm/machine/vcpu.h"
-#include "vmm/machine/x86/clocks.h"
 #include "vmm/machine/x86/cpuid.h"
 #include "vmm/machine/x86/layout.h"
 
@@ -20,7 +18,7 @@ struct machine_model {
 };
 static_assert(sizeof(struct machine_model) == 16, "");
 
-/* The life cycle. run-state.c has the moves between these, and docs/architecture.md a picture. */
+/* The life cycle. life-cycle.c has the moves between these, and docs/architecture.md a picture. */
 enum machine_phase {
 	MACHINE_NEW,
 	MACHINE_LIVE,	 /* the only one in which the guest runs */
@@ -59,6 +57,34 @@ enum ending {
 	ENDING_FAILURE,
 };
 
+/* Its own thread has a vCPU while it runs. While it is parked, the holder of the machine does. */
+struct vcpu {
+	struct machine *machine;
+	unsigned int index;
+	int fd;
+	int stats_fd; /* opened at the start, since to open it waits for the vCPU to stop */
+	struct kvm_run *run;
+	size_t run_bytes;
+	struct thread thread;
+	_Atomic pid_t thread_id; /* 0 until it has started */
+
+	/* Shared with the thread's signal handlers. */
+	atomic_bool in_guest;
+	_Atomic uint64_t poisoned_addr; /* the host address that the guest failed to touch, or 0 */
+};
+
+/* See x86/clocks.h. */
+struct clocks {
+	atomic_bool has_keeper;	  /* the guest has shown an agent that we can reach */
+	atomic_bool keeper_looks; /* at stop_count, before the next input reaches a program */
+	atomic_uint stop_count;
+
+	/* Under the machine's lock. */
+	uint64_t stopped_ns; /* when, on the host's clock, or 0 if they run */
+	bool just_loaded;    /* the guest has yet to wake, which will set its wall clock */
+	uint64_t tsc, clock_ns, deadlines[MAX_VCPUS];
+};
+
 struct machine {
 	/* Fixed once created. */
 	struct ram *ram;
@@ -92,13 +118,13 @@ struct machine {
 	_Atomic uint64_t first_run_ns; /* when a vCPU first entered KVM_RUN */
 };
 
-/* `cpuid` is NULL to offer what the host has. */
+/* These two are in create.c. `cpuid` is NULL to offer what the host has. */
 struct machine *machine_create(struct ram *ram, struct console *console,
 			       const struct machine_model *model, const struct cpuid *cpuid,
 			       struct error *err);
 void machine_destroy(struct machine *machine);
 
-/* The rest is in run-state.c. */
+/* The rest is in life-cycle.c. */
 
 /* Any thread may call this, a vCPU's too. Returns false, and stays, if it is no legal move. */
 bool machine_move(struct machine *machine, enum machine_phase to);

@@ -30,6 +30,7 @@ int prefault_wait(struct vcpu *vcpu, struct error *err);
  */
 void prefault_request(struct ram *ram);
 
-/* For a vCPU's own thread, between two runs: does so. It waits for nothing, and yields to a hold.
+/*
+ * For a vCPU's own thread, between two runs: does so. It waits for nothing, and yields to a hold.
  */
 void prefault_poll(struct vcpu *vcpu);

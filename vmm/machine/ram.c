@@ -39,7 +39,8 @@ static int open_share(struct page_source *source, const struct strategy *strateg
 	*share = share_open(source, strategy->client.record, err);
 	if (*share)
 		return share_start_collapsing(*share, err);
-	/* With no room even for an empty cache, the pages are copied, as they are from a full one.
+	/*
+	 * With no room even for an empty cache, the pages are copied, as they are from a full one.
 	 */
 	return err->code == ENOSPC || err->code == EDQUOT ? 0 : -1;
 }

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "vmm/machine/x86/clocks.h"
 #include "vmm/machine/x86/kvm-state.h"
 #include "vmm/machine/x86/msr.h"
 

@@ -13,7 +13,8 @@
 struct tracker_ops {
 	enum tracking way;
 	bool has_begun;
-	/* Adds the writes since the last call to `changed`. It may hand over to other operations.
+	/*
+	 * Adds the writes since the last call to `changed`. It may hand over to other operations.
 	 */
 	int (*collect)(struct tracker *tracker, int vm_fd, bool live, struct error *err);
 };

@@ -93,8 +93,7 @@ int pool_open_monitor(struct pool *pool, struct error *err);
 
 /* In guests.c. */
 
-/* As fork(), with the new process's ends in *channel. A failure is backed off
- * from. */
+/* As fork(), with the new process's ends in *channel. A failure is backed off from. */
 pid_t pool_fork_guest(struct pool *pool, struct pool_channel *channel);
 
 /* Gives the first request to the guest that was ready last. There must be both. */

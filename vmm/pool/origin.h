@@ -14,8 +14,10 @@ struct pool_origin {
 	struct fingerprint disks[MAX_DISKS];
 };
 
-/* Checks the snapshot, and fills its cache. Call pool_origin_close() afterwards, even if this
- * fails. */
+/*
+ * Checks the snapshot, and fills its cache. Call pool_origin_close() afterwards, even if this
+ * fails.
+ */
 int pool_origin_open(struct pool_origin *origin, const struct pool_options *options,
 		     struct error *err);
 void pool_origin_close(struct pool_origin *origin);

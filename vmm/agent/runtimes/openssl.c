@@ -170,7 +170,8 @@ int init_module(void *module, const void *config)
 	int (*set_method)(const void *method);
 	Dl_info caller;
 
-	/* A process may have several copies of the library. That of a program has no name to open.
+	/*
+	 * A process may have several copies of the library. That of a program has no name to open.
 	 */
 	if (!dladdr || !dladdr(__builtin_return_address(0), &caller))
 		return 1;

@@ -78,7 +78,8 @@ int agent_write(struct agent *agent, int fd, const void *data, size_t size_bytes
 
 	for (size_t done = 0; done < size_bytes;) {
 		const char *next = (const char *)data + done;
-		/* So much fits in a pipe that has any room, so the deadline is not slept through.
+		/*
+		 * So much fits in a pipe that has any room, so the deadline is not slept through.
 		 */
 		bool is_timed = agent->deadline_ns && fd != agent->fd;
 		size_t part_bytes = is_timed ? MIN(size_bytes - done, PIPE_BUF) : size_bytes - done;

@@ -34,12 +34,15 @@ void agent_close(struct agent *agent);
 /* Makes agent->fd a connection to a TCP port in the guest, in place of the one to the agent. */
 int agent_open_tunnel(struct agent *agent, uint16_t port, struct error *err);
 
-/* Sends a message that AGENT_DONE answers, and returns that answer, which is 1 or 0. A
- * wait of 0 is as long as the agent's own deadline allows. */
+/*
+ * Sends a message that AGENT_DONE answers, and returns that answer, which is 1 or 0. A wait of 0 is
+ * as long as the agent's own deadline allows.
+ */
 int agent_ask(struct agent *agent, enum agent_message type, const void *payload, size_t size_bytes,
 	      unsigned int wait_s, struct error *err);
 
-/* The parts of a conversation. A payload is in agent->payload. A deadline of 0 is the agent's own.
+/*
+ * The parts of a conversation. A payload is in agent->payload. A deadline of 0 is the agent's own.
  */
 int agent_poll(struct agent *agent, struct pollfd *polled, size_t count, uint64_t deadline_ns,
 	       struct error *err);

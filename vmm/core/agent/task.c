@@ -9,6 +9,7 @@
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/devices/virtio/vsock.h"
 #include "vmm/host/report.h"
+#include "vmm/machine/vcpu.h"
 
 static int attach(struct agent *agent, int fd, struct error *err)
 {

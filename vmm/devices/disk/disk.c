@@ -334,7 +334,8 @@ static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned i
 	return result;
 }
 
-/* The image keeps one RAM id from snapshot to snapshot, by which a diff finds it in its ancestors.
+/*
+ * The image keeps one RAM id from snapshot to snapshot, by which a diff finds it in its ancestors.
  */
 static int save_image(struct disk *disk, struct snapshot_spec *spec, unsigned int slot,
 		      struct error *err)

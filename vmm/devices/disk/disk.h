@@ -40,8 +40,10 @@ struct disk {
 	bool lent;		/* to a migration's destination, so it is not locked */
 };
 
-/* Call disk_close() after any of these, even if it fails. The options of a restore may be all
- * zeros. */
+/*
+ * Call disk_close() after any of these, even if it fails. The options of a restore may be all
+ * zeros.
+ */
 int disk_open(struct disk *disk, const struct disk_options *options, struct error *err);
 int disk_restore(struct disk *disk, const struct disk_options *options, struct saved_state *saved,
 		 unsigned int slot, struct snapshot *snapshot, struct error *err);

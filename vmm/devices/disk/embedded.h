@@ -4,7 +4,8 @@
 #include "snapshot-format/read/snapshot.h"
 #include "snapshot-format/write/writer.h"
 
-/* Unlike other byte sources, it is for one thread at a time. If `records`, it notes what is read.
+/*
+ * Unlike other byte sources, it is for one thread at a time. If `records`, it notes what is read.
  */
 struct byte_source *embedded_open(struct snapshot *snapshot, unsigned int number, bool records,
 				  struct error *err);

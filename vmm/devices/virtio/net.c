@@ -187,7 +187,8 @@ static int open_user_net(struct net *net, struct error *err)
 	return net->user ? 0 : -1;
 }
 
-/* A snapshot can name a tap, which its user has had to make. Only an option gives a user network.
+/*
+ * A snapshot can name a tap, which its user has had to make. Only an option gives a user network.
  */
 static int open_back_end(struct net *net, const struct net_options *options, struct error *err)
 {

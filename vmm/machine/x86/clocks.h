@@ -7,23 +7,7 @@
  */
 #pragma once
 
-#include <stdatomic.h>
-
-#include "snapshot-format/base/util.h"
-#include "vmm/machine/x86/layout.h"
-
-struct machine;
-
-struct clocks {
-	atomic_bool has_keeper;	  /* the guest has shown an agent that we can reach */
-	atomic_bool keeper_looks; /* at stop_count, before the next input reaches a program */
-	atomic_uint stop_count;
-
-	/* Under the machine's lock. */
-	uint64_t stopped_ns; /* when, on the host's clock, or 0 if they run */
-	bool just_loaded;    /* the guest has yet to wake, which will set its wall clock */
-	uint64_t tsc, clock_ns, deadlines[MAX_VCPUS];
-};
+#include "vmm/machine/machine.h"
 
 /* For these three, the machine's lock is held and its vCPUs are parked. */
 void clocks_stop(struct machine *machine);

@@ -1,4 +1,5 @@
-/* These are the flaws that Linux knows only by a list of models, and that a guest guards against.
+/*
+ * These are the flaws that Linux knows only by a list of models, and that a guest guards against.
  */
 #include "vmm/machine/x86/flaws.h"
 

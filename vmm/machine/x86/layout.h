@@ -61,3 +61,7 @@ static inline bool gpa_to_ram_offset(uint64_t gpa, uint64_t ram_bytes, uint64_t 
 	*offset = gpa < GPA_HIGH_RAM ? gpa : gpa - GPA_HIGH_RAM + GPA_HOLE;
 	return *offset < ram_bytes && ram_offset_to_gpa(*offset) == gpa;
 }
+
+/* Machine checks go in the first. Linux on a Skylake server reads the second, whatever MCG_CAP
+ * says. */
+#define MCE_BANKS 2

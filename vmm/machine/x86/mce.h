@@ -1,10 +1,7 @@
 /* Machine checks, which are how hardware tells a kernel that a page of memory is bad. */
 #pragma once
 
-#include "vmm/machine/vcpu.h"
-
-/* Errors go in the first. Linux on a Skylake server reads the second, whatever MCG_CAP says. */
-#define MCE_BANKS 2
+#include "vmm/machine/machine.h"
 
 /* Checks the MCG_CAP of a saved machine, or chooses one if *mcg_cap is 0. */
 int mce_choose_capabilities(int kvm_fd, uint64_t *mcg_cap, struct error *err);

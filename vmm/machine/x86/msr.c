@@ -4,7 +4,6 @@
 
 #include "vmm/host/report.h"
 #include "vmm/machine/machine.h"
-#include "vmm/machine/x86/mce.h"
 
 #define MAX_MSRS     1024
 #define MAX_PER_CALL 255

@@ -1,8 +1,8 @@
 /* Model-specific registers. */
 #pragma once
 
+#include "vmm/machine/machine.h"
 #include "vmm/machine/records.h"
-#include "vmm/machine/vcpu.h"
 
 #define MSR_TSC		 0x10
 #define MSR_FEATURE_CTL	 0x3a

@@ -2,7 +2,8 @@
 #include <sys/eventfd.h>
 #include <time.h>
 
-#include "vmm/machine/machine.h"
+#include "vmm/machine/vcpu.h"
+#include "vmm/machine/x86/clocks.h"
 
 #define KICK_INTERVAL_NS (10 * NS_PER_MS)
 

@@ -1,5 +1,5 @@
 /* Nothing of this device is saved, and nothing but the agent looks for it. */
-#include "vmm/devices/agent-page.h"
+#include "vmm/board/agent-page.h"
 
 #include <time.h>
 

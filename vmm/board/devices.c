@@ -1,4 +1,4 @@
-#include "vmm/devices/devices.h"
+#include "vmm/board/devices.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -1,10 +1,10 @@
-#include "vmm/machine/machine.h"
-
+/* Creates a machine and its vCPUs, and destroys them. */
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "vmm/host/socket.h"
+#include "vmm/machine/vcpu.h"
 #include "vmm/machine/x86/platform.h"
 
 static int build(struct machine *machine, const struct cpuid *cpuid, struct error *err)
