@@ -69,7 +69,7 @@ static void open_vm(struct vm *vm, const struct variant *variant)
 static void set_going(struct machine *machine)
 {
 	ok(virtio_bus_start(machine, &test_err));
-	must(machine_move(machine, MACHINE_LIVE));
+	machine_move(machine, MACHINE_LIVE);
 }
 
 static void make_hot_set(struct hot_set *hot)

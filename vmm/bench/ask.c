@@ -24,15 +24,18 @@ static int run_command(char *const *words, struct agent *agent, struct error *er
 	return status;
 }
 
+/* A standby's clock starts before it connects, as a client's of a pool would. */
 static int run(struct agent_job *job, struct agent *agent, struct machine *machine,
 	       struct error *err)
 {
 	const struct asker *asker = container_of(job, struct asker, job);
 	const struct bench_request *request = asker->request;
 
+	if (asker->timeline)
+		*asker->timeline = (struct timeline){ .start_ns = monotonic_ns() };
 	if (request->kind == REQUEST_HTTP)
 		return agent_http_ask(agent, &request->http, err);
-	if (asker->is_on_standby && agent_connect(agent, 0, err))
+	if (asker->timeline && agent_connect(agent, 0, err))
 		return -1;
 	return run_command(request->words, agent, err);
 }

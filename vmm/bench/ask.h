@@ -8,7 +8,7 @@
 struct asker {
 	struct agent_job job;
 	const struct bench_request *request;
-	bool is_on_standby; /* so it makes its own connection, as a client of a pool would */
+	struct timeline *timeline; /* unless NULL, starts anew as the request does */
 };
 
 struct agent_job *asker_job(struct asker *asker);

@@ -223,11 +223,12 @@ static void measure(const struct subject *subject, uint64_t due_ns, struct sampl
 
 static int measure_paging(const struct subject *subject, double *values, struct error *err)
 {
-	struct paging paging = subject->waiter.paging;
+	struct paging paging;
 
-	if (!subject->method->standby && paging_read(subject->vm.machine, &paging, err))
+	if (paging_read(subject->vm.machine, &paging, err))
 		return -1;
-	values[METRIC_SECOND_LEVEL_FAULTS] = (double)paging.faults;
+	values[METRIC_SECOND_LEVEL_FAULTS] =
+		(double)(paging.faults - subject->waiter.standby.earlier_faults);
 	values[METRIC_MAPPED_BYTES] = (double)paging.mapped_bytes;
 	values[METRIC_HUGE_MAPPED_BYTES] = (double)paging.huge_bytes;
 	return 0;

@@ -90,6 +90,7 @@ static void on_settled(struct standby *standby)
 {
 	struct waiter *waiter = container_of(standby, struct waiter, standby);
 
+	machine_wait_parked(waiter->vm->machine);
 	waiter->due_timer.due_ns = announce(waiter);
 	if (!waiter->due_timer.due_ns)
 		on_due(&waiter->due_timer);
@@ -114,7 +115,7 @@ int waiter_prepare_guest(struct waiter *waiter, struct error *err)
 	waiter->request = &experiment->requests[place];
 	waiter->warm_up = experiment->warm_up ?: &experiment->requests[(place + count - 1) % count];
 	waiter->is_warm = !waiter->method->rewinds || waiter->warm_up == waiter->request;
-	waiter->asker.is_on_standby = true;
+	waiter->asker.timeline = &waiter->vm->timeline;
 	waiter->due_timer.ready = on_due;
 	loop_add(&waiter->vm->loop, &waiter->due_timer);
 	return standby_start(&waiter->standby, &ops, waiter->vm, err);
@@ -139,10 +140,10 @@ static int check_answer(struct waiter *waiter, struct error *err)
 static int take_answer(struct waiter *waiter, struct error *err)
 {
 	struct rewind_result result = { 0 };
-	uint64_t answer_ns = monotonic_ns();
 	struct vm *vm = waiter->vm;
 
-	if (standby_finish(&waiter->standby, &waiter->paging, err) || check_answer(waiter, err))
+	vm_pause(vm);
+	if (check_answer(waiter, err))
 		return -1;
 	vm_pass_goal(vm);
 	if (waiter->method->rewinds && standby_rewind(&waiter->standby, &result, err))
@@ -153,7 +154,7 @@ static int take_answer(struct waiter *waiter, struct error *err)
 		return vm_resume(vm, err);
 	}
 	waiter->rewind_ns = result.duration_ns;
-	waiter->end_ns = answer_ns + result.duration_ns;
+	waiter->end_ns = monotonic_ns();
 	vm_quit(vm);
 	return 0;
 }

@@ -20,7 +20,6 @@ struct waiter {
 	struct agent_task task;
 
 	/* Of the request that is timed. The last is 0 until that has been answered. */
-	struct paging paging;
 	uint64_t rewind_ns, end_ns;
 };
 

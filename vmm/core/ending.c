@@ -60,7 +60,7 @@ static bool find_failure(const struct vm *vm, struct error *err)
 					     [ENDING_QUIT] = "was stopped",
 					     [ENDING_MIGRATED] = "was migrated" };
 	const char *text = vm->config.awaited;
-	const char *forfeit = vm->config.forfeit ?: "";
+	const char *unsaved = vm->config.saves_at_goal ? ", so no snapshot was written" : "";
 	const struct machine *machine = vm->machine;
 	bool cut_short = !vm->outcome.met_goal && !vm->outcome.signal_number;
 
@@ -76,10 +76,10 @@ static bool find_failure(const struct vm *vm, struct error *err)
 		*err = vm->waker.task.error;
 	else if (vm->config.agent.job && cut_short)
 		error_set(err, EIO, "the guest %s before %s%s", verbs[machine->ending],
-			  vm->config.agent.job->awaited, forfeit);
+			  vm->config.agent.job->awaited, unsaved);
 	else if (text && cut_short)
 		error_set(err, EIO, "the guest %s before it printed '%s'%s", verbs[machine->ending],
-			  text, forfeit);
+			  text, unsaved);
 	else
 		return false;
 	return true;

@@ -36,7 +36,7 @@ struct operation {
 	struct error error;
 };
 
-/* A machine has one of these, so it has one operation at a time. */
+/* A VM has one of these, so it has one operation at a time. */
 struct operation_slot {
 	struct operation *_Atomic current;
 };

@@ -19,6 +19,7 @@ static void count_faults(struct standby *standby)
 static void on_settled(struct watch *watch)
 {
 	struct standby *standby = container_of(watch, struct standby, timer);
+	const struct agent_task *task = &standby->vm->waker.task;
 
 	if (standby->phase != STANDBY_SETTLING)
 		return;
@@ -27,6 +28,10 @@ static void on_settled(struct watch *watch)
 		return;
 	}
 	standby->phase = STANDBY_SETTLED;
+	/* A request's own connection tells such an agent of the wait, so no other comes before it.
+	 */
+	standby->vm->machine->clocks.keeper_looks = task->reached && task->agent.reads_host_clock &&
+						    task->agent.features & AGENT_HAS_HOOKS;
 	vm_pause(standby->vm);
 	count_faults(standby);
 	if (standby->ops->settled)
@@ -46,16 +51,8 @@ int standby_start(struct standby *standby, const struct standby_ops *ops, struct
 
 void standby_update(struct standby *standby)
 {
-	struct vm *vm = standby->vm;
-	const struct agent_task *task = &vm->waker.task;
-
-	if (standby->phase != STANDBY_WAKING || !vm_is_ready(vm))
+	if (standby->phase != STANDBY_WAKING || !vm_is_ready(standby->vm))
 		return;
-	/*
-	 * Each request is a new connection to the agent, so it needs no other to hear of the wait.
-	 */
-	vm->machine->clocks.keeper_looks = task->reached && task->agent.reads_host_clock &&
-					   task->agent.features & AGENT_HAS_HOOKS;
 	standby->phase = STANDBY_SETTLING;
 	standby->timer.due_ns = monotonic_ns() + SETTLE_NS;
 	count_faults(standby);

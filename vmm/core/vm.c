@@ -74,7 +74,9 @@ static void check_goal(struct vm *vm)
 	const struct agent_task *task = &vm->waker.task;
 
 	/* One that has a thread of its own may be holding the machine. */
-	if (vm->outcome.met_goal || (operation && operation->type->run))
+	if (operation && (operation->type->run || vm->config.saves_at_goal))
+		return;
+	if (vm->outcome.met_goal)
 		return;
 	if (task->job && task->finished)
 		machine_move(vm->machine, MACHINE_AT_GOAL);

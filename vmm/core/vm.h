@@ -1,6 +1,6 @@
 /*
  * One VM in this process, from its first instruction to an exit status. A front end gives it a
- * configuration and a table of operations, and from then on only asks. All of it is for the main
+ * configuration and a table of operations, and keeps its own options. All of it is for the main
  * thread, unless a comment says otherwise.
  */
 #pragma once
@@ -37,7 +37,8 @@ struct vm_config {
 	/* Its goal is the agent's job, or else this text on its console. It may have neither. */
 	struct agent_config agent;
 	const char *awaited;
-	const char *forfeit; /* optional: follows "the guest was stopped before ..." */
+	bool saves_at_goal; /* so the goal waits for an arrival too, and to miss it loses a snapshot
+			     */
 
 	bool rewinds; /* a restored guest may be asked to */
 	bool ends_after_rewind;
@@ -62,10 +63,7 @@ struct vm_ops {
 			struct error *err);
 	/* The machine has notified. */
 	void (*changed)(struct vm *vm);
-	/*
-	 * The guest stands at its goal, and no save or departure is in progress. Without this, it
-	 * ends.
-	 */
+	/* The guest stands at its goal, and is not being saved or moved. Without this, it ends. */
 	void (*at_goal)(struct vm *vm);
 	/* It has ended, and is about to be waited for. */
 	void (*ending)(struct vm *vm);
@@ -75,7 +73,7 @@ struct vm_ops {
 	void (*abandoned)(struct vm *vm);
 };
 
-/* A front end may read all of this, add watches to the loop, and start the timeline anew. */
+/* A front end may use its loop, its timeline, its machine and its RAM, and sets no other field. */
 struct vm {
 	const struct vm_ops *ops;
 	struct vm_config config;

@@ -63,7 +63,7 @@ void machine_notify(struct machine *machine)
 	eventfd_write(machine->event_fd, 1);
 }
 
-bool machine_move(struct machine *machine, enum machine_phase to)
+void machine_move(struct machine *machine, enum machine_phase to)
 {
 	bool is_legal;
 
@@ -82,7 +82,6 @@ bool machine_move(struct machine *machine, enum machine_phase to)
 		hold(machine, HOLD_PHASE);
 	}
 	unlock_and_tell(machine);
-	return is_legal;
 }
 
 void machine_hold(struct machine *machine, enum hold reason)

@@ -33,7 +33,7 @@ enum machine_phase {
 enum hold {
 	HOLD_PHASE = 1 << 0,	 /* any but MACHINE_LIVE; machine_move() sees to this */
 	HOLD_PAUSE = 1 << 1,	 /* the front end, or its user */
-	HOLD_OPERATION = 1 << 2, /* the one that is in progress */
+	HOLD_OPERATION = 1 << 2, /* the one in progress; for good, once the guest has moved */
 	HOLD_MOMENT = 1 << 3,	 /* the main thread, which lets go before it returns to its loop */
 };
 
@@ -107,7 +107,7 @@ struct machine {
 	pthread_mutex_t lock;
 	pthread_cond_t released, parked;
 	_Atomic enum machine_phase phase;
-	atomic_bool has_met_goal; /* until it is live again, so even if it has ended since */
+	atomic_bool has_met_goal; /* in whatever phase; until it is live again */
 	atomic_uint holds;
 	unsigned int runners; /* the threads of vCPUs and devices that are not parked */
 	_Atomic enum ending ending;
@@ -126,8 +126,8 @@ void machine_destroy(struct machine *machine);
 
 /* The rest is in life-cycle.c. */
 
-/* Any thread may call this, a vCPU's too. Returns false, and stays, if it is no legal move. */
-bool machine_move(struct machine *machine, enum machine_phase to);
+/* Any thread may call this, a vCPU's too. It stays where it is unless the move is legal. */
+void machine_move(struct machine *machine, enum machine_phase to);
 
 /* Tells the vCPUs to stop, and returns at once. */
 void machine_hold(struct machine *machine, enum hold reason);

@@ -17,6 +17,20 @@ static void on_save_progressed(struct operation *operation)
 	meter_show(&session->meter, operation->done, operation->total);
 }
 
+/* Takes over the output. */
+static int start_save(struct session *session, struct output *output, struct error *err)
+{
+	const struct session_options *options = session->options;
+	struct save_request request = { options->snapshot, .diff = options->diff };
+
+	request.compression = options->interim ? COMPRESSION_LZ4 : COMPRESSION_AUTO;
+	meter_start(&session->meter, "saving");
+	if (!save_start(&session->save, &session->vm, output, &request, err))
+		return 0;
+	meter_stop(&session->meter);
+	return -1;
+}
+
 static void report_save(const struct session *session)
 {
 	const struct save_result *result = &session->save.result;
@@ -38,8 +52,9 @@ static void on_save_finished(struct operation *operation, const struct error *er
 	meter_stop(&session->meter);
 	/* Its parent went while it was written, so it is written again, and then stands alone. */
 	if (err && err->code == ENOLINK && !vm->machine->ending) {
-		session->snapshot = output_create(session->options->snapshot, &again);
-		if (session->snapshot)
+		struct output *output = output_create(session->options->snapshot, &again);
+
+		if (output && !start_save(session, output, &again))
 			return;
 	}
 	if (err)
@@ -56,27 +71,6 @@ static void on_save_finished(struct operation *operation, const struct error *er
 	}
 }
 
-static void save_when_due(struct session *session)
-{
-	const struct session_options *options = session->options;
-	struct save_request request = { options->snapshot, .diff = options->diff,
-					.compression = options->interim ? COMPRESSION_LZ4 :
-									  COMPRESSION_AUTO };
-	struct output *output = session->snapshot;
-	struct vm *vm = &session->vm;
-	struct error err;
-
-	if (!output || !vm->outcome.met_goal || vm->slot.current)
-		return;
-	machine_wait_parked(vm->machine);
-	/* What does not go out now stays queued, for the end. */
-	console_finish(&vm->console, 0, &err);
-	session->snapshot = NULL;
-	meter_start(&session->meter, "saving");
-	if (save_start(&session->save, vm, output, &request, &err))
-		on_save_finished(&session->save.operation, &err);
-}
-
 static void on_changed(struct vm *vm)
 {
 	struct session *session = to_session(vm);
@@ -84,24 +78,27 @@ static void on_changed(struct vm *vm)
 	if (session->control)
 		control_report_changes(session->control);
 	service_update(&session->service);
-	save_when_due(session);
 }
 
 static void on_goal(struct vm *vm)
 {
 	struct session *session = to_session(vm);
 	int status = vm->config.agent.job ? vm->waker.task.status : 0;
+	struct output *output = session->snapshot;
+	struct error err;
 
-	if (status && session->snapshot) {
-		output_close(session->snapshot);
-		session->snapshot = NULL;
-		if (status > 0)
-			report("the command failed, so no snapshot was written");
-	}
-	if (session->snapshot)
-		save_when_due(session);
-	else
+	if (output && status > 0)
+		report("the command failed, so no snapshot was written");
+	if (!output || status) {
 		vm_quit(vm);
+		return;
+	}
+	machine_wait_parked(vm->machine);
+	/* What does not go out now stays queued, for the end. */
+	console_finish(&vm->console, 0, &err);
+	session->snapshot = NULL;
+	if (start_save(session, output, &err))
+		on_save_finished(&session->save.operation, &err);
 }
 
 static void on_ending(struct vm *vm)
@@ -128,8 +125,6 @@ static void on_ended(struct vm *vm)
 	struct session *session = to_session(vm);
 	struct error err;
 
-	/* One that was still waiting for its turn is refused now, which says why there is none. */
-	save_when_due(session);
 	if (session->stats &&
 	    stats_write(stats_of_machine(vm->machine, &vm->timeline), session->stats, &err))
 		vm_fail(vm, &err);
@@ -162,7 +157,7 @@ static struct vm_config configure(const struct session_options *options)
 
 	memcpy(config.outputs, outputs, sizeof(outputs));
 	config.devices.records = options->record;
-	config.forfeit = options->snapshot ? ", so no snapshot was written" : NULL;
+	config.saves_at_goal = options->snapshot;
 	if (options->publish.count)
 		config.agent.need = AGENT_WITH_TUNNELS;
 	else if (options->detach)
