@@ -75,7 +75,7 @@ def steps_for(unit):
 def test_a_pool_and_a_page_server_start_serve_and_finish_their_work_at_a_stop(system, servers):
     system(f"install -D -m 644 {servers.with_name('disk.img')} /var/lib/thaw/disk")
     options = "8080:80 --size 1 --timeout 3600 --disk /var/lib/thaw/disk"
-    assert '"running"' in system(steps_for("thaw-pool").replace("8080:7000 --size 4", options))
+    assert '"running"' in system(steps_for("thaw-pool").replace("8080:8080 --size 4", options))
     assert system("curl -sS 127.0.0.1:8080") == "hello\n"
     assert system("stat -c %U /proc/$(systemctl show -P MainPID thaw-pool@app)") == "thaw\n"
     printed = system(

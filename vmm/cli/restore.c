@@ -9,7 +9,7 @@ static const char help[] =
 	"                      all: then the rest, and let go of the file\n"
 	"                      none: only what faults ask for, and its neighbourhood\n"
 	"  --eager             load everything before the guest starts\n"
-	"  --prefault          load and map the hot set first: a later start, and a sooner answer\n"
+	"  --prefault          map the hot set first: the guest starts later, but answers sooner\n"
 	"  --share             map the cache of pages that clones share, and add to it\n"
 	"  --private           do not map that cache, even if 'thaw cache --fill' has filled it\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
