@@ -11,7 +11,10 @@ LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/inc
 LIBRARY_LIBS := -lxxhash -llz4 -lzstd
 LIBS := $(LIBRARY_LIBS) -ljson-c
 
-sources_in = $(sort $(shell find $(1) -name '*.c' ! -path '*/sandbox/policy/*'))
+# The scripts that make guests ask for just these two. In the lab, to list all sources takes seconds.
+OTHER_GOALS := $(filter-out build/thaw-agent build/images/modules,$(or $(MAKECMDGOALS),all))
+
+sources_in = $(if $(OTHER_GOALS),$(sort $(shell find $(1) -name '*.c' ! -path '*/sandbox/policy/*')))
 LIBRARY_SOURCES := $(filter-out restore/migration/% restore/server/%,$(call sources_in,snapshot-format restore))
 SOURCES := $(filter-out %/api.c vmm/agent/%,$(call sources_in,snapshot-format restore vmm))
 
@@ -51,7 +54,7 @@ endef
 link = $(CC) $(CFLAGS) $(FLAGS_$(1)) $(LINK_$(1)) $(LDFLAGS) -pthread $^ $(LIBS) -o $@
 $(foreach name,$(VARIANTS),$(eval $(call variant,$(name))))
 # These goals compile no object, and may be made while another make is writing such files.
-ifneq ($(filter-out lint lint-% build/lint/% build/thaw-agent build/images/modules,$(or $(MAKECMDGOALS),all)),)
+ifneq ($(filter-out lint lint-% build/lint/% build/images/lab-%,$(OTHER_GOALS)),)
 -include $(shell find $(VARIANTS:%=%/obj) -name '*.d' 2>/dev/null)
 endif
 
@@ -67,9 +70,11 @@ build/headers-found:
 
 include vmm/agent/agent.mk
 include images/images.mk
+ifneq ($(OTHER_GOALS),)
 include vmm/package/package.mk
 include tests/tests.mk
 include tests/fuzz/fuzz.mk
+endif
 
 clean: ## remove build/, with the downloaded images
 	rm -rf build
