@@ -32,8 +32,9 @@ def pytest_runtest_makereport():
 
 
 def pytest_sessionstart():
-    from harness import TIME_LIMIT
+    from harness import TIME_LIMIT, wait_for_exit
 
+    subprocess.Popen.wait = wait_for_exit
     subprocess.Popen.communicate = watchdog.look_before_killing(TIME_LIMIT)
 
 

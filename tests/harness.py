@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import select
 import subprocess
 import time
 from contextlib import suppress
@@ -28,12 +29,25 @@ os.environ["ASAN_OPTIONS"] += ":intercept_tls_get_addr=0"
 
 
 def wait_until(condition):
-    """Returns the condition's first true value."""
-    deadline = time.monotonic() + TIME_LIMIT
+    """Returns the condition's first true value. In the lab, each look delays what it waits for."""
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.005)
+        waited = time.monotonic() - began
+        assert waited < TIME_LIMIT, "timed out"
+        time.sleep(min(0.005 + waited / 10, 0.2))
     return value
+
+
+def wait_for_exit(process, timeout=None, wait=subprocess.Popen.wait):
+    """Popen.wait(), which would poll if it had a limit."""
+    if timeout is not None and process.returncode is None:
+        deadline, ended = time.monotonic() + timeout, select.poll()
+        with suppress(ProcessLookupError):
+            ended.register(pidfd := os.pidfd_open(process.pid), select.POLLIN)
+            ended.poll(max(timeout, 0) * 1000)
+            os.close(pidfd)
+        timeout = deadline - time.monotonic()
+    return wait(process, timeout)
 
 
 def thaw(*arguments, status=0, input=b"", program=THAW, **options):

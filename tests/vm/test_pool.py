@@ -85,6 +85,11 @@ def written_bytes(pid):
     return int(re.search(r"RssAnon:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
 
 
+def write_zeros(size):
+    """BusyBox's `head` would copy them a byte at a time."""
+    return f"dd if=/dev/zero of=/tmp/big bs=40000 count={size // 40000} status=none"
+
+
 def cpu_time(pid):
     return [path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/schedstat")]
 
@@ -95,7 +100,7 @@ def test_idle_guests_use_no_cpu_and_later_ones_start_with_what_requests_have_nee
     (first,) = guests(pool)
     wait_until(lambda: cpu_time(first) == (time.sleep(1.5) or cpu_time(first)))
     before = written_bytes(first)
-    pool.run("head -c 4000000 /dev/zero >/tmp/big")
+    pool.run(write_zeros(4_000_000))
     assert wait_for(pool, ready=1, started=2)["learned_pages"] > 1000
     (second,) = guests(pool)
     assert written_bytes(second) > before + 3_000_000
@@ -103,7 +108,7 @@ def test_idle_guests_use_no_cpu_and_later_ones_start_with_what_requests_have_nee
 
 def test_an_idle_guest_gives_up_most_of_its_kept_pages_and_gets_them_back_for_a_request(pool):
     pool = pool("--max", 1, "--timeout", 3600)
-    pool.run("head -c 24000000 /dev/zero >/tmp/big")
+    pool.run(write_zeros(24_000_000))
     (guest,) = guests(pool)
     wait_until(lambda: time.sleep(0.2) or written_bytes(guest) < 16 * 2**20)
     shell = open_shell(pool)
@@ -216,7 +221,7 @@ def test_a_fresh_guest_is_not_rewound_while_it_waits_without_nested_paging(serve
     (setting,) = Path("/sys/module").glob("kvm_*/parameters/[en]pt")
     prefix = ["unshare", "--mount", "sh", "-ec", f'mount --bind off {setting}; exec "$@"', "-"]
     pool = start("pool", "a", "--max", 1, "--fresh", "--private", "--console", "log", prefix=prefix)
-    pool.run("head -c 24000000 /dev/zero >/tmp/big")
+    pool.run(write_zeros(24_000_000))
     wait_for(pool, ready=1, started=2)
     time.sleep(7)
     assert Path("log").read_text().count("woke") == 2
