@@ -5,7 +5,8 @@ IMAGE_TOOLS := images/make-initramfs images/common.sh build/thaw-agent $(RUNTIME
 GUEST_IMAGES := $(IMAGES)/vmlinux $(IMAGES)/python.cpio $(IMAGES)/shell.cpio
 
 # For the targets that set themselves up: packages first, then the rest on every core.
-set_up = images/install-packages $(1) && $(MAKE) -s --no-print-directory -j$$(nproc) $(2)
+JOBS := $$(nproc)
+set_up = images/install-packages $(1) && $(MAKE) -s --no-print-directory -j$(JOBS) $(2)
 
 .PHONY: images demo
 

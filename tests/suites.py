@@ -1,11 +1,18 @@
-"""Picks the tests of a suite. Each test is in just one, so none can be left out unseen."""
+"""Picks the tests of a suite, and records their times.
+
+Each test is in just one suite, so none can be left out unseen.
+"""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 MAKEFILE = Path(__file__).with_name("tests.mk")
+DURATIONS = Path(__file__).resolve().parents[1] / "build/durations"
+
+seconds = Counter()
 
 
 def known_suites():
@@ -49,3 +56,15 @@ def pytest_collection_modifyitems(config, items):
             raise pytest.UsageError(f"{test.nodeid} needs a suite marker, of {sorted(known)}")
     if wanted:
         items[:] = [test for test in items if wanted in (suite_of(test), *also_in(test))]
+
+
+def pytest_runtest_logreport(report):
+    seconds[report.nodeid] += report.duration
+
+
+def pytest_sessionfinish(session):
+    """tests/durations reads these."""
+    if (suite := session.config.getoption("suite")) and seconds:
+        DURATIONS.mkdir(exist_ok=True)
+        lines = [f"{taken:.1f} {test}\n" for test, taken in seconds.most_common()]
+        (DURATIONS / suite).write_text("".join(lines))

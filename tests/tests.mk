@@ -11,14 +11,15 @@ CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 
 # The longest come first, so that they share the cores well. make passes over a target that has to
 # wait for a file, so theirs are made beforehand.
-SUITES := test-tiny test-linux test-build test-functions test-wake test-interop test-changes \
+SUITES := test-build test-linux test-tiny test-functions test-interop test-changes test-wake \
 	test-threads test-damage test-fuzz test-rewind test-unit
 FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(DEB) build/asan/thaw build/client
 HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-gunicorn test-old-kernel test-kernels test-systemd
 PROGRAMS := gunicorn uvicorn express express-upstream go java postgres lambda
-PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
-WITH_KVM := images/lab $(if $(LAB_LINUX),--linux $(LAB_LINUX),--if-needed) env
-WITH_FIRECRACKER = $(WITH_KVM) FIRECRACKER="$$(realpath "$(FIRECRACKER)")"
+PYTEST = PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
+WHICH_LAB := $(if $(LAB_LINUX),--linux $(LAB_LINUX),--if-needed)
+WITH_KVM := images/lab --for-tests $(WHICH_LAB) env
+WITH_FIRECRACKER = images/lab $(WHICH_LAB) env FIRECRACKER="$$(realpath "$(FIRECRACKER)")"
 # Looked up when a recipe runs, by which time thaw has been built.
 WITH_UFFD = $(shell build/thaw doctor | grep -q '^ok *userfaultfd' || echo images/lab)
 # ThreadSanitizer cannot cope with every layout that a new kernel may choose.
@@ -30,9 +31,11 @@ FIXED_LAYOUT := setarch -R
 test: ## set up, then run the suites of docs/development.md
 	@$(call set_up,build images lab test,$(FOR_LONG_SUITES))
 	@$(call set_up,build images lab test,--output-sync=target --keep-going $(SUITES))
+	@tests/durations
 
 test-hosts: ## set up, then follow the manual, and test under libvirt, systemd, other kernels, Intel and Debian 13
 	@$(call set_up,build images lab intel test,--output-sync=target --keep-going $(HOST_SUITES))
+	@tests/durations
 
 test-programs: ## set up, then pool gunicorn, uvicorn, Express, Go, Java, PostgreSQL and a Lambda image
 	@$(call set_up,build images lab test programs,$(PROGRAMS:%=$(IMAGES)/programs/%.tar) $(TEST_GUESTS) $(LAB))
@@ -76,7 +79,7 @@ bench-suite: ## set up, then measure every function of images/functions, for bui
 	@$(PYTHON) -B tests/bench/suite_page.py
 
 build/suite/%.thaw: $(IMAGES)/%.tar $(IMAGES)/vmlinux build/thaw-agent $(LAB)
-	$(WITH_KVM) $(PYTHON) -B tests/bench/suite_build.py $* </dev/null
+	images/lab $(WHICH_LAB) $(PYTHON) -B tests/bench/suite_build.py $* </dev/null
 
 define unit_test
 $(1)/test-%: $(1)/obj/tests/unit/test-%.o $$(UNIT_SUPPORT:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
@@ -124,10 +127,10 @@ build/linux.thaw: $(IMAGES)/vmlinux $(IMAGES)/shell.cpio | $(LAB)
 
 # The filters of a build with sanitizers allow more, so they are tested without.
 test-unit: $(UNIT_TESTS:%=build/asan/%) build/test-sandbox $(LAB)
-	$(WITH_UFFD) sh -ec 'for test; do $$test; done' sh $(UNIT_TESTS:%=build/asan/%) build/test-sandbox
+	$(WITH_UFFD) tests/durations unit $(UNIT_TESTS:%=build/asan/%) build/test-sandbox
 
 test-damage: build/asan/soak-damage build/linux.thaw
-	$(WITH_UFFD) $^
+	$(WITH_UFFD) tests/durations damage $< -- build/linux.thaw
 
 soak-pager: build/soak-pager build/asan/soak-pager build/linux.thaw
 	$(WITH_UFFD) sh -ec 'for test in build build/asan; do $$test/soak-pager build/linux.thaw; done'
@@ -136,7 +139,7 @@ soak-linux: build/asan/thaw $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/soak --suite soak
 
 test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw $(TEST_GUESTS) $(LAB)
-	$(WITH_UFFD) $(FIXED_LAYOUT) sh -ec 'for test; do $$test; done' sh $(THREADED_TESTS:%=build/tsan/%)
+	$(WITH_UFFD) $(FIXED_LAYOUT) tests/durations threads-unit $(THREADED_TESTS:%=build/tsan/%)
 	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm --suite threads
 
 test-interop: build/asan/thaw build/client $(DEB) $(TEST_GUESTS) $(LAB)
@@ -158,7 +161,7 @@ test-new-libvirt: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm/test_libvirt.py --suite new-libvirt
 
 test-rewind: build/soak-rewind build/guests/monitor $(LAB)
-	$(WITH_KVM) build/soak-rewind build/guests/monitor 40
+	$(WITH_KVM) tests/durations rewind $< -- build/guests/monitor 40
 
 soak-rewind: build/soak-rewind build/guests/monitor $(LAB) $(IMAGES)/lab-6.1/initramfs
 	$(WITH_KVM) build/soak-rewind build/guests/monitor 2000
@@ -184,7 +187,7 @@ test-urls: build/client $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm/test_remote_restore.py --suite urls
 
 test-old-kernel: build/thaw build/soak-rewind $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
-	images/lab --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \
+	images/lab --for-tests --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \
 		build/soak-rewind build/guests/monitor 12; \
 		$(PYTEST) tests/vm tests/interop/test_serve.py --suite old-kernel'
 
@@ -192,7 +195,7 @@ test-kernels: $(TEST_GUESTS) $(LAB) $(IMAGES)/lab-newest/initramfs
 	$(PYTEST) tests/kernels --suite kernels
 
 test-systemd: build/client $(DEB) $(TEST_GUESTS) $(LAB)
-	images/lab env $(PYTEST) tests/vm --suite systemd
+	images/lab --for-tests env $(PYTEST) tests/vm --suite systemd
 
 test-intel: build/thaw build/soak-rewind build/guests/monitor $(IMAGES)/vmlinux $(IMAGES)/probe.cpio $(IMAGES)/lab-intel/initramfs
 	$(PYTEST) tests/intel --suite intel
@@ -202,6 +205,7 @@ test-debian-13:
 	images/debian-13 make -s --keep-going test-new-libvirt test-urls
 
 # Python compiles its modules far sooner here than in the lab.
+build/pycache/primed: override PYTEST_FLAGS :=
 build/pycache/primed: $(wildcard tests/*.py tests/*/*.py)
 	@mkdir -p $(@D)
 	PYTHONDONTWRITEBYTECODE= $(PYTEST) --collect-only tests/vm tests/interop >/dev/null
@@ -214,7 +218,7 @@ check-files: build/thaw build/client
 	$(WITH_UFFD) env $(PYTEST) $(addprefix tests/interop/test_,files.py fixtures.py diffs.py usage.py)
 
 C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -name '*.[ch]'))
-SCRIPTS := .ci/run tests/check-includes $(wildcard images/*.sh) images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
+SCRIPTS := .ci/run tests/check-includes tests/durations $(wildcard images/*.sh) images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) tests/vm/guests/make-static-image tests/programs/images/make-image \
 	tests/programs/images/lambda/lambda-entrypoint.sh docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
 TYPED_PYTHON := vmm/agent/runtimes/_thaw_wake.py images/guest/python/main tests/bench tests/fuzz/seeds.py
@@ -224,9 +228,12 @@ lint: ## set up, then check format, warnings, scripts and Python
 		$(patsubst %,build/lint/%.ok,$(filter %.c,$(C_FILES))))
 	@echo "lint: no findings"
 
+# There the build itself has -Werror.
+COMPILED_BY_CI := $(if $(CI),$(SOURCES))
+
 build/lint/%.ok: % $(filter %.h,$(C_FILES)) .clang-tidy Makefile
 	@mkdir -p $(@D)
-	$(CC) $(LANGUAGE) $(WARNINGS) -Werror -O2 -c $< -o /dev/null
+	$(if $(filter $<,$(COMPILED_BY_CI)),,$(CC) $(LANGUAGE) $(WARNINGS) -Werror -O2 -c $< -o /dev/null)
 	clang-tidy --quiet $< -- $(LANGUAGE) 2>$@.log || { cat $@.log; exit 1; }
 	@touch $@
 
