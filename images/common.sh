@@ -6,11 +6,11 @@ set -euo pipefail
 here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 top=${here%/*}
 
-# Once installed, these scripts have the agent beside them, and keep the kernel in the user's cache.
+# Once installed, these scripts have the agent beside them. A kernel that they fetch goes in the user's cache.
 if [ -e "$here/thaw-agent" ]; then
-	agent=$here/thaw-agent images=${THAW_IMAGES:-${XDG_CACHE_HOME:-$HOME/.cache}/thaw/images}
+	thaw=$here/../../bin/thaw images=${THAW_IMAGES:-${XDG_CACHE_HOME:-$HOME/.cache}/thaw/images}
 else
-	agent=$top/build/thaw-agent images=$top/build/images
+	thaw=$top/${THAW_BUILD:-build}/thaw images=$top/build/images
 fi
 
 die() {
@@ -52,8 +52,6 @@ as_root() {
 
 # dependencies [--recurse] PACKAGE...: prints the packages that these depend on.
 dependencies() {
-	command -v apt-cache >/dev/null ||
-		die "images are made from Debian's packages; make build/images on Debian and copy it here"
 	{ LC_ALL=C apt-cache depends --important "$@" 2>/dev/null || true; } |
 		sed -n 's/^ *\(Pre\)\?Depends: \([^<]*\)$/\2/p' | sort -u
 }
@@ -65,22 +63,37 @@ kernel_package() {
 		die "apt offers no Linux $1 ($2); on Debian 12, add the suite bookworm-security to apt's sources, and run apt-get update"
 }
 
-# Prints the address of the Debian archive that apt uses.
+is_debian() {
+	grep -qsx ID=debian /etc/os-release
+}
+
+# Prints the address of the Debian archive that apt uses, or on another distribution, a usual one.
 debian_mirror() {
+	is_debian || { echo "${THAW_DEBIAN_MIRROR:-http://deb.debian.org/debian}" && return; }
 	# shellcheck disable=SC2016 # apt's own notation
 	apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p | grep . ||
 		die "apt knows no mirror of Debian; run apt-get update"
 }
 
+debian_keys=/usr/share/keyrings/debian-archive-keyring.gpg
+
 # use_release CODENAME: has apt offer another release of Debian, for the rest of this script.
 use_release() {
-	local folder=$scratch/apt keys=/usr/share/keyrings/debian-archive-keyring.gpg
+	local folder=$scratch/apt
 	mkdir -p "$folder"/{lists,parts}
-	echo "deb [signed-by=$keys] $(debian_mirror) $1 main" >"$folder/sources.list"
+	echo "deb [signed-by=$debian_keys] $(debian_mirror) $1 main" >"$folder/sources.list"
 	printf '%s "%s";\n' Dir::Etc::SourceList "$folder/sources.list" Dir::Etc::SourceParts "$folder/parts" \
 		Dir::State::Lists "$folder/lists" Dir::State::Status /dev/null Dir::Cache "$folder" >"$folder/apt.conf"
 	export APT_CONFIG=$folder/apt.conf
-	apt-get -qq -o APT::Sandbox::User="$(id -un)" update || die "cannot list the packages of $1; check the network"
+	apt-get -qq -o APT::Sandbox::User="$(id -un)" update --error-on=any || die "cannot list the packages of $1; check the network, and that $debian_keys has its keys"
+}
+
+# On another distribution: has apt offer Debian's packages, and check their signatures. It needs no root.
+use_debian() {
+	! is_debian || return 0
+	[[ $(command -v apt-get) && $(command -v dpkg-deb) && -r $debian_keys ]] ||
+		die "guests are made from Debian's packages, which takes apt, dpkg and $debian_keys. On Ubuntu: sudo apt-get install debian-archive-keyring. On Fedora: sudo dnf install apt dpkg debian-keyring. Or use thaw's tarball, which has a kernel"
+	use_release trixie
 }
 
 # download PACKAGE...: fetches packages into $scratch/debs, and installs nothing.
@@ -99,7 +112,8 @@ unpack() {
 		dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C "$root"
 		rm "$deb"
 	done
-	rm -rf "$root"/usr/share/{doc,man,lintian,locale}
+	rm -rf "$root"/usr/share/{man,lintian,locale}
+	[ "$root" = "$scratch" ] || rm -rf "$root/usr/share/doc"
 }
 
 # header_word BZIMAGE OFFSET SIZE: a field of the x86 boot protocol's setup header.
@@ -137,40 +151,14 @@ copy_modules() {
 	done | awk '!seen[$0]++'
 }
 
-# add_agent ROOT [COMMAND...]: makes ROOT boot into the agent, which then runs COMMAND.
-add_agent() {
-	local root=$1
-	shift
-	mkdir "$root/.thaw"
-	cp "$agent" "$root/init"
-	ln "$root/init" "$root/.thaw/modprobe"
-	touch "$root/.thaw/"{ends-with-a-mark,mark}
-	cp -R "$images/modules" "$root/.thaw"
-	[ $# = 0 ] || printf '%s\0' "$@" >"$root/.thaw/command"
-}
-
-# add_runtimes ROOT [PROGRAMS]: has a clone reseed Python, Node.js and OpenSSL. ROOT has the agent, and
-# PROGRAMS the guest's programs, if those are elsewhere. It follows no link, since they are not trusted.
-add_runtimes() {
-	local programs=${2-$1} folder
-	cp -R "${agent%/*}/runtimes" "$1/.thaw"
-	# Debian's Python looks for this folder, and has none until a package needs it.
-	while IFS= read -rd '' folder; do
-		[ -e "$folder/site-packages" ] || mkdir "$folder/dist-packages" 2>/dev/null || true
-	done < <(find "$programs" -regex '.*/lib/python3[.0-9]*/site\.py' -printf '%h\0')
-	while IFS= read -rd '' folder; do
-		rm -rf -- "$folder"/{00-thaw.pth,_thaw_wake.py}
-		cp "${agent%/*}/runtimes/_thaw_wake.py" "$folder"
-		echo 'import sys; sys.version_info >= (3, 7) and __import__("_thaw_wake")' >"$folder/00-thaw.pth"
-	done < <(find "$programs" -type d -regex '.*/lib\(64\)?/py[a-z]*3[.0-9t]*/\(site\|dist\)-packages' -print0)
-}
-
-# Builds what add_agent takes.
+# Builds what `thaw make-guest` takes. Once installed, it makes the kernel's usual path lead to ours.
 make_agent() {
 	if [ ! -e "$here/thaw-agent" ]; then
-		MAKEFLAGS='' make -s -C "$top" build/thaw-agent build/images/modules </dev/null >&2
-	elif [ ! -e "$images/vmlinux" ]; then
-		"$here/make-kernel"
+		local goals=(build/thaw-agent build/images/modules)
+		[ -x "$thaw" ] || goals+=("${thaw#"$top"/}")
+		MAKEFLAGS='' flock "$here" make -s -C "$top" "${goals[@]}" </dev/null >&2
+	elif [ ! -e "$images" ]; then
+		{ mkdir -p "${images%/*}" && ln -sfT "${here%/*/*}/share/thaw" "$images"; } 2>/dev/null || true
 	fi
 }
 
@@ -187,19 +175,10 @@ busybox_root() {
 	done
 }
 
-# Lists the current folder. The agent comes first, so that it can say if its mark, which is last,
-# did not fit in the guest's memory.
-list_for_initramfs() {
-	printf '%s\0' . ./init
-	[ ! -d .thaw ] || find ./.thaw ! -path ./.thaw/mark -print0 | LC_ALL=C sort -z
-	find . -mindepth 1 -path ./.thaw -prune -o ! -path ./init -print0 | LC_ALL=C sort -z
-	[ ! -d .thaw ] || printf '%s\0' ./.thaw/mark
-}
-
 # pack_initramfs ROOT OUT [OPTION...]: the options are for cpio.
 pack_initramfs() {
 	mkdir -p "$(dirname "$2")"
-	(cd "$1" && list_for_initramfs |
+	(cd "$1" && find . -print0 | LC_ALL=C sort -z |
 		cpio --quiet --null --create --format=newc "${@:3}") >"$2.$$.part" || {
 		rm -f -- "$2.$$.part"
 		die "cannot write $2; check its folder, and that there is room"

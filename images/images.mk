@@ -20,13 +20,13 @@ demo: ## set up, then time the restores of a Python guest, and serve a container
 $(IMAGES)/vmlinux $(IMAGES)/modules &: images/make-kernel images/common.sh
 	images/make-kernel
 
-$(IMAGES)/python.cpio: $(wildcard images/guest/python/*) $(IMAGE_TOOLS)
+$(IMAGES)/python.cpio: $(wildcard images/guest/python/*) $(IMAGE_TOOLS) | build/thaw
 	images/make-initramfs --python $@ $(filter images/guest/%,$^)
 
-$(IMAGES)/redis.cpio: images/guest/redis/main $(IMAGE_TOOLS)
+$(IMAGES)/redis.cpio: images/guest/redis/main $(IMAGE_TOOLS) | build/thaw
 	images/make-initramfs --redis $@ $<
 
-$(IMAGES)/shell.cpio: $(IMAGE_TOOLS)
+$(IMAGES)/shell.cpio: $(IMAGE_TOOLS) | build/thaw
 	images/make-initramfs $@
 
 $(IMAGES)/lab-%/initramfs: images/make-lab images/lab-init images/lab-intel-init images/common.sh

@@ -13,7 +13,7 @@ CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 # wait for a file, so theirs are made beforehand.
 SUITES := test-build test-linux test-tiny test-functions test-interop test-changes test-wake \
 	test-threads test-damage test-fuzz test-rewind test-unit
-FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(DEB) build/asan/thaw build/client
+FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(TARBALL) build/asan/thaw build/client
 HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-gunicorn test-old-kernel test-kernels test-systemd
 PROGRAMS := gunicorn uvicorn express express-upstream go java postgres lambda
 PYTEST = PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
@@ -67,6 +67,7 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 	@$(PYTHON) -B tests/bench/remote.py replay
 	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
+	@$(PYTHON) -B tests/bench/unpacking.py
 
 FUNCTIONS := $(filter-out serve,$(basename $(notdir $(wildcard images/functions/*.py images/functions/*.js))))
 
@@ -110,7 +111,7 @@ build/guests/probe: tests/vm/guests/probe.c
 	@mkdir -p $(@D)
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -static -pthread $< -o $@
 
-$(IMAGES)/probe.cpio: build/guests/probe $(IMAGE_TOOLS)
+$(IMAGES)/probe.cpio: build/guests/probe $(IMAGE_TOOLS) | build/thaw
 	images/make-initramfs $@ $<
 
 $(IMAGES)/static.tar: tests/vm/guests/make-static-image images/buildah.sh
@@ -176,7 +177,7 @@ test-wake: $(IMAGES)/static.tar $(TEST_GUESTS) $(LAB)
 test-gunicorn: $(IMAGES)/programs/gunicorn.tar $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite gunicorn
 
-test-build: $(DEB) $(CONTAINER_IMAGES) $(TEST_GUESTS) $(LAB)
+test-build: $(TARBALL) $(CONTAINER_IMAGES) $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite build
 
 test-manual: $(TEST_GUESTS) $(LAB)

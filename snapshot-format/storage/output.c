@@ -198,6 +198,11 @@ int output_skip(struct output *output, uint64_t size_bytes, struct error *err)
 	return 0;
 }
 
+int output_fd(const struct output *output)
+{
+	return output->fd;
+}
+
 uint64_t output_size(const struct output *output)
 {
 	return output->size_bytes;

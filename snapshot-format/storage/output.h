@@ -26,6 +26,9 @@ int output_printf(struct output *output, struct error *err, const char *format, 
 /* Appends zeros, as a hole where the destination can have one. */
 int output_skip(struct output *output, uint64_t size_bytes, struct error *err);
 
+/* For a library that writes a file in place. Tell its size afterwards, with output_skip(). */
+int output_fd(const struct output *output);
+
 uint64_t output_size(const struct output *output);
 
 /* Makes the file durable under its name. */

@@ -6,6 +6,7 @@ FUZZ_SECONDS ?= 600
 # What each gets in `make test`: a few seconds' worth. With threads no run is like another, so the
 # one that has them gets only its seeds.
 RUNS_migration := 0
+RUNS_image := 2000
 RUNS_snapshot := 3000
 DEFAULT_RUNS := 30000
 

@@ -1,10 +1,14 @@
 """Usage: seeds.py FOLDER. Writes the inputs that each fuzzer starts from, in a folder for each."""
 
+import gzip
+import hashlib
 import json
 import shutil
 import struct
 import sys
+import tarfile
 from pathlib import Path
+from typing import Any
 
 TOP = Path(__file__).resolve().parents[2]
 
@@ -101,8 +105,52 @@ def drivers() -> list[bytes]:
     ]
 
 
+def images() -> list[bytes]:
+    def tar(files: dict[str, Any]) -> bytes:
+        """Each is its contents, or else the fields of its header."""
+        data = b""
+        for name, value in files.items():
+            entry, contents = tarfile.TarInfo(name), value if isinstance(value, bytes) else b""
+            for field, each in (value if isinstance(value, dict) else {"size": len(value)}).items():
+                setattr(entry, field, each)
+            data += entry.tobuf() + contents + bytes(-len(contents) % 512)
+        return data
+
+    def store(data: bytes) -> dict[str, str]:
+        name = hashlib.sha256(data).hexdigest()
+        blobs[f"blobs/sha256/{name}"] = data
+        return {"digest": f"sha256:{name}"}
+
+    blobs: dict[str, bytes] = {}
+    acl = {"SCHILY.acl.access": "user::rw-,user:7:r--,group::---,mask::r--,other::---"}
+    sparse = {"GNU.sparse.map": "0,2,9000,2", "GNU.sparse.size": "9002"}
+    plain = {
+        "a/.wh..wh..opq": b"",
+        "a/b/": {"type": tarfile.DIRTYPE, "pax_headers": acl | {"SCHILY.xattr.user.a": "b"}},
+        "a/b/c": b"text",
+        "a/.wh.b": b"",
+        "same": {"type": tarfile.LNKTYPE, "linkname": "a/b/c"},
+        "link": {"type": tarfile.SYMTYPE, "linkname": "a/../" * 15},
+        "null": {"type": tarfile.CHRTYPE, "devmajor": 1},
+    }
+    layer = tar(plain)
+    holes = tar({"bin/bash": {"size": 4, "pax_headers": sparse}}) + b"\x7fELF".ljust(512, b"\0")
+    settings = {"Env": ["A=b"], "Cmd": ["a"], "StopSignal": "RTMIN+3", "ExposedPorts": {"80": {}}}
+    platform = {"os": "linux", "architecture": "amd64", "variant": "v2"}
+    rootfs = {"diff_ids": [store(layer)["digest"]]}
+    config = json.dumps({**platform, "config": settings, "rootfs": rootfs}).encode()
+    listed = [{"Config": "config", "RepoTags": ["a:1"], "Layers": ["l.tar"]}]
+    docker = {"manifest.json": json.dumps(listed).encode(), "config": config, "l.tar": layer}
+    blobs.clear()
+    manifest = {"config": store(config), "layers": [store(gzip.compress(layer, mtime=0))]}
+    index = {"manifests": [{**store(json.dumps(manifest).encode()), "platform": platform}]}
+    layout = {"oci-layout": b"", "index.json": json.dumps(index).encode(), **blobs}
+    return [layer, holes, tar(docker), tar(layout)]
+
+
 SEEDS = {
     "handshake": handshakes,
+    "image": images,
     "kernel": kernels,
     "migration": migrations,
     "qmp": conversations,

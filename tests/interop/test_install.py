@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -80,7 +81,7 @@ def test_each_program_and_command_has_a_man_page_with_its_options_and_an_example
     usage = output_of(prefix / "bin/thaw", "--help")
     helps = {
         f"thaw-{name}": output_of(prefix / "bin/thaw", name, "--help")
-        for name in re.findall(r"^  (\w+)  ", usage, re.MULTILINE)
+        for name in re.findall(r"^  ([\w-]+)  ", usage, re.MULTILINE)
     }
     helps |= {path.name: output_of(path, "--help") for path in prefix.glob("bin/thaw-*")}
     pages = {path.stem: path for path in prefix.glob("share/man/man*/*")}
@@ -141,4 +142,31 @@ def test_the_package_has_all_that_is_installed_and_names_its_libraries(prefix):
     assert {name.removesuffix(".gz").replace("x86_64-linux-gnu/", "") for name in listed} == {
         str(path.relative_to(prefix)) for path in prefix.rglob("*") if not path.is_dir()
     }
+    notice = (prefix / "share/thaw/kernel-copyright").read_text()
+    assert re.search("^Source: linux", notice, re.M) and "GNU GENERAL PUBLIC LICENSE" in notice
     assert "libxxhash0" in output_of("dpkg-deb", "-f", package, "Depends")
+
+
+@pytest.mark.parametrize(
+    "keys, words",
+    [
+        ("debian-archive-keyring.gpg", "Wrote"),
+        ("debian-archive-removed-keys.gpg", "NO_PUBKEY"),
+        (None, "dnf install apt dpkg debian-keyring"),
+    ],
+    ids=["Debian's keys", "other keys", "none"],
+)
+def test_another_distribution_gets_the_kernel_only_with_a_good_signature(prefix, keys, words):
+    if os.geteuid():
+        pytest.skip("posing as another distribution takes root")
+    Path("os-release").write_text("ID=fedora\n")
+    Path("keyrings").mkdir()
+    if keys:
+        shutil.copy(f"/usr/share/keyrings/{keys}", "keyrings/debian-archive-keyring.gpg")
+    script = """mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)
+        mount --bind os-release /etc/os-release; mount --bind keyrings /usr/share/keyrings
+        THAW_DEBIAN_MIRROR=$mirror THAW_IMAGES=$PWD/images "$0"/bin/thaw-make-kernel"""
+    command = ["unshare", "--mount", "sh", "-ec", script, prefix]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert words in done.stderr
+    assert Path("images/vmlinux").exists() == (done.returncode == 0) == (words == "Wrote")

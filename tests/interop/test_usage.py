@@ -13,7 +13,7 @@ from harness import IMAGES, MONITOR, THAW, TOP, refused, thaw
 
 
 def commands():
-    return re.findall(r"^  (\w+)  ", thaw("--help").stdout.decode(), re.MULTILINE)
+    return re.findall(r"^  ([\w-]+)  ", thaw("--help").stdout.decode(), re.MULTILINE)
 
 
 def test_every_command_has_help_with_an_example_and_every_option_is_in_the_manual():

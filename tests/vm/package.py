@@ -2,14 +2,13 @@
 
 import contextlib
 import os
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 import pytest
 
-from harness import IMAGES, TIME_LIMIT, TOP
+from harness import TIME_LIMIT, TOP
 
 NOBODY = 65534
 
@@ -28,11 +27,9 @@ exec setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups "$@"
 
 class User:
     def __init__(self, home):
-        self.home, images = home, home / ".cache/thaw/images"
+        self.home = home
         (package,) = TOP.glob("build/thaw_*.deb")
         subprocess.run(["dpkg-deb", "-x", package, home / ".root"], check=True)
-        shutil.copytree(IMAGES / "modules", images / "modules")
-        shutil.copy(IMAGES / "vmlinux", images)
         for folder in home, home / ".tmp", home / ".share":
             folder.mkdir(0o700, exist_ok=True)
             os.chown(folder, NOBODY, NOBODY)

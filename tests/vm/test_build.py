@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 import shutil
 import signal
@@ -11,13 +12,14 @@ from pathlib import Path
 
 import pytest
 
-from harness import IMAGES, THAW, TOP, inspect, refused, thaw
+from harness import IMAGES, PLAIN_THAW, THAW, TOP, inspect, refused, thaw, wait_until
 from machines import MIB, QUICK_BOOT
 from second_reader import Snapshot
 
 pytestmark = pytest.mark.suite("build")
 
 SMALL = ["--memory", "128M", "--cmdline", QUICK_BOOT]
+LOADED_LIBRARIES = ["archive.so.13", "ext2fs.so.2", "gnutls.so.30"]
 README = re.search(r"```sh\n(thaw .*)\n(thaw .*)", (TOP / "README.md").read_text())
 NUMBERS = "".join(f"{number}\n" for number in range(1, 500001)).encode()
 
@@ -81,12 +83,32 @@ def flat(folder, monkeypatch):
     assert not list(Path("work").iterdir())
 
 
-def test_a_folder_has_no_port_and_is_saved_after_its_command(flat):
+@pytest.fixture
+def bare_root(folder):
+    """Returns how to run the tarball's thaw with no network, in a root with only its libraries."""
+    if os.geteuid():
+        pytest.skip("changing the root takes root")
+    (tarball,) = TOP.glob("build/thaw-*.tar.zst")
+    for name in "any where", "dev", "proc", "var/tmp":
+        Path("bare", name).mkdir(parents=True)
+    subprocess.run(["tar", "-xf", tarball, "-C", "bare/any where", "--strip=1"], check=True)
+    loaded = [f"/usr/lib/x86_64-linux-gnu/lib{name}" for name in LOADED_LIBRARIES]
+    needed = subprocess.check_output(["ldd", PLAIN_THAW, *loaded], text=True)
+    libraries = {*loaded, *re.findall(r"(/\S+) \(0x", needed)}
+    subprocess.run(["cp", "--parents", "-L", *libraries, "bare"], check=True)
+    script = 'mount --rbind /dev bare/dev; mount --rbind /proc bare/proc; exec chroot bare "$@"'
+    return ["--mount", "--net", "env", "-i", "sh", "-ec", script, "-", "/any where/bin/thaw"]
+
+
+def test_the_tarball_alone_builds_a_folder_which_is_saved_after_its_command(flat, bare_root):
     script = "echo once >>/note; echo warm"
-    done = thaw("build", flat, "-o", "a", *SMALL, "--", "sh", "-c", script)
+    Path(flat).rename("bare/root")
+    build = ["build", "root", "-o", "a", *SMALL, "--", "sh", "-c", script]
+    done = thaw(*bare_root, *build, program="unshare")
     assert done.stdout == b"warm\n" and b"wrote a" in done.stderr
-    shutil.rmtree(flat)
-    assert thaw("restore", "a", "--", "sh", "-c", "cat /note").stdout == b"once\n"
+    assert not os.listdir("bare/var/tmp")
+    shutil.rmtree("bare/root")
+    assert thaw("restore", "bare/a", "--", "sh", "-c", "cat /note").stdout == b"once\n"
 
 
 def test_a_warm_up_posts_and_waits_out_a_proxy_and_the_build_names_what_is_not_safe(flat):
@@ -131,6 +153,11 @@ def test_a_build_that_is_interrupted_leaves_nothing(flat):
         build.terminate()
         build.stderr.read()  # until its tools have gone too
     assert build.returncode == -signal.SIGTERM and not Path("a").exists()
+    with subprocess.Popen([THAW, "build", flat, "-o", "a"], stderr=subprocess.PIPE) as build:
+        assert any(b"booting" in line for line in build.stderr) and os.listdir("work")
+        build.kill()
+        build.stderr.read()
+    wait_until(lambda: not os.listdir("work"))
 
 
 @pytest.fixture(scope="module", params=["orders", "search"], ids=["Python", "Node.js"])

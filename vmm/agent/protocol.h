@@ -55,7 +55,7 @@ enum agent_message {
 #define AGENT_OPTION_FOLDER   'w'
 #define AGENT_OPTION_USER     'u' /* USER[:GROUP] */
 
-/* These are only in the file of options that images/make-guest writes. */
+/* These are only in the file of options that vmm/build/image/convert.c writes. */
 #define AGENT_OPTION_HOOK	  'k' /* a command for a shell */
 #define AGENT_OPTION_STOP_SIGNAL  's' /* its number */
 #define AGENT_OPTION_STOP_TIMEOUT 't' /* in seconds */

@@ -1,6 +1,6 @@
 /*
  * Has Node.js and OpenSSL load what vmm/agent/runtimes has for them, beside all that the image has
- * set up. Python finds its part in its own folders, where images/make-guest has put it.
+ * set up. Python finds its part in its own folders, where `thaw build` has put it.
  */
 #include <err.h>
 #include <stdlib.h>

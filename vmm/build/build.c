@@ -1,6 +1,5 @@
 #include "vmm/build/build.h"
 
-#include <ftw.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,6 +9,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "restore/uffd.h"
 #include "snapshot-format/write/pack.h"
 #include "vmm/host/signals.h"
 #include "vmm/host/terminal.h"
@@ -31,12 +31,13 @@ static int pack(struct build *build)
 	return failed ? report_error(&err) : EXIT_SUCCESS;
 }
 
-/* SIGINT is the one signal that fakeroot cleans up after. */
-static _Noreturn void enter_stage(struct build *build, int (*stage)(struct build *build))
+static _Noreturn void enter_stage(struct build *build, int (*stage)(struct build *build),
+				  pid_t parent)
 {
 	sigset_t none;
 
-	prctl(PR_SET_PDEATHSIG, SIGINT);
+	if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != parent)
+		_exit(EXIT_FAILURE);
 	signal(SIGINT, SIG_DFL);
 	signal(SIGPIPE, SIG_DFL);
 	sigemptyset(&none);
@@ -52,10 +53,10 @@ static int run_stage(struct build *build, int (*stage)(struct build *build), int
 	struct signalfd_siginfo info;
 	struct error err;
 	int status = 0;
-	pid_t pid = fork();
+	pid_t parent = getpid(), pid = fork();
 
 	if (!pid)
-		enter_stage(build, stage);
+		enter_stage(build, stage, parent);
 	if (pid < 0) {
 		error_set_errno(&err, "cannot start a process");
 		return report_error(&err);
@@ -65,8 +66,7 @@ static int run_stage(struct build *build, int (*stage)(struct build *build), int
 		if (read(signals, &info, sizeof(info)) != sizeof(info) || info.ssi_signo == SIGCHLD)
 			continue;
 		*stopped_by = (int)info.ssi_signo;
-		if (kill(-pid, SIGINT))
-			kill(pid, SIGINT);
+		kill(pid, SIGINT);
 	}
 	if (WIFSIGNALED(status) && !*stopped_by)
 		report("the build was ended (%s)", strsignal(WTERMSIG(status)));
@@ -75,15 +75,14 @@ static int run_stage(struct build *build, int (*stage)(struct build *build), int
 
 static int run_stages(struct build *build, int signals, int *stopped_by)
 {
-	int (*const stages[])(struct build * build) = { build_warm, build_record, pack };
-	int status = run_stage(build, build_unpack, signals, stopped_by);
-	struct error err;
+	int (*const stages[])(struct build * build) = { build_unpack, build_warm, build_record,
+							pack };
+	int status = 0;
 
-	if (!status && build_read_facts(build, &err))
-		return report_error(&err);
 	for (size_t i = 0; !status && i < ARRAY_SIZE(stages); i++) {
 		status = run_stage(build, stages[i], signals, stopped_by);
-		unlink(build->disk); /* the snapshot has it */
+		if (stages[i] == build_warm)
+			unlink(build->disk); /* the snapshot has it */
 	}
 	if (status)
 		return EXIT_FAILURE;
@@ -92,64 +91,95 @@ static int run_stages(struct build *build, int signals, int *stopped_by)
 	return EXIT_SUCCESS;
 }
 
-static int make_folder(struct build *build, struct error *err)
+static void name_files(struct build *build, const struct scratch *scratch)
 {
-	char *folder = build->folder;
-
-	snprintf(folder, sizeof(build->folder), "%s/thaw-build-XXXXXX", temporary_folder());
-	if (!mkdtemp(folder))
-		return fail_errno(err, "cannot make a folder in %s, which TMPDIR sets",
-				  temporary_folder());
-	snprintf(build->initrd, PATH_MAX, "%s/boot.cpio", folder);
-	snprintf(build->disk, PATH_MAX, "%s/root.img", folder);
-	snprintf(build->facts, PATH_MAX, "%s/facts", folder);
-	snprintf(build->snapshot, PATH_MAX, "%s/warm.thaw", folder);
-	snprintf(build->trace, PATH_MAX, "%s/trace", folder);
-	return 0;
+	snprintf(build->initrd, PATH_MAX, "%s/boot.cpio", scratch->path);
+	snprintf(build->disk, PATH_MAX, "%s/root.img", scratch->path);
+	snprintf(build->snapshot, PATH_MAX, "%s/warm.thaw", scratch->path);
+	snprintf(build->trace, PATH_MAX, "%s/trace", scratch->path);
 }
 
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *place)
+static int check_host(const struct build_options *options, struct error *err)
 {
-	remove(path);
-	return 0;
+	const struct boot_config *boot = &options->boot;
+	int kvm_fd = kvm_open(err);
+	struct cpuid cpuid;
+	struct uffd uffd;
+
+	close_if_open(kvm_fd);
+	if (kvm_fd < 0 || uffd_open(&uffd, 0, err))
+		return -1;
+	uffd_close(&uffd);
+	return boot->cpu_level ? cpuid_for_level(&cpuid, boot->cpu_level, boot->vcpu_count, err) :
+				 0;
 }
 
-/* So that a mistake costs no boot. */
+static int check_console(const char *path, struct error *err)
+{
+	struct vm_serial serial;
+	int result;
+
+	if (!path || output_is_stream(path))
+		return 0;
+	result = vm_serial_open(&serial, path, err);
+	close_if_open(serial.fd);
+	return result;
+}
+
+/* So that a mistake costs no long work. */
 static int check_ahead(const struct build_options *options, struct error *err)
 {
 	struct output *output;
+	char image[PATH_MAX];
 
-	if (output_check_distinct(options->output, options->image, "the image", err) ||
+	if (container_locate(options->image, image, &(struct wanted_image){ 0 }, err))
+		return -1;
+	if (output_check_distinct(options->output, image, "the image", err) ||
 	    output_check_distinct(options->output, options->boot.kernel, "the kernel", err) ||
 	    output_check_distinct(options->output, options->console, "the file for --console",
 				  err) ||
-	    output_check_distinct(options->console, options->image, "the image", err))
+	    output_check_distinct(options->console, image, "the image", err))
 		return -1;
 	if (options->boot.kernel && access(options->boot.kernel, R_OK))
 		return fail_errno(err, "cannot read %s", options->boot.kernel);
 	output = output_create(options->output, err);
 	output_close(output);
-	return output ? 0 : -1;
+	if (!output || check_console(options->console, err))
+		return -1;
+	return check_host(options, err);
+}
+
+static int run_in_scratch(struct build *build, int *stopped_by)
+{
+	struct scratch scratch = { 0 };
+	struct error err;
+	int signals = signals_watch(SIGCHLD, &err), status;
+
+	if (signals < 0 || scratch_make(&scratch, &err)) {
+		status = report_error(&err);
+	} else {
+		name_files(build, &scratch);
+		status = run_stages(build, signals, stopped_by);
+	}
+	scratch_remove(&scratch);
+	close_if_open(signals);
+	return status;
 }
 
 int build_run(const struct build_options *options)
 {
-	struct build build = { .options = *options };
-	int signals, status, stopped_by = 0;
+	int status, stopped_by = 0;
 	struct error err;
+	struct build *build = shared_allocate(sizeof(*build), &err);
 
 	signal(SIGCHLD, SIG_DFL);
-	if (check_ahead(options, &err) || (signals = signals_watch(SIGCHLD, &err)) < 0)
-		return report_error(&err);
-	build.survey = shared_allocate(SURVEY_BYTES, &err);
-	if (!build.survey || make_folder(&build, &err)) {
+	if (!build || check_ahead(options, &err) || kit_find(&build->kit, &err)) {
 		status = report_error(&err);
 	} else {
-		status = run_stages(&build, signals, &stopped_by);
-		nftw(build.folder, remove_entry, 64, FTW_DEPTH | FTW_PHYS);
+		build->options = *options;
+		status = run_in_scratch(build, &stopped_by);
 	}
-	sparse_free(build.survey, SURVEY_BYTES);
-	close(signals);
+	sparse_free(build, sizeof(*build));
 	if (stopped_by)
 		terminal_restore_and_die(stopped_by);
 	return status;

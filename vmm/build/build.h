@@ -2,7 +2,7 @@
  * Makes a snapshot of a container image's program, ready for requests. Each stage is a process of
  * its own, since one that has run a guest is confined for good:
  *
- *	unpack   images/make-guest makes a root disk, and an initramfs with the agent
+ *	unpack   the image becomes a root disk, beside an initramfs with the agent
  *	warm     the guest boots, serves its first requests, goes quiet and is saved
  *	record   a restore serves them again, to find the pages that they touch
  *	pack     those become the hot sets of the output
@@ -11,6 +11,7 @@
 
 #include <limits.h>
 
+#include "vmm/build/image/convert.h"
 #include "vmm/core/agent/command.h"
 #include "vmm/core/agent/http.h"
 #include "vmm/core/vm.h"
@@ -24,16 +25,11 @@ struct build_options {
 	const char *image, *output;
 	struct boot_config boot; /* the kernel may be NULL */
 	uint64_t ram_bytes;
-	const char *disk_size;	 /* may be NULL */
-	struct buffer variables; /* as for AGENT_OPTIONS */
+	struct guest_recipe recipe;
 	struct net_options net;
 	int port;			     /* 0 for none */
 	const struct http_request *warm_ups; /* with no port */
 	size_t warm_up_count;
-	const char *const *hooks;
-	size_t hook_count;
-	const char *stop_timeout; /* may be NULL */
-	bool no_reseed;
 	struct guest_command *command; /* may be NULL */
 	unsigned int wait_s;
 	const char *console; /* may be NULL */
@@ -45,21 +41,19 @@ int build_run(const struct build_options *options);
 
 /* The rest is for the files of this folder. */
 
+/* It is in memory that the stages share. */
 struct build {
 	struct build_options options;
-	char folder[PATH_MAX - 32]; /* for its own files, which the next ones name */
-	char initrd[PATH_MAX], disk[PATH_MAX], facts[PATH_MAX], snapshot[PATH_MAX], trace[PATH_MAX];
+	struct kit kit;
+	char initrd[PATH_MAX], disk[PATH_MAX], snapshot[PATH_MAX], trace[PATH_MAX];
 
-	/* From the facts. */
-	char kernel[PATH_MAX];
-	bool has_program;
-
-	char *survey; /* shared with the stages: what the agent says of the guest's programs */
+	bool has_program;	   /* from the first stage, which also settles the port */
+	char survey[SURVEY_BYTES]; /* from the second: what the agent says of the guest's programs
+				    */
 };
 
-/* In unpack.c. The first returns only if it fails. The second is for when it has succeeded. */
+/* In unpack.c. Returns an exit status. */
 int build_unpack(struct build *build);
-int build_read_facts(struct build *build, struct error *err);
 
 /* In guest.c. Each returns an exit status. */
 int build_warm(struct build *build);

@@ -18,7 +18,7 @@
 
 struct stage {
 	struct agent_job job;
-	const struct build *build;
+	struct build *build;
 	const struct build_options *options;
 	struct agent *agent;
 	struct machine *machine;
@@ -168,7 +168,7 @@ static int run_job(struct agent_job *job, struct agent *agent, struct machine *m
 	return result;
 }
 
-static struct session_options describe(const struct build *build, struct stage *stage)
+static struct session_options describe(struct build *build, struct stage *stage)
 {
 	const struct build_options *options = &build->options;
 	unsigned int wait_s = MAX(stage->wait_s, MIN_BOOT_S);
@@ -199,7 +199,7 @@ int build_warm(struct build *build)
 				       .raw = true, .embed = true };
 	snprintf(cmdline, sizeof(cmdline), "quiet %s%s", boot.cmdline ?: "",
 		 build->options.port ? "" : " -- " AGENT_MAY_FINISH);
-	boot.kernel = boot.kernel ?: build->kernel;
+	boot.kernel = boot.kernel ?: build->kit.kernel;
 	boot.initrd = build->initrd;
 	boot.cmdline = cmdline;
 	boot.devices = &options.vm.devices;

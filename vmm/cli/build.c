@@ -1,6 +1,7 @@
 #include "vmm/build/build.h"
 
 #include "vmm/cli/guest.h"
+#include "vmm/cli/recipe.h"
 #include "vmm/cli/warm-up.h"
 
 static const char help[] =
@@ -24,7 +25,7 @@ static const char help[] =
 	"                      add to the image's ENV; may be repeated\n"
 	"  --net user          let the guest make connections to the outside while it is built\n"
 	"  --disk-size SIZE    of the root file system (default: twice its files, and 1G more)\n"
-	"  --kernel FILE       one with thaw's drivers built in (default: Debian's, fetched once)\n"
+	"  --kernel FILE       one with thaw's drivers built in (default: the one that comes with thaw)\n"
 	"  --memory, --cpus, --cpu, --cmdline, --console, --no-seccomp\n"
 	"                      as for 'thaw run'\n"
 	"  --wait SECONDS      for the port, and for each answer (default 120)\n"
@@ -37,7 +38,8 @@ static const char help[] =
 struct given {
 	struct command_arguments task;
 	struct device_arguments devices;
-	struct text_list warm_ups, variables, hooks;
+	struct recipe_arguments recipe;
+	struct text_list warm_ups;
 	struct http_request requests[MAX_REPEATS];
 	const char *port, *memory, *cpus, *cpu;
 };
@@ -66,8 +68,6 @@ static int parse_network(const struct command *command, const struct given *give
 
 static int check(const struct command *command, struct given *given, struct build_options *options)
 {
-	uint64_t size_bytes;
-
 	for (size_t i = 0; i < given->warm_ups.count; i++) {
 		int status =
 			cli_parse_warm_up(command, given->warm_ups.items[i], &given->requests[i]);
@@ -75,21 +75,16 @@ static int check(const struct command *command, struct given *given, struct buil
 		if (status != CLI_GO_ON)
 			return status;
 	}
-	if (options->disk_size && !parse_size(options->disk_size, &size_bytes))
-		return cli_usage_error(command, "--disk-size takes a size such as 4G, not '%s'",
-				       options->disk_size);
 	if (output_is_stream(options->output) && given->task.command.words)
 		return cli_usage_error(command,
 				       "the command has standard output, so give -o a file");
 	given->task.wait = given->task.wait ?: "120";
 	if (parse_network(command, given, options) != CLI_GO_ON ||
-	    cli_parse_variables(command, &given->variables, &options->variables) != CLI_GO_ON ||
+	    cli_parse_recipe(command, &given->recipe, "disk-size", &options->recipe) != CLI_GO_ON ||
 	    cli_check_command(command, &given->task, &options->wait_s) != CLI_GO_ON ||
 	    (given->cpu &&
 	     cli_parse_level(command, given->cpu, &options->boot.cpu_level) != CLI_GO_ON))
 		return EXIT_USAGE;
-	options->hooks = given->hooks.items;
-	options->hook_count = given->hooks.count;
 	options->warm_ups = given->requests;
 	options->warm_up_count = given->warm_ups.count;
 	options->command = given->task.command.words ? &given->task.command : NULL;
@@ -99,19 +94,16 @@ static int check(const struct command *command, struct given *given, struct buil
 
 static int run(const struct command *command, int argc, char **argv)
 {
-	struct build_options options = { 0 };
+	struct build_options options = { .recipe.is_for_snapshot = true };
 	struct given given = { 0 };
 	const struct argument table[] = {
 		{ "IMAGE", .text = &options.image },
 		{ "output", .letter = 'o', .text = &options.output, .required = true },
 		{ "port", .text = &given.port },
 		{ "warm-up", .list = &given.warm_ups },
-		{ "on-wake", .list = &given.hooks },
-		{ "no-reseed", .flag = &options.no_reseed },
-		{ "stop-timeout", .text = &options.stop_timeout },
-		{ "env", .list = &given.variables, .letter = 'e' },
+		RECIPE_ARGUMENTS(given.recipe, options.recipe),
 		{ "net", .list = &given.devices.nets },
-		{ "disk-size", .text = &options.disk_size },
+		{ "disk-size", .text = &given.recipe.size },
 		{ "kernel", .text = &options.boot.kernel },
 		{ "memory", .text = &given.memory },
 		{ "cpus", .text = &given.cpus },
@@ -132,7 +124,7 @@ static int run(const struct command *command, int argc, char **argv)
 	for (size_t i = 0; i < given.warm_ups.count; i++)
 		cli_free_warm_up(&given.requests[i]);
 	guest_command_free(&given.task.command);
-	buffer_free(&options.variables);
+	buffer_free(&options.recipe.options);
 	return status;
 }
 

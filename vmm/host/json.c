@@ -85,3 +85,30 @@ const char *json_pretty(json_object *object)
 							      JSON_C_TO_STRING_SPACED |
 							      JSON_C_TO_STRING_NOSLASHESCAPE);
 }
+
+json_object *json_member(json_object *object, const char *key)
+{
+	json_object *value;
+
+	return json_object_object_get_ex(object, key, &value) ? value : NULL;
+}
+
+size_t json_length(json_object *array)
+{
+	return json_object_is_type(array, json_type_array) ? json_object_array_length(array) : 0;
+}
+
+static const char *as_text(json_object *value)
+{
+	return json_object_is_type(value, json_type_string) ? json_object_get_string(value) : "";
+}
+
+const char *json_text_of(json_object *object, const char *key)
+{
+	return as_text(json_member(object, key));
+}
+
+const char *json_text_at(json_object *array, size_t place)
+{
+	return as_text(place < json_length(array) ? json_object_array_get_idx(array, place) : NULL);
+}

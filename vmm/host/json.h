@@ -27,3 +27,9 @@ uint64_t json_get_count(json_object *object, const char *key);
 
 /* Indented, for people as well as programs. The text lasts as long as the object. */
 const char *json_pretty(json_object *object);
+
+/* These take any value, or NULL. What is missing, or is of another type, counts as empty. */
+json_object *json_member(json_object *object, const char *key);
+size_t json_length(json_object *array);
+const char *json_text_of(json_object *object, const char *key);
+const char *json_text_at(json_object *array, size_t place);

@@ -5,7 +5,7 @@ _thaw_words() {
 	local program=$1 word=$2 before=$3 command=${COMP_WORDS[1]}
 
 	if [[ $COMP_CWORD = 1 || ($COMP_CWORD = 2 && $command = help) ]]; then
-		"$program" --help | sed -n '/^Example/q; s/^  \([a-z]*\) .*/\1/p'
+		"$program" --help | sed -n '/^Example/q; s/^  \([a-z-]*\) .*/\1/p'
 		return
 	fi
 	case $command$before in

@@ -207,7 +207,7 @@ int agent_connect(struct agent *agent, unsigned int wait_s, struct error *err)
 		if (monotonic_ns() >= start_ns + wait_s * NS_PER_S)
 			return fail(
 				err, ECONNREFUSED,
-				"no agent is listening in the guest; make the guest with images/make-guest, or raise --wait if it is still booting");
+				"no agent is listening in the guest; make the guest with 'thaw make-guest', or raise --wait if it is still booting");
 		poll(NULL, 0, delay_ms);
 	}
 	return 0;
