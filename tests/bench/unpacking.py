@@ -52,8 +52,9 @@ def large_image(tar: Path) -> None:
     layout, bundle = tar.with_name("layout"), tar.with_name("bundle")
     write_tar(tar, 100_000, 100, 10_240)
     image = f"--image={layout}:a"
-    for step in ["init", f"--layout={layout}"], ["new", image], ["raw", "add-layer", image, tar]:
-        subprocess.run(["umoci", *map(str, step)], check=True)
+    for step in ["init", f"--layout={layout}"], ["new", image]:
+        subprocess.run(["umoci", *step], check=True)
+    subprocess.run(["umoci", "raw", "add-layer", image, tar], check=True)
     tar.unlink()
     ours, theirs = [], []
     for _ in range(ROUNDS):

@@ -143,7 +143,8 @@ def images() -> list[bytes]:
     docker = {"manifest.json": json.dumps(listed).encode(), "config": config, "l.tar": layer}
     blobs.clear()
     manifest = {"config": store(config), "layers": [store(gzip.compress(layer, mtime=0))]}
-    index = {"manifests": [{**store(json.dumps(manifest).encode()), "platform": platform}]}
+    named: dict[str, Any] = store(json.dumps(manifest).encode())
+    index = {"manifests": [{**named, "platform": platform}]}
     layout = {"oci-layout": b"", "index.json": json.dumps(index).encode(), **blobs}
     return [layer, holes, tar(docker), tar(layout)]
 
