@@ -52,6 +52,7 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
 	/* On the heap, AddressSanitizer knows where it ends. */
 	ram.memory.host = aligned_alloc(PAGE_BYTES, RAM_BYTES);
 	require(!page_set_init(&ram.bad, RAM_BYTES / PAGE_BYTES, &fuzz_err));
+	require(!tracker_init(&ram.tracker, &ram.memory, TRACKING_KVM, &fuzz_err));
 	return 0;
 }
 

@@ -52,7 +52,7 @@ int cli_parse_recipe(const struct command *command, const struct recipe_argument
 	    (!parse_size(given->size, &recipe->disk_bytes) || recipe->disk_bytes < MIN_EXT4_BYTES ||
 	     recipe->disk_bytes > MAX_EXT4_BYTES))
 		return cli_usage_error(command,
-				       "--%s takes a size such as 2G, from 1M to 4T, not '%s'",
+				       "--%s takes a size such as 4G, from 1M to 4T, not '%s'",
 				       size_option, given->size);
 	/* Of two values for a variable the agent takes the first, and the last is meant. */
 	for (size_t i = 0; i < variables.count; i++)
