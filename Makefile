@@ -7,9 +7,12 @@ PYTHON ?= /usr/bin/python3
 
 WARNINGS := -Wall -Wextra -Wno-unused-parameter -Wshadow -Wformat=2 -Wvla -Wundef \
 	-Wstrict-prototypes -Wmissing-prototypes $(if $(CI),-Werror)
-LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/include
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/include \
+	-isystem /usr/share/include/llhttp
 LIBRARY_LIBS := -lxxhash -llz4 -lzstd
-LIBS := $(LIBRARY_LIBS) -ljson-c
+# Debian 12 packages llhttp only as source. Elsewhere it may be a library.
+LLHTTP := $(patsubst /usr/share/llhttp/%.c,build/llhttp/%.o,$(wildcard /usr/share/llhttp/*.c))
+LIBS := $(LIBRARY_LIBS) -ljson-c $(or $(LLHTTP),-lllhttp)
 
 # The scripts that make guests ask for just these two. In the lab, to list all sources takes seconds.
 OTHER_GOALS := $(filter-out build/thaw-agent build/images/modules,$(or $(MAKECMDGOALS),all))
@@ -48,6 +51,8 @@ $(1)/obj/filters.o: build/compile-filters
 	$$< $$(CFLAGS) $$(FLAGS_$(1)) >$$(@:.o=.c)
 	$$(CC) $$(LANGUAGE) $$(CPPFLAGS) $$(CFLAGS) $$(FLAGS_$(1)) -c $$(@:.o=.c) -o $$@
 
+$(1)/obj/vmm/host/http.o: $$(LLHTTP)
+
 $(1)/thaw: $$(SOURCES:%.c=$(1)/obj/%.o) $(1)/obj/filters.o
 	$$(call link,$(1))
 endef
@@ -58,6 +63,10 @@ ifneq ($(filter-out lint lint-% build/lint/% build/images/lab-%,$(OTHER_GOALS)),
 -include $(shell find $(VARIANTS:%=%/obj) -name '*.d' 2>/dev/null)
 endif
 
+build/llhttp/%.o: /usr/share/llhttp/%.c
+	@mkdir -p $(@D)
+	$(CC) $(LANGUAGE) $(CPPFLAGS) $(CFLAGS) -fPIC -fstack-protector-strong -c $< -o $@
+
 build/compile-filters: $(wildcard vmm/host/sandbox/policy/* vmm/host/sandbox/*.h) vmm/host/kvm-compat.h restore/compat.h | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) $(CPPFLAGS) $(filter %.c,$^) -lseccomp -o $@
 
@@ -65,7 +74,7 @@ build/headers-found:
 	@mkdir -p build
 	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h \
 		gnutls/gnutls.h curl/curl.h seccomp.h slirp/libslirp.h openssl/core.h \
-		archive.h ext2fs/ext2fs.h) -x c /dev/null \
+		archive.h ext2fs/ext2fs.h llhttp.h) -x c /dev/null \
 		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
 	@touch $@
 

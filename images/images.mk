@@ -32,8 +32,8 @@ $(IMAGES)/shell.cpio: $(IMAGE_TOOLS) | build/thaw
 $(IMAGES)/lab-%/initramfs: images/make-lab images/lab-init images/lab-intel-init images/common.sh
 	images/make-lab $*
 
-$(IMAGES)/nginx: images/make-nginx images/common.sh
-	images/make-nginx
+$(IMAGES)/nginx $(IMAGES)/promtool: images/make-program images/common.sh
+	images/make-program $(@F)
 
 FUNCTION_TOOLS := images/make-function images/buildah.sh images/functions/serve.py
 

@@ -13,7 +13,7 @@ from web import Nginx, Proxy, free_port, wait_for_port
 
 pytest_plugins = ["suites"]
 pytest.register_assert_rewrite(
-    *"accidents clients daemons domains harness machines manual package virtio".split()
+    *"accidents clients daemons domains harness machines manual messages package virtio".split()
 )
 
 
@@ -95,9 +95,9 @@ def nginx(tmp_path):
     """Starts a server whose `root` is an empty folder."""
     with contextlib.ExitStack() as servers:
 
-        def start(more=""):
+        def start(*settings):
             (tmp_path / "www").mkdir(exist_ok=True)
-            return servers.enter_context(contextlib.closing(Nginx(tmp_path / "www", more)))
+            return servers.enter_context(contextlib.closing(Nginx(tmp_path / "www", *settings)))
 
         yield start
 

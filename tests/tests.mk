@@ -11,9 +11,9 @@ CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 
 # The longest come first, so that they share the cores well. make passes over a target that has to
 # wait for a file, so theirs are made beforehand.
-SUITES := test-build test-linux test-tiny test-functions test-interop test-changes test-wake \
+SUITES := test-build test-linux test-tiny test-functions test-interop test-changes test-wake test-web \
 	test-threads test-damage test-fuzz test-rewind test-unit
-FOR_LONG_SUITES := $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(TARBALL) build/asan/thaw build/client
+FOR_LONG_SUITES := $(IMAGES)/promtool $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(TARBALL) build/asan/thaw build/client
 HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-gunicorn test-old-kernel test-kernels test-systemd
 PROGRAMS := gunicorn uvicorn express express-upstream go java postgres lambda
 PYTEST = PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPYCACHEPREFIX="$$PWD/build/pycache" $(PYTHON) -m pytest $(PYTEST_FLAGS)
@@ -60,6 +60,7 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/virsh.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/pools.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/wakes.py
+	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/services.py
 	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
 	@images/lab --memory 16G --if-needed $(PYTHON) -B tests/bench/large_image.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm
@@ -143,7 +144,7 @@ test-threads: $(THREADED_TESTS:%=build/tsan/%) build/tsan/thaw $(TEST_GUESTS) $(
 	$(WITH_UFFD) $(FIXED_LAYOUT) tests/durations threads-unit $(THREADED_TESTS:%=build/tsan/%)
 	$(WITH_KVM) THAW_BUILD=build/tsan $(FIXED_LAYOUT) env $(PYTEST) tests/vm --suite threads
 
-test-interop: build/asan/thaw build/client $(DEB) $(TEST_GUESTS) $(LAB)
+test-interop: $(IMAGES)/promtool build/asan/thaw build/client $(DEB) $(TEST_GUESTS) $(LAB)
 	$(WITH_UFFD) env THAW_BUILD=build/asan $(PYTEST) tests/interop --suite interop
 
 test-tiny: build/asan/thaw $(TEST_GUESTS) $(LAB)
@@ -173,6 +174,9 @@ test-functions: $(TEST_GUESTS) $(LAB)
 
 test-wake: $(IMAGES)/static.tar $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite wake
+
+test-web: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite web
 
 test-gunicorn: $(IMAGES)/programs/gunicorn.tar $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite gunicorn

@@ -196,21 +196,31 @@ static struct share_file *open_share(bool create, struct error *err)
 	return NULL;
 }
 
+struct file_name {
+	char text[64];
+};
+
+static struct file_name name_file(uint64_t key, uint64_t page_count)
+{
+	struct file_name name;
+
+	snprintf(name.text, sizeof(name.text), "%016" PRIx64 "-%" PRIu64 SUFFIX, key, page_count);
+	return name;
+}
+
 static struct cache_file *open_file(const struct page_source *source, bool create,
 				    struct error *err)
 {
 	struct share_file *share = open_share(create, err);
+	struct file_name name = name_file(source->key, source->page_count);
 	struct stat status = { 0 };
-	char name[64];
 
 	if (!share)
 		return NULL;
-	snprintf(name, sizeof(name), "%016" PRIx64 "-%" PRIu64 SUFFIX, source->key,
-		 source->page_count);
 	/* A sweep may remove the file between our opening and our locking it. */
 	while (!status.st_nlink) {
 		close_if_open(share->file.fd);
-		share->file.fd = openat(share->folder_fd, name,
+		share->file.fd = openat(share->folder_fd, name.text,
 					O_RDWR | O_CLOEXEC | (create ? O_CREAT : 0), 0600);
 		if (share->file.fd < 0 || TEMP_FAILURE_RETRY(flock(share->file.fd, LOCK_SH)) ||
 		    fstat(share->file.fd, &status)) {
@@ -251,6 +261,23 @@ bool share_file_is_filled(const struct cache_file *file)
 	struct stat status;
 
 	return !fstat(file->fd, &status) && status.st_mode & MODE_FILLED;
+}
+
+void share_file_drop(uint64_t key, uint64_t page_count)
+{
+	struct file_name name = name_file(key, page_count);
+	struct error ignored;
+	struct share_file *share = open_share(false, &ignored);
+	struct stat status;
+
+	if (!share)
+		return;
+	share->file.fd = openat(share->folder_fd, name.text, O_RDONLY | O_CLOEXEC);
+	/* With no link, it was removed before we had the lock, and the name may be a new file's. */
+	if (share->file.fd >= 0 && !flock(share->file.fd, LOCK_EX | LOCK_NB) &&
+	    !fstat(share->file.fd, &status) && status.st_nlink)
+		unlinkat(share->folder_fd, name.text, 0);
+	close_share(&share->file);
 }
 
 int share_survey(bool clear, struct share_usage *usage, struct error *err)

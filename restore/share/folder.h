@@ -20,6 +20,9 @@ struct cache_file *share_file_find(const struct page_source *source);
 int share_file_mark_filled(struct cache_file *file, struct error *err);
 bool share_file_is_filled(const struct cache_file *file);
 
+/* Removes the cache of the source that has this key and size, unless a process is using it. */
+void share_file_drop(uint64_t key, uint64_t page_count);
+
 struct share_usage {
 	char folder[PATH_MAX];
 	uint64_t limit_bytes, used_bytes;

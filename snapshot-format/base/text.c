@@ -132,6 +132,36 @@ void text_add_tail(char *text, size_t room_bytes, const uint8_t *bytes, size_t s
 	*next = '\0';
 }
 
+/* Returns 0 unless it is a character of several bytes, in its shortest form. */
+static size_t character_bytes(const uint8_t *bytes)
+{
+	static const uint32_t lowest[] = { [2] = 0xa0, [3] = 0x800, [4] = 0x10000 };
+	size_t size_bytes = *bytes >= 0xf0 ? 4 : *bytes >= 0xe0 ? 3 : 2;
+	uint32_t code = *bytes & 0x7f >> size_bytes;
+
+	if (*bytes < 0xc0 || *bytes > 0xf4)
+		return 0;
+	for (size_t i = 1; i < size_bytes; i++) {
+		if ((bytes[i] & 0xc0) != 0x80)
+			return 0;
+		code = code << 6 | (bytes[i] & 0x3f);
+	}
+	if (code < lowest[size_bytes] || code > 0x10ffff || (code >= 0xd800 && code <= 0xdfff))
+		return 0;
+	return size_bytes;
+}
+
+void text_to_utf8(char *copy, const char *text)
+{
+	while (*text) {
+		size_t size_bytes = isascii(*text) ? 1 : character_bytes((const uint8_t *)text);
+
+		copy = size_bytes ? mempcpy(copy, text, size_bytes) : stpcpy(copy, "\ufffd");
+		text += size_bytes ?: 1;
+	}
+	*copy = '\0';
+}
+
 const char *variable(const char *name)
 {
 	const char *value = getenv(name);

@@ -29,5 +29,10 @@ bool text_is_printable(const char *text, size_t room_bytes);
 /* Appends untrusted bytes to a string, without control characters. What is oldest makes room. */
 void text_add_tail(char *text, size_t room_bytes, const uint8_t *bytes, size_t size_bytes);
 
+#define UTF8_ROOM(size_bytes) (3 * (size_bytes) + 1)
+
+/* Copies a string, with U+FFFD for each byte that is not UTF-8, or is part of a C1 control. */
+void text_to_utf8(char *copy, const char *text);
+
 /* From the environment. One that is empty counts as not set. */
 const char *variable(const char *name);

@@ -104,7 +104,7 @@ def serve_an_image(folder: Path) -> None:
     Path("app.tar").symlink_to(BUILD / "images/orders.tar")
     show_and_run("thaw", "build", "app.tar", "-o", "app.thaw", "--warm-up", "/health")
     port = free_port()
-    pid = show_and_run("thaw", "pool", "app.thaw", "--publish", f"{port}:8080", "--detach")
+    pid = show_and_run("thaw", "pool", "app.thaw", "--http", f"{port}:8080", "--detach")
     try:
         url = f"127.0.0.1:{port}/run?seed=7"
         print(show_and_run("curl", "-sSf", "--noproxy", "*", url), end="")

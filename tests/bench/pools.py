@@ -65,10 +65,10 @@ class Server:
 
 @contextlib.contextmanager
 def serving(
-    verb: str, snapshot: Path, *options: object, port: int = GUEST_PORT
+    verb: str, snapshot: Path, *options: object, port: int = GUEST_PORT, way: str = "--publish"
 ) -> Iterator[Server]:
     control = snapshot.with_name(f"{time.monotonic_ns()}.sock")
-    reach = ["--control", control, "--publish", f"0:{port}", "--detach"]
+    reach = ["--control", control, way, f"0:{port}", "--detach"]
     pid = int(thaw(verb, snapshot, *reach, *options))
     process = os.pidfd_open(pid)
     try:

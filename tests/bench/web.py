@@ -21,6 +21,7 @@ http {{
     log_format plain '$connection $status $body_bytes_sent $request_uri $http_authorization';
     access_log access.log plain;
     sendfile on;
+    {others}
     server {{ listen 127.0.0.1:{port}; root "{root}"; {more} }}
 }}
 """
@@ -54,13 +55,14 @@ def tls_settings(folder: Path, port: int) -> str:
 
 
 class Nginx:
-    """Serves `root`. `more` goes in its server block."""
+    """Serves `root`. `more` goes in its server block, and `others` beside that."""
 
-    def __init__(self, root: Path, more: str = "") -> None:
+    def __init__(self, root: Path, more: str = "", others: str = "") -> None:
         self.root, self.port, self.folder = root, free_port(), tempfile.TemporaryDirectory()
         self.url, self.log = f"http://127.0.0.1:{self.port}", Path(self.folder.name, "access.log")
         settings = Path(self.folder.name, "nginx.conf")
-        settings.write_text(CONFIGURATION.format(port=self.port, root=root, more=more))
+        text = CONFIGURATION.format(port=self.port, root=root, more=more, others=others)
+        settings.write_text(text)
         self.process = subprocess.Popen(
             [str(NGINX), "-e", "stderr", "-p", self.folder.name, "-c", str(settings)]
         )
@@ -124,7 +126,8 @@ class Proxy:
             return True
         wrong = request.replace(b"bytes=-", b"bytes=0-")
         server.sendall(wrong if fault == "another range" else request)
-        head = read_head(server)
+        if not (head := read_head(server)):
+            return False
         client.sendall(head)
         left = int(head.lower().partition(b"content-length:")[2].split()[0])
         left //= 2 if fault == "short" else 1

@@ -149,8 +149,20 @@ def images() -> list[bytes]:
     return [layer, holes, tar(docker), tar(layout)]
 
 
+def messages() -> list[bytes]:
+    chunks = b"Transfer-Encoding: chunked\r\n\r\n3;a=b\r\none\r\n0\r\nDigest: c\r\n\r\n"
+    return [
+        b"\0\0POST /a?b HTTP/1.1\r\nHost: a\r\nConnection: b\r\nB:\r\nContent-Length: 1\r\n\r\nc",
+        b"\0\3PUT / HTTP/1.1\r\nUpgrade: a\r\nConnection: upgrade\r\n" + chunks,
+        b"\1\1HTTP/1.1 200 OK\r\nA: b\r\n c\r\n" + chunks,
+        b"\1\0HTTP/1.0 404\nA: b\n\nuntil the end",
+        b"\2\0HTTP/1.1 304 Same\r\nContent-Length: 7\r\n\r\n",
+    ]
+
+
 SEEDS = {
     "handshake": handshakes,
+    "http": messages,
     "image": images,
     "kernel": kernels,
     "migration": migrations,

@@ -45,6 +45,8 @@ def push(tmp_path_factory):
     for name in "first/gone/deep/file", "first/lib/file", "first/etc/old", "first/kept", "owned":
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text("old\n")
+        # buildah misses a change that keeps the size and comes within the same second.
+        os.utime(folder / name, (10**9, 10**9))
     with (TOP / "build/images/shell.cpio").open("rb") as archive:
         run("cpio", "-id", "usr/bin/busybox", stdin=archive, cwd=folder)
     (folder / "usr/bin").rename(folder / "first/bin")

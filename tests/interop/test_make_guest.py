@@ -94,4 +94,4 @@ def test_python_is_given_its_module_and_no_link_is_followed():
 
 
 def test_what_is_no_size_is_refused():
-    assert "such as 2G" in make_guest(archive(["a"]), "o", "--disk", "d", "--size", "+1G", status=2)
+    assert "such as 4G" in make_guest(archive(["a"]), "o", "--disk", "d", "--size", "+1G", status=2)

@@ -176,6 +176,22 @@ class Shell(Console):
         return False
 
 
+def guests(pool):
+    return set(map(int, watchdog.descendants(pool.process.pid)))
+
+
+def wait_for(pool, **counts):
+    """Returns the statistics once they have these counts of guests and requests."""
+    client = pool.qmp()
+
+    def reached():
+        time.sleep(0.1)
+        stats = client.call("thaw-query-stats")
+        return counts.items() <= (stats["guests"] | stats["requests"]).items() and stats
+
+    return wait_until(reached)
+
+
 def boot_arguments(initrd="probe.cpio", cmdline="", memory="192M"):
     kernel = ["--kernel", IMAGES / "vmlinux", "--initrd", IMAGES / initrd]
     return ["run", *kernel, "--cmdline", f"{QUICK_BOOT} {cmdline}", "--memory", memory]

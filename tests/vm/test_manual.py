@@ -16,7 +16,8 @@ pytestmark = pytest.mark.suite("manual")
 ANSWER = r'"\w+": \d+'  # a category of the demo's catalogue, and its sales
 
 # What each page's commands must print. test_libvirt.py follows its guide, test_build.py that on
-# images and test_programs.py that on deploying. The one on installing changes the host.
+# images and test_programs.py those on deploying and operating. The one on installing changes the
+# host.
 PRINTED = {
     "docs/usage.md": ['"demand_faults"', "DONE"],
     "docs/cache.md": [],
@@ -62,7 +63,7 @@ def test_a_new_request_gets_the_same_answer_from_a_small_part_of_that_snapshot(t
 
 def test_every_guide_is_followed():
     assert set(guides()) - set(PRINTED) == {
-        f"docs/{name}.md" for name in ("tutorial", "images", "deploy", "install", "libvirt")
+        f"docs/{name}.md" for name in "tutorial images deploy operating install libvirt".split()
     }
 
 

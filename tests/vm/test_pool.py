@@ -13,8 +13,7 @@ from pathlib import Path
 
 import pytest
 from harness import THAW, TIME_LIMIT, TOP, confinement, refused, thaw, wait_until
-from machines import MIB, Shell
-from watchdog import descendants
+from machines import MIB, Shell, guests, wait_for
 from web import NGINX
 
 pytestmark = pytest.mark.suite("functions")
@@ -33,22 +32,6 @@ def cache(servers):
 def pool(start, servers, cache, share_folder, monkeypatch):
     monkeypatch.setenv("THAW_SHARE_DIR", str(cache))
     return lambda *options: start("pool", servers, "-p", "0:23", *options)
-
-
-def guests(pool):
-    return set(map(int, descendants(pool.process.pid)))
-
-
-def wait_for(pool, **counts):
-    """Returns the statistics once they have these counts of guests and requests."""
-    client = pool.qmp()
-
-    def reached():
-        time.sleep(0.1)
-        stats = client.call("thaw-query-stats")
-        return counts.items() <= (stats["guests"] | stats["requests"]).items() and stats
-
-    return wait_until(reached)
 
 
 def open_shell(pool):

@@ -66,9 +66,9 @@ def system(servers, tmp_path, monkeypatch):
             process.kill()
 
 
-def steps_for(unit):
+def steps_for(unit, verb="start"):
     blocks = re.findall(r"```sh\n(.*?)```", (TOP / "docs/install.md").read_text(), re.S)
-    (block,) = [block for block in blocks if f"systemctl start {unit}@app" in block]
+    (block,) = [block for block in blocks if f"systemctl {verb} {unit}@app" in block]
     return block.replace("sudo ", "")
 
 
@@ -88,6 +88,14 @@ def test_a_pool_and_a_page_server_start_serve_and_finish_their_work_at_a_stop(sy
         systemctl stop thaw-pool@app; systemctl show -P Result thaw-pool@app"""
     )
     assert printed.split() == ["began", "ended", "success"]
+
+    steps = steps_for("thaw-pool", "restart").replace("8080", "80 --disk /var/lib/thaw/disk")
+    printed = system(
+        f"""{steps}
+        curl -sS 127.0.0.1; systemctl reload thaw-pool@app; curl -sS 127.0.0.1
+        thaw status {CONTROL} --json; systemctl stop thaw-pool@app.socket thaw-pool@app"""
+    )
+    assert printed.count("hello\n") == 2 and '"reloads":1' in printed.replace(" ", "")
 
     system(f"rm /etc/thaw/app.conf\n{steps_for('thaw-serve')}")
     printed = system(

@@ -21,7 +21,8 @@ extern const struct command run_command, restore_command, snapshot_command, stat
 	pause_command, resume_command, stop_command, exec_command, balloon_command, migrate_command,
 	receive_command, libvirt_command, import_command, export_command, pack_command,
 	inspect_command, verify_command, serve_command, cache_command, bench_command,
-	doctor_command, rewind_command, pool_command, build_command, make_guest_command;
+	doctor_command, rewind_command, pool_command, reload_command, build_command,
+	make_guest_command;
 
 #define MAX_REPEATS 1024
 

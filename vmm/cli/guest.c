@@ -12,13 +12,13 @@ int cli_check_text(const struct command *command, const char *text)
 	return CLI_GO_ON;
 }
 
-int cli_parse_ports(const struct command *command, const struct text_list *texts,
-		    struct port_list *ports)
+int cli_parse_ports(const struct command *command, enum port_kind kind,
+		    const struct text_list *texts, struct port_list *ports)
 {
 	struct error err;
 
 	for (size_t i = 0; i < texts->count; i++) {
-		if (port_list_add(ports, texts->items[i], &err))
+		if (port_list_add(ports, kind, texts->items[i], &err))
 			return cli_usage_error(command, "%s", err.message);
 	}
 	return CLI_GO_ON;
@@ -45,7 +45,7 @@ static int check_service(const struct command *command, struct session_arguments
 	if (given->publish.count && options->vm.devices.without[STANDARD_VSOCK])
 		return cli_usage_error(
 			command, "--publish goes through vsock, so leave out --without vsock");
-	return cli_parse_ports(command, &given->publish, &options->publish);
+	return cli_parse_ports(command, PORT_PUBLISH, &given->publish, &options->publish);
 }
 
 static int check_ending(const struct command *command, struct session_arguments *given)
@@ -121,12 +121,14 @@ static const char *disk_path(const struct disk_options *disk, char path[PATH_MAX
 }
 
 /* A disk may not be an input. An output may not be either of those, or another output. */
-static int check_files(const struct session_options *options, const char *const *inputs,
+static int check_files(const struct session_arguments *given, const char *const *inputs,
 		       size_t input_count, struct buffer *in_use, struct error *err)
 {
+	const struct session_options *options = &given->options;
 	const struct device_options *devices = &options->vm.devices;
 	const char *outputs[] = { options->stats,   options->record,	 options->control,
-				  options->console, devices->vsock_path, options->snapshot };
+				  options->console, devices->vsock_path, options->snapshot,
+				  given->access_log };
 	char path[PATH_MAX];
 
 	for (size_t i = 0; i < input_count; i++) {
@@ -177,7 +179,7 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 		result = in_use_add(&in_use, strchr(given->secrets.items[i], '=') + 1,
 				    "the file of a secret", &err);
 	if (!result)
-		result = check_files(options, inputs, input_count, &in_use, &err);
+		result = check_files(given, inputs, input_count, &in_use, &err);
 	buffer_free(&in_use);
 	return result ? report_error(&err) : CLI_GO_ON;
 }

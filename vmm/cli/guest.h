@@ -10,6 +10,7 @@ struct session_arguments {
 	struct device_arguments devices;
 	struct command_arguments task;
 	const char *snapshot_on, *exit_on, *wake_limit, *tracking, *keep;
+	const char *access_log; /* of a pool */
 	struct text_list publish, secrets;
 	bool restoring;
 	bool clones; /* it takes variables and secrets for a guest, in `settings` */
@@ -77,9 +78,9 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 /* Likewise for a text to wait for, which may be NULL. */
 int cli_check_text(const struct command *command, const char *text);
 
-/* Likewise for the values of --publish. */
-int cli_parse_ports(const struct command *command, const struct text_list *texts,
-		    struct port_list *ports);
+/* Likewise for the values of an option that names ports. */
+int cli_parse_ports(const struct command *command, enum port_kind kind,
+		    const struct text_list *texts, struct port_list *ports);
 
 /* Likewise for --memory and --cpus, either of which may be NULL. */
 int cli_parse_shape(const struct command *command, const char *memory, const char *cpus,

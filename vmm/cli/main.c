@@ -11,19 +11,15 @@
 #include "vmm/libvirt/emulator.h"
 
 static const struct command *const commands[] = {
-	&build_command,	   &run_command,
-	&restore_command,  &pool_command,
-	&snapshot_command, &rewind_command,
-	&status_command,   &pause_command,
-	&resume_command,   &stop_command,
-	&exec_command,	   &balloon_command,
-	&migrate_command,  &receive_command,
-	&import_command,   &export_command,
-	&pack_command,	   &inspect_command,
-	&verify_command,   &serve_command,
-	&libvirt_command,  &cache_command,
-	&bench_command,	   &make_guest_command,
-	&doctor_command,   NULL,
+	&build_command,	     &run_command,     &restore_command,
+	&pool_command,	     &reload_command,  &snapshot_command,
+	&rewind_command,     &status_command,  &pause_command,
+	&resume_command,     &stop_command,    &exec_command,
+	&balloon_command,    &migrate_command, &receive_command,
+	&import_command,     &export_command,  &pack_command,
+	&inspect_command,    &verify_command,  &serve_command,
+	&libvirt_command,    &cache_command,   &bench_command,
+	&make_guest_command, &doctor_command,  NULL,
 };
 
 static void print_usage(FILE *to)
@@ -36,7 +32,7 @@ static void print_usage(FILE *to)
 	fputs("\n'thaw COMMAND --help' says more, and 'thaw --version' gives the version.\n\n"
 	      "Example:\n"
 	      "  thaw build app.tar -o app.thaw --warm-up /health\n"
-	      "  thaw pool app.thaw --publish 8080:8080\n",
+	      "  thaw pool app.thaw --http 8080:8080\n",
 	      to);
 }
 

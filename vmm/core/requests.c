@@ -1,7 +1,6 @@
 /* What a front end may ask of a VM and when, with the requests that are done at once. */
 #include "vmm/agent/protocol.h"
 #include "vmm/core/vm.h"
-#include "vmm/devices/virtio/vsock.h"
 
 #define IN(phase) (1U << MACHINE_##phase)
 
@@ -77,11 +76,12 @@ static uint16_t patience_s(const struct vm *vm)
 	return MIN(vm->config.agent.wait_s - age_s, UINT16_MAX);
 }
 
-int vm_connect(struct vm *vm, int fd, uint16_t guest_port, struct error *err)
+int vm_connect(struct vm *vm, int fd, uint16_t guest_port, enum vsock_client kind,
+	       struct error *err)
 {
 	struct agent_tunnel tunnel = { guest_port, patience_s(vm) };
 
-	return vsock_carry(vm->machine, fd, AGENT_TUNNEL_PORT, &tunnel, sizeof(tunnel), err);
+	return vsock_carry(vm->machine, fd, kind, AGENT_TUNNEL_PORT, &tunnel, sizeof(tunnel), err);
 }
 
 bool vm_has_secrets(const struct vm *vm)

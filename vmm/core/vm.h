@@ -13,6 +13,7 @@
 #include "vmm/core/stats.h"
 #include "vmm/core/waker.h"
 #include "vmm/devices/options.h"
+#include "vmm/devices/virtio/vsock.h"
 #include "vmm/machine/saved-machine.h"
 #include "vmm/machine/x86/boot.h"
 
@@ -177,7 +178,8 @@ void vm_renew_goal(struct vm *vm);
 bool vm_is_ready(const struct vm *vm);
 
 /* Carries a TCP connection to a port of the guest. Takes over fd, even on failure. */
-int vm_connect(struct vm *vm, int fd, uint16_t guest_port, struct error *err);
+int vm_connect(struct vm *vm, int fd, uint16_t guest_port, enum vsock_client kind,
+	       struct error *err);
 
 #define HOLDS_SECRETS "holds the secrets that the guest was given; keep it as safe as those"
 

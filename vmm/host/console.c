@@ -68,6 +68,16 @@ static bool completes_text(struct console *console, char byte)
 	return true;
 }
 
+uint64_t console_printed_bytes(struct console *console)
+{
+	uint64_t printed_bytes;
+
+	pthread_mutex_lock(&console->lock);
+	printed_bytes = console->printed_bytes;
+	pthread_mutex_unlock(&console->lock);
+	return printed_bytes;
+}
+
 void console_last_lines(struct console *console, unsigned int count,
 			char text[CONSOLE_TAIL_BYTES + 1])
 {

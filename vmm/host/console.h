@@ -51,6 +51,8 @@ void console_start_afresh(struct console *console);
 /* Queues a byte without blocking. Returns 1 the first time that the text is complete. */
 int console_put(struct console *console, char byte, struct error *err);
 
+uint64_t console_printed_bytes(struct console *console);
+
 /* Gives its last lines, fit for a terminal, or an empty string. */
 void console_last_lines(struct console *console, unsigned int count,
 			char text[CONSOLE_TAIL_BYTES + 1]);

@@ -1,4 +1,4 @@
-/* The TCP ports of --publish, each of which stands for a port in a guest. */
+/* The TCP ports that thaw listens on. */
 #pragma once
 
 #include <netinet/in.h>
@@ -14,21 +14,42 @@ union ip_address {
 	struct sockaddr_in6 six;
 };
 
+/* Each is named for its option. */
+enum port_kind {
+	PORT_PUBLISH,
+	PORT_HTTP,
+	PORT_METRICS,
+};
+
 struct port_list {
 	struct port_spec {
+		enum port_kind kind;
 		union ip_address address;
-		uint16_t guest_port;
+		uint16_t guest_port; /* 0 for the metrics */
+		int inherited_fd;    /* 0 unless it is listening already */
 	} items[MAX_PORTS];
 	size_t count;
 };
 
-/* Adds one that is written [ADDRESS:]PORT:GUEST_PORT. */
-int port_list_add(struct port_list *list, const char *text, struct error *err);
+/* Adds one that is written [ADDRESS:]PORT:GUEST_PORT, or for the metrics [ADDRESS:]PORT. */
+int port_list_add(struct port_list *list, enum port_kind kind, const char *text, struct error *err);
+
+bool port_list_has(const struct port_list *list, enum port_kind kind);
+
+/* Gives a listening socket to the first entry that has none, and names its port or else port 0. */
+int port_list_inherit(struct port_list *list, int fd, struct error *err);
+
+struct address_text {
+	char text[INET6_ADDRSTRLEN + sizeof("[]:65535")];
+};
+
+/* Without its port. */
+struct address_text format_host(const union ip_address *address);
 
 /* Starts as all zeros, but for the hook. */
 struct ports {
 	/* Takes over a connection, which is set so that to close it resets it. */
-	void (*accepted)(struct ports *ports, int fd, uint16_t guest_port);
+	void (*accepted)(struct ports *ports, int fd, const struct port_spec *spec);
 	struct port {
 		struct ports *ports;
 		struct port_spec spec; /* with the port that the kernel chose */

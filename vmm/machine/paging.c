@@ -78,3 +78,13 @@ int paging_read(const struct machine *machine, struct paging *paging, struct err
 	close(fd);
 	return result;
 }
+
+bool machine_is_idle(const struct machine *machine)
+{
+	uint64_t asleep = 0;
+	struct error ignored;
+
+	for (unsigned int i = 0; i < machine->created_vcpus; i++)
+		add_statistic(machine->vcpus[i].stats_fd, "blocking", 1, &asleep, &ignored);
+	return asleep == machine->created_vcpus;
+}

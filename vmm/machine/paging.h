@@ -13,3 +13,6 @@ struct paging {
 
 /* Any thread may call this, whether or not the machine is running. */
 int paging_read(const struct machine *machine, struct paging *paging, struct error *err);
+
+/* Whether every vCPU is asleep, waiting for an interrupt. The same statistics tell. */
+bool machine_is_idle(const struct machine *machine);

@@ -12,6 +12,7 @@ _thaw_words() {
 	*--prefetch) echo hot all none ;;
 	*--compress) echo auto none lz4 zstd ;;
 	*--track-writes) echo uffd kvm off ;;
+	*--log-format) echo text json ;;
 	*--net) echo user none ;;
 	*--without) echo balloon rng vsock vmgenid ;;
 	bench--cache) echo warm cold ;;

@@ -11,11 +11,13 @@
 /* The ends that one side has. */
 struct pool_channel {
 	int orders_fd, news_fd;
+	int console_fd; /* a pipe too; -1 if the console is dropped */
 };
 
 /* To the worker, as a packet with a connection. To shut the socket down tells it to end. */
 struct order {
 	uint16_t guest_port; /* 0 for a client of vsock, which starts with its CONNECT line */
+	bool is_http;	     /* the other end is the pool, which hangs up once it has the answer */
 };
 
 enum outcome {
@@ -24,14 +26,15 @@ enum outcome {
 	OUTCOME_ABANDONED, /* by the client */
 };
 
-/* From the worker, in one write. The first two kinds alternate. */
+/* From the worker, in one write. NEWS_READY and NEWS_DONE alternate. */
 struct news {
 	enum {
 		NEWS_READY = 1,
+		NEWS_CLOSED, /* the request is over, and the guest lingers until NEWS_DONE */
 		NEWS_DONE,
 		NEWS_ENDED
 	} kind;
 	struct paging request;	 /* when done: its faults, and what was mapped at its end */
-	enum outcome outcome;	 /* when done */
+	enum outcome outcome;	 /* when closed or done */
 	char cause[CAUSE_BYTES]; /* when ended */
 };

@@ -11,13 +11,25 @@ static void query_status(void *context, struct qmp_request *request, json_object
 	qmp_return(request, status);
 }
 
+struct shown_phase pool_show_phase(const struct pool *pool, size_t index)
+{
+	const unsigned int *in = pool->in_phase;
+	const struct shown_phase phases[SHOWN_PHASES] = {
+		{ "starting", in[GUEST_STARTING] + in[GUEST_ON_TRIAL] + in[GUEST_APPROVED] },
+		{ "ready", in[GUEST_READY] },
+		{ "busy", in[GUEST_BUSY] },
+		{ "rewinding", in[GUEST_FINISHING] + in[GUEST_REWINDING] },
+		{ "leaving", in[GUEST_LEAVING] },
+	};
+
+	return phases[index];
+}
+
 static void add_guests(json_object *guests, const struct pool *pool)
 {
-	static const char *const names[GUEST_PHASES] = { "starting", "ready", "busy", "rewinding",
-							 "leaving" };
-
-	for (size_t phase = 0; phase < GUEST_PHASES; phase++)
-		json_add_count(guests, names[phase], pool->in_phase[phase]);
+	for (size_t i = 0; i < SHOWN_PHASES; i++)
+		json_add_count(guests, pool_show_phase(pool, i).name,
+			       pool_show_phase(pool, i).count);
 	json_add_count(guests, "started", pool->stats.started);
 	json_add_count(guests, "lost", pool->stats.lost);
 }
@@ -25,11 +37,8 @@ static void add_guests(json_object *guests, const struct pool *pool)
 static void add_requests(json_object *requests, const struct pool *pool)
 {
 	json_add_count(requests, "queued", pool->queued);
-	json_add_count(requests, "served", pool->stats.served);
-	json_add_count(requests, "failed", pool->stats.failed);
-	json_add_count(requests, "timed_out", pool->stats.timed_out);
-	json_add_count(requests, "refused", pool->stats.refused);
-	json_add_count(requests, "abandoned", pool->stats.abandoned);
+	for (size_t i = 0; i < VERDICTS; i++)
+		json_add_count(requests, verdict_names[i], pool->stats.requests[i]);
 }
 
 static void query_stats(void *context, struct qmp_request *request, json_object *arguments)
@@ -39,13 +48,17 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 
 	add_guests(json_add_object(stats, "guests"), pool);
 	add_requests(json_add_object(stats, "requests"), pool);
-	stats_add_latency(stats, "wait_ms", &pool->stats.waits, NS_PER_MS);
-	stats_add_latency(stats, "request_ms", &pool->stats.requests, NS_PER_MS);
-	stats_add_latency(stats, "rewind_ms", &pool->stats.rewinds, NS_PER_MS);
+	stats_add_latency(stats, "wait_ms", &pool->stats.waits.latency, NS_PER_MS);
+	stats_add_latency(stats, "request_ms", &pool->stats.durations.latency, NS_PER_MS);
+	stats_add_latency(stats, "rewind_ms", &pool->stats.rewinds.latency, NS_PER_MS);
 	stats_add_latency(stats, "second_level_faults", &pool->stats.faults, 1);
 	stats_add_paging(json_add_object(stats, "last_request"), &pool->stats.last_request);
 	json_add_count(stats, "failures_in_a_row", pool->failures);
-	json_add_count(stats, "learned_pages", page_set_count(&pool->origin.lessons.touched));
+	json_add_count(stats, "learned_pages", page_set_count(&pool->origin->lessons.touched));
+	json_add_text(stats, "snapshot", pool->origin->path);
+	json_add_count(stats, "reloads", pool->stats.reloads);
+	json_add_count(stats, "lost_log_lines",
+		       pool->console_log.lost_lines + pool->own_access_log.lost_lines);
 	ports_describe(&pool->ports, stats);
 	qmp_return(request, stats);
 }
@@ -79,6 +92,16 @@ static void query_request(void *context, struct qmp_request *request, json_objec
 	qmp_return(request, reply);
 }
 
+static void reload(void *context, struct qmp_request *request, json_object *arguments)
+{
+	const char *path = json_get_text(arguments, "path");
+
+	if (!path && json_member(arguments, "path"))
+		qmp_fail(request, "'path' must be the text of a snapshot's path or URL");
+	else
+		pool_begin_reload(context, path, request);
+}
+
 static void quit(void *context, struct qmp_request *request, json_object *arguments)
 {
 	struct pool *pool = context;
@@ -92,6 +115,7 @@ static const struct qmp_command commands[] = {
 	{ "quit", .run = quit },
 	{ "thaw-query-request", query_request, QMP_ARGUMENTS("request") },
 	{ "thaw-query-stats", .run = query_stats },
+	{ "thaw-reload", reload, QMP_ARGUMENTS("path") },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },
 };
@@ -109,6 +133,6 @@ int pool_open_monitor(struct pool *pool, struct error *err)
 		return -1;
 	qmp_server_explain_absence(
 		pool->server,
-		"this is a pool, which takes only 'thaw exec', 'thaw status' and 'thaw stop'; to pause, save, rewind or move a guest, start one with 'thaw restore --control'");
+		"this is a pool, which takes only 'thaw exec', 'thaw status', 'thaw reload' and 'thaw stop'; to pause, save, rewind or move a guest, start one with 'thaw restore --control'");
 	return 0;
 }

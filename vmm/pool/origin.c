@@ -1,24 +1,36 @@
 #include "vmm/pool/origin.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "restore/share/fill.h"
+#include "restore/share/folder.h"
 #include "snapshot-format/storage/url.h"
 #include "vmm/devices/virtio/bus.h"
 #include "vmm/host/report.h"
 
-static void read_disks_ahead(struct pool_origin *origin, struct saved_state *saved)
+struct pool_origin *pool_origin_create(const char *path, const struct pool_options *options,
+				       struct error *err)
 {
-	for (unsigned int i = 0; i < origin->devices.disk_count; i++) {
-		struct disk_options *disk = &origin->devices.disks[i];
+	struct pool_origin *origin = allocate(sizeof(*origin) + strlen(path) + 1, err);
 
-		origin->disks[i] = disk_read_ahead(disk, saved);
-		disk->known = &origin->disks[i];
-	}
+	if (!origin)
+		return NULL;
+	origin->options = options;
+	origin->path = memcpy(origin + 1, path, strlen(path) + 1);
+	origin->devices = options->guest.devices;
+	return origin;
 }
 
-static int prepare_devices(struct pool_origin *origin, struct error *err)
+void pool_origin_free(struct pool_origin *origin)
+{
+	snapshot_close(origin->snapshot);
+	lessons_free(&origin->lessons);
+	free(origin);
+}
+
+static int examine_devices(struct pool_origin *origin, struct error *err)
 {
 	struct saved_machine *saved = saved_machine_read(origin->snapshot, err);
 	int result = saved ? 0 : -1;
@@ -27,10 +39,54 @@ static int prepare_devices(struct pool_origin *origin, struct error *err)
 		result = fail(
 			err, ENOTSUP,
 			"the snapshot's guest has a network card, and the guests of a pool cannot share its tap; give --net user or --net none");
-	if (!result)
-		read_disks_ahead(origin, &saved->state);
+	for (unsigned int i = 0; !result && i < origin->devices.disk_count; i++)
+		origin->facts.disks[i] = disk_read_ahead(&origin->devices.disks[i], &saved->state);
 	saved_machine_free(saved);
 	return result;
+}
+
+int pool_origin_examine(struct pool_origin *origin, struct error *err)
+{
+	struct origin_facts *facts = &origin->facts;
+
+	origin->snapshot = snapshot_open_with(origin->path, &origin->options->guest.chain, err);
+	if (!origin->snapshot)
+		return -1;
+	memcpy(facts->ram_id, snapshot_ram_id(origin->snapshot), SNAPSHOT_ID_BYTES);
+	for (const struct snapshot *layer = origin->snapshot; layer; layer = layer->parent) {
+		facts->is_remote |= url_is_remote(layer->bytes->name);
+		facts->caches[facts->cache_count].key = layer->pages.key;
+		facts->caches[facts->cache_count++].page_count = layer->pages.page_count;
+	}
+	return examine_devices(origin, err);
+}
+
+static int ensure_open(struct pool_origin *origin, struct error *err)
+{
+	if (origin->snapshot)
+		return 0;
+	origin->snapshot = snapshot_open_with(origin->path, &origin->options->guest.chain, err);
+	if (!origin->snapshot)
+		return -1;
+	if (memcmp(snapshot_ram_id(origin->snapshot), origin->facts.ram_id, SNAPSHOT_ID_BYTES) != 0)
+		return fail(err, ESTALE,
+			    "%s has been replaced; run 'thaw reload' to serve the new one",
+			    origin->snapshot->bytes->name);
+	return 0;
+}
+
+/* A file stays open, so it may be replaced. Connections to a server cannot be inherited. */
+int pool_origin_settle(struct pool_origin *origin, struct error *err)
+{
+	for (unsigned int i = 0; i < origin->devices.disk_count; i++)
+		origin->devices.disks[i].known = &origin->facts.disks[i];
+	if (origin->facts.is_remote) {
+		snapshot_close(origin->snapshot);
+		origin->snapshot = NULL;
+	} else if (ensure_open(origin, err)) {
+		return -1;
+	}
+	return lessons_init(&origin->lessons, origin->facts.caches->page_count, err);
 }
 
 /* With no room for all of it, the guests share what fits. */
@@ -53,54 +109,30 @@ static int fill_cache(struct snapshot *snapshot, struct error *err)
 	return 0;
 }
 
-static bool has_remote_part(const struct snapshot *snapshot)
+int pool_origin_fill_cache(struct pool_origin *origin, struct error *err)
 {
-	while (snapshot && !url_is_remote(snapshot->bytes->name))
-		snapshot = snapshot->parent;
-	return snapshot;
-}
-
-/* A file stays open, so it may be replaced. Connections to a server cannot be inherited. */
-int pool_origin_open(struct pool_origin *origin, const struct pool_options *options,
-		     struct error *err)
-{
-	struct snapshot *snapshot =
-		snapshot_open_with(options->snapshot, &options->guest.chain, err);
-
-	origin->snapshot = snapshot;
-	origin->devices = options->guest.devices;
-	if (!snapshot || prepare_devices(origin, err) ||
-	    lessons_init(&origin->lessons, snapshot->pages.page_count, err))
+	if (origin->options->private)
+		return 0;
+	if (ensure_open(origin, err))
 		return -1;
-	if (!options->private && fill_cache(snapshot, err))
-		return -1;
-	memcpy(origin->ram_id, snapshot_ram_id(snapshot), SNAPSHOT_ID_BYTES);
-	if (has_remote_part(snapshot)) {
-		snapshot_close(snapshot);
-		origin->snapshot = NULL;
-	}
-	return 0;
+	return fill_cache(origin->snapshot, err);
 }
 
-void pool_origin_close(struct pool_origin *origin)
+void pool_origin_drop_cache(const struct pool_origin *origin)
 {
-	snapshot_close(origin->snapshot);
-	lessons_free(&origin->lessons);
+	const struct origin_facts *facts = &origin->facts;
+
+	for (size_t i = 0; !origin->options->private && i < facts->cache_count; i++)
+		share_file_drop(facts->caches[i].key, facts->caches[i].page_count);
 }
 
-struct snapshot *pool_origin_take(struct pool_origin *origin, const struct pool_options *options,
-				  struct error *err)
+struct snapshot *pool_origin_take(struct pool_origin *origin, struct error *err)
 {
-	struct snapshot *snapshot = origin->snapshot;
+	struct snapshot *snapshot;
 
+	if (ensure_open(origin, err))
+		return NULL;
+	snapshot = origin->snapshot;
 	origin->snapshot = NULL;
-	if (snapshot)
-		return snapshot;
-	snapshot = snapshot_open_with(options->snapshot, &options->guest.chain, err);
-	if (!snapshot || !memcmp(snapshot_ram_id(snapshot), origin->ram_id, SNAPSHOT_ID_BYTES))
-		return snapshot;
-	error_set(err, ESTALE, "%s has been replaced; start the pool again to serve the new one",
-		  snapshot->bytes->name);
-	snapshot_close(snapshot);
-	return NULL;
+	return snapshot;
 }

@@ -5,6 +5,7 @@
  */
 #include "vmm/pool/worker.h"
 
+#include <paths.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -24,13 +25,29 @@
 /* It learns from its first request, its second, its fourth and so on, then from one in these. */
 #define MAX_LESSON_INTERVAL 256
 
+/* A program that is still at work when its time to linger is up gets this much longer at most. */
+#define MAX_OVERTIME_NS (2 * NS_PER_S)
+#define LOOK_AGAIN_NS	(10 * NS_PER_MS)
+
 struct worker {
 	struct vm vm;
 	struct standby standby;
 	const struct pool_options *options;
 	struct pool_origin *origin;
+	enum worker_role role;
 	int news_fd;
 	struct watch orders, idle_timer;
+	struct order order; /* the latest */
+	struct {
+		struct watch timer;
+		uint64_t end_ns; /* 0 unless it is lingering */
+		uint64_t printed_bytes;
+	} linger;
+	struct {
+		size_t next_port;
+		uint16_t guest_port; /* that is being tried, or 0 */
+		int fd;
+	} scout;
 	struct hot_set given_up; /* is empty unless the guest is idle */
 	bool is_offered; /* the pool has been told that it is ready, and has not used it since */
 	uint64_t served;
@@ -116,11 +133,11 @@ static void on_order(struct watch *watch)
 {
 	struct worker *worker = container_of(watch, struct worker, orders);
 	struct machine *machine = worker->vm.machine;
-	struct order order;
+	struct order *order = &worker->order;
 	struct error err;
 	int fd = -1;
 
-	if (socket_receive(watch->fd, &order, sizeof(order), &fd) != sizeof(order) || fd < 0) {
+	if (socket_receive(watch->fd, order, sizeof(*order), &fd) != sizeof(*order) || fd < 0) {
 		machine_end(machine, ENDING_QUIT, NULL);
 		return;
 	}
@@ -128,8 +145,9 @@ static void on_order(struct watch *watch)
 	worker->idle_timer.due_ns = 0;
 	if (worker->given_up.batches)
 		take_back_pages(worker);
-	if (order.guest_port ? vm_connect(&worker->vm, fd, order.guest_port, &err) :
-			       vsock_attach(machine, fd, VSOCK_REQUEST, &err))
+	if (order->guest_port ? vm_connect(&worker->vm, fd, order->guest_port,
+					   order->is_http ? VSOCK_REQUEST : VSOCK_PLAIN, &err) :
+				vsock_attach(machine, fd, VSOCK_REQUEST, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
 	if (standby_take(&worker->standby, &err))
 		machine_end(machine, ENDING_FAILURE, &err);
@@ -157,6 +175,8 @@ static int finish_request(struct worker *worker, struct error *err)
 
 	if (standby_finish(&worker->standby, &news.request, err))
 		return -1;
+	if (console_flush(&vm->console, err))
+		return -1;
 	tell(worker, &news);
 	if (standby_rewind(&worker->standby, &result, err))
 		return -1;
@@ -181,30 +201,120 @@ static void on_awake(struct standby *standby)
 	tell(worker, &(struct news){ .kind = NEWS_READY });
 }
 
+static void on_lingered(struct watch *watch)
+{
+	struct worker *worker = container_of(watch, struct worker, linger.timer);
+	uint64_t printed_bytes = console_printed_bytes(&worker->vm.console),
+		 now_ns = monotonic_ns();
+	struct machine *machine = worker->vm.machine;
+	struct error err;
+
+	if (machine->ending)
+		return;
+	if (now_ns < worker->linger.end_ns &&
+	    (printed_bytes != worker->linger.printed_bytes || !machine_is_idle(machine))) {
+		worker->linger.printed_bytes = printed_bytes;
+		watch->due_ns = now_ns + LOOK_AGAIN_NS;
+		return;
+	}
+	worker->linger.end_ns = 0;
+	if (finish_request(worker, &err))
+		machine_end(machine, ENDING_FAILURE, &err);
+}
+
+/*
+ * A program logs after its last byte. A client of --publish waits for the close, so there that only
+ * matters with a log. The pool of --http waits for nothing but the answer.
+ */
+static int end_request(struct worker *worker, struct error *err)
+{
+	const struct pool_options *options = worker->options;
+	struct order order = worker->order;
+
+	if (!options->linger_ns || !(order.is_http || (order.guest_port && options->console)))
+		return finish_request(worker, err);
+	tell(worker, &(struct news){ .kind = NEWS_CLOSED,
+				     .outcome = judge(vsock_last_ending(worker->vm.machine)) });
+	worker->linger.timer.due_ns = monotonic_ns() + options->linger_ns;
+	worker->linger.end_ns = worker->linger.timer.due_ns + MAX_OVERTIME_NS;
+	worker->linger.printed_bytes = console_printed_bytes(&worker->vm.console);
+	return 0;
+}
+
+/* Connects, and sends nothing. A web server then closes in order. */
+static int try_port(struct worker *worker, uint16_t guest_port, struct error *err)
+{
+	int pair[2];
+
+	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair))
+		return fail_errno(err, "cannot create a socket");
+	shutdown(pair[0], SHUT_WR);
+	worker->scout.fd = pair[0];
+	worker->scout.guest_port = guest_port;
+	return vm_connect(&worker->vm, pair[1], guest_port, VSOCK_PLAIN, err);
+}
+
+static int scout(struct worker *worker, struct error *err)
+{
+	const struct port_list *ports = &worker->options->ports;
+	struct machine *machine = worker->vm.machine;
+
+	if (!vm_is_ready(&worker->vm) || vsock_count_clients(machine))
+		return 0;
+	if (worker->scout.guest_port) {
+		close(worker->scout.fd);
+		if (!vsock_last_ending(machine).is_in_order)
+			return fail(
+				err, ECONNREFUSED,
+				"nothing listens on the guest's port %u; to change the port of --http, start the pool again",
+				worker->scout.guest_port);
+	}
+	while (worker->scout.next_port < ports->count) {
+		const struct port_spec *spec = &ports->items[worker->scout.next_port++];
+
+		if (spec->kind == PORT_HTTP)
+			return try_port(worker, spec->guest_port, err);
+	}
+	worker->role = WORKER_IS_ON_TRIAL;
+	standby_update(&worker->standby);
+	return 0;
+}
+
 static void on_changed(struct vm *vm)
 {
 	struct worker *worker = container_of(vm, struct worker, vm);
 	struct error err;
+	int result = 0;
 
-	if (vm->machine->ending)
+	if (vm->machine->ending || worker->linger.end_ns)
 		return;
-	if (worker->standby.phase != STANDBY_TAKEN)
+	if (worker->role == WORKER_SCOUTS)
+		result = scout(worker, &err);
+	else if (worker->standby.phase != STANDBY_TAKEN)
 		standby_update(&worker->standby);
-	else if (!vsock_count_clients(vm->machine) && finish_request(worker, &err))
+	else if (!vsock_count_clients(vm->machine))
+		result = end_request(worker, &err);
+	if (result)
 		machine_end(vm->machine, ENDING_FAILURE, &err);
+}
+
+static void tell_cause(struct worker *worker, const struct error *err)
+{
+	struct news news = { .kind = NEWS_ENDED };
+
+	snprintf(news.cause, sizeof(news.cause), "%.511s", err->message);
+	if (write(worker->news_fd, &news, sizeof(news)) < 0)
+		return;
 }
 
 /* This comes before the client's connection closes, so the pool knows why when it is asked. */
 static void on_ending(struct vm *vm)
 {
 	struct worker *worker = container_of(vm, struct worker, vm);
-	const struct machine *machine = vm->machine;
-	struct news news = { .kind = NEWS_ENDED };
 
-	if (worker->standby.phase != STANDBY_TAKEN || machine->ending != ENDING_FAILURE)
-		return;
-	snprintf(news.cause, sizeof(news.cause), "%.511s", machine->failure.message);
-	tell(worker, &news);
+	if (vm->machine->ending == ENDING_FAILURE &&
+	    (worker->standby.phase == STANDBY_TAKEN || worker->role != WORKER_SERVES))
+		tell_cause(worker, &vm->machine->failure);
 }
 
 static int load_with_lessons(struct vm *vm, struct snapshot *snapshot,
@@ -224,7 +334,7 @@ static int restore(struct worker *worker, struct error *err)
 	const struct pool_options *options = worker->options;
 	struct strategy strategy = { .kind = options->private ? MEMORY_PRIVATE : MEMORY_SHARED,
 				     .rewinds = true };
-	struct snapshot *snapshot = pool_origin_take(worker->origin, options, err);
+	struct snapshot *snapshot = pool_origin_take(worker->origin, err);
 	int result = snapshot ? vm_restore_from(&worker->vm, snapshot, strategy, err) : -1;
 
 	snapshot_close(snapshot);
@@ -234,49 +344,62 @@ static int restore(struct worker *worker, struct error *err)
 static struct vm_config configure(const struct worker *worker)
 {
 	const struct pool_options *options = worker->options;
+	bool has_tunnels = port_list_has(&options->ports, PORT_PUBLISH) ||
+			   port_list_has(&options->ports, PORT_HTTP);
 	struct vm_config config = options->guest;
 
 	config.devices = worker->origin->devices;
 	config.devices.ends_on_loss = true;
 	config.tracking = TRACKING_OFF;
 	config.keeps_free_pages = true;
-	config.agent.need = options->publish.count ? AGENT_WITH_TUNNELS : AGENT_REQUIRED;
+	config.agent.need = has_tunnels ? AGENT_WITH_TUNNELS : AGENT_REQUIRED;
 	config.rewinds = true;
 	config.ends_after_rewind = options->fresh;
 	config.outputs[0].path = options->console;
+	config.outputs[1].path = options->access_log;
 	return config;
 }
 
-static int set_up(struct worker *worker, struct error *err)
+static int set_up(struct worker *worker, int console_fd, struct error *err)
 {
 	static const struct vm_ops vm_ops = { load_with_lessons, on_changed, .ending = on_ending };
 	static const struct standby_ops standby_ops = { .awake = on_awake };
 	struct vm_config config = configure(worker);
-	struct vm_serial serial;
-	int result = vm_serial_open(&serial, worker->options->console, err);
+	struct vm_serial serial = { console_fd, -1, -1, -1, .is_hidden = true };
+	int result = console_fd < 0 ? vm_serial_open(&serial, _PATH_DEVNULL, err) : 0;
 
 	vm_init(&worker->vm, &vm_ops, &config, &serial);
 	if (result || restore(worker, err))
 		return -1;
 	loop_add(&worker->vm.loop, &worker->idle_timer);
+	loop_add(&worker->vm.loop, &worker->linger.timer);
 	loop_add(&worker->vm.loop, &worker->orders);
 	return standby_start(&worker->standby, &standby_ops, &worker->vm, err);
 }
 
-int pool_worker_run(const struct pool_options *options, struct pool_origin *origin,
-		    struct pool_channel channel)
+int pool_worker_run(struct pool_origin *origin, struct pool_channel channel, enum worker_role role)
 {
 	struct worker worker = {
-		.options = options,
+		.options = origin->options,
 		.origin = origin,
+		.role = role,
 		.news_fd = channel.news_fd,
 		.idle_timer.ready = on_idle,
+		.linger.timer.ready = on_lingered,
 		.orders = { .fd = channel.orders_fd, .events = POLLIN, .ready = on_order },
 	};
 	struct error err;
-	int status = set_up(&worker, &err) ? report_error(&err) : vm_run(&worker.vm);
+	int status;
 
+	if (set_up(&worker, channel.console_fd, &err)) {
+		status = report_error(&err);
+		if (role != WORKER_SERVES)
+			tell_cause(&worker, &err);
+	} else {
+		status = vm_run(&worker.vm);
+	}
 	hot_set_free(&worker.given_up);
 	vm_close(&worker.vm);
+	pool_origin_free(origin);
 	return status;
 }

@@ -272,6 +272,8 @@ static void close_connection(struct connection *connection)
 	LIST_REMOVE(connection, link);
 	loop_remove(&connection->watch);
 	qmp_stream_close(&connection->stream);
+	if (connection->request.open)
+		json_object_put(connection->request.message);
 	free(connection);
 }
 

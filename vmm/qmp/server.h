@@ -38,7 +38,7 @@ void qmp_server_extend(struct qmp_server *server, const struct qmp_command *comm
 /* Gives the description of the error for any command that it does not have. */
 void qmp_server_explain_absence(struct qmp_server *server, const char *text);
 
-/* The server may be NULL. Every request must have been answered. */
+/* The server may be NULL. A request that is still open gets no answer. */
 void qmp_server_destroy(struct qmp_server *server);
 
 /* These take over the JSON value that they are given, for which NULL stands for {}. */

@@ -6,12 +6,12 @@
 /* The rest are left for commands. Further connections wait in the kernel. */
 #define MAX_CONNECTIONS (VSOCK_MAX_CONNECTIONS - 32)
 
-static void on_accepted(struct ports *ports, int fd, uint16_t guest_port)
+static void on_accepted(struct ports *ports, int fd, const struct port_spec *spec)
 {
 	struct service *service = container_of(ports, struct service, ports);
 	struct error ignored; /* the client sees a reset */
 
-	vm_connect(service->vm, fd, guest_port, &ignored);
+	vm_connect(service->vm, fd, spec->guest_port, VSOCK_PLAIN, &ignored);
 	service_update(service);
 }
 

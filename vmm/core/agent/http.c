@@ -1,25 +1,23 @@
 /*
- * This speaks HTTP/1.0, as nginx does to its back ends, so an answer is its bytes up to the end of
- * the connection. libcurl cannot do it: Debian 12's refuses a socket that is connected already.
+ * This speaks HTTP/1.0, as nginx does to its back ends. libcurl cannot do it: Debian 12's refuses a
+ * socket that is connected already.
  */
 #include "vmm/core/agent/http.h"
 
 #include <ctype.h>
-#include <inttypes.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 
+#include "vmm/host/http.h"
+
 #define MAX_PATH_BYTES 8000
-#define MAX_HEAD_BYTES (32 * KIB)
 #define QUOTED_BYTES   200
 
 struct answer {
-	char start[MAX_HEAD_BYTES + 1]; /* its head, and what fits of its body */
-	size_t start_bytes;
-	const char *body;		     /* NULL until the head is whole */
-	uint64_t size_bytes, expected_bytes; /* with the head; the second is 0 unless it says */
+	struct http_reader reader;
+	char quoted[QUOTED_BYTES + 1]; /* the start of its body */
+	size_t quoted_bytes;
 };
 
 /* What is not JSON is sent as a form, as curl sends it. */
@@ -57,26 +55,31 @@ static int send_head(struct agent *agent, const struct http_request *request, st
 	return agent_write(agent, agent->fd, text, next - text, err);
 }
 
-static void take_bytes(struct answer *answer, const uint8_t *bytes, size_t size_bytes)
+static void on_body(struct http_reader *reader, const char *bytes, size_t size_bytes)
 {
-	static const char label[] = "\nContent-Length:";
-	size_t kept_bytes = MIN(size_bytes, MAX_HEAD_BYTES - answer->start_bytes);
-	const char *blank, *length;
+	struct answer *answer = container_of(reader, struct answer, reader);
 
-	memcpy(answer->start + answer->start_bytes, bytes, kept_bytes);
-	answer->start_bytes += kept_bytes;
-	answer->start[answer->start_bytes] = '\0';
-	answer->size_bytes += size_bytes;
-	blank = answer->body			? NULL :
-		strstr(answer->start, "\n\r\n") ?:
-						  strstr(answer->start, "\n\n");
-	if (!blank)
-		return;
-	answer->body = strchr(blank + 1, '\n') + 1;
-	length = strcasestr(answer->start, label);
-	if (length && length < blank)
-		answer->expected_bytes =
-			answer->body - answer->start + strtoull(length + strlen(label), NULL, 10);
+	for (size_t i = 0; i < size_bytes && answer->quoted_bytes < QUOTED_BYTES; i++)
+		answer->quoted[answer->quoted_bytes++] =
+			isgraph((unsigned char)bytes[i]) ? bytes[i] : ' ';
+}
+
+static const struct http_reader_ops reader_ops = { .body = on_body };
+
+/* Returns whether more is to come. It passes over interim answers. */
+static bool take_bytes(struct http_reader *reader, const uint8_t *bytes, size_t size_bytes)
+{
+	for (;;) {
+		ssize_t taken = http_read(reader, bytes, size_bytes);
+
+		if (taken < 0 || reader->phase != HTTP_ENDED)
+			return taken >= 0;
+		if (reader->status >= 200)
+			return false;
+		http_reader_init(reader, reader->kind, &reader_ops);
+		bytes += taken;
+		size_bytes -= taken;
+	}
 }
 
 /* Returns when all is sent, or there is something to read: a server may answer as it reads. */
@@ -101,7 +104,7 @@ static int send_body(struct agent *agent, struct buffer *rest, struct error *err
 static int converse(struct agent *agent, struct buffer body, struct answer *answer,
 		    struct error *err)
 {
-	while (!answer->expected_bytes || answer->size_bytes < answer->expected_bytes) {
+	for (;;) {
 		ssize_t got;
 
 		if (send_body(agent, &body, err))
@@ -111,47 +114,47 @@ static int converse(struct agent *agent, struct buffer body, struct answer *answ
 			return (int)got;
 		if (agent->deadline_ns && monotonic_ns() >= agent->deadline_ns)
 			return fail(err, ETIMEDOUT, "the answer does not end");
-		take_bytes(answer, agent->payload, got);
+		if (!take_bytes(&answer->reader, agent->payload, got))
+			return 0;
 	}
-	return 0;
 }
 
 static int judge(const struct answer *answer, const struct http_request *request, struct error *err)
 {
-	const char *space = strchr(answer->start, ' ');
-	long status = space && !strncmp(answer->start, "HTTP/", strlen("HTTP/")) ?
-			      strtol(space, NULL, 10) :
-			      0;
-	char quoted[QUOTED_BYTES + 1] = "";
+	const struct http_reader *reader = &answer->reader;
 
-	if (!answer->body || status < 200)
+	if (reader->phase == HTTP_IN_HEAD && (!reader->refusal || !reader->parser.status_code))
 		return fail(
 			err, ECONNRESET,
 			"%s %.200s got no HTTP answer; check that a web server is on the guest's port %u",
 			http_method(request), request->path, request->port);
-	for (size_t i = 0; i < QUOTED_BYTES && answer->body[i]; i++)
-		quoted[i] = isgraph((unsigned char)answer->body[i]) ? answer->body[i] : ' ';
-	if (status >= 400)
+	if (reader->refusal)
 		return fail(
-			err, status >= 502 && status <= 504 ? EAGAIN : EPROTO,
-			"the guest answered %s %.200s with HTTP %ld; check the path and the program. It said: %s",
-			http_method(request), request->path, status, quoted);
-	if (answer->size_bytes < answer->expected_bytes && status != 304)
+			err, EPROTO,
+			"the answer to %s %.200s is not valid HTTP (%s); check the guest's program",
+			http_method(request), request->path, reader->reason);
+	if (reader->status >= 400)
+		return fail(
+			err, reader->status >= 502 && reader->status <= 504 ? EAGAIN : EPROTO,
+			"the guest answered %s %.200s with HTTP %u; check the path and the program. It said: %s",
+			http_method(request), request->path, reader->status, answer->quoted);
+	if (reader->phase != HTTP_ENDED && reader->framing != HTTP_BY_CLOSING)
 		return fail(err, ECONNRESET,
-			    "the answer to %s %.200s ended %" PRIu64
-			    " bytes short; check the guest's program",
-			    http_method(request), request->path,
-			    answer->expected_bytes - answer->size_bytes);
+			    "the answer to %s %.200s was cut short; check the guest's program",
+			    http_method(request), request->path);
 	return 0;
 }
 
 int agent_http_ask(struct agent *agent, const struct http_request *request, struct error *err)
 {
+	bool is_head = !strcmp(http_method(request), "HEAD");
 	struct answer answer = { 0 };
-	bool failed = agent_open_tunnel(agent, request->port, err) ||
-		      send_head(agent, request, err) ||
-		      converse(agent, request->body, &answer, err);
+	bool failed;
 
+	http_reader_init(&answer.reader, is_head ? HTTP_KIND_RESPONSE_TO_HEAD : HTTP_KIND_RESPONSE,
+			 &reader_ops);
+	failed = agent_open_tunnel(agent, request->port, err) || send_head(agent, request, err) ||
+		 converse(agent, request->body, &answer, err);
 	close_if_open(agent->fd);
 	agent->fd = -1;
 	if (failed && err->code == ETIMEDOUT)

@@ -428,14 +428,15 @@ int vsock_attach(struct machine *machine, int fd, enum vsock_client kind, struct
 	return 0;
 }
 
-int vsock_carry(struct machine *machine, int fd, uint32_t port, const void *preface,
-		size_t preface_bytes, struct error *err)
+int vsock_carry(struct machine *machine, int fd, enum vsock_client kind, uint32_t port,
+		const void *preface, size_t preface_bytes, struct error *err)
 {
 	struct virtio *virtio = virtio_find(machine, &vsock_type, 0);
 	struct link *link = add_and_lock(virtio, fd, err);
 
 	if (!link)
 		return -1;
+	link->is_request = kind == VSOCK_REQUEST;
 	link_carry_tcp(link, port, preface, preface_bytes);
 	to_vsock(virtio)->carries_tcp = true;
 	pthread_mutex_unlock(&virtio->lock);

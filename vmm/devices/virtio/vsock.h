@@ -23,8 +23,8 @@ int vsock_attach(struct machine *machine, int fd, enum vsock_client kind, struct
  * even on failure. If that is set to be reset on close, it stays so until the guest has shut down
  * its sending side alone, and all that it sent has gone out.
  */
-int vsock_carry(struct machine *machine, int fd, uint32_t port, const void *preface,
-		size_t preface_bytes, struct error *err);
+int vsock_carry(struct machine *machine, int fd, enum vsock_client kind, uint32_t port,
+		const void *preface, size_t preface_bytes, struct error *err);
 
 /* The connections that are not urgent. The machine is notified when one ends. */
 unsigned int vsock_count_clients(struct machine *machine);
