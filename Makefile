@@ -10,16 +10,16 @@ WARNINGS := -Wall -Wextra -Wno-unused-parameter -Wshadow -Wformat=2 -Wvla -Wunde
 LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -Isnapshot-format/include -Irestore/include \
 	-isystem /usr/share/include/llhttp
 LIBRARY_LIBS := -lxxhash -llz4 -lzstd
-# Debian 12 packages llhttp only as source. Elsewhere it may be a library.
+# Debian 12 packages llhttp only as source. It is linked in, since each library slows every start.
 LLHTTP := $(patsubst /usr/share/llhttp/%.c,build/llhttp/%.o,$(wildcard /usr/share/llhttp/*.c))
-LIBS := $(LIBRARY_LIBS) -ljson-c $(or $(LLHTTP),-lllhttp)
+LIBS := $(LIBRARY_LIBS) -ljson-c $(or $(LLHTTP),$(wildcard /usr/lib/x86_64-linux-gnu/libllhttp.a),-lllhttp)
 
 # The scripts that make guests ask for just these two. In the lab, to list all sources takes seconds.
 OTHER_GOALS := $(filter-out build/thaw-agent build/images/modules,$(or $(MAKECMDGOALS),all))
 
 sources_in = $(if $(OTHER_GOALS),$(sort $(shell find $(1) -name '*.c' ! -path '*/sandbox/policy/*')))
 LIBRARY_SOURCES := $(filter-out restore/migration/% restore/server/%,$(call sources_in,snapshot-format restore))
-SOURCES := $(filter-out %/api.c vmm/agent/%,$(call sources_in,snapshot-format restore vmm))
+SOURCES := $(filter-out %/api.c vmm/agent/%,$(call sources_in,snapshot-format restore vmm)) vmm/agent/tree.c
 
 # A build with sanitizers goes in a folder of its own, and is named for it.
 FLAGS_build := -fPIC -fno-semantic-interposition -fstack-protector-strong -Wl,-z,relro,-z,now

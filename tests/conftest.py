@@ -80,6 +80,14 @@ def share_folder(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def name_folder(monkeypatch):
+    """Likewise for names. A socket's path must be short."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as path:
+        monkeypatch.setenv("XDG_RUNTIME_DIR", path)
+        yield Path(path, "thaw")
+
+
+@pytest.fixture(autouse=True)
 def cache_folder(monkeypatch, tmp_path):
     """Likewise for what is fetched, and keeps the user's keys and proxies out of the tests."""
     for name in list(os.environ):

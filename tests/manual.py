@@ -13,6 +13,7 @@ BLOCK = re.compile(r"(?:<!-- not run: (.+) -->\n)? *```sh\n((?:.*\n)*?) *```")
 SET_UP = """
 sudo() { "$@"; }
 USER=root
+export XDG_RUNTIME_DIR=/run
 mount -t tmpfs run /run
 ip link set lo up
 """

@@ -11,7 +11,7 @@ CONTAINER_IMAGES := $(addprefix $(IMAGES)/,orders.tar search.tar static.tar)
 
 # The longest come first, so that they share the cores well. make passes over a target that has to
 # wait for a file, so theirs are made beforehand.
-SUITES := test-build test-linux test-tiny test-functions test-interop test-changes test-wake test-web \
+SUITES := test-build test-linux test-tiny test-functions test-interop test-changes test-wake test-web test-sandboxes \
 	test-threads test-damage test-fuzz test-rewind test-unit
 FOR_LONG_SUITES := $(IMAGES)/promtool $(TEST_GUESTS) $(CONTAINER_IMAGES) $(LAB) $(TARBALL) build/asan/thaw build/client
 HOST_SUITES := test-debian-13 test-intel test-manual test-libvirt test-gunicorn test-old-kernel test-kernels test-systemd
@@ -61,6 +61,7 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/pools.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/wakes.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/services.py
+	@$(if $(FIRECRACKER),$(WITH_FIRECRACKER),images/lab --if-needed) $(PYTHON) -B tests/bench/forks.py
 	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
 	@images/lab --memory 16G --if-needed $(PYTHON) -B tests/bench/large_image.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm
@@ -178,6 +179,9 @@ test-wake: $(IMAGES)/static.tar $(TEST_GUESTS) $(LAB)
 test-web: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite web
 
+test-sandboxes: $(TEST_GUESTS) $(LAB)
+	$(WITH_KVM) $(PYTEST) tests/vm --suite sandboxes
+
 test-gunicorn: $(IMAGES)/programs/gunicorn.tar $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite gunicorn
 
@@ -226,7 +230,7 @@ C_FILES := $(sort $(shell find snapshot-format restore vmm images tests docs -na
 SCRIPTS := .ci/run tests/check-includes tests/durations $(wildcard images/*.sh) images/guest/python/ask images/guest/redis/main images/install-packages images/lab \
 	images/lab-init images/lab-intel images/lab-intel-init images/debian-13 $(wildcard images/make-*) tests/vm/guests/make-static-image tests/programs/images/make-image \
 	tests/programs/images/lambda/lambda-entrypoint.sh docs/man/make-pages vmm/package/make-deb vmm/package/completion.bash
-TYPED_PYTHON := vmm/agent/runtimes/_thaw_wake.py images/guest/python/main tests/bench tests/fuzz/seeds.py
+TYPED_PYTHON := vmm/agent/runtimes/_thaw_wake.py images/guest/python/main tests/bench tests/fuzz/seeds.py docs/examples
 
 lint: ## set up, then check format, warnings, scripts and Python
 	@$(call set_up,build lint,--output-sync=target --keep-going lint-format lint-includes lint-scripts lint-python \
@@ -252,7 +256,7 @@ lint-scripts:
 	shellcheck --external-sources $(SCRIPTS)
 
 lint-python:
-	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main images/functions vmm/agent/runtimes tests
+	$(PYTHON) -m flake8 --max-line-length 100 --extend-ignore E203 images/guest/python/main images/functions vmm/agent/runtimes tests docs/examples
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy $(TYPED_PYTHON)
 	$(PYTHON) -m mypy --strict --no-error-summary --cache-dir build/mypy --ignore-missing-imports \
 		--no-site-packages images/functions

@@ -55,6 +55,8 @@ static bool keep(struct cache *cache, uint64_t window, uint64_t want,
 	struct window_state *state = &cache->table[window];
 	struct cache_file *file = cache->file;
 
+	if (file->is_read_only)
+		return false;
 	if (pages->data && !file->reserve(file, mask_count(pages->data) * PAGE_BYTES))
 		return false;
 	for (uint64_t rest = pages->data, run; rest; rest &= ~run) {
@@ -80,7 +82,8 @@ static bool prepare(struct cache *cache, void *entry)
 
 	if (page_set_has(&cache->ready, page))
 		return true;
-	if (madvise((uint8_t *)cache->summary + page * PAGE_BYTES, PAGE_BYTES, MADV_POPULATE_WRITE))
+	if (madvise((uint8_t *)cache->summary + page * PAGE_BYTES, PAGE_BYTES,
+		    cache->file->is_read_only ? MADV_POPULATE_READ : MADV_POPULATE_WRITE))
 		return false;
 	page_set_add(&cache->ready, page_window(page), page_bit(page));
 	return true;
@@ -121,8 +124,12 @@ static int read_source(struct page_reader *reader, uint64_t window, uint64_t wan
 		       struct window_pages *pages, struct error *err)
 {
 	struct cache *cache = to_cache(reader->source);
-	int result = page_source_read(cache->source, &reader->inner, window, want, pages, err);
+	int result;
 
+	if (!cache->source)
+		return fail(err, ENOMEM, "cannot read %s; the host may be out of memory",
+			    cache->pages.name);
+	result = page_source_read(cache->source, &reader->inner, window, want, pages, err);
 	cache->pages.bytes_read = cache->source->bytes_read;
 	return result;
 }
@@ -150,7 +157,7 @@ static int read_window(struct page_reader *reader, uint64_t window, uint64_t wan
 		if (result)
 			return -1;
 	}
-	if (cache->file->mapped_by_clients)
+	if (cache->file->mapped_by_clients && !cache->file->is_read_only)
 		complete_window(cache, window);
 	pages->data |= state->data & known;
 	pages->cached |= state->data & known;
@@ -167,8 +174,8 @@ static void will_need_hot_set(struct page_source *source)
 	struct cache *cache = to_cache(source);
 	struct stat status;
 
-	if (cache->source->ops->will_need_hot_set && !fstat(cache->file->fd, &status) &&
-	    status.st_blocks * 512 < (off_t)MIB)
+	if (cache->source && cache->source->ops->will_need_hot_set &&
+	    !fstat(cache->file->fd, &status) && status.st_blocks * 512 < (off_t)MIB)
 		cache->source->ops->will_need_hot_set(cache->source);
 }
 
@@ -197,6 +204,34 @@ static const struct page_source_ops cache_ops = {
 	.destroy = destroy,
 };
 
+/* Reading, unlike touching the mapping, gives the holes of a large table no memory. */
+static int find_own(struct page_source *source, struct page_set *set, struct error *err)
+{
+	struct cache *cache = to_cache(source);
+	struct window_state states[1024];
+
+	for (uint64_t first = 0; first < set->window_count; first += ARRAY_SIZE(states)) {
+		size_t count = MIN(ARRAY_SIZE(states), set->window_count - first);
+
+		if (pread(cache->file->fd, states, count * sizeof(*states),
+			  (uint8_t *)&cache->table[first] - cache->image) !=
+		    (ssize_t)(count * sizeof(*states)))
+			return fail_errno(err, "cannot read %s", source->name);
+		for (size_t i = 0; i < count; i++)
+			page_set_add(set, first + i, states[i].known);
+	}
+	return 0;
+}
+
+static const struct page_source_ops frozen_ops = {
+	.reader_bytes = sizeof(struct page_reader),
+	.read = read_window,
+	.find_own = find_own,
+	.will_need_hot_set = will_need_hot_set,
+	.abandon = abandon,
+	.destroy = destroy,
+};
+
 static size_t count_summaries(const struct page_source *source)
 {
 	return howmany(window_count(source->page_count), SUMMARY_WINDOWS);
@@ -212,7 +247,9 @@ static int map_file(struct cache *cache, struct error *err)
 	cache->mapped_bytes = align_up(image_bytes + summary_bytes + table_bytes, PAGE_BYTES);
 	if (lseek(fd, 0, SEEK_END) == (off_t)cache->mapped_bytes ||
 	    !ftruncate(fd, cache->mapped_bytes))
-		cache->image = map_aligned(cache->mapped_bytes, MAP_SHARED, fd);
+		cache->image =
+			map_aligned(cache->mapped_bytes,
+				    cache->file->is_read_only ? MAP_PRIVATE : MAP_SHARED, fd);
 	if (!cache->image)
 		return fail_errno(err, "cannot make the page cache");
 	madvise(cache->image, cache->mapped_bytes, MADV_DONTDUMP);
@@ -221,8 +258,9 @@ static int map_file(struct cache *cache, struct error *err)
 	return page_set_init(&cache->ready, (cache->mapped_bytes - image_bytes) / PAGE_BYTES, err);
 }
 
-struct page_source *cache_open(struct page_source *source, struct cache_file *file,
-			       struct error *err)
+static struct page_source *create(const struct page_source_ops *ops, const char *name,
+				  uint64_t page_count, struct page_source *source,
+				  struct cache_file *file, struct error *err)
 {
 	struct cache *cache = allocate(sizeof(*cache), err);
 
@@ -230,8 +268,8 @@ struct page_source *cache_open(struct page_source *source, struct cache_file *fi
 		file->close(file);
 		return NULL;
 	}
-	page_source_init(&cache->pages, &cache_ops, source->name, source->page_count);
-	cache->pages.bytes_read = source->bytes_read;
+	page_source_init(&cache->pages, ops, name, page_count);
+	cache->pages.bytes_read = source ? source->bytes_read : 0;
 	cache->source = page_source_get(source);
 	cache->file = file;
 	for (size_t i = 0; i < FILL_LOCKS; i++)
@@ -242,7 +280,30 @@ struct page_source *cache_open(struct page_source *source, struct cache_file *fi
 	return NULL;
 }
 
-/* Reading, unlike touching the mapping, gives the holes of a large summary no memory. */
+struct page_source *cache_open(struct page_source *source, struct cache_file *file,
+			       struct error *err)
+{
+	return create(&cache_ops, source->name, source->page_count, source, file, err);
+}
+
+struct page_source *cache_open_frozen(struct cache_file *file, uint64_t page_count,
+				      struct page_source *parent, struct error *err)
+{
+	struct page_source *frozen;
+
+	file->is_read_only = true;
+	frozen = create(&frozen_ops, "the memory of a fork", page_count, parent, file, err);
+	if (frozen)
+		frozen->parent = parent;
+	return frozen;
+}
+
+struct cache_file *cache_frozen_file(struct page_source *source)
+{
+	return source->ops == &frozen_ops ? to_cache(source)->file : NULL;
+}
+
+/* It reads for the same reason as find_own(). */
 struct cache_summary *cache_summarize(struct page_source *source, struct error *err)
 {
 	ssize_t size_bytes = count_summaries(source) * sizeof(struct cache_summary);
@@ -294,7 +355,8 @@ bool cache_make_huge(struct page_source *source, uint64_t window)
 	struct cache_summary *summary = &cache->summary[window / SUMMARY_WINDOWS];
 	uint64_t block = mask_below(HUGE_PAGE_WINDOWS) << window % SUMMARY_WINDOWS;
 
-	if ((window + HUGE_PAGE_WINDOWS) * WINDOW_PAGES > source->page_count ||
+	if (cache->file->is_read_only ||
+	    (window + HUGE_PAGE_WINDOWS) * WINDOW_PAGES > source->page_count ||
 	    !prepare(cache, summary) || block & ~summary_complete(summary) ||
 	    !(block & summary->solid))
 		return false;

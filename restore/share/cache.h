@@ -10,11 +10,22 @@ struct cache_file {
 	bool (*reserve)(struct cache_file *file, uint64_t size_bytes);
 	void (*close)(struct cache_file *file);
 	bool mapped_by_clients; /* so the zero pages of a complete window go in too */
+	bool is_read_only;	/* for this process, which then keeps nothing */
 };
 
 /* Takes over the file, even on failure. It is new or of this source, and starts with its RAM. */
 struct page_source *cache_open(struct page_source *source, struct cache_file *file,
 			       struct error *err);
+
+/*
+ * A source that is nothing but a read-only cache, over a parent that has the windows which it
+ * lacks. With no parent it must have them all. Takes over the file, even on failure.
+ */
+struct page_source *cache_open_frozen(struct cache_file *file, uint64_t page_count,
+				      struct page_source *parent, struct error *err);
+
+/* The file of such a source, and NULL for any other. */
+struct cache_file *cache_frozen_file(struct page_source *source);
 
 /* One file of a chain, and its cache. */
 struct share_layer {

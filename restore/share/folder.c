@@ -189,7 +189,7 @@ static struct share_file *open_share(bool create, struct error *err)
 
 	if (!share)
 		return NULL;
-	share->file = (struct cache_file){ -1, reserve, close_share, true };
+	share->file = (struct cache_file){ -1, reserve, close_share, .mapped_by_clients = true };
 	if (!open_folder(share, create, err) && (!create || !map_counter(share, err)))
 		return share;
 	close_share(&share->file);

@@ -109,14 +109,19 @@ static struct share *create(struct page_source *source, struct error *err)
 	return share;
 }
 
-/* Takes over the file, which may be NULL. */
+/* Takes over the file, which may be NULL. A frozen source is its own cache. */
 static int open_layer(struct share *share, struct share_layer *layer, struct cache_file *file,
 		      struct error *err)
 {
 	struct page_source *source = layer->source;
 
-	share->filled &= file && share_file_is_filled(file);
-	if (file) {
+	if (cache_frozen_file(source)) {
+		layer->cache = page_source_get(source);
+		layer->file = cache_frozen_file(source);
+	} else if (!file) {
+		share->filled = false;
+	} else {
+		share->filled &= share_file_is_filled(file);
 		layer->cache = cache_open(source, file, err);
 		if (!layer->cache)
 			return -1;
@@ -136,9 +141,11 @@ struct share *share_open(struct page_source *source, bool guarded, struct error 
 	if (!share)
 		return NULL;
 	for (size_t i = 0; i < share->layer_count; i++) {
-		struct cache_file *file = share_file_open(share->layers[i].source, err);
+		bool is_frozen = cache_frozen_file(share->layers[i].source);
+		struct cache_file *file =
+			is_frozen ? NULL : share_file_open(share->layers[i].source, err);
 
-		if (!file || open_layer(share, &share->layers[i], file, err))
+		if ((!file && !is_frozen) || open_layer(share, &share->layers[i], file, err))
 			goto fail;
 	}
 	if (!extents_plan(&share->extents, share->layers, share->layer_count, guarded, err))

@@ -132,6 +132,13 @@ static inline void page_set_add_range(struct page_set *set, uint64_t first_page,
 		page_set_add(set, window, window_mask(window, first_page, end_page));
 }
 
+/* `more` may be all zeros. */
+static inline void page_set_join(struct page_set *set, const struct page_set *more)
+{
+	for (uint64_t window = 0; window < more->window_count; window++)
+		page_set_add(set, window, page_set_get(more, window));
+}
+
 static inline uint64_t page_set_count(const struct page_set *set)
 {
 	uint64_t count = 0;

@@ -31,10 +31,11 @@ static struct snapshot *open_own(struct snapshot *snapshot, unsigned int number,
 	return refuse(snapshot, err);
 }
 
-static struct snapshot *open_inherited(struct snapshot *diff, const uint8_t *ram_id,
-				       struct error *err)
+/* Looks in a file and its ancestors. If it is not there, `asker` is blamed. */
+static struct snapshot *find(struct snapshot *layer, const uint8_t *ram_id,
+			     const struct snapshot *asker, struct error *err)
 {
-	for (struct snapshot *layer = diff->parent; layer; layer = layer->parent) {
+	for (; layer; layer = layer->parent) {
 		for (unsigned int i = 0; i < layer->annex_count; i++) {
 			struct snapshot *annex;
 
@@ -46,7 +47,17 @@ static struct snapshot *open_inherited(struct snapshot *diff, const uint8_t *ram
 			snapshot_close(annex);
 		}
 	}
-	return refuse(diff, err);
+	return refuse(asker, err);
+}
+
+/* One that is out of reach for now is taken to be there. */
+bool snapshot_holds_annex(struct snapshot *snapshot, const uint8_t *ram_id)
+{
+	struct error err;
+	struct snapshot *annex = find(snapshot, ram_id, snapshot, &err);
+
+	snapshot_close(annex);
+	return annex || err.code != EBADMSG;
 }
 
 struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int number,
@@ -55,6 +66,6 @@ struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int num
 	if (number >= snapshot->annex_count)
 		return refuse(snapshot, err);
 	if (annex_is_inherited(&snapshot->annexes[number]))
-		return open_inherited(snapshot, snapshot->annexes[number].id, err);
+		return find(snapshot->parent, snapshot->annexes[number].id, snapshot, err);
 	return open_own(snapshot, number, err);
 }

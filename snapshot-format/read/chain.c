@@ -99,6 +99,8 @@ static bool is_parent(const struct snapshot *child, const struct snapshot *other
 struct candidates {
 	struct snapshot *list[MAX_CHAIN_LENGTH];
 	size_t count;
+	struct byte_source *const
+		*in_order; /* unless NULL, the next one of chain_options.ancestors */
 };
 
 static int open_candidates(struct candidates *candidates, const struct chain_options *options,
@@ -162,10 +164,49 @@ static int read_link(struct snapshot *child, char path[PATH_BYTES], struct error
 	return child->parent_path ? 0 : fail_errno(err, "cannot keep the name of a parent");
 }
 
+static int read_parent_id(struct snapshot *child, struct error *err)
+{
+	struct buffer link = { 0 };
+	int result = snapshot_read_chunk(child, &child->sections[SECTION_PARENT],
+					 SNAPSHOT_ID_BYTES + PATH_MAX - 1, &link, err);
+
+	if (!result && link.size_bytes < SNAPSHOT_ID_BYTES)
+		result = fail_damaged(err, child, "the link to its parent");
+	if (!result)
+		memcpy(child->parent_id, link.data, SNAPSHOT_ID_BYTES);
+	buffer_free(&link);
+	return result;
+}
+
+/* Takes over the parent, even on failure. */
+static int adopt_parent(struct snapshot *child, struct snapshot *parent, struct error *err)
+{
+	child->parent = parent;
+	if (read_parent_id(child, err))
+		return -1;
+	if (!is_parent(child, parent))
+		return fail(err, EINVAL, "%s is not the parent of %s", parent->bytes->name,
+			    child->bytes->name);
+	return 0;
+}
+
+static int open_given(struct snapshot *child, struct byte_source *bytes, struct error *err)
+{
+	struct snapshot *parent;
+
+	if (!bytes)
+		return fail(err, ENOENT, "%s is a diff, and came without its parent",
+			    child->bytes->name);
+	parent = open_file(bytes_share(bytes), child->top, err);
+	return parent ? adopt_parent(child, parent, err) : -1;
+}
+
 static int open_parent(struct snapshot *child, struct candidates *candidates, struct error *err)
 {
 	char path[PATH_BYTES];
 
+	if (candidates->in_order)
+		return open_given(child, *candidates->in_order++, err);
 	if (read_link(child, path, err))
 		return -1;
 	for (size_t i = 0; i < candidates->count; i++) {
@@ -228,6 +269,7 @@ struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct cha
 	if (!top)
 		return NULL;
 	options = options ?: &defaults;
+	candidates.in_order = options->ancestors;
 	failed = open_candidates(&candidates, options, top, err) ||
 		 open_ancestors(top, &candidates, options->gap, err);
 	while (candidates.count)
@@ -238,6 +280,23 @@ struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct cha
 	}
 	join_sources(top);
 	return top;
+}
+
+struct snapshot *snapshot_open_over(struct byte_source *bytes, struct snapshot *parent,
+				    struct error *err)
+{
+	struct snapshot *diff = snapshot_open_layer(bytes, NULL, err);
+
+	if (!diff) {
+		snapshot_close(parent);
+		return NULL;
+	}
+	if (adopt_parent(diff, parent, err)) {
+		snapshot_close(diff);
+		return NULL;
+	}
+	diff->pages.parent = &parent->pages;
+	return diff;
 }
 
 struct snapshot *snapshot_open_with(const char *path, const struct chain_options *options,

@@ -8,6 +8,8 @@
 struct chain_options {
 	const char *const *parents; /* where some of them are now, in any order */
 	size_t parent_count;
+	struct byte_source *const
+		*ancestors; /* or else all of them in order, then NULL; borrowed */
 	/*
 	 * Unless this is NULL, a chain opens as far as it goes, and this gets a code if that is not
 	 * to its end. The pages of such a snapshot must not be read.
@@ -29,6 +31,10 @@ struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct cha
 
 /* The same for one that may be neither a diff nor inside libvirt's image, so no file is opened. */
 struct snapshot *snapshot_open_alone(struct byte_source *bytes, struct error *err);
+
+/* The same for a diff of one that is open already. Both are taken over, even on failure. */
+struct snapshot *snapshot_open_over(struct byte_source *bytes, struct snapshot *parent,
+				    struct error *err);
 
 /* Whether a file starts or ends as a snapshot does, be it whole or not. */
 bool snapshot_is_recognised(struct byte_source *bytes);
@@ -75,6 +81,9 @@ int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, str
 /* An annex keeps its snapshot's file open. */
 struct snapshot *snapshot_open_annex(struct snapshot *snapshot, unsigned int number,
 				     struct error *err);
+
+/* Whether a diff of it could leave an annex with that RAM id to its ancestors. */
+bool snapshot_holds_annex(struct snapshot *snapshot, const uint8_t *ram_id);
 
 /* The rest is for the other files of snapshot-format/. */
 

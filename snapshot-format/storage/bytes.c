@@ -88,6 +88,11 @@ static const struct byte_source_ops file_ops = {
 	.close = file_close,
 };
 
+int bytes_descriptor(struct byte_source *source)
+{
+	return source->ops == &file_ops && !to_file(source)->file_offset ? to_file(source)->fd : -1;
+}
+
 static off_t seekable_size(int fd, const char *name, struct stat *status, struct error *err)
 {
 	off_t size_bytes;

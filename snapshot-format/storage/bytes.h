@@ -40,6 +40,9 @@ struct byte_source *bytes_open(const char *path, struct error *err);
 struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name,
 				  struct error *err);
 
+/* Lends the descriptor of a source that is a whole file. Returns -1 for any other. */
+int bytes_descriptor(struct byte_source *source);
+
 /* Has no thread running when it returns, so the caller may fork. Later failures are ENODATA. */
 struct byte_source *bytes_from_url(const char *location, struct error *err);
 

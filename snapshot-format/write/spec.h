@@ -16,6 +16,7 @@ struct annex_spec {
 	struct page_source *pages; /* or NULL for that of an ancestor which has this RAM id */
 	struct hot_set hot;
 	const uint8_t *ram_id;
+	bool was_restored; /* from a snapshot; the writer does not look at this */
 };
 
 /* Only `pages` is required. */

@@ -7,6 +7,7 @@ FUZZ_SECONDS ?= 600
 # one that has them gets only its seeds.
 RUNS_migration := 0
 RUNS_image := 2000
+RUNS_tree := 10000
 RUNS_snapshot := 3000
 DEFAULT_RUNS := 30000
 

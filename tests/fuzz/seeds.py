@@ -160,6 +160,20 @@ def messages() -> list[bytes]:
     ]
 
 
+def trees() -> list[bytes]:
+    def member(kind: int, name: bytes = b"", text: bytes = b"", number: int = 0) -> bytes:
+        fields = kind, 0o6755, 0, number, len(name), len(text)
+        return struct.pack("<IIqIHH", *fields) + name + text + b"\1\0\0\0x\0\0\0\0" * (kind == 1)
+
+    top, end = member(2), member(3)
+    return [
+        top + member(1, b"a", number=1) + member(5, b"b", number=1) + member(6, b"c") + end,
+        top + member(4, b"a", b"../..") + member(2, b"a") + member(1, b"b") + end + end,
+        top + member(4, b"a", b"../../b") + member(1, b"a") + member(1, b"../../c") + end,
+        top + 2 * member(2, b"..") + member(1, b"a") + 3 * end,
+    ]
+
+
 SEEDS = {
     "handshake": handshakes,
     "http": messages,
@@ -169,6 +183,7 @@ SEEDS = {
     "qmp": conversations,
     "snapshot": snapshots,
     "trace": traces,
+    "tree": trees,
     "virtqueue": drivers,
 }
 

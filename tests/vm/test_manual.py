@@ -23,6 +23,7 @@ PRINTED = {
     "docs/cache.md": [],
     "docs/guests.md": ["hello\n", "Linux thaw", "nobody hi /tmp"],
     "docs/pools.md": [ANSWER, '"matches"', '"served"', '"pages_kept"'],
+    "docs/sandboxes.md": ["sorted\n/tmp/sorted\n", r"two +guest +running .* fork of box"],
     "docs/devices.md": ["hello\nhello\nhello\n"],
     "docs/changes.md": [ANSWER],
     "docs/migration.md": [ANSWER],

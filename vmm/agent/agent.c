@@ -51,8 +51,8 @@ static bool take_message(int connection, unsigned int type, void *payload, size_
 void agent_converse(int connection)
 {
 	_Alignas(uint64_t) char payload[AGENT_MAX_PAYLOAD_BYTES];
-	uint8_t features =
-		AGENT_HAS_TUNNELS | AGENT_HAS_OPTIONS | AGENT_HAS_SETTLING | AGENT_HAS_HOOKS;
+	uint8_t features = AGENT_HAS_TUNNELS | AGENT_HAS_OPTIONS | AGENT_HAS_SETTLING |
+			   AGENT_HAS_HOOKS | AGENT_HAS_COPIER;
 	bool open = message_send(connection, AGENT_HELLO, &features, sizeof(features));
 	struct preamble preamble = { 0 };
 	unsigned int type = 0;

@@ -111,6 +111,9 @@ int stop_processes(pid_t program);
 void tunnel_serve(int host);
 bool tunnel_probe(struct agent_tunnel tunnel);
 
+/* In copy.c: takes the words after TREE_VERB. */
+bool copy_files(int count, char **words);
+
 /* In settle.c: does what AGENT_SETTLE asks. */
 bool settle(bool begin);
 

@@ -1,6 +1,7 @@
 /*
  * As a guest's first process this sets the system up, starts the agent and the guest's own program,
- * and shuts down when that ends or it is asked to. As any other it is just the agent, or modprobe.
+ * and shuts down when that ends or it is asked to. As any other it is the agent, modprobe or a
+ * copier.
  */
 #include <err.h>
 #include <fcntl.h>
@@ -22,6 +23,7 @@
 #include "vmm/agent/agent.h"
 #include "vmm/agent/process.h"
 #include "vmm/agent/protocol.h"
+#include "vmm/agent/tree.h"
 
 /* How long a process that has asked for a shutdown gets to exit. */
 #define SENDER_MS 3000
@@ -200,6 +202,8 @@ int main(int argc, char **argv)
 
 	if (argc > 1 && !strcmp(basename(*argv), "modprobe"))
 		return modules_load_on_demand(argv[argc - 1]) ? EXIT_SUCCESS : EXIT_FAILURE;
+	if (getpid() != 1 && argc > 1 && !strcmp(argv[1], TREE_VERB))
+		return copy_files(argc - 2, argv + 2) ? EXIT_SUCCESS : EXIT_FAILURE;
 	if (getpid() != 1) {
 		host_page_map();
 		listeners = agent_listen();

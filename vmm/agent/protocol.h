@@ -49,7 +49,8 @@ enum agent_message {
 #define AGENT_HAS_TUNNELS  1
 #define AGENT_HAS_OPTIONS  2
 #define AGENT_HAS_SETTLING 4
-#define AGENT_HAS_HOOKS	   8 /* it also looks at the stop_count of devices/agent-page.h */
+#define AGENT_HAS_HOOKS	   8  /* it also looks at the stop_count of devices/agent-page.h */
+#define AGENT_HAS_COPIER   16 /* its program, /proc/self/exe, takes the words of tree.h */
 
 #define AGENT_OPTION_VARIABLE 'e' /* NAME=VALUE */
 #define AGENT_OPTION_FOLDER   'w'

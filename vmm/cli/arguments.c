@@ -39,6 +39,10 @@ static int store_operand(const struct command *command, const struct argument *t
 			*table->text = text;
 			return CLI_GO_ON;
 		}
+		if (is_operand(table) && table->list && table->list->count < MAX_REPEATS) {
+			table->list->items[table->list->count++] = text;
+			return CLI_GO_ON;
+		}
 		if (table->rest)
 			return cli_usage_error(
 				command,
@@ -91,11 +95,18 @@ static void describe_options(const struct argument *table, struct option *option
 	}
 }
 
+static bool is_given(const struct argument *argument)
+{
+	if (argument->list)
+		return argument->list->count;
+	return argument->rest ? !!*argument->rest : !!*argument->text;
+}
+
 static int check_required(const struct command *command, const struct argument *table)
 {
 	for (; table->name; table++) {
 		if (((is_operand(table) && !table->optional) || table->required) &&
-		    (table->rest ? !*table->rest : !*table->text))
+		    !is_given(table))
 			return cli_usage_error(command, "%s%s is missing",
 					       is_operand(table) ? "" : "--", table->name);
 	}
@@ -111,7 +122,10 @@ static int store_remaining(const struct command *command, const struct argument 
 			*table->rest = words;
 			return CLI_GO_ON;
 		}
-		if (is_operand(table) && !*table->text)
+		while (is_operand(table) && table->list && *words &&
+		       table->list->count < MAX_REPEATS)
+			table->list->items[table->list->count++] = *words++;
+		if (is_operand(table) && table->text && !*table->text)
 			*table->text = *words++;
 	}
 	return *words ? cli_usage_error(command, "unexpected argument '%s'", *words) : CLI_GO_ON;

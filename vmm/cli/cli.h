@@ -21,8 +21,8 @@ extern const struct command run_command, restore_command, snapshot_command, stat
 	pause_command, resume_command, stop_command, exec_command, balloon_command, migrate_command,
 	receive_command, libvirt_command, import_command, export_command, pack_command,
 	inspect_command, verify_command, serve_command, cache_command, bench_command,
-	doctor_command, rewind_command, pool_command, reload_command, build_command,
-	make_guest_command;
+	doctor_command, rewind_command, pool_command, reload_command, ps_command, logs_command,
+	fork_command, cp_command, build_command, make_guest_command;
 
 #define MAX_REPEATS 1024
 
@@ -33,8 +33,8 @@ struct text_list {
 
 /*
  * One of `flag`, `text`, `list` and `rest` says where the value goes. A name in capitals is an
- * operand, which is required unless it is `optional`. `rest` gets what is left after "--". A table
- * ends with an entry that has no name.
+ * operand, which is required unless it is `optional`. With a list, it takes all that follow. `rest`
+ * gets what is left after "--". A table ends with an entry that has no name.
  */
 struct argument {
 	const char *name;
@@ -70,7 +70,7 @@ int cli_parse_prefetch(const struct command *command, const char *text, bool eag
 
 static inline struct chain_options cli_parents(const struct text_list *parents)
 {
-	return (struct chain_options){ parents->items, parents->count, NULL };
+	return (struct chain_options){ .parents = parents->items, .parent_count = parents->count };
 }
 
 /* Opens a snapshot, given the values of --parent. */

@@ -37,6 +37,8 @@ static int parse_options(const struct command *command, struct command_arguments
 	    (given->user && agent_options_add(options, AGENT_OPTION_USER, given->user, &err)) ||
 	    guest_command_init(wanted, &err))
 		return cli_usage_error(command, "%s", err.message);
+	if (given->no_input)
+		wanted->input_fd = -1;
 	return CLI_GO_ON;
 }
 
@@ -52,9 +54,9 @@ int cli_check_command(const struct command *command, struct command_arguments *g
 	if (given->command.words)
 		return parse_options(command, given);
 	if (given->variables.count || given->folder || given->user || given->timeout ||
-	    given->command.wants_terminal)
+	    given->command.wants_terminal || given->no_input)
 		return cli_usage_error(
 			command,
-			"-e, -w, -u, -t and --timeout are for a command; give one after --");
+			"-e, -n, -w, -u, -t and --timeout are for a command; give one after --");
 	return CLI_GO_ON;
 }

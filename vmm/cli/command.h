@@ -10,7 +10,8 @@ struct command_arguments {
 	struct guest_command command;
 	struct text_list variables;
 	const char *folder, *user, *timeout, *wait;
-	bool interactive; /* for those who are used to Docker; input is always passed on */
+	bool interactive; /* for those who are used to Docker; input is passed on anyway */
+	bool no_input;
 };
 
 /* clang-format off */
@@ -20,6 +21,7 @@ struct command_arguments {
 	{ "user", .text = &(given).user, .letter = 'u' },                      \
 	{ "tty", .flag = &(given).command.wants_terminal, .letter = 't' },     \
 	{ "interactive", .flag = &(given).interactive, .letter = 'i' },        \
+	{ "no-input", .flag = &(given).no_input, .letter = 'n' },              \
 	{ "timeout", .text = &(given).timeout },                               \
 	{ "wait", .text = &(given).wait },                                     \
 	{ "COMMAND", .rest = &(given).command.words, .optional = (is_optional) }
@@ -32,6 +34,7 @@ struct command_arguments {
 	"                      run it there\n"                                                           \
 	"  -u, --user USER     run it as USER or USER:GROUP, by name or number\n"                        \
 	"  -t, --tty           give it a terminal\n"                                                     \
+	"  -n, --no-input      give it no input, and leave ours unread\n"                                \
 	"  --timeout SECONDS   kill it after that long, and exit with 124\n"                             \
 	"  --wait SECONDS      how long to wait for the guest's agent (default 60)\n"
 

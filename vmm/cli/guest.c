@@ -97,6 +97,23 @@ static int parse_settings(const struct command *command, struct session_argument
 	return CLI_GO_ON;
 }
 
+static int parse_name(const struct command *command, struct session_arguments *given)
+{
+	struct session_options *options = &given->options;
+	struct error err;
+
+	if (!given->name_text)
+		return CLI_GO_ON;
+	if (name_prepare(&given->name, given->name_text, &err))
+		return err.code == EINVAL ? cli_usage_error(command, "%s", err.message) :
+					    report_error(&err);
+	options->name = &given->name;
+	options->control = options->control ?: given->name.socket;
+	if (options->detach && !options->console)
+		options->console = given->name.log;
+	return CLI_GO_ON;
+}
+
 static int choose_tracking(const struct command *command, struct session_arguments *given)
 {
 	struct session_options *options = &given->options;
@@ -159,8 +176,10 @@ int cli_check_session(const struct command *command, struct session_arguments *g
 	struct session_options *options = &given->options;
 	struct buffer in_use = { 0 };
 	struct error err;
-	int result;
+	int result = parse_name(command, given);
 
+	if (result != CLI_GO_ON)
+		return result;
 	options->vm.agent.job = given->task.command.words ? &given->task.command.job : NULL;
 	if (cli_parse_devices(command, &given->devices, given->restoring, &options->vm.devices) !=
 		    CLI_GO_ON ||

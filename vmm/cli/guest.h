@@ -11,6 +11,8 @@ struct session_arguments {
 	struct command_arguments task;
 	const char *snapshot_on, *exit_on, *wake_limit, *tracking, *keep;
 	const char *access_log; /* of a pool */
+	const char *name_text;
+	struct name name;
 	struct text_list publish, secrets;
 	bool restoring;
 	bool clones; /* it takes variables and secrets for a guest, in `settings` */
@@ -24,6 +26,7 @@ struct session_arguments {
 	{ "vsock", .text = &(given).options.vm.devices.vsock_path }, \
 	{ "console", .text = &(given).options.console },             \
 	{ "control", .text = &(given).options.control },             \
+	{ "name", .text = &(given).name_text },                      \
 	{ "exit-on", .text = &(given).exit_on },                     \
 	{ "no-seccomp", .flag = &(given).options.vm.no_seccomp },    \
 	{ "snapshot", .text = &(given).options.snapshot },           \
@@ -43,6 +46,8 @@ struct session_arguments {
 	"  -p, --publish [ADDRESS:]PORT:GUEST_PORT\n"                                                 \
 	"                      carry TCP connections to a port of the guest's loopback; ADDRESS is\n" \
 	"                      127.0.0.1 by default, and PORT 0 picks a free one; may be repeated\n"
+#define HELP_NAME \
+	"  --name NAME         the same, on a socket that NAME stands for; 'thaw ps' lists the names\n"
 #define HELP_KEEP \
 	"  --keep SIZE         how much of the written memory stays mapped in a rewind (default 64M)\n"
 #define HELP_SECRET \
@@ -55,17 +60,17 @@ struct session_arguments {
 	HELP_PUBLISH \
 	"  -d, --detach        go on in the background once the guest is ready, and print the process id\n"
 
-#define HELP_SESSION                                                                                   \
-	"  --vsock SOCKET      listen for connections to the guest's vsock ports\n"                    \
-	"  --control SOCKET    listen for 'thaw exec', 'thaw snapshot' and other QMP clients\n"        \
-	"  --console FILE      add the console's output to FILE, and not to standard output\n"         \
-	"  --exit-on TEXT      exit once the console prints TEXT\n" HELP_NO_SECCOMP                    \
-	"  --snapshot OUT      save the guest and exit, once COMMAND has succeeded\n"                  \
-	"  --snapshot-on TEXT  or else once the console prints TEXT\n"                                 \
-	"  --stats FILE        write statistics as JSON at the end\n"                                  \
-	"  --track-writes HOW  for diffs, live snapshots and pre-copy: uffd (the default with\n"       \
-	"                      --control), kvm or off\n" HELP_WAKE_LIMIT HELP_COMMAND "\n"             \
-	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n" \
+#define HELP_SESSION                                                                                      \
+	"  --vsock SOCKET      listen for connections to the guest's vsock ports\n"                       \
+	"  --control SOCKET    listen for 'thaw exec', 'thaw snapshot' and other QMP clients\n" HELP_NAME \
+	"  --console FILE      add the console's output to FILE, and not to standard output\n"            \
+	"  --exit-on TEXT      exit once the console prints TEXT\n" HELP_NO_SECCOMP                       \
+	"  --snapshot OUT      save the guest and exit, once COMMAND has succeeded\n"                     \
+	"  --snapshot-on TEXT  or else once the console prints TEXT\n"                                    \
+	"  --stats FILE        write statistics as JSON at the end\n"                                     \
+	"  --track-writes HOW  for diffs, live snapshots and pre-copy: uffd (the default with\n"          \
+	"                      --control), kvm or off\n" HELP_WAKE_LIMIT HELP_COMMAND "\n"                \
+	"COMMAND runs in the guest on our standard streams, and the VM ends with it and its status.\n"    \
 	"Without one, those are the guest's console. On a terminal, Ctrl-A x then quits.\n"
 
 /*

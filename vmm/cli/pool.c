@@ -22,7 +22,7 @@ static const char help[] =
 	"  --health PATH       where --http says whether the pool is well (default /.thaw/health)\n"
 	"  --metrics [ADDRESS:]PORT\n"
 	"                      serve /metrics for Prometheus\n"
-	"  --control SOCKET    listen for 'thaw exec', 'thaw status', 'thaw reload' and 'thaw stop'\n"
+	"  --control SOCKET    listen for 'thaw exec', 'thaw status', 'thaw reload' and 'thaw stop'\n" HELP_NAME
 	"  --size N            how many guests to keep ready (default 2); with 0, a request starts one\n"
 	"  --idle SECONDS      give up all guests and the cache after so long without a request\n"
 	"  --max N             how many there may be in all (default 16, at most 1024)\n"
@@ -162,6 +162,7 @@ static int run(const struct command *command, int argc, char **argv)
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &options.snapshot },
 		{ "control", .text = &given.options.control },
+		{ "name", .text = &given.name_text },
 		{ "size", .text = &numbers.size },
 		{ "max", .text = &numbers.max },
 		{ "queue", .text = &numbers.queue },
@@ -198,6 +199,7 @@ static int run(const struct command *command, int argc, char **argv)
 	options.console = given.options.console;
 	options.health_path = options.health_path ?: "/.thaw/health";
 	options.control = given.options.control;
+	options.name = given.options.name;
 	options.ports = given.options.publish;
 	options.detach = given.options.detach;
 	options.guest.chain = cli_parents(&parents);

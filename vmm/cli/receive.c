@@ -19,7 +19,7 @@ static int receive(struct arrival *arrival, struct session_options *options)
 	int status;
 
 	options->vm.agent.irreplaceable = options->vm.agent.is_no_clone = true;
-	failed = session_open(&session, options, &err) ||
+	failed = session_open(&session, options, "migration", &err) ||
 		 arrival_receive(arrival, &session.vm, &err);
 	status = failed ? report_error(&err) : vm_run(&session.vm);
 	arrival_close(arrival, failed ? &err : NULL);

@@ -53,7 +53,7 @@ static int run(const struct command *command, int argc, char **argv)
 	int status = cli_parse(command, argc, argv, table);
 
 	given.options.vm.chain = cli_parents(&parents);
-	given.options.vm.rewinds = given.options.control;
+	given.options.vm.rewinds = given.options.control || given.name_text;
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
 	strategy.client.record = given.options.record;
 	strategy.finds_cache = !private && !given.options.record;

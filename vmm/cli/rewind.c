@@ -3,24 +3,34 @@
 #include "vmm/cli/control.h"
 
 static const char help[] =
-	"Usage: thaw rewind CONTROL [--json]\n"
+	"Usage: thaw rewind CONTROL [--to SNAPSHOT] [--json]\n"
 	"\n"
-	"Puts a guest back to the snapshot that it was restored from, in place. All that it has done\n"
-	"since is lost, and its connections are reset. CONTROL is the socket that 'thaw restore' was\n"
-	"given as --control.\n"
+	"Puts a guest back to where it was restored or forked, in place. All that it has done since is\n"
+	"lost, and its connections are reset. CONTROL is its --name, or its --control socket.\n"
 	"\n"
-	"  --json   print how long it took, and for how many pages\n"
+	"  --to SNAPSHOT   go to that snapshot of the guest instead, be it earlier or later\n"
+	"  --json          print how long it took, and for how many pages\n"
 	"\n"
 	"Example:\n"
 	"  thaw rewind vm.sock\n";
 
+struct wish {
+	const char *path;
+	bool json;
+};
+
 static int talk(struct qmp_client *client, const void *context, struct error *err)
 {
-	json_object *result;
+	json_object *arguments = json_object_new_object(), *result;
+	const struct wish *wish = context;
 
-	if (qmp_call(client, "thaw-rewind", NULL, &result, err))
+	if (wish->path && cli_add_path(arguments, "path", wish->path, err)) {
+		json_object_put(arguments);
 		return -1;
-	if (*(const bool *)context)
+	}
+	if (qmp_call(client, "thaw-rewind", arguments, &result, err))
+		return -1;
+	if (wish->json)
 		puts(json_pretty(result));
 	json_object_put(result);
 	return 0;
@@ -28,7 +38,17 @@ static int talk(struct qmp_client *client, const void *context, struct error *er
 
 static int run(const struct command *command, int argc, char **argv)
 {
-	return cli_run_on_control_with_json(command, argc, argv, talk);
+	const char *control = NULL;
+	struct wish wish = { 0 };
+	const struct argument table[] = {
+		{ "CONTROL", .text = &control },
+		{ "to", .text = &wish.path },
+		{ "json", .flag = &wish.json },
+		{ 0 },
+	};
+	int status = cli_parse(command, argc, argv, table);
+
+	return status == CLI_GO_ON ? cli_with_control(control, talk, &wish) : status;
 }
 
-const struct command rewind_command = { "rewind", "put a guest back to its snapshot", help, run };
+const struct command rewind_command = { "rewind", "put a guest back to a snapshot", help, run };

@@ -87,8 +87,9 @@ static int check_older(const struct snapshot *chain, const struct error *gap,
 	return snapshot_list_files(chain->parent, ancestors, err);
 }
 
+/* Leaves the chain in the link, if all of it could be opened. */
 static int check_chain(const struct baseline *baseline, const struct moves *moves,
-		       struct parent_facts *facts, struct buffer *ancestors, struct error *err)
+		       struct parent_facts *facts, struct diff_link *link, struct error *err)
 {
 	struct error gap = { 0 }, cause = { .code = EINVAL };
 	struct snapshot *chain;
@@ -98,7 +99,7 @@ static int check_chain(const struct baseline *baseline, const struct moves *move
 		return 0;
 	chain = open_chain(moves->last ?: baseline->location, moves->older, &gap, &cause);
 	if (chain && !memcmp(snapshot_ram_id(chain), facts->ram_id, SNAPSHOT_ID_BYTES))
-		result = check_older(chain, &gap, facts, ancestors, err);
+		result = check_older(chain, &gap, facts, &link->next.ancestors, err);
 	else if (chain && moves->last)
 		result = fail(
 			err, EINVAL,
@@ -110,23 +111,52 @@ static int check_chain(const struct baseline *baseline, const struct moves *move
 		result = fail(err, cause.code, "%s", cause.message);
 	else
 		result = is_outage(facts->name, &cause) ? 0 : fail_gone(facts->name, &cause, err);
-	snapshot_close(chain);
+	if (result || gap.code)
+		snapshot_close(chain);
+	else
+		link->parent = link->chain = chain;
 	return result;
 }
 
+static int add_own(struct snapshot *layer, struct page_set *set, struct error *err)
+{
+	return layer->pages.ops->find_own(&layer->pages, set, err);
+}
+
+/* It passes over files of a like size, so a page is stored again only a few times in all. */
+static int shorten(struct diff_link *link, struct parent_facts *facts, struct error *err)
+{
+	uint64_t passed_bytes = 0;
+
+	if (!link->chain || facts->chain_length < MAX_DEPTH)
+		return 0;
+	while (link->parent->parent && (facts->chain_length >= MAX_DEPTH ||
+					link->parent->footer.total_bytes <= 2 * passed_bytes)) {
+		passed_bytes += link->parent->footer.total_bytes;
+		if (add_own(link->parent, &link->more, err))
+			return -1;
+		link->parent = link->parent->parent;
+		*facts = snapshot_as_parent(link->parent);
+	}
+	return 0;
+}
+
 int baseline_link(const struct baseline *baseline, const struct moves *moves, const char *path,
-		  struct buffer *link, struct baseline *next, struct error *err)
+		  uint64_t page_count, struct diff_link *link, struct error *err)
 {
 	struct parent_facts parent = baseline->facts;
+	struct baseline *next = &link->next;
 	char name[URL_BYTES + 1];
 
+	if (!parent.name && baseline->apart.masks)
+		return fail(err, ENOLINK, "is a fork, and no file");
 	if (!parent.name || !baseline->location)
 		return fail(
 			err, ENOENT,
 			"a diff needs a parent, and this guest has no snapshot yet; take a whole one first");
 	if (buffer_append(&next->ancestors, baseline->ancestors.data,
 			  baseline->ancestors.size_bytes, err) ||
-	    check_chain(baseline, moves, &parent, &next->ancestors, err))
+	    check_chain(baseline, moves, &parent, link, err))
 		return -1;
 	parent.name = moves->last ?: parent.name;
 	/* A link must not have a URL's secrets. */
@@ -134,18 +164,69 @@ int baseline_link(const struct baseline *baseline, const struct moves *moves, co
 		url_name(moves->last, name);
 		parent.name = name;
 	}
-	next->facts.chain_length = parent.chain_length;
 	if (in_use_add(&next->ancestors, parent.name, "the parent of this diff", err))
 		return -1;
-	return snapshot_make_link(parent, path, link, err);
+	if (page_set_init(&link->more, page_count, err) || shorten(link, &parent, err))
+		return -1;
+	page_set_join(&link->more, &baseline->apart);
+	next->facts.chain_length = parent.chain_length;
+	return snapshot_make_link(parent, path, &link->section, err);
 }
 
-void baseline_advance(struct baseline *baseline, struct baseline *next, const char *path,
+void diff_link_free(struct diff_link *link)
+{
+	buffer_free(&link->section);
+	snapshot_close(link->chain);
+	page_set_free(&link->more);
+	baseline_free(&link->next);
+	*link = (struct diff_link){ 0 };
+}
+
+static struct snapshot *find_by_id(struct snapshot *layer, const uint8_t *ram_id)
+{
+	while (layer && memcmp(snapshot_ram_id(layer), ram_id, SNAPSHOT_ID_BYTES) != 0)
+		layer = layer->parent;
+	return layer;
+}
+
+static int add_until(struct snapshot *layer, const uint8_t *ram_id, struct page_set *set,
+		     struct error *err)
+{
+	for (const struct snapshot *end = find_by_id(layer, ram_id); layer != end;
+	     layer = layer->parent) {
+		if (add_own(layer, set, err))
+			return -1;
+	}
+	return 0;
+}
+
+int baseline_find_differences(const struct baseline *baseline, struct chain_options moved,
+			      struct snapshot *other, struct page_set *set, struct error *err)
+{
+	struct error gap = { 0 }, ignored;
+	struct snapshot *chain =
+		baseline->location ? open_chain(baseline->location, moved, &gap, &ignored) : NULL;
+	struct snapshot *own = find_by_id(chain, baseline->facts.ram_id), *common = own;
+	int result = 0;
+
+	while (common && !find_by_id(other, snapshot_ram_id(common)))
+		common = common->parent;
+	page_set_join(set, &baseline->apart);
+	if (!common)
+		page_set_add_range(set, 0, other->pages.page_count);
+	else if (add_until(own, snapshot_ram_id(common), set, err) ||
+		 add_until(other, snapshot_ram_id(common), set, err))
+		result = -1;
+	snapshot_close(chain);
+	return result;
+}
+
+void baseline_advance(struct baseline *baseline, struct diff_link *link, const char *path,
 		      const uint8_t *ram_id)
 {
 	baseline_free(baseline);
-	*baseline = *next;
-	*next = (struct baseline){ 0 };
+	*baseline = link->next;
+	link->next = (struct baseline){ 0 };
 	baseline->facts.chain_length++;
 	memcpy(baseline->facts.ram_id, ram_id, SNAPSHOT_ID_BYTES);
 	set_names(baseline, path, path);
@@ -156,6 +237,7 @@ void baseline_free(struct baseline *baseline)
 	free((char *)baseline->facts.name);
 	free(baseline->location);
 	buffer_free(&baseline->ancestors);
+	page_set_free(&baseline->apart);
 	*baseline = (struct baseline){ 0 };
 }
 

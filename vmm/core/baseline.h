@@ -9,6 +9,8 @@ struct baseline {
 	char *location;		   /* to open it by: a URL's name lacks its secrets */
 	uint64_t stamp; /* of an image of libvirt's, which a confined process cannot unpack again */
 	struct buffer ancestors; /* for in_use_check() */
+	struct page_set
+		apart; /* of a fork: the pages in which it differed from that at its start */
 };
 
 int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *snapshot,
@@ -21,15 +23,38 @@ struct moves {
 };
 
 /*
- * Makes the link of a diff that is to go to `path`, and starts *next, which baseline_advance()
- * takes. Fails with ENOLINK, and says which file it is, if that diff could not be restored.
+ * Each file of a chain slows a restore a little. So a diff that would make it longer than this has
+ * an earlier ancestor for its parent, and holds the pages of those in between too.
+ */
+#define MAX_DEPTH 8
+
+/* How a diff is joined to its parent. Starts as all zeros. */
+struct diff_link {
+	struct buffer section;
+	struct snapshot *chain;	 /* NULL if it is out of reach for now */
+	struct snapshot *parent; /* within that */
+	struct page_set more;	 /* pages to store, besides those that the guest has changed */
+	struct baseline next;
+};
+
+/*
+ * For a diff that is to go to `path`. Fails with ENOLINK, and says which file it is, if that diff
+ * could not be restored. Call diff_link_free() afterwards, even if this fails.
  */
 int baseline_link(const struct baseline *baseline, const struct moves *moves, const char *path,
-		  struct buffer *link, struct baseline *next, struct error *err);
+		  uint64_t page_count, struct diff_link *link, struct error *err);
 
-/* Once a snapshot has been written. Takes over *next, which is all zeros unless it was a diff. */
-void baseline_advance(struct baseline *baseline, struct baseline *next, const char *path,
+/* Leaves it as all zeros. */
+void diff_link_free(struct diff_link *link);
+
+/* Once a snapshot has been written. The link is all zeros unless it was a diff. */
+void baseline_advance(struct baseline *baseline, struct diff_link *link, const char *path,
 		      const uint8_t *ram_id);
+
+/* Adds the pages in which it may differ from a snapshot: all, unless they have a common ancestor.
+ */
+int baseline_find_differences(const struct baseline *baseline, struct chain_options moved,
+			      struct snapshot *other, struct page_set *set, struct error *err);
 
 /* Leaves it as none. */
 void baseline_free(struct baseline *baseline);
@@ -37,7 +62,7 @@ void baseline_free(struct baseline *baseline);
 /* The files of a guest. They belong to whoever is saving it. */
 struct guest_files {
 	struct baseline origin;	    /* that it was restored from */
-	struct baseline latest;	    /* that it has been saved to since, and not rewound past */
+	struct baseline latest;	    /* that it has been saved or rewound to since */
 	struct chain_options moved; /* as its restore was given them */
 	struct buffer in_use; /* inputs, disks, parents and outputs, which no output may replace */
 };

@@ -14,6 +14,7 @@ static const struct rule {
 	[VM_MIGRATE] = { IN(MOVED) | IN(ENDED), true, "migrated" },
 	[VM_REWIND] = { IN(AT_GOAL) | IN(HALTED) | IN(MOVED) | IN(ENDED), true, "rewound" },
 	[VM_REBOOT] = { IN(AT_GOAL) | IN(MOVED) | IN(ENDED), true, "rebooted" },
+	[VM_FORK] = { IN(AT_GOAL) | IN(HALTED) | IN(MOVED) | IN(ENDED), true, "forked" },
 };
 
 int vm_check(const struct vm *vm, enum vm_request request, struct error *err)
@@ -88,5 +89,5 @@ bool vm_has_secrets(const struct vm *vm)
 {
 	const struct clone_settings *settings = vm->config.agent.settings;
 
-	return settings && settings->secret_count;
+	return vm->config.inherits_secrets || (settings && settings->secret_count);
 }

@@ -60,7 +60,11 @@ int vm_load_ram(struct vm *vm, struct snapshot *snapshot, struct strategy strate
 	vm_set_pager_hooks(vm, &strategy.client.hooks);
 	if (vm->ops->load_ram)
 		return vm->ops->load_ram(vm, snapshot, &strategy, err);
-	return ram_restore(&vm->ram, snapshot, &strategy, err);
+	if (!vm->source)
+		return ram_restore(&vm->ram, snapshot, &strategy, err);
+	if (snapshot_read_hot_set(snapshot, &vm->ram.hot, err))
+		return -1;
+	return ram_load(&vm->ram, vm->source, &strategy, err);
 }
 
 int vm_open_devices(struct vm *vm, struct snapshot *snapshot, struct saved_machine *saved,
@@ -98,7 +102,7 @@ static int restore(struct vm *vm, struct snapshot *snapshot, struct saved_machin
 		return -1;
 	if (vm_open_devices(vm, snapshot, saved, err))
 		return -1;
-	if (tracker_way(&vm->ram.tracker) &&
+	if (tracker_way(&vm->ram.tracker) && !vm->source &&
 	    baseline_from_snapshot(&vm->files.origin, snapshot, err))
 		return -1;
 	timeline_end_phase(timeline, "create_vm");
@@ -141,6 +145,10 @@ int vm_restore_from(struct vm *vm, struct snapshot *snapshot, struct strategy st
 	}
 	vm->rewind_point = saved;
 	vm->lets_go_of_source = strategy.client.prefetch == PREFETCH_ALL && !vm->ram.memory.share;
+	if (!vm->source && !vm->lets_go_of_source) {
+		vm->source = page_source_get(&snapshot->pages);
+		vm->base = snapshot;
+	}
 	return 0;
 }
 

@@ -5,21 +5,36 @@
 #include "vmm/devices/virtio/block.h"
 #include "vmm/devices/virtio/bus.h"
 
+static int link_to_baseline(const struct save *save, struct diff_link *link, struct error *err)
+{
+	struct moves moves = { save->request.parent, save->files->moved };
+	uint64_t page_count = save->operation.machine->ram->memory.size_bytes / PAGE_BYTES;
+
+	return baseline_link(guest_files_baseline(save->files), &moves, save->request.path,
+			     page_count, link, err);
+}
+
 /* The guest still has all that a parent which has gone held, in memory or in an open file. */
-static int link_if_possible(const struct guest_files *files, const struct save_request *request,
-			    struct snapshot_spec *spec, struct baseline *next,
+static int link_if_possible(const struct save *save, struct diff_link *link,
 			    struct save_result *result, struct error *err)
 {
-	struct moves moves = { request->parent, files->moved };
-
-	result->is_diff = !baseline_link(guest_files_baseline(files), &moves, request->path,
-					 &spec->parent_link, next, err);
+	result->is_diff = !link_to_baseline(save, link, err);
 	if (result->is_diff || err->code != ENOLINK)
 		return result->is_diff ? 0 : -1;
 	snprintf(result->note, sizeof(result->note),
 		 "it stands alone and is no diff, because its parent %.512s", err->message);
-	baseline_free(next);
+	diff_link_free(link);
 	return 0;
+}
+
+void save_leave_images_to(struct snapshot_spec *spec, struct snapshot *parent)
+{
+	for (struct annex_spec *annex = spec->annexes; annex < spec->annexes + spec->annex_count;
+	     annex++) {
+		if (annex->ram_id &&
+		    (parent ? snapshot_holds_annex(parent, annex->ram_id) : annex->was_restored))
+			annex->pages = NULL;
+	}
 }
 
 static void note_orphans(struct machine *machine, struct save_result *result)
@@ -35,20 +50,24 @@ static void note_orphans(struct machine *machine, struct save_result *result)
 }
 
 /* All that can be done before the guest is stopped. */
-static int prepare(struct machine *machine, const struct guest_files *files,
-		   const struct save_request *request, struct snapshot_spec *spec,
-		   struct baseline *next, struct save_result *result, struct error *err)
+static int prepare(struct save *save, struct snapshot_spec *spec, struct diff_link *link,
+		   struct error *err)
 {
+	const struct save_request *request = &save->request;
+	struct machine *machine = save->operation.machine;
+	const struct guest_files *files = save->files;
+	struct save_result *result = &save->result;
 	const struct tracker *tracker = &machine->ram->tracker;
 
 	if (request->live && tracker_check_live(tracker, err))
 		return -1;
 	if (request->diff && tracker_check(tracker, "a diff", err))
 		return -1;
-	if (request->diff && link_if_possible(files, request, spec, next, result, err))
+	if (request->diff && link_if_possible(save, link, result, err))
 		return -1;
+	spec->parent_link = link->section;
 	/* A whole snapshot may replace the guest's last one, but none of that one's parents. */
-	if (in_use_check(result->is_diff ? &next->ancestors :
+	if (in_use_check(result->is_diff ? &link->next.ancestors :
 					   &guest_files_baseline(files)->ancestors,
 			 request->path, err) ||
 	    in_use_check(&files->in_use, request->path, err))
@@ -60,8 +79,11 @@ static int prepare(struct machine *machine, const struct guest_files *files,
 
 /* The state goes first, since KVM may write to memory as it gives that up. */
 static int take_instant(struct machine *machine, const struct save_request *request,
-			struct snapshot_spec *spec, struct page_set *changed, struct error *err)
+			struct snapshot_spec *spec, struct diff_link *link,
+			struct page_set *changed, struct error *err)
 {
+	bool is_diff = link->section.size_bytes;
+
 	if (machine_store(machine, request->live ? SAVE_LIVE : SAVE_STILL, spec, err))
 		return -1;
 	if (ram_take_changes(machine->ram, machine->vm_fd, changed, request->live, err)) {
@@ -70,28 +92,39 @@ static int take_instant(struct machine *machine, const struct save_request *requ
 		return -1;
 	}
 	machine->ram->frozen = request->live;
-	spec->pages = ram_capture(machine->ram, spec->parent_link.size_bytes ? changed : NULL,
-				  request->live, err);
+	if (is_diff)
+		page_set_join(&link->more, changed);
+	spec->pages = ram_capture(machine->ram, is_diff ? &link->more : NULL, request->live, err);
 	return spec->pages ? 0 : -1;
 }
 
-static int hold_and_write(struct machine *machine, struct output *output,
-			  const struct save_request *request, struct snapshot_spec *spec,
-			  struct page_set *changed, struct save_result *result, struct error *err)
+static int write_out(struct save *save, struct snapshot_spec *spec, const struct diff_link *link,
+		     struct error *err)
 {
+	if (save->result.is_diff)
+		save_leave_images_to(spec, link->parent);
+	return snapshot_write(save->output, spec, &save->result.totals, err);
+}
+
+static int hold_and_write(struct save *save, struct snapshot_spec *spec, struct diff_link *link,
+			  struct page_set *changed, struct error *err)
+{
+	const struct save_request *request = &save->request;
+	struct machine *machine = save->operation.machine;
+	struct save_result *result = &save->result;
 	uint64_t start_ns = monotonic_ns();
 	int status;
 
 	machine_hold(machine, HOLD_OPERATION);
 	machine_wait_parked(machine);
-	status = take_instant(machine, request, spec, changed, err);
+	status = take_instant(machine, request, spec, link, changed, err);
 	note_orphans(machine, result);
 	if (!status && !request->live)
-		status = snapshot_write(output, spec, &result->totals, err);
+		status = write_out(save, spec, link, err);
 	result->pause_ns = monotonic_ns() - start_ns;
 	machine_release(machine, HOLD_OPERATION);
 	if (!status && request->live)
-		status = snapshot_write(output, spec, &result->totals, err);
+		status = write_out(save, spec, link, err);
 
 	page_source_put(spec->pages);
 	machine->ram->frozen = false;
@@ -100,18 +133,13 @@ static int hold_and_write(struct machine *machine, struct output *output,
 }
 
 /* A save may take long enough for someone to tidy its parent away. */
-static int check_still_linked(const struct guest_files *files, const struct save_request *request,
-			      struct error *err)
+static int check_still_linked(const struct save *save, struct error *err)
 {
-	struct moves moves = { request->parent, files->moved };
-	struct baseline next = { 0 };
-	struct buffer link = { 0 };
+	struct diff_link link = { 0 };
 	struct error cause;
-	int result = baseline_link(guest_files_baseline(files), &moves, request->path, &link, &next,
-				   &cause);
+	int result = link_to_baseline(save, &link, &cause);
 
-	baseline_free(&next);
-	buffer_free(&link);
+	diff_link_free(&link);
 	return result ? fail(err, cause.code, "%s, since the save began; save again",
 			     cause.message) :
 			0;
@@ -137,25 +165,23 @@ static int run(struct operation *operation, struct error *err)
 				      .salvage = true,
 				      .compression = request->compression,
 				      .progress = { on_progress, save } };
-	struct baseline next = { 0 };
+	struct diff_link link = { 0 };
 	struct page_set changed;
 	int status = page_set_init(&changed, ram->memory.size_bytes / PAGE_BYTES, err);
 
 	if (status)
 		return -1;
-	if (prepare(machine, files, request, &spec, &next, result, err) ||
-	    hold_and_write(machine, save->output, request, &spec, &changed, result, err) ||
-	    (result->is_diff && check_still_linked(files, request, err)) ||
+	if (prepare(save, &spec, &link, err) || hold_and_write(save, &spec, &link, &changed, err) ||
+	    (result->is_diff && check_still_linked(save, err)) ||
 	    output_commit(save->output, err)) {
 		tracker_put_back(&ram->tracker, &changed);
 		status = -1;
 	} else if (request->path) {
-		baseline_advance(&files->latest, &next, request->path, result->totals.id);
+		baseline_advance(&files->latest, &link, request->path, result->totals.id);
 	}
-	baseline_free(&next);
+	diff_link_free(&link);
 	page_set_free(&changed);
 	buffer_free(&spec.machine);
-	buffer_free(&spec.parent_link);
 	if (ram->learner)
 		hot_set_free(&spec.hot);
 	return status;

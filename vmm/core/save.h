@@ -35,3 +35,9 @@ int save_start(struct save *save, struct vm *vm, struct output *output,
 
 /* It then fails with ECANCELED, unless all of it has been written. */
 void save_cancel(struct save *save);
+
+/*
+ * For a diff: leaves out the embedded disks that its parent's chain holds. If that is out of reach
+ * and NULL, it is taken to hold those that the guest was restored with.
+ */
+void save_leave_images_to(struct snapshot_spec *spec, struct snapshot *parent);

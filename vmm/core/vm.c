@@ -155,6 +155,7 @@ void vm_init(struct vm *vm, const struct vm_ops *ops, const struct vm_config *co
 	console_init(&vm->console, serial->fd, config->awaited);
 	vm->console.log_fd = serial->log_fd;
 	vm->console.far_fd = serial->far_fd;
+	vm->console.bounded_path = serial->bounded_path;
 }
 
 int vm_confine(struct vm *vm, struct error *err)
@@ -218,6 +219,7 @@ void vm_close(struct vm *vm)
 	machine_destroy(vm->machine);
 	ram_free(&vm->ram);
 	saved_machine_free(vm->rewind_point);
+	page_source_put(vm->source);
 	guest_files_free(&vm->files);
 	console_free(&vm->console);
 	close_if_open(vm->signal_watch.fd);

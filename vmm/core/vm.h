@@ -34,6 +34,7 @@ struct vm_config {
 	bool no_seccomp;
 	bool lingers;	       /* after its guest has halted, so that it can be rebooted */
 	bool keeps_free_pages; /* see ram.h */
+	bool inherits_secrets; /* as a fork of a guest that has some */
 
 	/* Its goal is the agent's job, or else this text on its console. It may have neither. */
 	struct agent_config agent;
@@ -48,10 +49,11 @@ struct vm_config {
 	struct vm_output outputs[MAX_VM_OUTPUTS];
 };
 
-/* What the serial port is joined to. Each is -1 for none; console.h describes the first three. */
+/* What the serial port is joined to. Each is -1 for none; console.h describes all but the input. */
 struct vm_serial {
 	int fd, log_fd, far_fd;
 	int input_fd;
+	const char *bounded_path;
 	bool is_hidden; /* from the user, who is therefore shown its last lines after a failure */
 };
 
@@ -89,6 +91,10 @@ struct vm {
 	struct guest_files files;
 	struct saved_machine *rewind_point; /* NULL for a guest that cannot be rewound */
 	bool lets_go_of_source;
+	/* What a guest that can be rewound has its RAM from: a snapshot, under any layers of forks.
+	 */
+	struct snapshot *base;	    /* may be NULL even then; the next holds it */
+	struct page_source *source; /* may be NULL */
 
 	/* vm.c lists these in its table of parts. */
 	struct halt_watch halt;
@@ -159,6 +165,7 @@ enum vm_request {
 	VM_MIGRATE,
 	VM_REWIND,
 	VM_REBOOT,
+	VM_FORK,
 };
 
 /* Fails with the reason, if the VM's phase or its operation rules a request out for now. */
@@ -200,6 +207,13 @@ int vm_prepare_rewind(struct vm *vm, struct error *err);
  * A failure that has changed anything ends it.
  */
 int vm_rewind(struct vm *vm, struct rewind_result *result, struct error *err);
+
+/* The same for any snapshot of this guest, which becomes the parent of its next diff. */
+int vm_rewind_to(struct vm *vm, struct snapshot *snapshot, struct rewind_result *result,
+		 struct error *err);
+
+/* Fails if the guest writes to a disk's file. `consequence` goes after "which". */
+int vm_check_disks_unwritten(const struct vm *vm, const char *consequence, struct error *err);
 
 /* In ending.c. */
 

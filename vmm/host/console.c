@@ -6,6 +6,7 @@
 #include <termios.h>
 #include <unistd.h>
 
+#include "vmm/host/names.h"
 #include "vmm/host/report.h"
 
 #define READER_PATIENCE_MS 100
@@ -175,6 +176,8 @@ static int write_queued(struct console *console, int timeout_ms, struct error *e
 	while ((size_bytes = next_piece(console, written_bytes, piece, sizeof(piece)))) {
 		if (!wait_for_room(console, timeout_ms))
 			break;
+		if (console->bounded_path)
+			name_rotate_log(console->bounded_path, console->fd);
 		written_bytes = write(console->fd, piece, size_bytes);
 		if (written_bytes < 0 && errno == EINTR)
 			break;

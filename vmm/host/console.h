@@ -15,6 +15,7 @@ struct console {
 	int fd;
 	int log_fd; /* gets a copy, unless it is -1 */
 	int far_fd; /* if fd is a pty, its other end: output that nobody reads there is dropped */
+	const char *bounded_path; /* NULL unless fd is the log of a name */
 
 	/* Under the lock, which is never held across a write. */
 	pthread_mutex_t lock;

@@ -12,16 +12,15 @@
 
 #include "vmm/host/report.h"
 
-static int wait_for_start(int fd, pid_t child)
+int detach_wait(int fd, pid_t child)
 {
 	int status = 0;
-	char ready;
+	char byte;
+	bool is_ready = TEMP_FAILURE_RETRY(read(fd, &byte, 1)) == 1;
 
-	if (TEMP_FAILURE_RETRY(read(fd, &ready, 1)) == 1) {
-		printf("%d\n", child);
-		fflush(stdout);
+	close(fd);
+	if (is_ready)
 		return EXIT_SUCCESS;
-	}
 	waitpid(child, &status, 0);
 	if (WIFSIGNALED(status))
 		report("it was ended before it was ready (%s)", strsignal(WTERMSIG(status)));
@@ -42,7 +41,7 @@ static int leave_streams(struct error *err)
 	return result;
 }
 
-int detach_begin(struct error *err)
+pid_t detach_fork(int *fd, struct error *err)
 {
 	int pair[2];
 	pid_t child;
@@ -50,17 +49,32 @@ int detach_begin(struct error *err)
 	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair))
 		return fail_errno(err, "cannot create a socket");
 	child = fork();
-	if (child > 0) {
-		close(pair[1]);
-		_exit(wait_for_start(pair[0], child));
-	}
-	close(pair[0]);
-	if (child < 0 || setsid() < 0)
+	if (child < 0) {
 		error_set_errno(err, "cannot start a process");
-	else if (!leave_streams(err))
-		return pair[1];
-	close(pair[1]);
-	return -1;
+		close(pair[0]);
+	}
+	close(pair[child ? 1 : 0]);
+	*fd = pair[child ? 0 : 1];
+	if (child)
+		return child;
+	setsid();
+	if (leave_streams(err))
+		_exit(report_error(err));
+	return 0;
+}
+
+int detach_begin(struct error *err)
+{
+	int fd = -1, status;
+	pid_t child = detach_fork(&fd, err);
+
+	if (child <= 0)
+		return child ? -1 : fd;
+	status = detach_wait(fd, child);
+	if (!status)
+		printf("%d\n", child);
+	fflush(stdout);
+	_exit(status);
 }
 
 void detach_messages(int log_fd)

@@ -169,7 +169,7 @@ int ram_rewind(struct ram *ram, int vm_fd, struct rewind_totals *totals, struct 
 	return tracker_undo(&ram->tracker, vm_fd, ram->rewinder, totals, err);
 }
 
-void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
+bool ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 {
 	uint64_t unit_bytes = ram->memory.kind == MEMORY_HUGE ? HUGE_PAGE_BYTES : PAGE_BYTES;
 	uint64_t start = align_up(offset, unit_bytes),
@@ -178,10 +178,10 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 
 	/* A page of a raw file would come back as it is there. */
 	if (start >= end || ram->memory.kind == MEMORY_FILE)
-		return;
+		return false;
 	tracker_note_change(&ram->tracker, start, end - start);
 	if (lazy_memory_discard(&ram->memory, start / PAGE_BYTES, end / PAGE_BYTES, &ignored))
-		return;
+		return false;
 	fence_lift(&ram->memory.fence, (uintptr_t)ram->memory.host + start, end - start,
 		   unit_bytes);
 	/* A pager has heard of it from the kernel, unless it has finished or is just finishing. */
@@ -192,6 +192,7 @@ void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes)
 		if (ram->pager)
 			page_set_add(&ram->removed, window, mask);
 	}
+	return end - start == size_bytes;
 }
 
 int ram_clear(struct ram *ram, struct error *err)

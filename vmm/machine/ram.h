@@ -67,8 +67,9 @@ int ram_wait(struct ram *ram, struct error *err);
 void ram_abandon(struct ram *ram);
 void ram_free(struct ram *ram);
 
-/* Frees the whole pages in a range of the image. They become zero, even if they were bad. */
-void ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes);
+/* Frees the whole pages in a range of the image, if it can. They become zero, even if they were
+ * bad. */
+bool ram_discard(struct ram *ram, uint64_t offset, uint64_t size_bytes);
 
 /* Discards all of it, so that the snapshot is no longer needed. */
 int ram_clear(struct ram *ram, struct error *err);
@@ -92,6 +93,22 @@ int ram_prepare_rewind(struct ram *ram, uint64_t keep_bytes, struct error *err);
 
 /* Then: puts it back to its snapshot. Neither a vCPU nor KVM may be using it. */
 int ram_rewind(struct ram *ram, int vm_fd, struct rewind_totals *totals, struct error *err);
+
+struct ram_difference {
+	struct page_set pages;
+	struct page_set bad; /* those of them that are bad in the RAM, or would be once loaded */
+};
+
+/*
+ * The two steps to make it like another source, for a machine that is standing still. The first
+ * leaves only those of the pages that do differ, and changes nothing. After a failure of the
+ * second, the RAM must not be used.
+ */
+int ram_compare(struct ram *ram, struct page_source *target, struct ram_difference *difference,
+		struct error *err);
+int ram_copy_from(struct ram *ram, struct page_source *target,
+		  const struct ram_difference *difference, struct rewind_totals *totals,
+		  struct error *err);
 
 /* All of it, or with `changed` just those pages. See capture_open() and live_open(). */
 struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,

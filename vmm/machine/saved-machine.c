@@ -50,6 +50,8 @@ static int reset_ram(struct machine *machine, const struct reset *reset, struct 
 {
 	if (!reset->saved)
 		return ram_clear(machine->ram, err);
+	if (!reset->totals)
+		return 0;
 	return ram_rewind(machine->ram, machine->vm_fd, reset->totals, err);
 }
 

@@ -36,7 +36,8 @@ int machine_prepare_reset(struct machine *machine, struct saved_machine *saved, 
 
 /*
  * Makes a parked machine as good as new for a second load of `saved`, with its RAM as it was then.
- * If that is NULL it is for a boot, and the RAM is cleared. After a failure it must be ended.
+ * If that is NULL it is for a boot, and the RAM is cleared. If only `totals` is, the RAM is left to
+ * the caller. After a failure it must be ended.
  */
 int machine_reset(struct machine *machine, const struct saved_machine *saved,
 		  struct rewind_totals *totals, struct error *err);

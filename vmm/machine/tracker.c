@@ -180,10 +180,8 @@ void tracker_take(struct tracker *tracker, struct page_set *taken)
 	if (!tracker->ops->has_begun)
 		return;
 	/* A rewind will need them too, unless it can tell them by their not being shared. */
-	if (tracker->memory->client && !tracker->memory->share) {
-		for (uint64_t window = 0; window < changed->window_count; window++)
-			page_set_add(&tracker->written, window, page_set_get(changed, window));
-	}
+	if (tracker->memory->client && !tracker->memory->share)
+		page_set_join(&tracker->written, changed);
 	page_set_move(taken, changed);
 }
 
@@ -199,6 +197,13 @@ int tracker_ready_for_live(struct tracker *tracker, int vm_fd, struct error *err
 	if (tracker->ops != &kvm && turn_to_kvm(tracker, vm_fd, err))
 		return -1;
 	return write_protect_make_synchronous(tracker->memory, err);
+}
+
+int tracker_find_since_restore(const struct tracker *tracker, struct page_set *set,
+			       struct error *err)
+{
+	page_set_join(set, &tracker->written);
+	return tracker->memory->share ? pagemap_find_written(tracker->memory, set, err) : 0;
 }
 
 static int find_written(struct tracker *tracker, int vm_fd, struct error *err)

@@ -8,6 +8,11 @@ _thaw_words() {
 		"$program" --help | sed -n '/^Example/q; s/^  \([a-z-]*\) .*/\1/p'
 		return
 	fi
+	if [[ $COMP_CWORD = 2 && $word != -* &&
+		$command =~ ^(balloon|cp|exec|fork|logs|migrate|pause|reload|resume|rewind|snapshot|status|stop)$ ]]; then
+		"$program" ps 2>/dev/null | sed '1d; s/ .*//'
+		return
+	fi
 	case $command$before in
 	*--prefetch) echo hot all none ;;
 	*--compress) echo auto none lz4 zstd ;;

@@ -3,6 +3,7 @@
 GUEST_TOOLS := make-guest make-initramfs make-kernel
 GUEST_LIBRARIES := images/common.sh
 KERNEL := $(addprefix $(IMAGES)/,vmlinux modules)
+LLHTTP_LICENCE := $(lastword $(wildcard /usr/share/doc/*llhttp*/copyright))
 TARBALL := build/thaw-$(VERSION)-x86_64.tar.zst
 DEB := build/thaw_$(VERSION)_amd64.deb
 
@@ -28,7 +29,7 @@ install: all install-library $(KERNEL) ## copy it all, and a kernel for guests, 
 	install -D -m 644 -t "$(TO)/share/man/man1" build/man/*.1
 	install -D -m 644 -t "$(TO)/share/man/man3" build/man/*.3
 	install -D -m 644 -t "$(TO)/share/doc/thaw" README.md
-	$(if $(LLHTTP),install -m 644 /usr/share/doc/node-llhttp/copyright "$(TO)/share/doc/thaw/llhttp-copyright")
+	$(if $(LLHTTP_LICENCE),install -m 644 $(LLHTTP_LICENCE) "$(TO)/share/doc/thaw/llhttp-copyright")
 	install -D -m 644 -t "$(TO)/share/doc/thaw/docs" docs/*.*
 	install -D -m 644 -t "$(TO)/share/doc/thaw/docs/examples" docs/examples/*
 	install -D -m 644 vmm/package/completion.bash "$(TO)/share/bash-completion/completions/thaw"

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "snapshot-format/storage/in-use.h"
+#include "vmm/host/names.h"
 #include "vmm/host/report.h"
 
 #define MAX_UNWRITTEN_BYTES (4 * MIB)
@@ -38,6 +39,8 @@ static void write_out(struct log *log, int timeout_ms)
 	size_t done_bytes = 0;
 	ssize_t written = 0;
 
+	if (log->is_bounded && !log->has_failed)
+		name_rotate_log(log->path, log->watch.fd);
 	while (written >= 0 && done_bytes < unwritten->size_bytes && has_room(log, timeout_ms)) {
 		const uint8_t *start = unwritten->data + done_bytes;
 

@@ -12,6 +12,7 @@ struct log {
 	const char *path;
 	struct watch watch;
 	bool is_regular;
+	bool is_bounded; /* it is a name's; the owner sets this */
 	bool has_failed; /* and it has said so */
 	struct buffer unwritten;
 	uint64_t lost_lines;

@@ -133,6 +133,6 @@ int pool_open_monitor(struct pool *pool, struct error *err)
 		return -1;
 	qmp_server_explain_absence(
 		pool->server,
-		"this is a pool, which takes only 'thaw exec', 'thaw status', 'thaw reload' and 'thaw stop'; to pause, save, rewind or move a guest, start one with 'thaw restore --control'");
+		"this is a pool, which takes only 'thaw exec', 'thaw status', 'thaw reload' and 'thaw stop'; to pause, save, fork, rewind or move a guest, start one with 'thaw restore --control'");
 	return 0;
 }

@@ -2,12 +2,14 @@
 #pragma once
 
 #include "vmm/core/vm.h"
+#include "vmm/host/names.h"
 #include "vmm/host/ports.h"
 
 struct pool_options {
 	const char *snapshot;
 	struct vm_config guest;			    /* for each */
 	const char *control, *console, *access_log; /* each may be NULL */
+	struct name *name;			    /* may be NULL */
 	bool logs_json;
 	struct port_list ports;
 	const char *health_path;

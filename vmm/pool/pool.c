@@ -117,6 +117,8 @@ static void become_child(struct pool *pool, pid_t parent, const struct pool_orig
 	sigaddset(&hang_up, SIGHUP);
 	sigprocmask(SIG_UNBLOCK, &hang_up, NULL);
 	let_go(pool, origin);
+	if (pool->options->name)
+		close(pool->options->name->lock_fd);
 }
 
 static void start_guest(struct pool *pool, struct pool_origin *origin)
@@ -349,6 +351,7 @@ static int open_logs(struct pool *pool, struct error *err)
 
 	if (console && log_open(&pool->console_log, console, &pool->loop, err))
 		return -1;
+	pool->console_log.is_bounded = pool->options->name && console == pool->options->name->log;
 	if (!access)
 		return 0;
 	if (console && !strcmp(console, access)) {
@@ -372,6 +375,13 @@ static int open_origin(struct pool *pool, struct error *err)
 	return pool_origin_settle(pool->origin, err);
 }
 
+static int claim_name(const struct pool_options *options, struct error *err)
+{
+	if (!options->name)
+		return 0;
+	return name_claim(options->name, "", options->control, options->console, err);
+}
+
 static int open_sockets(struct pool *pool, struct error *err)
 {
 	struct port_list ports = pool->options->ports;
@@ -387,6 +397,8 @@ static int open_sockets(struct pool *pool, struct error *err)
 		if (pool->detach_fd < 0)
 			return -1;
 	}
+	if (claim_name(pool->options, err))
+		return -1;
 	if (ports_open(&pool->ports, &ports, &pool->loop, err))
 		return -1;
 	pool->front = has_front ? front_create(pool, connection_limit, err) : NULL;
@@ -446,6 +458,8 @@ static void tear_down(struct pool *pool)
 			pool->failed = report_error(&err);
 	}
 	let_go(pool, NULL);
+	if (pool->options->name)
+		name_release(pool->options->name);
 }
 
 int pool_run(const struct pool_options *options)

@@ -2,7 +2,9 @@
 
 #include <poll.h>
 #include <string.h>
+#include <sys/stat.h>
 
+#include "vmm/host/names.h"
 #include "vmm/host/socket.h"
 
 /* Long enough for an eager restore of a large guest, which greets only once it has loaded. */
@@ -35,16 +37,39 @@ static int receive(struct qmp_client *client, int timeout_ms, json_object **mess
 	return 0;
 }
 
+static int connect_by_name(const char *text, struct error *err)
+{
+	struct stat status;
+	struct name name;
+
+	if (!name_is_valid(text) || (!stat(text, &status) && S_ISSOCK(status.st_mode)))
+		return socket_connect(text, 0, err);
+	if (name_prepare(&name, text, err))
+		return -1;
+	if (name_is_taken(&name))
+		return socket_connect(name.socket, 0, err);
+	return fail(
+		err, ENOENT,
+		"nothing is listening on %s; give the path that a running thaw got as --control, or a name that 'thaw ps' lists",
+		text);
+}
+
 int qmp_connect(struct qmp_client *client, const char *path, struct error *err)
 {
-	int fd = socket_connect(path, 0, err);
+	return qmp_connect_briefly(client, path, 0, err);
+}
+
+int qmp_connect_briefly(struct qmp_client *client, const char *path, int limit_ms,
+			struct error *err)
+{
+	int fd = connect_by_name(path, err);
 	json_object *greeting;
 
-	*client = (struct qmp_client){ .path = path };
+	*client = (struct qmp_client){ .path = path, .limit_ms = limit_ms };
 	if (fd < 0)
 		return -1;
 	if (!qmp_stream_open(&client->stream, fd, err) &&
-	    !receive(client, GREETING_TIMEOUT_MS, &greeting, err)) {
+	    !receive(client, limit_ms ?: GREETING_TIMEOUT_MS, &greeting, err)) {
 		json_object_put(greeting);
 		if (!qmp_call(client, "qmp_capabilities", NULL, NULL, err))
 			return 0;
@@ -98,7 +123,7 @@ int qmp_call(struct qmp_client *client, const char *command, json_object *argume
 	json_object_put(message);
 
 	while (status > 0) {
-		if (receive(client, -1, &message, err))
+		if (receive(client, client->limit_ms ?: -1, &message, err))
 			return -1;
 		status = take_message(client, message, result, err);
 		json_object_put(message);

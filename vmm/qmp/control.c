@@ -44,6 +44,23 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 	qmp_return(request, stats);
 }
 
+static int rewind_as_asked(struct vm *vm, json_object *arguments, struct rewind_result *result,
+			   struct error *err)
+{
+	const char *path = json_get_text(arguments, "path");
+	struct snapshot *snapshot;
+	int status;
+
+	if (!json_member(arguments, "path"))
+		return vm_rewind(vm, result, err);
+	if (!path)
+		return fail(err, EINVAL, "thaw-rewind takes a string as its \"path\"");
+	snapshot = snapshot_open(path, err);
+	status = snapshot ? vm_rewind_to(vm, snapshot, result, err) : -1;
+	snapshot_close(snapshot);
+	return status;
+}
+
 static void rewind_guest(void *context, struct qmp_request *request, json_object *arguments)
 {
 	struct control *control = context;
@@ -51,7 +68,7 @@ static void rewind_guest(void *context, struct qmp_request *request, json_object
 	json_object *reply;
 	struct error err;
 
-	if (vm_rewind(control->vm, &result, &err)) {
+	if (rewind_as_asked(control->vm, arguments, &result, &err)) {
 		qmp_fail(request, "%s", err.message);
 		return;
 	}
@@ -155,11 +172,12 @@ static const struct qmp_command commands[] = {
 	{ "quit", .run = quit },
 	{ "stop", .run = stop },
 	{ "system_powerdown", .run = powerdown },
+	{ "thaw-fork", control_fork, QMP_ARGUMENTS("nets") },
 	{ "thaw-migrate", control_migrate,
 	  QMP_ARGUMENTS("address", "key", "plain", "precopy", "outage-limit") },
 	{ "thaw-migrate-cancel", .run = control_cancel_migration },
 	{ "thaw-query-stats", .run = query_stats },
-	{ "thaw-rewind", .run = rewind_guest },
+	{ "thaw-rewind", rewind_guest, QMP_ARGUMENTS("path") },
 	{ "thaw-snapshot", control_snapshot, QMP_ARGUMENTS("path", "diff", "parent", "live") },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },

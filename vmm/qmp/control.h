@@ -1,6 +1,7 @@
 /* The control socket of a machine: its commands and its events. docs/qmp.md describes them. */
 #pragma once
 
+#include "vmm/core/fork.h"
 #include "vmm/core/migration/departure.h"
 #include "vmm/core/save.h"
 #include "vmm/host/ports.h"
@@ -12,7 +13,9 @@ struct control {
 	struct qmp_server *server;
 	struct save save;
 	struct departure departure;
-	struct qmp_request *waiting; /* the command that either of those is working for */
+	struct fork fork;
+	int fork_fd;		     /* the socket that its descriptors go through */
+	struct qmp_request *waiting; /* the command that one of those is working for */
 	bool stopped;		     /* as the clients were last told */
 	bool quit;		     /* one of them asked for the end */
 	bool ending_reported;
@@ -33,7 +36,8 @@ void control_stop(struct control *control);
 void control_report_changes(struct control *control);
 void control_report_ending(struct control *control, enum ending ending);
 
-/* In save.c and migrate.c. */
+/* In save.c, fork.c and migrate.c. */
+void control_fork(void *context, struct qmp_request *request, json_object *arguments);
 void control_snapshot(void *context, struct qmp_request *request, json_object *arguments);
 void control_migrate(void *context, struct qmp_request *request, json_object *arguments);
 void control_cancel_migration(void *context, struct qmp_request *request, json_object *arguments);

@@ -16,13 +16,11 @@ static void on_accepted(struct ports *ports, int fd, const struct port_spec *spe
 }
 
 int service_open(struct service *service, struct vm *vm, const struct port_list *publish,
-		 bool detach, struct error *err)
+		 int detach_fd, struct error *err)
 {
 	service->vm = vm;
 	service->ports.accepted = on_accepted;
-	service->detach_fd = detach ? detach_begin(err) : -1;
-	if (detach && service->detach_fd < 0)
-		return -1;
+	service->detach_fd = detach_fd;
 	return ports_open(&service->ports, publish, &vm->loop, err);
 }
 

@@ -11,9 +11,9 @@ struct service {
 	int detach_fd; /* -1 unless someone is waiting to hear that the guest is ready */
 };
 
-/* Comes before any thread is started, since it may fork. */
+/* Takes over detach_fd, even on failure. */
 int service_open(struct service *service, struct vm *vm, const struct port_list *publish,
-		 bool detach, struct error *err);
+		 int detach_fd, struct error *err);
 void service_close(struct service *service);
 
 /* Call whenever the machine has notified. */

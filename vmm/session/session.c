@@ -1,9 +1,12 @@
 #include "vmm/session/session.h"
 
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "snapshot-format/storage/url.h"
 #include "vmm/devices/virtio/block.h"
+#include "vmm/host/detach.h"
 
 static struct session *to_session(struct vm *vm)
 {
@@ -132,9 +135,16 @@ static void on_ended(struct vm *vm)
 		vm_fail(vm, &err);
 }
 
+static void withdraw(const struct session *session)
+{
+	listener_unlink(&session->listener);
+	if (session->options->name)
+		name_release(session->options->name);
+}
+
 static void on_abandoned(struct vm *vm)
 {
-	listener_unlink(&to_session(vm)->listener);
+	withdraw(to_session(vm));
 }
 
 static const struct vm_ops session_ops = {
@@ -174,6 +184,8 @@ static int open_vm(struct session *session, struct error *err)
 	struct vm_serial serial;
 	int result = vm_serial_open(&serial, options->console ?: unasked, err);
 
+	if (options->name && options->console == options->name->log)
+		serial.bounded_path = options->console;
 	if (!config.agent.job)
 		serial.input_fd = STDIN_FILENO;
 	vm_init(&session->vm, &session_ops, &config, &serial);
@@ -186,15 +198,32 @@ static int create_output(struct output **output, const char *path, struct error 
 	return path && !*output ? -1 : 0;
 }
 
-int session_open(struct session *session, const struct session_options *options, struct error *err)
+static int claim_name(const struct session_options *options, const char *origin, struct error *err)
 {
+	if (!options->name)
+		return 0;
+	return name_claim(options->name, origin, options->control, options->console, err);
+}
+
+int session_open(struct session *session, const struct session_options *options, const char *origin,
+		 struct error *err)
+{
+	int detach_fd = -1;
+
 	*session = (struct session){
 		.options = options,
 		.save.operation = { on_save_progressed, .finished = on_save_finished },
 	};
-	if (open_vm(session, err))
+	if (options->detach) {
+		detach_fd = options->detach_fd ?: detach_begin(err);
+		if (detach_fd < 0)
+			return -1;
+	}
+	if (claim_name(options, origin, err) || open_vm(session, err)) {
+		close_if_open(detach_fd);
 		return -1;
-	if (service_open(&session->service, &session->vm, &options->publish, options->detach, err))
+	}
+	if (service_open(&session->service, &session->vm, &options->publish, detach_fd, err))
 		return -1;
 	if (create_output(&session->snapshot, options->snapshot, err) ||
 	    create_output(&session->stats, options->stats, err) ||
@@ -211,13 +240,26 @@ int session_open(struct session *session, const struct session_options *options,
 
 void session_close(struct session *session)
 {
-	listener_unlink(&session->listener);
+	withdraw(session);
 	control_destroy(session->control, true);
 	output_close(session->snapshot);
 	output_close(session->stats);
 	output_close(session->record);
 	service_close(&session->service);
-	vm_close(&session->vm);
+	if (session->vm.ops)
+		vm_close(&session->vm);
+}
+
+static int open_from_file(struct session *session, const struct session_options *options,
+			  const char *path, struct error *err)
+{
+	char origin[URL_BYTES + 1] = "";
+
+	if (options->name && url_is_remote(path))
+		url_name(path, origin);
+	else if (options->name && !realpath(path, origin))
+		*origin = '\0';
+	return session_open(session, options, origin, err);
 }
 
 int session_boot(const struct session_options *options, const struct boot_config *config,
@@ -227,7 +269,7 @@ int session_boot(const struct session_options *options, const struct boot_config
 	struct error err;
 	int status;
 
-	if (session_open(&session, options, &err) ||
+	if (open_from_file(&session, options, config->kernel, &err) ||
 	    vm_boot(&session.vm, config, ram_bytes, huge, &err))
 		status = report_error(&err);
 	else
@@ -243,7 +285,24 @@ int session_restore(const struct session_options *options, const char *path,
 	struct error err;
 	int status;
 
-	if (session_open(&session, options, &err) || vm_restore(&session.vm, path, strategy, &err))
+	if (open_from_file(&session, options, path, &err) ||
+	    vm_restore(&session.vm, path, strategy, &err))
+		status = report_error(&err);
+	else
+		status = vm_run(&session.vm);
+	session_close(&session);
+	return status;
+}
+
+int session_fork(const struct session_options *options, const char *parent,
+		 const struct fork_image *image)
+{
+	struct session session;
+	struct error err;
+	int status;
+
+	if (session_open(&session, options, parent, &err) ||
+	    vm_restore_fork(&session.vm, image, &err))
 		status = report_error(&err);
 	else
 		status = vm_run(&session.vm);

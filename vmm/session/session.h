@@ -4,7 +4,9 @@
  */
 #pragma once
 
+#include "vmm/core/fork.h"
 #include "vmm/core/save.h"
+#include "vmm/host/names.h"
 #include "vmm/host/report.h"
 #include "vmm/host/socket.h"
 #include "vmm/qmp/control.h"
@@ -19,7 +21,9 @@ struct session_options {
 	bool interim; /* it is about to be packed, so it is written quickly and not announced */
 	const char *stats, *record;
 	struct port_list publish;
+	struct name *name; /* may be NULL */
 	bool detach;
+	int detach_fd; /* 0 unless this process comes from detach_fork() */
 };
 
 struct session {
@@ -35,9 +39,11 @@ struct session {
 
 /*
  * Creates the outputs and the sockets, so that a bad path fails before the guest has done any work.
- * The caller then sets the VM up, and runs it. Call session_close() afterwards, even if this fails.
+ * `origin` is what `thaw ps` shows. The caller then sets the VM up, and runs it. Call
+ * session_close() afterwards, even if this fails.
  */
-int session_open(struct session *session, const struct session_options *options, struct error *err);
+int session_open(struct session *session, const struct session_options *options, const char *origin,
+		 struct error *err);
 
 /* If a signal has ended the VM, this does not return. */
 void session_close(struct session *session);
@@ -47,3 +53,5 @@ int session_boot(const struct session_options *options, const struct boot_config
 		 uint64_t ram_bytes, bool huge);
 int session_restore(const struct session_options *options, const char *path,
 		    struct strategy strategy);
+int session_fork(const struct session_options *options, const char *parent,
+		 const struct fork_image *image);

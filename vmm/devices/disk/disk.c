@@ -111,7 +111,7 @@ static int check_image(struct disk_image *image, const struct disk_options *opti
 	return 0;
 }
 
-static int inherit_writes(struct disk *disk, struct saved_state *saved, unsigned int slot,
+static int inherit_writes(struct overlay *overlay, struct saved_state *saved, unsigned int slot,
 			  struct snapshot *snapshot, unsigned int number, struct error *err)
 {
 	struct snapshot *annex;
@@ -122,10 +122,10 @@ static int inherit_writes(struct disk *disk, struct saved_state *saved, unsigned
 	if (number == NO_ANNEX)
 		return 0;
 	list = state_get_array(saved, "overlay", slot, sizeof(*list), SIZE_MAX, &count, err);
-	if (!list || !disk->overlay)
+	if (!list || !overlay)
 		return fail_state(err, "overlay");
 	annex = snapshot_open_annex(snapshot, number, err);
-	result = annex ? overlay_inherit(disk->overlay, &annex->pages, list, count, err) : -1;
+	result = annex ? overlay_inherit(overlay, &annex->pages, list, count, err) : -1;
 	snapshot_close(annex);
 	return result;
 }
@@ -183,7 +183,7 @@ int disk_restore(struct disk *disk, const struct disk_options *options, struct s
 			    record->path);
 	if (open_saved_image(disk, options, record, err))
 		return -1;
-	return inherit_writes(disk, saved, slot, snapshot, record->annex, err);
+	return inherit_writes(disk->overlay, saved, slot, snapshot, record->annex, err);
 }
 
 static bool is_recorded(const struct disk_image *image, struct saved_state *saved)
@@ -237,13 +237,15 @@ int disk_restore_embedded(struct disk *disk, bool records, struct saved_state *s
 		return fail_state(err, "image");
 	if (add_overlay(disk, err))
 		return -1;
-	return inherit_writes(disk, saved, slot, snapshot, record->annex, err);
+	return inherit_writes(disk->overlay, saved, slot, snapshot, record->annex, err);
 }
 
 void disk_close(struct disk *disk)
 {
 	overlay_destroy(disk->overlay);
 	overlay_destroy(disk->frozen);
+	overlay_destroy(disk->first);
+	overlay_destroy(disk->next);
 	page_source_put(disk->to_embed);
 	image_close(&disk->image);
 }
@@ -315,7 +317,64 @@ int disk_check_writes(struct disk *disk, struct error *err)
 int disk_rewind(struct disk *disk, struct error *err)
 {
 	disk->loss.code = 0;
+	if (disk->first) {
+		overlay_destroy(disk->overlay);
+		disk->overlay = disk->first;
+		disk->first = NULL;
+	}
 	return disk->overlay ? overlay_rewind(&disk->overlay, err) : 0;
+}
+
+/* The digest of the image that a snapshot was made with, whether or not it holds that. */
+static int saved_digest(const struct disk_record *record, struct saved_state *saved,
+			unsigned int slot, struct snapshot *snapshot,
+			uint8_t digest[SNAPSHOT_ID_BYTES], struct error *err)
+{
+	const uint32_t *number;
+	struct snapshot *annex;
+
+	memcpy(digest, record->fingerprint.digest, SNAPSHOT_ID_BYTES);
+	if (!disk_is_embedded(saved, slot))
+		return 0;
+	number = state_get(saved, "image", slot, sizeof(*number), err);
+	annex = number ? snapshot_open_annex(snapshot, *number, err) : NULL;
+	if (!annex)
+		return -1;
+	memcpy(digest, snapshot_ram_id(annex), SNAPSHOT_ID_BYTES);
+	snapshot_close(annex);
+	return 0;
+}
+
+int disk_aim(struct disk *disk, struct saved_state *saved, unsigned int slot,
+	     struct snapshot *snapshot, struct error *err)
+{
+	const struct disk_record *record = disk_saved(saved, slot, err);
+	struct disk_image *image = &disk->image;
+	uint8_t digest[SNAPSHOT_ID_BYTES];
+
+	if (!record || saved_digest(record, saved, slot, snapshot, digest, err))
+		return -1;
+	if (!disk->embedded && image_fingerprint(image, NULL, err))
+		return -1;
+	if (record->size_bytes != image->size_bytes ||
+	    (record->mode == DISK_READ_ONLY) != (disk->mode == DISK_READ_ONLY) ||
+	    memcmp(digest, disk->embedded ? embedded_id(image->bytes) : image->known.digest,
+		   sizeof(digest)) != 0)
+		return fail(err, EINVAL,
+			    "%s has another disk than the guest's %s; use 'thaw restore' for it",
+			    snapshot->bytes->name, image->bytes->name);
+	overlay_destroy(disk->next);
+	disk->next = disk->overlay ? overlay_create(image, err) : NULL;
+	if (disk->overlay && !disk->next)
+		return -1;
+	return inherit_writes(disk->next, saved, slot, snapshot, record->annex, err);
+}
+
+void disk_arrive(struct disk *disk)
+{
+	disk->first = disk->overlay;
+	disk->overlay = disk->next;
+	disk->next = NULL;
 }
 
 static int save_writes(struct disk *disk, struct snapshot_spec *spec, unsigned int slot,
@@ -347,8 +406,6 @@ static int save_image(struct disk *disk, struct snapshot_spec *spec, unsigned in
 	*annex = (struct annex_spec){ disk->to_embed, .ram_id = disk->image.known.digest };
 	if (disk->embedded && embedded_describe(disk->image.bytes, annex, err))
 		return -1;
-	if (disk->embedded && spec->parent_link.size_bytes)
-		annex->pages = NULL;
 	return state_put(&spec->machine, "image", slot, &number, sizeof(number), err);
 }
 

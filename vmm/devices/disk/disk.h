@@ -37,6 +37,8 @@ struct disk {
 	bool unflushed;
 	struct error loss;	/* has a code once the host has failed to keep a write */
 	struct overlay *frozen; /* under `overlay`, while a live snapshot reads it */
+	struct overlay *first;	/* that it was opened with, while `overlay` is another snapshot's */
+	struct overlay *next;	/* from disk_aim() */
 	bool lent;		/* to a migration's destination, so it is not locked */
 };
 
@@ -68,6 +70,11 @@ int disk_check_writes(struct disk *disk, struct error *err);
 
 /* Forgets the writes since it was opened. It must not be a writable one. */
 int disk_rewind(struct disk *disk, struct error *err);
+
+/* As in struct virtio_type. It must not be a writable one. */
+int disk_aim(struct disk *disk, struct saved_state *saved, unsigned int slot,
+	     struct snapshot *snapshot, struct error *err);
+void disk_arrive(struct disk *disk);
 
 /* This one may be called beside reads and writes. */
 int disk_before_save(struct disk *disk, const struct progress *progress, struct error *err);

@@ -115,6 +115,11 @@ int embedded_describe(struct byte_source *image, struct annex_spec *annex, struc
 	if (!embedded->hot.batches && snapshot_read_hot_set(embedded->annex, &embedded->hot, err))
 		return -1;
 	*annex = (struct annex_spec){ &embedded->annex->pages, embedded->hot,
-				      snapshot_ram_id(embedded->annex) };
+				      snapshot_ram_id(embedded->annex), .was_restored = true };
 	return 0;
+}
+
+const uint8_t *embedded_id(struct byte_source *image)
+{
+	return snapshot_ram_id(to_embedded(image)->annex);
 }

@@ -216,6 +216,17 @@ static int block_rewind(struct virtio *virtio, struct error *err)
 	return disk_rewind(&to_block(virtio)->disk, err);
 }
 
+static int block_aim(struct virtio *virtio, struct saved_state *saved, struct snapshot *snapshot,
+		     struct error *err)
+{
+	return disk_aim(&to_block(virtio)->disk, saved, virtio->slot, snapshot, err);
+}
+
+static void block_arrive(struct virtio *virtio, struct saved_state *saved)
+{
+	disk_arrive(&to_block(virtio)->disk);
+}
+
 static int block_before_save(struct virtio *virtio, const struct progress *progress,
 			     struct error *err)
 {
@@ -254,6 +265,8 @@ const struct virtio_type block_type = {
 	.open = block_open,
 	.serve = block_serve,
 	.rewind = block_rewind,
+	.aim = block_aim,
+	.arrive = block_arrive,
 	.before_save = block_before_save,
 	.save = block_save,
 	.after_save = block_after_save,

@@ -288,6 +288,48 @@ static int bus_rewind(struct machine *machine, struct error *err)
 	return 0;
 }
 
+static bool is_like(const struct virtio *virtio, const struct virtio_state *state)
+{
+	return state && state->device_id == virtio->type->device_id &&
+	       !(state->offered_features & ~(virtio->type->features | FEATURE(VIRTIO_F_VERSION_1)));
+}
+
+int virtio_bus_aim(struct machine *machine, struct saved_state *saved, struct snapshot *snapshot,
+		   struct error *err)
+{
+	bool is_alike = !virtio_bus_saved(saved, machine->devices->virtio_count);
+
+	for_each_virtio(virtio, machine)
+		is_alike &= is_like(virtio, virtio_bus_saved(saved, virtio->slot));
+	if (!is_alike)
+		return fail(err, EINVAL,
+			    "%s is of a guest with other devices; use 'thaw restore' for it",
+			    snapshot->bytes->name);
+	for_each_virtio(virtio, machine) {
+		int result;
+
+		pthread_mutex_lock(&virtio->lock);
+		result = virtio->type->aim ? virtio->type->aim(virtio, saved, snapshot, err) : 0;
+		pthread_mutex_unlock(&virtio->lock);
+		if (result)
+			return -1;
+	}
+	return 0;
+}
+
+void virtio_bus_arrive(struct machine *machine, struct saved_state *saved)
+{
+	for_each_virtio(virtio, machine) {
+		pthread_mutex_lock(&virtio->lock);
+		virtio->state = *virtio_bus_saved(saved, virtio->slot);
+		virtio->state.interrupts = 0; /* until it is loaded */
+		if (virtio->type->arrive)
+			virtio->type->arrive(virtio, saved);
+		pthread_mutex_unlock(&virtio->lock);
+		virtio_kick(virtio);
+	}
+}
+
 static int bus_load(struct machine *machine, struct saved_state *saved, struct error *err)
 {
 	for_each_virtio(virtio, machine)

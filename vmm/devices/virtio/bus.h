@@ -32,3 +32,9 @@ unsigned int virtio_bus_count_taps(struct saved_state *saved);
 /* Fails if the options of a restore do not fit the devices that were saved. */
 int virtio_bus_check_bindings(const struct device_options *options, struct saved_state *saved,
 			      struct error *err);
+
+/* For a rewind to another snapshot; see struct virtio_type. The second goes between reset and load.
+ */
+int virtio_bus_aim(struct machine *machine, struct saved_state *saved, struct snapshot *snapshot,
+		   struct error *err);
+void virtio_bus_arrive(struct machine *machine, struct saved_state *saved);

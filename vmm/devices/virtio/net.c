@@ -249,6 +249,17 @@ static int net_rewind(struct virtio *virtio, struct error *err)
 	return 0;
 }
 
+static int net_aim(struct virtio *virtio, struct saved_state *saved, struct snapshot *snapshot,
+		   struct error *err)
+{
+	return net_saved_tap(saved, virtio->slot, err) ? 0 : -1;
+}
+
+bool net_is_on_tap(struct virtio *virtio)
+{
+	return *to_net(virtio)->tap;
+}
+
 static int net_save(struct virtio *virtio, enum save_kind kind, struct snapshot_spec *spec,
 		    struct error *err)
 {
@@ -277,6 +288,7 @@ const struct virtio_type net_type = {
 	.open = net_open,
 	.serve = net_serve,
 	.rewind = net_rewind,
+	.aim = net_aim,
 	.save = net_save,
 	.close = net_close,
 };

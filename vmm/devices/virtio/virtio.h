@@ -84,6 +84,13 @@ struct virtio_type {
 	void (*reset)(struct virtio *virtio);
 	/* Puts its own members, and its end on the host, back to how open() left them. */
 	int (*rewind)(struct virtio *virtio, struct error *err);
+	/*
+	 * For a rewind to another snapshot. The first checks that this is the same device there,
+	 * and changes nothing that the guest sees. The second comes after rewind().
+	 */
+	int (*aim)(struct virtio *virtio, struct saved_state *saved, struct snapshot *snapshot,
+		   struct error *err);
+	void (*arrive)(struct virtio *virtio, struct saved_state *saved);
 	/* Does what it can of a save while the guest still runs. Takes no lock. */
 	int (*before_save)(struct virtio *virtio, const struct progress *progress,
 			   struct error *err);
@@ -102,6 +109,8 @@ extern const struct virtio_type balloon_type, block_type, net_type, rng_type, vs
 
 /* The name of the tap that the card in a slot was saved with, once checked. It may be empty. */
 const char *net_saved_tap(struct saved_state *saved, unsigned int slot, struct error *err);
+
+bool net_is_on_tap(struct virtio *virtio);
 
 /* `saved` is NULL for a new device. */
 struct virtio *virtio_open(const struct virtio_type *type, struct machine *machine,

@@ -340,15 +340,34 @@ static void free_links(struct vsock *vsock)
 	}
 }
 
+static void take_record(struct vsock *vsock, const struct vsock_record *record)
+{
+	vsock->ports_used = record->ports_used;
+	vsock->news = record->was_connected ? NEWS_OWED : NEWS_NONE;
+}
+
 static int vsock_rewind(struct virtio *virtio, struct error *err)
 {
 	struct vsock *vsock = to_vsock(virtio);
 
 	free_links(vsock);
 	vsock->reset_count = 0;
-	vsock->ports_used = vsock->opened.ports_used;
-	vsock->news = vsock->opened.was_connected ? NEWS_OWED : NEWS_NONE;
+	take_record(vsock, &vsock->opened);
 	return 0;
+}
+
+static int vsock_aim(struct virtio *virtio, struct saved_state *saved, struct snapshot *snapshot,
+		     struct error *err)
+{
+	return state_get(saved, "vsock", virtio->slot, sizeof(struct vsock_record), err) ? 0 : -1;
+}
+
+static void vsock_arrive(struct virtio *virtio, struct saved_state *saved)
+{
+	struct error never;
+
+	take_record(to_vsock(virtio),
+		    state_get(saved, "vsock", virtio->slot, sizeof(struct vsock_record), &never));
 }
 
 static int vsock_open(struct virtio *virtio, const struct virtio_origin *origin, struct error *err)
@@ -513,6 +532,8 @@ const struct virtio_type vsock_type = {
 	.serve = vsock_serve,
 	.reset = vsock_reset,
 	.rewind = vsock_rewind,
+	.aim = vsock_aim,
+	.arrive = vsock_arrive,
 	.save = vsock_save,
 	.finish = vsock_finish,
 	.close = vsock_close,
