@@ -9,6 +9,7 @@ import pytest
 
 import swift_s3
 import watchdog
+from registries import Registry
 from web import Nginx, Proxy, free_port, wait_for_port
 
 pytest_plugins = ["suites"]
@@ -117,6 +118,16 @@ def proxy(nginx):
     with contextlib.closing(Proxy(server.port)) as started:
         started.root = server.root
         yield started
+
+
+@pytest.fixture
+def registry(tmp_path, monkeypatch):
+    """Starts one, and keeps the user's logins out of the test."""
+    for name in "REGISTRY_AUTH_FILE", "XDG_CONFIG_HOME", "DOCKER_CONFIG":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with contextlib.ExitStack() as servers:
+        yield lambda **how: servers.enter_context(contextlib.closing(Registry(tmp_path, **how)))
 
 
 @pytest.fixture

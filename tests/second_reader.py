@@ -1,5 +1,6 @@
 """A reader of snapshots that follows docs/format.md, and shares no code with thaw."""
 
+import hashlib
 import struct
 from collections import namedtuple
 
@@ -12,7 +13,7 @@ FOOTER = struct.Struct("<8sIIQQQQQQ16s24s16sQ")
 REFERENCE = struct.Struct("<QQII")
 BLOCK = struct.Struct("<QQQQII")
 RECORD = struct.Struct("<16sII")
-INDEX, HOT_SET, MACHINE, PARENT, ANNEXES = 1, 2, 3, 4, 5
+INDEX, HOT_SET, MACHINE, PARENT, ANNEXES, SEAL = 1, 2, 3, 4, 5, 6
 RAW, LZ4, ZSTD, BAD, ZERO = 1, 2, 3, 4, 5
 
 Footer = namedtuple(
@@ -26,6 +27,10 @@ Block = namedtuple("Block", "window pages offset checksum stored_bytes kind")
 def checked(data, checksum):
     assert xxhash.xxh3_64_intdigest(data) == checksum
     return data
+
+
+def sha256(*parts):
+    return hashlib.sha256(b"".join(parts)).digest()
 
 
 def pages_of(window, mask):
@@ -123,23 +128,60 @@ class Snapshot:
             state = state[24 + (size + 7) // 8 * 8 :]
         return records
 
+    def index_digest(self, reference, level=3):
+        if not (chunk := self.chunk(reference)):
+            return bytes(32)
+        if level:
+            children = struct.iter_unpack("24s", chunk)
+            return sha256(b"THAWNODE", *(self.index_digest(at, level - 1) for at, in children))
+        parts = [b"THAWLEAF"]
+        for window, pages, offset, _, size, kind in BLOCK.iter_unpack(chunk):
+            parts.append(struct.pack("<QQI", window, pages, kind))
+            parts.append(sha256(self.data[offset : offset + size]) if size else bytes(32))
+        return sha256(*parts)
+
+    def digest(self):
+        """From the bytes that it covers, with no look at the seal."""
+        footer = self.footer
+        parts = [b"THAWSEAL", struct.pack("<IIQQQQ", *footer[1:6], footer.hot_bytes), footer.ram_id]
+        parts.append(self.index_digest(self.sections[INDEX]))
+        parts += [sha256(self.chunk(self.sections[kind])) for kind in (HOT_SET, MACHINE, PARENT)]
+        parts.append(bytes.fromhex(self.parent.digest()[7:]) if self.parent else bytes(32))
+        table = self.chunk(self.sections.get(ANNEXES, bytes(24)))
+        for offset, size, name in struct.iter_unpack("<QQ16s", table):
+            own = size and Snapshot(None, self.data[offset : offset + size]).digest()[7:]
+            parts.append(bytes.fromhex(own) if own else sha256(name))
+        return "sha256:" + sha256(*parts, bytes(32 * 16 - len(table))).hex()
+
     def write_with_records(self, path, records):
         """Writes a copy that has other machine state, and good checksums."""
-        self.write_with_sections(path, {}, pack_records(records))
+        self.write_with_chunks(path, {MACHINE: pack_records(records)})
 
-    def write_with_sections(self, path, references, state=None):
-        metadata = bytearray(self.metadata)
+    def body(self):
+        return self.data[: -256 - 2 * self.footer.metadata_bytes]
 
-        def add_chunk(raw):
-            stored, offset = lz4.block.compress(raw, store_size=False), len(metadata)
-            metadata.extend(stored)
-            return REFERENCE.pack(offset, xxhash.xxh3_64_intdigest(stored), len(stored), len(raw))
+    def add_chunk(self, raw):
+        stored, offset = lz4.block.compress(raw, store_size=False), len(self.metadata)
+        self.metadata += stored
+        return REFERENCE.pack(offset, xxhash.xxh3_64_intdigest(stored), len(stored), len(raw))
 
+    def change_leaf(self, reference, window, change, entry_bytes=24, level=3):
+        """Adds a copy of the way to a leaf, of the index or of its proofs."""
+        chunk = self.chunk(reference)
+        if not level:
+            return self.add_chunk(change(chunk))
+        at = window // 64**level % 64 * entry_bytes
+        child = self.change_leaf(chunk[at : at + 24], window, change, entry_bytes, level - 1)
+        return self.add_chunk(chunk[:at] + child + chunk[at + 24 :])
+
+    def write_with_chunks(self, path, chunks):
+        self.write_with_sections(path, {kind: self.add_chunk(raw) for kind, raw in chunks.items()})
+
+    def write_with_sections(self, path, references):
         sections = {**self.sections, **references}
-        if state:
-            sections[MACHINE] = add_chunk(state)
-        table = add_chunk(b"".join(struct.pack("<I4x24s", *item) for item in sections.items()))
-        body = self.data[: -256 - 2 * len(self.metadata)] + metadata * 2
+        table = self.add_chunk(b"".join(struct.pack("<I4x24s", *item) for item in sections.items()))
+        metadata = self.metadata
+        body = self.body() + metadata * 2
         footer = FOOTER.pack(
             *self.footer._replace(
                 total_bytes=len(body) + 256,
@@ -160,3 +202,23 @@ def damage_page(path, page):
         file.seek(-1, 1)
         file.write(bytes([byte ^ 1]))
     return pages_of(block.window, block.pages)
+
+
+def forge_page(path, page, with_proof=False, bits=1):
+    """Changes the block that holds a page, which must be raw, and makes all checksums match."""
+    snapshot = Snapshot(path)
+    block, data = snapshot.block_of(page), bytearray(snapshot.data)
+    span = slice(block.offset, block.offset + block.stored_bytes)
+    data[span.start + pages_of(block.window, block.pages).index(page) * PAGE] ^= bits
+    proofs = sha256(snapshot.data[span]), sha256(data[span])
+    forged = block._replace(checksum=xxhash.xxh3_64_intdigest(data[span]))
+    entries = BLOCK.pack(*block), BLOCK.pack(*forged)
+    snapshot.data, sections = bytes(data), snapshot.sections
+    sections[INDEX] = snapshot.change_leaf(
+        sections[INDEX], block.window, lambda leaf: leaf.replace(*entries)
+    )
+    if with_proof:
+        seal = snapshot.chunk(sections[SEAL])
+        root = snapshot.change_leaf(seal[:24], block.window, lambda leaf: leaf.replace(*proofs), 56)
+        sections[SEAL] = snapshot.add_chunk(root + seal[24:])
+    snapshot.write_with_sections(path, {})

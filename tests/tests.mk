@@ -65,8 +65,10 @@ bench: ## set up, then measure the figures of docs/performance.md; takes FIRECRA
 	@images/lab --memory 12G --if-needed $(PYTHON) -B tests/bench/moves.py
 	@images/lab --memory 16G --if-needed $(PYTHON) -B tests/bench/large_image.py
 	@images/lab --memory 10G --if-needed $(PYTHON) -B tests/bench/remote.py vm
+	@images/lab --if-needed $(PYTHON) -B tests/bench/pins.py vm
 	@$(if $(FIRECRACKER),$(WITH_FIRECRACKER) $(PYTHON) -B tests/bench/beside_firecracker.py)
 	@$(PYTHON) -B tests/bench/remote.py replay
+	@$(PYTHON) -B tests/bench/pins.py replay
 	@$(PYTHON) -B tests/bench/replays.py
 	@$(PYTHON) -B tests/bench/serve.py
 	@$(PYTHON) -B tests/bench/unpacking.py
@@ -99,6 +101,9 @@ build/guests/monitor: tests/vm/guests/monitor.S
 
 build/client: $(wildcard tests/interop/client/*.[ch]) | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -g -pthread $(filter %.c,$^) -o $@
+
+build/intruder.so: tests/vm/intruder.c | build/headers-found
+	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -shared -fPIC $< -o $@
 
 build/libvirt-client: tests/vm/libvirt-client.c | build/headers-found
 	$(CC) $(LANGUAGE) $(WARNINGS) -O2 -pthread $< -lvirt -o $@
@@ -179,7 +184,7 @@ test-wake: $(IMAGES)/static.tar $(TEST_GUESTS) $(LAB)
 test-web: $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite web
 
-test-sandboxes: $(TEST_GUESTS) $(LAB)
+test-sandboxes: build/intruder.so $(TEST_GUESTS) $(LAB)
 	$(WITH_KVM) $(PYTEST) tests/vm --suite sandboxes
 
 test-gunicorn: $(IMAGES)/programs/gunicorn.tar $(TEST_GUESTS) $(LAB)
@@ -195,7 +200,7 @@ test-urls: build/client $(TEST_GUESTS) $(LAB)
 	$(WITH_UFFD) env $(PYTEST) tests/interop/test_remote.py
 	$(WITH_KVM) $(PYTEST) tests/vm/test_remote_restore.py --suite urls
 
-test-old-kernel: build/thaw build/soak-rewind $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
+test-old-kernel: build/thaw build/intruder.so build/soak-rewind $(OLD_KERNEL_TESTS) build/client $(TEST_GUESTS) $(IMAGES)/lab-6.1/initramfs
 	images/lab --for-tests --linux 6.1 sh -ec 'for test in $(OLD_KERNEL_TESTS); do $$test; done; \
 		build/soak-rewind build/guests/monitor 12; \
 		$(PYTEST) tests/vm tests/interop/test_serve.py --suite old-kernel'

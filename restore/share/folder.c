@@ -13,6 +13,8 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "snapshot-format/base/digest.h"
+
 /* The layout of a file is in its name. Those of other versions count towards the limit too. */
 #define ANY_SUFFIX ".pages"
 #define SUFFIX	   ".v2" ANY_SUFFIX
@@ -196,23 +198,31 @@ static struct share_file *open_share(bool create, struct error *err)
 	return NULL;
 }
 
-struct file_name {
-	char text[64];
-};
-
-static struct file_name name_file(uint64_t key, uint64_t page_count)
+/* Only a restore that has the same pin adds to a pinned one's cache, so all in it was checked. */
+struct share_name share_name_of(const struct page_source *source)
 {
-	struct file_name name;
+	struct share_name name;
 
-	snprintf(name.text, sizeof(name.text), "%016" PRIx64 "-%" PRIu64 SUFFIX, key, page_count);
+	snprintf(name.text, sizeof(name.text), "%016" PRIx64 "-%" PRIu64 "%s%s" SUFFIX, source->key,
+		 source->page_count, source->pin ? "-" : "",
+		 source->pin ? digest_format(source->pin).text : "");
 	return name;
 }
 
-static struct cache_file *open_file(const struct page_source *source, bool create,
+enum purpose {
+	TO_FILL,
+	TO_MAP_FILLED,
+	TO_MAP_READ_ONLY,
+};
+
+static struct cache_file *open_file(const struct page_source *source, enum purpose purpose,
 				    struct error *err)
 {
-	struct share_file *share = open_share(create, err);
-	struct file_name name = name_file(source->key, source->page_count);
+	int flags = purpose == TO_FILL	     ? O_RDWR | O_CREAT :
+		    purpose == TO_MAP_FILLED ? O_RDWR :
+					       O_RDONLY;
+	struct share_file *share = open_share(purpose == TO_FILL, err);
+	struct share_name name = share_name_of(source);
 	struct stat status = { 0 };
 
 	if (!share)
@@ -220,8 +230,7 @@ static struct cache_file *open_file(const struct page_source *source, bool creat
 	/* A sweep may remove the file between our opening and our locking it. */
 	while (!status.st_nlink) {
 		close_if_open(share->file.fd);
-		share->file.fd = openat(share->folder_fd, name.text,
-					O_RDWR | O_CLOEXEC | (create ? O_CREAT : 0), 0600);
+		share->file.fd = openat(share->folder_fd, name.text, flags | O_CLOEXEC, 0600);
 		if (share->file.fd < 0 || TEMP_FAILURE_RETRY(flock(share->file.fd, LOCK_SH)) ||
 		    fstat(share->file.fd, &status)) {
 			error_set_errno(err, "cannot write to %s", share->usage.folder);
@@ -229,24 +238,27 @@ static struct cache_file *open_file(const struct page_source *source, bool creat
 			return NULL;
 		}
 	}
-	if (!create && !(status.st_mode & MODE_FILLED)) {
+	/* One with no size has only just been made. */
+	if ((purpose == TO_MAP_FILLED && !(status.st_mode & MODE_FILLED)) ||
+	    (purpose == TO_MAP_READ_ONLY && !status.st_size)) {
 		close_share(&share->file);
 		return NULL;
 	}
+	share->file.is_read_only = purpose == TO_MAP_READ_ONLY;
 	futimens(share->file.fd, NULL);
 	return &share->file;
 }
 
 struct cache_file *share_file_open(const struct page_source *source, struct error *err)
 {
-	return open_file(source, true, err);
+	return open_file(source, TO_FILL, err);
 }
 
-struct cache_file *share_file_find(const struct page_source *source)
+struct cache_file *share_file_find(const struct page_source *source, bool is_read_only)
 {
 	struct error ignored;
 
-	return open_file(source, false, &ignored);
+	return open_file(source, is_read_only ? TO_MAP_READ_ONLY : TO_MAP_FILLED, &ignored);
 }
 
 int share_file_mark_filled(struct cache_file *file, struct error *err)
@@ -263,20 +275,19 @@ bool share_file_is_filled(const struct cache_file *file)
 	return !fstat(file->fd, &status) && status.st_mode & MODE_FILLED;
 }
 
-void share_file_drop(uint64_t key, uint64_t page_count)
+void share_file_drop(const struct share_name *name)
 {
-	struct file_name name = name_file(key, page_count);
 	struct error ignored;
 	struct share_file *share = open_share(false, &ignored);
 	struct stat status;
 
 	if (!share)
 		return;
-	share->file.fd = openat(share->folder_fd, name.text, O_RDONLY | O_CLOEXEC);
+	share->file.fd = openat(share->folder_fd, name->text, O_RDONLY | O_CLOEXEC);
 	/* With no link, it was removed before we had the lock, and the name may be a new file's. */
 	if (share->file.fd >= 0 && !flock(share->file.fd, LOCK_EX | LOCK_NB) &&
 	    !fstat(share->file.fd, &status) && status.st_nlink)
-		unlinkat(share->folder_fd, name.text, 0);
+		unlinkat(share->folder_fd, name->text, 0);
 	close_share(&share->file);
 }
 

@@ -14,14 +14,20 @@
 /* Opens the cache of a source, and makes it and the folder if need be. */
 struct cache_file *share_file_open(const struct page_source *source, struct error *err);
 
-/* Likewise, but only one that has been marked as filled, and it makes nothing. */
-struct cache_file *share_file_find(const struct page_source *source);
+/* Likewise, but it makes nothing. Unless it is to be read-only, it must be marked as filled. */
+struct cache_file *share_file_find(const struct page_source *source, bool is_read_only);
 
 int share_file_mark_filled(struct cache_file *file, struct error *err);
 bool share_file_is_filled(const struct cache_file *file);
 
-/* Removes the cache of the source that has this key and size, unless a process is using it. */
-void share_file_drop(uint64_t key, uint64_t page_count);
+struct share_name {
+	char text[128];
+};
+
+struct share_name share_name_of(const struct page_source *source);
+
+/* Removes a cache, unless a process is using it. */
+void share_file_drop(const struct share_name *name);
 
 struct share_usage {
 	char folder[PATH_MAX];

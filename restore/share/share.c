@@ -155,7 +155,8 @@ fail:
 	return NULL;
 }
 
-int share_find(struct page_source *source, struct share **found, struct error *err)
+static int find(struct page_source *source, bool is_read_only, struct share **found,
+		struct error *err)
 {
 	struct share *share = create(source, err);
 	int result = 0;
@@ -165,7 +166,7 @@ int share_find(struct page_source *source, struct share **found, struct error *e
 		return -1;
 	/* The oldest comes first. Without its cache, no index of a diff need be read. */
 	for (size_t i = share->layer_count; !result && i--;) {
-		struct cache_file *file = share_file_find(share->layers[i].source);
+		struct cache_file *file = share_file_find(share->layers[i].source, is_read_only);
 
 		if (!file && i + 1 == share->layer_count) {
 			share_put(share);
@@ -180,6 +181,16 @@ int share_find(struct page_source *source, struct share **found, struct error *e
 	}
 	*found = share;
 	return 0;
+}
+
+int share_find(struct page_source *source, struct share **found, struct error *err)
+{
+	return find(source, false, found, err);
+}
+
+int share_find_read_only(struct page_source *source, struct share **found, struct error *err)
+{
+	return find(source, true, found, err);
 }
 
 int share_start_collapsing(struct share *share, struct error *err)

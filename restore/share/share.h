@@ -29,6 +29,9 @@ struct share *share_open(struct page_source *source, bool guarded, struct error 
 /* Uses only caches that were filled, and makes none. Gives NULL in *share if there is none. */
 int share_find(struct page_source *source, struct share **share, struct error *err);
 
+/* The same for a process that must not be able to change them. It takes what there is of each. */
+int share_find_read_only(struct page_source *source, struct share **share, struct error *err);
+
 /* Starts a thread that makes huge pages of the blocks that get complete. */
 int share_start_collapsing(struct share *share, struct error *err);
 

@@ -28,8 +28,10 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structures are stored 
 #define FEATURE_IMAGES		UINT64_C(4)
 #define KNOWN_REQUIRED_FEATURES (FEATURE_PARENT | FEATURE_ANNEXES | FEATURE_IMAGES)
 
-/* The one optional feature: the hot set is from several requests. See struct hot_set. */
+/* Optional: the hot set is from several requests. See struct hot_set. */
 #define FEATURE_BROAD_HOT_SET UINT64_C(1)
+/* Optional: it has a seal, and so a digest. See seal.h. */
+#define FEATURE_SEAL UINT64_C(2)
 
 /* A snapshot and its ancestors. */
 #define MAX_CHAIN_LENGTH 64
@@ -76,6 +78,7 @@ enum section_type {
 	SECTION_MACHINE = 3,
 	SECTION_PARENT = 4, /* its ram_id, then its path from our folder, with no NUL */
 	SECTION_ANNEXES = 5,
+	SECTION_SEAL = 6,
 	SECTION_TYPES,
 };
 

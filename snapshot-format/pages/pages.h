@@ -20,6 +20,7 @@ struct window_pages {
 	const uint8_t *bytes[WINDOW_PAGES]; /* valid until the reader is next used */
 };
 
+struct digest;
 struct page_source;
 
 /* The first member of a source's own structure, which starts as zeros. */
@@ -51,6 +52,7 @@ struct page_source {
 	const char *name; /* for messages */
 	uint64_t page_count;
 	uint64_t key; /* differs for other pages, even if their maker wanted it not to */
+	const struct digest *pin;   /* unless NULL, every page is checked against this */
 	struct page_source *parent; /* of a diff, and valid for as long as the diff is */
 	atomic_uint references;
 	_Atomic uint64_t bytes_read; /* from storage, by all readers */

@@ -24,6 +24,11 @@ static struct snapshot *open_own(struct snapshot *snapshot, unsigned int number,
 	snprintf(name, sizeof(name), "annex %u of %s", number, snapshot->bytes->name);
 	bytes = bytes_slice(snapshot->bytes, entry->offset, entry->size_bytes, name, err);
 	annex = bytes ? snapshot_open_layer(bytes, NULL, err) : NULL;
+	if (annex && snapshot->pages.pin &&
+	    snapshot_pin(annex, &snapshot->seal.annexes[number], err)) {
+		snapshot_close(annex);
+		return NULL;
+	}
 	if (!annex || (!annex->footer.required_features &&
 		       !memcmp(annex->footer.id, entry->id, sizeof(entry->id))))
 		return annex;

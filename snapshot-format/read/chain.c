@@ -55,6 +55,10 @@ static int parent_path(struct snapshot *child, const struct buffer *link, char p
 	if (!*stored || strlen(stored) != link->size_bytes - SNAPSHOT_ID_BYTES ||
 	    !text_is_printable(stored, sizeof(stored)))
 		return fail_damaged(err, child, "the link to its parent");
+	if (child->bytes->parent_location) {
+		snprintf(path, PATH_BYTES, "%s", child->bytes->parent_location);
+		return 0;
+	}
 	relative = url_is_remote(stored) ? name : stored;
 	if (relative == name)
 		url_file_name(stored, name);
@@ -147,8 +151,8 @@ static int read_link(struct snapshot *child, char path[PATH_BYTES], struct error
 {
 	struct buffer link = { 0 };
 	char name[PATH_BYTES];
-	int result = snapshot_read_chunk(child, &child->sections[SECTION_PARENT],
-					 SNAPSHOT_ID_BYTES + PATH_MAX - 1, &link, err);
+	int result = snapshot_read_section(child, SECTION_PARENT, SNAPSHOT_ID_BYTES + PATH_MAX - 1,
+					   &link, err);
 
 	if (!result)
 		result = parent_path(child, &link, path, err);
@@ -167,8 +171,8 @@ static int read_link(struct snapshot *child, char path[PATH_BYTES], struct error
 static int read_parent_id(struct snapshot *child, struct error *err)
 {
 	struct buffer link = { 0 };
-	int result = snapshot_read_chunk(child, &child->sections[SECTION_PARENT],
-					 SNAPSHOT_ID_BYTES + PATH_MAX - 1, &link, err);
+	int result = snapshot_read_section(child, SECTION_PARENT, SNAPSHOT_ID_BYTES + PATH_MAX - 1,
+					   &link, err);
 
 	if (!result && link.size_bytes < SNAPSHOT_ID_BYTES)
 		result = fail_damaged(err, child, "the link to its parent");
@@ -250,12 +254,21 @@ static int open_ancestors(struct snapshot *top, struct candidates *candidates, s
 			*gap = *err;
 			return 0;
 		}
+		if (layer->pages.pin && snapshot_pin(layer->parent, &layer->seal.parent, err))
+			return -1;
 		layer = layer->parent;
 	}
 	if (candidates->count)
 		return fail(err, EINVAL, "%s is no parent of %s; leave out that --parent",
 			    candidates->list[0]->bytes->name, top->bytes->name);
 	return 0;
+}
+
+static int pin_top(struct snapshot *top, const struct pin *pin, struct error *err)
+{
+	if (pin->is_set && snapshot_pin(top, &pin->digest, err))
+		return -1;
+	return top->bytes->pin.is_set ? snapshot_pin(top, &top->bytes->pin.digest, err) : 0;
 }
 
 struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct chain_options *options,
@@ -270,7 +283,8 @@ struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct cha
 		return NULL;
 	options = options ?: &defaults;
 	candidates.in_order = options->ancestors;
-	failed = open_candidates(&candidates, options, top, err) ||
+	failed = pin_top(top, &options->pin, err) ||
+		 open_candidates(&candidates, options, top, err) ||
 		 open_ancestors(top, &candidates, options->gap, err);
 	while (candidates.count)
 		snapshot_close(candidates.list[--candidates.count]);

@@ -60,6 +60,45 @@ static bool is_cached(struct index *index, unsigned int level, uint64_t window)
 	return slot->filled && slot->number == window / index_span(level);
 }
 
+static bool proof_holds(const struct index_slot *slot, unsigned int level,
+			const struct digest *wanted)
+{
+	size_t count = slot->chunk.size_bytes / sizeof(struct disk_block);
+	struct digest digest = { 0 };
+
+	if (!slot->chunk.size_bytes || !slot->proof.size_bytes)
+		return !slot->chunk.size_bytes && !slot->proof.size_bytes && digest_is_none(wanted);
+	if (level && slot->proof.size_bytes == INDEX_FANOUT * sizeof(struct disk_proof_ref))
+		digest = seal_digest_node((const void *)slot->proof.data);
+	else if (!level && slot->proof.size_bytes == count * sizeof(digest))
+		digest = seal_digest_leaf((const void *)slot->chunk.data,
+					  (const void *)slot->proof.data, count);
+	return !digest_is_none(wanted) && digest_equals(&digest, wanted);
+}
+
+/* For a chunk that is valid in itself. The one above has been proved. */
+static int prove(struct index *index, unsigned int level, uint64_t window, struct error *err)
+{
+	struct index_slot *slot = slot_for(index, level, window);
+	struct disk_proof_ref ref = index->snapshot->seal.index;
+
+	if (level < INDEX_ROOT_LEVEL) {
+		const struct index_slot *parent = slot_for(index, level + 1, window);
+		const struct disk_proof_ref *children = (const void *)parent->proof.data;
+
+		ref = parent->proof.size_bytes ? children[slot->number % INDEX_FANOUT] :
+						 (struct disk_proof_ref){ 0 };
+	}
+	if (!snapshot_read_chunk(index->snapshot, &ref.chunk,
+				 MAX_LEAF_BLOCKS * sizeof(struct digest), &slot->proof, err))
+		slot->damaged = !proof_holds(slot, level, &ref.digest);
+	else if (err->code == EBADMSG)
+		slot->damaged = true;
+	else
+		return -1;
+	return 0;
+}
+
 /* Caches the chunk on one level of the way to a window. The one above is cached already. */
 static int load_chunk(struct index *index, unsigned int level, uint64_t window, struct error *err)
 {
@@ -86,8 +125,10 @@ static int load_chunk(struct index *index, unsigned int level, uint64_t window, 
 		slot->damaged = level ? slot->chunk.size_bytes != NODE_BYTES :
 					!leaf_is_valid(slot, &index->snapshot->footer);
 	}
+	if (!slot->damaged && index->snapshot->pages.pin && prove(index, level, window, err))
+		return -1;
 	if (slot->damaged)
-		slot->chunk.size_bytes = 0;
+		slot->chunk.size_bytes = slot->proof.size_bytes = 0;
 	slot->filled = true;
 	return 0;
 }
@@ -106,6 +147,7 @@ int index_find_leaf(struct index *index, uint64_t window, struct block_list *lis
 	}
 	list->blocks = (const void *)leaf->chunk.data;
 	list->count = leaf->chunk.size_bytes / sizeof(struct disk_block);
+	list->proofs = leaf->proof.size_bytes ? (const void *)leaf->proof.data : NULL;
 	list->damaged = leaf->damaged;
 	return 0;
 }
@@ -137,6 +179,8 @@ int index_find_window(struct index *index, uint64_t window, struct block_list *l
 	list->count = count_before(list, window + 1) - first;
 	if (list->count)
 		list->blocks += first;
+	if (list->proofs)
+		list->proofs += first;
 	return 0;
 }
 
@@ -165,7 +209,9 @@ int index_find_pages(struct snapshot *snapshot, struct page_set *set, struct err
 void index_free(struct index *index)
 {
 	for (unsigned int level = 0; level <= INDEX_ROOT_LEVEL; level++) {
-		for (unsigned int i = 0; i < INDEX_CACHE_SLOTS; i++)
+		for (unsigned int i = 0; i < INDEX_CACHE_SLOTS; i++) {
 			buffer_free(&index->slots[level][i].chunk);
+			buffer_free(&index->slots[level][i].proof);
+		}
 	}
 }

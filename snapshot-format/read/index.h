@@ -10,6 +10,7 @@ struct index_slot {
 	bool damaged;
 	uint64_t number; /* which chunk of its level this is */
 	struct buffer chunk;
+	struct buffer proof; /* under a pin; see seal.h */
 };
 
 /* One thread's cache of the index, of bounded size. Start with all zeros but for the snapshot. */
@@ -24,6 +25,7 @@ struct index {
  */
 struct block_list {
 	const struct disk_block *blocks;
+	const struct digest *proofs; /* one for each under a pin, and otherwise NULL */
 	size_t count;
 	bool damaged; /* this part of the index is lost, so nothing is known of its pages */
 };

@@ -17,15 +17,27 @@ int snapshot_read_bytes(struct snapshot *snapshot, void *data, size_t size_bytes
 	return 0;
 }
 
-int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
-			 uint64_t sum, struct error *err)
+static bool is_whole(const void *data, size_t size_bytes, uint64_t sum, const struct digest *proof)
 {
-	int result = checksum(data, size_bytes) == sum;
+	struct digest digest;
 
-	if (!result &&
-	    (result = bytes_read_again(snapshot->bytes, data, size_bytes, offset, err)) > 0)
-		return checksum(data, size_bytes) == sum;
-	return result;
+	if (checksum(data, size_bytes) != sum)
+		return false;
+	if (!proof)
+		return true;
+	digest = digest_of(data, size_bytes);
+	return digest_equals(&digest, proof);
+}
+
+int snapshot_check_bytes(struct snapshot *snapshot, void *data, size_t size_bytes, uint64_t offset,
+			 uint64_t sum, const struct digest *proof, struct error *err)
+{
+	int result;
+
+	if (is_whole(data, size_bytes, sum, proof))
+		return 1;
+	result = bytes_read_again(snapshot->bytes, data, size_bytes, offset, err);
+	return result > 0 ? is_whole(data, size_bytes, sum, proof) : result;
 }
 
 static int read_chunk_copy(struct snapshot *snapshot, const struct disk_ref *ref, unsigned int copy,
@@ -37,7 +49,7 @@ static int read_chunk_copy(struct snapshot *snapshot, const struct disk_ref *ref
 	if (snapshot_read_bytes(snapshot, stored, ref->stored_bytes, offset, err))
 		return -1;
 	whole = snapshot_check_bytes(snapshot, stored, ref->stored_bytes, offset, ref->checksum,
-				     err);
+				     NULL, err);
 	if (whole < 0)
 		return -1;
 	if (!whole ||
@@ -77,4 +89,27 @@ int snapshot_read_chunk(struct snapshot *snapshot, const struct disk_ref *ref, s
 	if (!result)
 		out->size_bytes = ref->raw_bytes;
 	return result;
+}
+
+int snapshot_read_section(struct snapshot *snapshot, enum section_type type, size_t max_bytes,
+			  struct buffer *out, struct error *err)
+{
+	const struct {
+		const struct digest *digest;
+		const char *name;
+	} sealed[SECTION_TYPES] = {
+		[SECTION_HOT_SET] = { &snapshot->seal.hot_set, "its hot set" },
+		[SECTION_MACHINE] = { &snapshot->seal.machine, "its machine's state" },
+		[SECTION_PARENT] = { &snapshot->seal.link, "the link to its parent" },
+	};
+	struct digest digest;
+
+	if (snapshot_read_chunk(snapshot, &snapshot->sections[type], max_bytes, out, err))
+		return -1;
+	if (!snapshot->pages.pin)
+		return 0;
+	digest = digest_of(out->data, out->size_bytes);
+	if (!digest_equals(&digest, sealed[type].digest))
+		return fail_unpinned(err, snapshot, sealed[type].name);
+	return 0;
 }

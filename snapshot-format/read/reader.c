@@ -27,8 +27,8 @@ static size_t count_adjacent(const struct disk_block *blocks, size_t count, uint
 }
 
 /* Fetches adjacent blocks, and adds those that are whole to reader->decoded. */
-static int decode_blocks(struct reader *reader, const struct disk_block *blocks, size_t count,
-			 uint8_t *raw, struct error *err)
+static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
+			 const struct digest *proofs, size_t count, uint8_t *raw, struct error *err)
 {
 	const struct disk_block *last = &blocks[count - 1];
 	uint8_t *stored = blocks->kind == BLOCK_RAW ? raw : reader->raw + WINDOW_BYTES;
@@ -40,9 +40,9 @@ static int decode_blocks(struct reader *reader, const struct disk_block *blocks,
 
 	for (const struct disk_block *block = blocks; block <= last; block++) {
 		size_t raw_bytes = mask_count(block->pages) * PAGE_BYTES;
-		int whole =
-			snapshot_check_bytes(reader->index.snapshot, stored, block->stored_bytes,
-					     block->offset, block->checksum, err);
+		int whole = snapshot_check_bytes(
+			reader->index.snapshot, stored, block->stored_bytes, block->offset,
+			block->checksum, proofs ? &proofs[block - blocks] : NULL, err);
 
 		if (whole < 0)
 			return -1;
@@ -96,7 +96,8 @@ static int read_layer(struct reader *reader, uint64_t window, uint64_t want, uin
 			continue;
 		if (i >= fetched && block->pages & needed) {
 			fetched = i + count_adjacent(block, list.count - i, needed);
-			if (decode_blocks(reader, block, fetched - i, raw, err))
+			if (decode_blocks(reader, block, list.proofs ? &list.proofs[i] : NULL,
+					  fetched - i, raw, err))
 				return -1;
 		}
 		pages->data |= block->pages & want & reader->decoded;

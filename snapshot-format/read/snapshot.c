@@ -254,9 +254,14 @@ int snapshot_read_hot_set(struct snapshot *snapshot, struct hot_set *hot, struct
 
 	*hot = (struct hot_set){ .is_broad = snapshot->footer.optional_features &
 					     FEATURE_BROAD_HOT_SET };
-	if (read_table(snapshot, &snapshot->sections[SECTION_HOT_SET], sizeof(struct hot_batch),
-		       window_count(page_count), &table, err))
+	if (snapshot->sections[SECTION_HOT_SET].raw_bytes % sizeof(struct hot_batch))
+		return fail_damaged(err, snapshot, "the size of a table");
+	if (snapshot_read_section(snapshot, SECTION_HOT_SET,
+				  window_count(page_count) * sizeof(struct hot_batch), &table,
+				  err)) {
+		buffer_free(&table);
 		return -1;
+	}
 	hot->batches = (void *)table.data;
 	hot->batch_count = table.size_bytes / sizeof(struct hot_batch);
 	if (!hot_set_is_valid(hot, page_count)) {
@@ -269,6 +274,8 @@ int snapshot_read_hot_set(struct snapshot *snapshot, struct hot_set *hot, struct
 int snapshot_read_machine(struct snapshot *snapshot, struct buffer *machine, struct error *err)
 {
 	*machine = (struct buffer){ 0 };
-	return read_table(snapshot, &snapshot->sections[SECTION_MACHINE], 1, MAX_MACHINE_BYTES,
-			  machine, err);
+	if (!snapshot_read_section(snapshot, SECTION_MACHINE, MAX_MACHINE_BYTES, machine, err))
+		return 0;
+	buffer_free(machine);
+	return -1;
 }

@@ -15,6 +15,8 @@ struct chain_options {
 	 * to its end. The pages of such a snapshot must not be read.
 	 */
 	struct error *gap;
+	struct pin
+		pin; /* covers the ancestors too; a reference to a registry brings one of its own */
 };
 
 /* Opens its ancestors too, if it is a diff. */
@@ -69,6 +71,12 @@ static inline bool snapshot_has_machine(const struct snapshot *snapshot)
 	return snapshot->sections[SECTION_MACHINE].stored_bytes;
 }
 
+/* Gives none if it has none. Only under a pin is anything checked against it. */
+int snapshot_find_digest(struct snapshot *snapshot, struct digest *digest, struct error *err);
+
+/* For one that has just been opened: holds each file that has a digest to that, whatever it is. */
+int snapshot_pin_to_own(struct snapshot *snapshot, struct error *err);
+
 /* What a diff knows its parent by. */
 static inline const uint8_t *snapshot_ram_id(const struct snapshot *snapshot)
 {
@@ -90,5 +98,8 @@ bool snapshot_holds_annex(struct snapshot *snapshot, const uint8_t *ram_id);
 /* Opens one file of a chain. `top` is NULL for the first. Takes over bytes, even on failure. */
 struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot *top,
 				     struct error *err);
+
+/* For a file that has just been opened. All that is read of it is checked from then on. */
+int snapshot_pin(struct snapshot *snapshot, const struct digest *wanted, struct error *err);
 
 bool header_is_whole(const struct disk_header *header);

@@ -432,13 +432,14 @@ static int set_up(struct remote *remote, struct error *err)
 	return result;
 }
 
-struct byte_source *bytes_from_url(const char *location, struct error *err)
+struct byte_source *bytes_from_url(const char *location, struct login *login, struct error *err)
 {
 	struct remote *remote = allocate(sizeof(*remote) + strlen(location) + 1, err);
 
 	if (!remote)
 		return NULL;
 	stpcpy(remote->location, location);
+	remote->object.http.login = login;
 	remote->source = (struct byte_source){ .ops = &remote_ops,
 					       .name = remote->object.http.name,
 					       .location = remote->location,

@@ -140,8 +140,10 @@ struct byte_source *bytes_open(const char *path, struct error *err)
 {
 	int fd;
 
+	if (url_is_registry(path))
+		return bytes_from_registry(path, err);
 	if (url_is_remote(path))
-		return bytes_from_url(path, err);
+		return bytes_from_url(path, NULL, err);
 	/* Without O_NONBLOCK, a named pipe would hang here before it could be refused. */
 	fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
 	if (fd < 0) {

@@ -3,7 +3,7 @@
 
 #include <stdatomic.h>
 
-#include "snapshot-format/base/util.h"
+#include "snapshot-format/base/digest.h"
 
 struct byte_source;
 
@@ -30,7 +30,10 @@ struct byte_source {
 	uint64_t key; /* which file this is, and of when; none of its bytes decides it */
 	uint64_t hole_unit_bytes; /* the smallest hole that it can have */
 	bool unpacked;		  /* by another program, into a temporary file */
-	atomic_uint more_users;	  /* besides the one that opened it */
+	bool was_downloaded;	  /* whole, since its server takes no ranges */
+	struct pin pin;		  /* of the snapshot in it, as a registry's manifest gives that */
+	const char *parent_location; /* likewise, or NULL */
+	atomic_uint more_users;	     /* besides the one that opened it */
 };
 
 /* Opens a regular file, a block device or a URL. */
@@ -44,7 +47,11 @@ struct byte_source *bytes_from_fd(int fd, uint64_t file_offset, const char *name
 int bytes_descriptor(struct byte_source *source);
 
 /* Has no thread running when it returns, so the caller may fork. Later failures are ENODATA. */
-struct byte_source *bytes_from_url(const char *location, struct error *err);
+struct login;
+struct byte_source *bytes_from_url(const char *location, struct login *login, struct error *err);
+
+/* The same for docker://. Its name and location then have the digest, even if a tag was given. */
+struct byte_source *bytes_from_registry(const char *location, struct error *err);
 
 /* Memory that stays as it is, and the caller's. */
 struct byte_source *bytes_from_memory(const void *memory, size_t size_bytes, struct error *err);

@@ -102,19 +102,26 @@ static char *read_text(const char *path, bool named, struct error *err)
 	return text;
 }
 
-static int read_file(struct credentials *credentials, struct error *err)
+bool credentials_path(char path[PATH_MAX])
 {
 	const char *named = variable("AWS_SHARED_CREDENTIALS_FILE") ?: "";
-	const char *profile = variable("AWS_PROFILE"), *home = variable("HOME") ?: "/nonexistent";
-	char path[PATH_MAX], *text;
-	int result;
+	const char *home = variable("HOME") ?: "/nonexistent";
 
 	if (*named && strncmp(named, "~/", 2) != 0)
-		snprintf(path, sizeof(path), "%s", named);
+		snprintf(path, PATH_MAX, "%s", named);
 	else
-		snprintf(path, sizeof(path), "%s/%s", home,
-			 *named ? named + 2 : ".aws/credentials");
-	text = read_text(path, *named, err);
+		snprintf(path, PATH_MAX, "%s/%s", home, *named ? named + 2 : ".aws/credentials");
+	return *named;
+}
+
+static int read_file(struct credentials *credentials, struct error *err)
+{
+	const char *profile = variable("AWS_PROFILE");
+	char path[PATH_MAX], *text;
+	bool is_named = credentials_path(path);
+	int result;
+
+	text = read_text(path, is_named, err);
 	if (!text)
 		return -1;
 	result = parse(credentials, text, profile ?: "default", err);

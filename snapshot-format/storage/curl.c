@@ -34,10 +34,23 @@ static void lock(void)
 static int load(struct error *err)
 {
 	const struct symbol symbols[] = {
-		SYMBOL(global_init),  SYMBOL(easy_init),      SYMBOL(easy_cleanup),
-		SYMBOL(easy_reset),   SYMBOL(easy_setopt),    SYMBOL(easy_perform),
-		SYMBOL(easy_getinfo), SYMBOL(easy_header),    SYMBOL(easy_strerror),
-		SYMBOL(slist_append), SYMBOL(slist_free_all), { 0 },
+		SYMBOL(global_init),
+		SYMBOL(easy_init),
+		SYMBOL(easy_cleanup),
+		SYMBOL(easy_reset),
+		SYMBOL(easy_setopt),
+		SYMBOL(easy_perform),
+		SYMBOL(easy_getinfo),
+		SYMBOL(easy_header),
+		SYMBOL(easy_strerror),
+		SYMBOL(slist_append),
+		SYMBOL(slist_free_all),
+		SYMBOL(url),
+		SYMBOL(url_set),
+		SYMBOL(url_get),
+		SYMBOL(url_cleanup),
+		SYMBOL(free),
+		{ 0 },
 	};
 
 	if (dynamic_load("libcurl.so.4", "libcurl4, of version 7.87 or later", symbols, err))

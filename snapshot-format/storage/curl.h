@@ -15,6 +15,11 @@ struct curl {
 	typeof(&curl_easy_getinfo) easy_getinfo;
 	typeof(&curl_easy_header) easy_header;
 	typeof(&curl_easy_strerror) easy_strerror;
+	typeof(&curl_url) url;
+	typeof(&curl_url_set) url_set;
+	typeof(&curl_url_get) url_get;
+	typeof(&curl_url_cleanup) url_cleanup;
+	typeof(&curl_free) free;
 	typeof(&curl_slist_append) slist_append;
 	typeof(&curl_slist_free_all) slist_free_all;
 };

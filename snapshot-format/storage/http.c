@@ -8,48 +8,12 @@
 #include <strings.h>
 
 #include "snapshot-format/base/checksum.h"
-#include "snapshot-format/base/version.h"
-#include "snapshot-format/storage/curl.h"
+#include "snapshot-format/storage/attempt.h"
 
-#define SILENCE_LIMIT_S	   5L
 #define FIRST_BYTE_LIMIT_S 20
-#define MAX_REDIRECTS	   5L
-#define BUFFER_BYTES	   (256L * 1024)
 
 /* That of a request with no body. S3 wants it said, and older releases of libcurl do not. */
 #define EMPTY_SHA256 "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
-
-enum {
-	HTTP_OK = 200,
-	HTTP_PARTIAL = 206,
-	HTTP_UNAUTHORIZED = 401,
-	HTTP_FORBIDDEN = 403,
-	HTTP_NOT_FOUND = 404,
-	HTTP_TIMEOUT = 408,
-	HTTP_GONE = 410,
-	HTTP_BAD_RANGE = 416,
-	HTTP_TOO_MANY = 429,
-	HTTP_SERVER_ERRORS = 500,
-	HTTP_NOT_IMPLEMENTED = 501,
-};
-
-struct attempt {
-	struct http *http;
-	struct range_request *request;
-	CURL *handle;
-	struct curl_slist *headers;
-	struct credentials credentials;
-	bool begun, failed;
-	bool cut; /* by us, which not every libcurl reports in the same way */
-	uint64_t start_ns, end_offset;
-	struct error *err;
-	char complaint[CURL_ERROR_SIZE];
-	char body[1024]; /* the start of that of an error */
-	size_t body_bytes;
-};
-
-#define set(attempt, option, value) \
-	(attempt)->http->curl->easy_setopt((attempt)->handle, CURLOPT_##option, value)
 
 int http_open(struct http *http, const char *location, struct error *err)
 {
@@ -67,32 +31,6 @@ void http_close(struct http *http)
 {
 	if (http->curl)
 		curl_put();
-}
-
-static const char *header(const struct attempt *attempt, const char *name)
-{
-	struct curl_header *found;
-
-	return attempt->http->curl->easy_header(attempt->handle, name, 0, CURLH_HEADER, -1,
-						&found) ?
-		       NULL :
-		       found->value;
-}
-
-static long status_of(const struct attempt *attempt)
-{
-	long status = 0;
-
-	attempt->http->curl->easy_getinfo(attempt->handle, CURLINFO_RESPONSE_CODE, &status);
-	return status;
-}
-
-static bool was_sent(const struct attempt *attempt)
-{
-	long size_bytes = 0;
-
-	attempt->http->curl->easy_getinfo(attempt->handle, CURLINFO_REQUEST_SIZE, &size_bytes);
-	return size_bytes;
 }
 
 /* Reads "bytes FIRST-LAST/SIZE". */
@@ -119,11 +57,11 @@ static int begin(struct attempt *attempt, struct error *err)
 	const char *tag;
 
 	attempt->begun = true;
-	if (parse_range(header(attempt, "Content-Range"), numbers)) {
+	if (parse_range(attempt_header(attempt, "Content-Range"), numbers)) {
 		first = request->offset == FROM_THE_END ?
 				numbers[2] - MIN(request->size_bytes, numbers[2]) :
 				request->offset;
-		tag = header(attempt, "ETag") ?: header(attempt, "Last-Modified");
+		tag = attempt_header(attempt, "ETag") ?: attempt_header(attempt, "Last-Modified");
 		request->version =
 			(struct version){ numbers[2], tag ? checksum(tag, strlen(tag)) : 0 };
 		request->next_offset = first;
@@ -154,7 +92,7 @@ static int take(struct attempt *attempt, const char *data, size_t size_bytes, st
 static size_t on_body(const char *data, size_t one, size_t size_bytes, void *context)
 {
 	struct attempt *attempt = context;
-	long status = status_of(attempt);
+	long status = attempt_status(attempt);
 	size_t kept_bytes;
 
 	if (status == HTTP_PARTIAL) {
@@ -181,20 +119,6 @@ static int on_progress(void *context, curl_off_t a, curl_off_t b, curl_off_t c, 
 		monotonic_ns() - attempt->start_ns > FIRST_BYTE_LIMIT_S * NS_PER_S);
 }
 
-static int add_header(struct attempt *attempt, const char *name, const char *value,
-		      struct error *err)
-{
-	struct curl_slist *longer = NULL;
-	char *line;
-
-	if (asprintf(&line, "%s: %.*s", name, (int)strcspn(value, "\r\n"), value) >= 0) {
-		longer = attempt->http->curl->slist_append(attempt->headers, line);
-		free(line);
-	}
-	attempt->headers = longer ?: attempt->headers;
-	return longer ? 0 : fail(err, ENOMEM, "libcurl is out of memory; free some");
-}
-
 /* With no keys the request is anonymous, as for a public bucket. */
 static int sign(struct attempt *attempt, struct error *err)
 {
@@ -204,8 +128,8 @@ static int sign(struct attempt *attempt, struct error *err)
 	if (!*keys->id)
 		return 0;
 	snprintf(scope, sizeof(scope), "aws:amz:%s:s3", s3_region());
-	if (add_header(attempt, "x-amz-content-sha256", EMPTY_SHA256, err) ||
-	    (*keys->token && add_header(attempt, "x-amz-security-token", keys->token, err)))
+	if (attempt_add_header(attempt, "x-amz-content-sha256", EMPTY_SHA256, err) ||
+	    (*keys->token && attempt_add_header(attempt, "x-amz-security-token", keys->token, err)))
 		return -1;
 	/* Without the signature, libcurl would send the secret as a password. */
 	if (set(attempt, AWS_SIGV4, scope))
@@ -213,7 +137,6 @@ static int sign(struct attempt *attempt, struct error *err)
 			    "this libcurl cannot sign requests for S3; use a presigned URL");
 	set(attempt, USERNAME, keys->id);
 	set(attempt, PASSWORD, keys->secret);
-	set(attempt, HTTPHEADER, attempt->headers);
 	return 0;
 }
 
@@ -230,46 +153,23 @@ static bool has_dot_segment(const char *url)
 
 static int configure(struct attempt *attempt, const char *url, struct error *err)
 {
-	const char *authorities = (attempt->http->s3 ? variable("AWS_CA_BUNDLE") : NULL) ?:
-					  variable("SSL_CERT_FILE")			 ?:
-					  variable("CURL_CA_BUNDLE");
 	const struct range_request *request = attempt->request;
-	char range[48], login[URL_BYTES];
+	char range[48];
 
 	if (request->offset == FROM_THE_END)
 		sprintf(range, "-%" PRIu64, request->size_bytes);
 	else
 		sprintf(range, "%" PRIu64 "-%" PRIu64, request->offset,
 			request->offset + request->size_bytes - 1);
-	/* A redirect may neither leave TLS, nor take the headers of S3 anywhere. */
-	if (set(attempt, REDIR_PROTOCOLS_STR,
-		strncasecmp(url, "https:", strlen("https:")) != 0 ? "http,https" : "https") ||
-	    set(attempt, URL, url) || set(attempt, RANGE, range) ||
-	    (authorities && set(attempt, CAINFO, authorities)))
-		return fail(err, ENOTSUP,
-			    "this libcurl lacks options that thaw needs; use 7.87 or later");
-	/* Or else the system's authorities would count too. NULL may mean the default. */
-	if (authorities)
-		set(attempt, CAPATH, "/dev/null");
-	/* Left in the URL, libcurl 8.14 would drop it at a redirect, even within the server. */
-	if (url_login(url, login))
-		set(attempt, USERPWD, login);
+	if (attempt_configure(attempt, url, err))
+		return -1;
+	set(attempt, RANGE, range);
+	/* A redirect may not take the headers of S3 anywhere. */
 	set(attempt, FOLLOWLOCATION, (long)!attempt->http->s3);
-	set(attempt, MAXREDIRS, MAX_REDIRECTS);
 	/* Only where it matters, since libcurl 8.14 does not sign such a request. */
 	set(attempt, PATH_AS_IS, (long)(attempt->http->s3 && has_dot_segment(url)));
-	set(attempt, USERAGENT, "thaw/" THAW_VERSION);
-	set(attempt, NOSIGNAL, 1L);
-	set(attempt, BUFFERSIZE, BUFFER_BYTES);
-	set(attempt, CONNECTTIMEOUT, SILENCE_LIMIT_S);
-	set(attempt, LOW_SPEED_TIME, SILENCE_LIMIT_S);
-	set(attempt, LOW_SPEED_LIMIT, 1024L);
-	set(attempt, ERRORBUFFER, attempt->complaint);
 	set(attempt, WRITEFUNCTION, on_body);
-	set(attempt, WRITEDATA, attempt);
 	set(attempt, XFERINFOFUNCTION, on_progress);
-	set(attempt, XFERINFODATA, attempt);
-	set(attempt, NOPROGRESS, 0L);
 	return attempt->http->s3 ? sign(attempt, err) : 0;
 }
 
@@ -288,7 +188,7 @@ static void describe_status(const struct attempt *attempt, long status, char tex
 static int explain_status(const struct attempt *attempt, long status, struct error *err)
 {
 	const struct http *http = attempt->http;
-	const char *region = http->s3 ? header(attempt, "x-amz-bucket-region") : NULL;
+	const char *region = http->s3 ? attempt_header(attempt, "x-amz-bucket-region") : NULL;
 	char said[96];
 
 	describe_status(attempt, status, said);
@@ -296,7 +196,7 @@ static int explain_status(const struct attempt *attempt, long status, struct err
 	    (status >= HTTP_SERVER_ERRORS && status != HTTP_NOT_IMPLEMENTED))
 		return fail(err, EAGAIN, "%s", said);
 	if (status == HTTP_BAD_RANGE ||
-	    (status == HTTP_OK && !strcmp(header(attempt, "Content-Length") ?: "", "0")))
+	    (status == HTTP_OK && !strcmp(attempt_header(attempt, "Content-Length") ?: "", "0")))
 		return fail(err, ERANGE, "%s is empty, or shorter than it was; upload it again",
 			    http->name);
 	if (status == HTTP_OK)
@@ -326,60 +226,9 @@ static int explain_status(const struct attempt *attempt, long status, struct err
 		    http->s3 ? " and AWS_REGION" : "");
 }
 
-static int explain_failure(const struct attempt *attempt, CURLcode code, struct error *err)
-{
-	const char *name = attempt->http->name, *why = attempt->http->curl->easy_strerror(code);
-
-	switch (code) {
-	case CURLE_ABORTED_BY_CALLBACK:
-		if (!attempt->http->abandoned)
-			return fail(err, EAGAIN, "no data came");
-		return fail(err, ECANCELED, "reading %s was cancelled", name);
-	case CURLE_PEER_FAILED_VERIFICATION:
-	case CURLE_SSL_CACERT_BADFILE:
-		return fail(
-			err, EKEYREJECTED,
-			"cannot trust the server of %s (%s); if its authority is a private one, name that file in SSL_CERT_FILE",
-			name, attempt->complaint);
-	case CURLE_URL_MALFORMAT:
-	case CURLE_TOO_MANY_REDIRECTS:
-		return fail(err, EINVAL, "cannot read %s (%s); check the URL", name, why);
-	case CURLE_UNSUPPORTED_PROTOCOL:
-		return fail(
-			err, EPROTO,
-			"%s leads to something other than HTTP, or from https to plain http; check the URL",
-			name);
-	case CURLE_COULDNT_RESOLVE_HOST:
-	case CURLE_COULDNT_RESOLVE_PROXY:
-	case CURLE_COULDNT_CONNECT:
-	case CURLE_SSL_CONNECT_ERROR:
-		return fail(err, EHOSTUNREACH, "%s", why);
-	case CURLE_OPERATION_TIMEDOUT:
-		return fail(err, was_sent(attempt) ? EAGAIN : EHOSTUNREACH, "%s", why);
-	case CURLE_GOT_NOTHING:
-	case CURLE_HTTP2:
-	case CURLE_HTTP2_STREAM:
-	case CURLE_OUT_OF_MEMORY:
-	case CURLE_PARTIAL_FILE:
-	case CURLE_PROXY:
-	case CURLE_RECV_ERROR:
-	case CURLE_SEND_ERROR:
-		return fail(err, EAGAIN, "%s", why);
-	default:
-		/* Unless a server had a part in it, it would only happen again. */
-		if (was_sent(attempt))
-			return fail(err, EAGAIN, "%s", why);
-		return fail(err, EINVAL, "libcurl refuses to ask for %s (%s); %s", name,
-			    *attempt->complaint ? attempt->complaint : why,
-			    attempt->http->s3 ?
-				    "use a key with no . or .. in it, or a presigned URL" :
-				    "check the URL and any proxy");
-	}
-}
-
 static int conclude(struct attempt *attempt, CURLcode code, struct error *err)
 {
-	long status = status_of(attempt);
+	long status = attempt_status(attempt);
 	curl_off_t retry_after_s = 0;
 
 	attempt->http->curl->easy_getinfo(attempt->handle, CURLINFO_RETRY_AFTER, &retry_after_s);
@@ -387,7 +236,9 @@ static int conclude(struct attempt *attempt, CURLcode code, struct error *err)
 	if (attempt->failed)
 		return -1;
 	if (code && !attempt->cut)
-		return explain_failure(attempt, code, err);
+		return attempt_explain_failure(attempt, code, err);
+	if (attempt_check_login(attempt, err))
+		return -1;
 	if (status != HTTP_PARTIAL)
 		return explain_status(attempt, status, err);
 	if (!attempt->begun || attempt->request->next_offset < attempt->end_offset)
@@ -406,7 +257,7 @@ static void note_detour(const struct attempt *attempt, bool worked)
 	http->curl->easy_getinfo(attempt->handle, CURLINFO_EFFECTIVE_URL, &url);
 	pthread_mutex_lock(&http->lock);
 	/* libcurl takes a password along within one server, and leaves it out of this URL. */
-	http->redirects_matter |= *http->detour && status_of(attempt) == HTTP_UNAUTHORIZED;
+	http->redirects_matter |= *http->detour && attempt_status(attempt) == HTTP_UNAUTHORIZED;
 	if (!worked || http->redirects_matter)
 		*http->detour = '\0';
 	else if (redirects && url && strlen(url) < URL_BYTES)
@@ -436,7 +287,7 @@ int http_get(struct http *http, struct range_request *request, struct error *err
 	int result;
 
 	if (http->abandoned)
-		return explain_failure(&attempt, CURLE_ABORTED_BY_CALLBACK, err);
+		return attempt_explain_failure(&attempt, CURLE_ABORTED_BY_CALLBACK, err);
 	attempt.handle = curl_borrow(err);
 	if (!attempt.handle)
 		return -1;

@@ -74,7 +74,8 @@ int object_identify(struct object *object, struct store *store, uint64_t *key,
 	if (fetch_both_ends(object, edges, err))
 		return -1;
 	*key = pin(object, &edges[1], name_key);
-	if (!object->sealed && !object->tag)
+	/* A blob of a registry is named for its bytes, and so cannot change. */
+	if (!object->sealed && !object->tag && !object->http.login)
 		return fail(
 			err, ENOTSUP,
 			"%s is not a whole snapshot, and has no ETag to tell if it changes; download it",

@@ -1,6 +1,7 @@
 #include "snapshot-format/storage/object.h"
 
 #include <poll.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "snapshot-format/base/checksum.h"
@@ -155,6 +156,7 @@ void object_pin(struct object *object, const struct sample *end)
 	object->size_bytes = end->version.size_bytes;
 	object->tag = end->version.tag;
 	object->seal = seal_of(end);
+	object->tags_vary = object->http.login; /* a blob is named for its bytes */
 	object->sealed = end->bytes.size_bytes >= SEAL_BYTES &&
 			 !memcmp(end->bytes.data + end->bytes.size_bytes - SEAL_BYTES, FOOTER_MAGIC,
 				 MAGIC_BYTES);
@@ -230,4 +232,23 @@ int object_fetch(struct object *object, uint64_t offset, uint64_t size_bytes,
 			return -1;
 	}
 	return 0;
+}
+
+int object_call(const char *url, struct login *login, struct http_call *call, bool is_once,
+		struct error *err)
+{
+	struct object *object = allocate(sizeof(*object), err);
+	struct retry retry = first_try();
+	int result;
+
+	if (!object)
+		return -1;
+	object->http.login = login;
+	object->reached = login && login->has_reached;
+	result = object_open(object, url, err);
+	while (!result && http_call(&object->http, call, err))
+		result = is_once ? -1 : back_off(object, &retry, call->retry_after_s, err);
+	object_close(object);
+	free(object);
+	return result;
 }

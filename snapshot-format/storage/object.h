@@ -45,3 +45,7 @@ int object_confirm(struct object *object, struct error *err);
 int object_fetch(struct object *object, uint64_t offset, uint64_t size_bytes,
 		 void (*take)(void *context, const uint8_t *data, size_t size_bytes), void *context,
 		 struct error *err);
+
+/* Makes one call of a URL. Unless `is_once`, it outlasts what a fetch would. */
+int object_call(const char *url, struct login *login, struct http_call *call, bool is_once,
+		struct error *err);

@@ -91,8 +91,8 @@ struct output *output_create(const char *path, struct error *err)
 	struct output *output = NULL;
 
 	if (url_is_remote(path))
-		error_set(err, EINVAL,
-			  "thaw does not write to a URL; write a file, and upload that");
+		error_set(err, EINVAL, "thaw does not write to a URL; write a file, and %s",
+			  url_is_registry(path) ? "give that to 'thaw push'" : "upload that");
 	else
 		output = allocate(sizeof(*output), err);
 	if (!output)

@@ -28,7 +28,24 @@ static bool is_http(const char *location)
 
 bool url_is_remote(const char *location)
 {
-	return url_is_s3(location) || is_http(location);
+	return url_is_s3(location) || is_http(location) || url_is_registry(location);
+}
+
+bool url_is_registry(const char *location)
+{
+	return starts_with(location, "docker://");
+}
+
+bool url_host_is_loopback(const char *host)
+{
+	size_t length = *host == '[' ? strcspn(host, "]") + 1 : strcspn(host, ":/?#");
+
+	if (memchr(host, '@', strcspn(host, "/?#")))
+		return false;
+	if (starts_with(host, "127."))
+		return strspn(host, "0123456789.") == length;
+	return starts_with(host, "[::1]") ||
+	       (starts_with(host, "localhost") && length == strlen("localhost"));
 }
 
 static const char *find_host(const char *location)
@@ -56,7 +73,8 @@ static const char *skip_credentials(const char *host)
 
 void url_name(const char *location, char *out)
 {
-	const char *host = find_host(location), *rest = skip_credentials(host);
+	const char *host = find_host(location),
+		   *rest = url_is_registry(location) ? host : skip_credentials(host);
 	const char *end = rest + strcspn(rest, url_is_s3(location) ? "" : "?#");
 
 	snprintf(out, URL_BYTES, "%.*s%.*s", (int)(host - location), location, (int)(end - rest),

@@ -1,4 +1,5 @@
-/* The text of http://, https:// and s3:// locations. Each `out` has room for URL_BYTES. */
+/* The text of http://, https://, s3:// and docker:// locations. Each `out` has room for URL_BYTES.
+ */
 #pragma once
 
 #include "snapshot-format/base/util.h"
@@ -7,6 +8,10 @@
 
 bool url_is_remote(const char *location);
 bool url_is_s3(const char *location);
+bool url_is_registry(const char *location);
+
+/* Whether HOST[:PORT], up to any slash, is this machine. */
+bool url_host_is_loopback(const char *host);
 
 /* Without any password or query, so that it may be shown and stored. */
 void url_name(const char *location, char *out);

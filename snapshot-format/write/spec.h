@@ -1,6 +1,7 @@
 /* What a snapshot that is to be written will hold, and how. */
 #pragma once
 
+#include "snapshot-format/base/digest.h"
 #include "snapshot-format/layout/hot.h"
 #include "snapshot-format/pages/pages.h"
 
@@ -26,10 +27,12 @@ struct snapshot_spec {
 	struct buffer machine;
 	struct annex_spec annexes[MAX_ANNEXES];
 	unsigned int annex_count;
-	bool has_images;	    /* see FEATURE_IMAGES */
-	struct buffer parent_link;  /* makes a diff, which leaves the absent pages to its parent */
-	const uint8_t *ram_id;	    /* of the snapshot that is being written again, if any */
-	const struct page_set *bad; /* pages to mark, besides those that are bad in the source */
+	bool has_images;	     /* see FEATURE_IMAGES */
+	struct buffer parent_link;   /* makes a diff, which leaves the absent pages to its parent */
+	struct digest parent_digest; /* a diff has no digest unless its parent has */
+	bool is_transient;	     /* nobody could pin it, so it needs no digest */
+	const uint8_t *ram_id;	     /* of the snapshot that is being written again, if any */
+	const struct page_set *bad;  /* pages to mark, besides those that are bad in the source */
 	bool thorough; /* no guest is waiting, so COMPRESSION_AUTO spends time on LZ4 */
 	bool salvage;  /* mark damaged pages bad, instead of failing */
 	enum compression compression;

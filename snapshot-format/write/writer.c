@@ -57,7 +57,7 @@ struct worker {
 
 	/* The results of the job in hand. Offsets count from the start of `stored`. */
 	struct buffer stored;
-	struct buffer blocks;
+	struct buffer blocks, proofs;
 	uint64_t damaged_pages;
 };
 
@@ -74,6 +74,19 @@ static enum block_kind choose_kind(enum compression compression, bool fast)
 		/* For hot pages, zstd makes a warm restore 1.5x as slow, and raw a cold one. */
 		return fast ? BLOCK_LZ4 : BLOCK_ZSTD;
 	}
+}
+
+static int add_block(struct worker *worker, const struct disk_block *block, struct error *err)
+{
+	struct digest proof = { 0 };
+
+	if (buffer_append(&worker->blocks, block, sizeof(*block), err))
+		return -1;
+	if (!worker->writer->body.is_sealed)
+		return 0;
+	if (block->stored_bytes)
+		proof = digest_of(worker->stored.data + block->offset, block->stored_bytes);
+	return buffer_append(&worker->proofs, &proof, sizeof(proof), err);
 }
 
 static int store_block(struct worker *worker, struct disk_block block, const uint8_t *raw,
@@ -93,7 +106,7 @@ static int store_block(struct worker *worker, struct disk_block block, const uin
 	}
 	block.stored_bytes = stored->size_bytes - block.offset;
 	block.checksum = checksum(stored->data + block.offset, block.stored_bytes);
-	return buffer_append(&worker->blocks, &block, sizeof(block), err);
+	return add_block(worker, &block, err);
 }
 
 static int add_marker(struct worker *worker, uint64_t window, uint64_t mask, enum block_kind kind,
@@ -101,7 +114,7 @@ static int add_marker(struct worker *worker, uint64_t window, uint64_t mask, enu
 {
 	struct disk_block block = { .window = window, .pages = mask, .kind = kind };
 
-	return mask ? buffer_append(&worker->blocks, &block, sizeof(block), err) : 0;
+	return mask ? add_block(worker, &block, err) : 0;
 }
 
 static int store_window(struct worker *worker, uint64_t window, uint64_t want, bool fast,
@@ -165,7 +178,8 @@ static int run_job(struct worker *worker, uint64_t job, struct error *err)
 	uint64_t end = MIN(first + JOB_WINDOWS,
 			   is_hot ? HOT_PASSES * hot->batch_count : writer->hot_pages.window_count);
 
-	worker->stored.size_bytes = worker->blocks.size_bytes = worker->damaged_pages = 0;
+	worker->stored.size_bytes = worker->blocks.size_bytes = worker->proofs.size_bytes =
+		worker->damaged_pages = 0;
 	for (uint64_t i = first; i < end; i++) {
 		size_t batch = is_hot ? i % hot->batch_count : 0;
 		uint64_t window = is_hot ? hot->batches[batch].window : i;
@@ -197,6 +211,8 @@ static int write_job(struct worker *worker, uint64_t job, struct error *err)
 	if (job < writer->hot_jobs)
 		writer->body.hot_bytes += worker->stored.size_bytes;
 	if (buffer_append(&writer->body.blocks, blocks, worker->blocks.size_bytes, err) ||
+	    buffer_append(&writer->body.proofs, worker->proofs.data, worker->proofs.size_bytes,
+			  err) ||
 	    output_write(writer->output, worker->stored.data, worker->stored.size_bytes, err))
 		return -1;
 	return progress_report(&writer->spec->progress, job + 1, writer->job_count, err);
@@ -242,6 +258,7 @@ static void work(void *argument)
 	codec_free(&worker.codec);
 	buffer_free(&worker.stored);
 	buffer_free(&worker.blocks);
+	buffer_free(&worker.proofs);
 }
 
 static int plan_jobs(struct writer *writer, struct error *err)
@@ -291,6 +308,7 @@ static int write_annexes(struct writer *writer, struct error *err)
 		struct snapshot_spec spec = { .pages = wanted->pages,
 					      .hot = wanted->hot,
 					      .ram_id = wanted->ram_id,
+					      .is_transient = !writer->body.is_sealed,
 					      .salvage = writer->spec->salvage,
 					      .compression = writer->spec->compression,
 					      .progress = writer->spec->progress };
@@ -299,6 +317,9 @@ static int write_annexes(struct writer *writer, struct error *err)
 
 		if (!wanted->pages) {
 			memcpy(annex->id, wanted->ram_id, sizeof(annex->id));
+			if (writer->body.is_sealed)
+				writer->body.annex_digests[i] =
+					digest_of(annex->id, sizeof(annex->id));
 			continue;
 		}
 		annex->offset = output_size(writer->output) - writer->body.start_offset;
@@ -306,6 +327,7 @@ static int write_annexes(struct writer *writer, struct error *err)
 			return -1;
 		annex->size_bytes = totals.file_bytes;
 		memcpy(annex->id, totals.id, sizeof(annex->id));
+		writer->body.annex_digests[i] = totals.digest;
 		writer->totals->damaged_pages += totals.damaged_pages;
 	}
 	return 0;
@@ -322,16 +344,22 @@ int snapshot_write(struct output *output, const struct snapshot_spec *spec,
 		.err = err,
 		.output = output,
 		.body.start_offset = output_size(output),
+		.body.is_sealed = !spec->is_transient && !(spec->parent_link.size_bytes &&
+							   digest_is_none(&spec->parent_digest)),
 		.totals = totals,
 	};
 	int result = -1;
 
 	*totals = (struct snapshot_totals){ 0 };
+	if (writer.body.is_sealed && digest_load(err))
+		return -1;
 	if (!plan_jobs(&writer, err) && !write_header(output, err) && !run_jobs(&writer) &&
 	    !write_annexes(&writer, err))
 		result = trailer_write(output, spec, &writer.body, totals->id, err);
 	totals->file_bytes = output_size(output) - writer.body.start_offset;
+	totals->digest = writer.body.digest;
 	buffer_free(&writer.body.blocks);
+	buffer_free(&writer.body.proofs);
 	page_set_free(&writer.hot_pages);
 	free(writer.part_pages);
 	return result;

@@ -9,6 +9,7 @@ struct snapshot_totals {
 	uint64_t damaged_pages; /* those of the bad ones that were salvaged */
 	uint64_t file_bytes;
 	uint8_t id[SNAPSHOT_ID_BYTES];
+	struct digest digest;
 };
 
 /* The same spec gives the same bytes, unless pages are urgent. The caller commits the output. */

@@ -92,7 +92,9 @@ def time_firecracker(folder: Path) -> float:
 
 def compare_times(folder: Path, snapshot: Path) -> None:
     large = prepare(folder, "8G")
-    rounds = [(time_fork(snapshot), time_restore(snapshot), time_fork(large)) for _ in range(ROUNDS)]
+    rounds = [
+        (time_fork(snapshot), time_restore(snapshot), time_fork(large)) for _ in range(ROUNDS)
+    ]
     fork, restore, large_fork = map(median, zip(*rounds))
     show_ratio("a child's answer, against a filled restore's", fork, restore)
     show_ratio("with 8 GiB, against 512 MiB", large_fork, fork)
@@ -115,8 +117,8 @@ def compare_pauses(folder: Path, snapshot: Path) -> None:
 def call(command: str, **arguments: object) -> Any:
     with socket.socket(socket.AF_UNIX) as control:
         control.connect(json.loads(thaw("ps", "--json"))[0]["socket"])
-        for message in {"execute": "qmp_capabilities"}, {"execute": command, "arguments": arguments}:
-            control.sendall(json.dumps(message).encode())
+        for name, given in ("qmp_capabilities", {}), (command, arguments):
+            control.sendall(json.dumps({"execute": name, "arguments": given}).encode())
         replies = (each for each in map(json.loads, control.makefile()) if "return" in each)
         return [next(replies), next(replies)][1]["return"]
 

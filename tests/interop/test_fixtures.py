@@ -37,3 +37,16 @@ def test_an_embedded_disk_opens_whole_from_its_snapshot_and_through_a_diff():
         assert inspect(path)["machine"]["disks"][0]["embedded"]
         assert Snapshot(path).footer.required & 4
         assert Snapshot(path).annexes()[-1].ram() == b"d" * 2**19 + bytes(2**19)
+
+
+@pytest.mark.parametrize(
+    "name, digest",
+    [
+        ("sealed", "9761d8e025a6d2fc11e12660e4951e6396d7760dc66f404e3042ddc98dfecfd5"),
+        ("sealed-diff", "3a5b711493fa2f6d4830ed5916fc0269c850e935536aa465988955d806082356"),
+    ],
+)
+def test_a_digest_stays_what_it_was(name, digest):
+    path = FIXTURES / f"1/{name}.thaw"
+    thaw("verify", path, "--digest", digest)
+    assert Snapshot(path).footer.optional & 2 and Snapshot(path).digest() == f"sha256:{digest}"

@@ -17,7 +17,7 @@ import pytest
 import zstandard
 
 from harness import THAW, TIME_LIMIT, refused, thaw, wait_until
-from test_images import debug, layer, link, listing, registry, run, unpack  # noqa: F401
+from test_images import debug, layer, link, listing, run, unpack  # noqa: F401
 from test_make_guest import make_guest
 
 OCI = "application/vnd.oci.image."
@@ -154,7 +154,8 @@ def test_an_index_gives_its_plainest_image_for_us_and_the_rest_need_not_be_there
     assert "for linux/arm64" in make_guest(saved(nested(other)), "out", status=1)
 
 
-def test_an_image_for_a_later_cpu_is_taken_if_this_one_can_run_it(registry):  # noqa: F811
+def test_an_image_for_a_later_cpu_is_taken_if_this_one_can_run_it(registry):
+    registry = registry().url
     level = "v3" if " avx2 " in Path("/proc/cpuinfo").read_text() else "v2"
     saved(nested(image("arm", architecture="arm64"), image("fast", variant=level)))
     assert has("image", "fast")

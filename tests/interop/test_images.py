@@ -13,7 +13,6 @@ import pytest
 
 from harness import TIME_LIMIT, TOP
 from test_make_guest import make_guest
-from web import free_port, wait_for_port
 
 CAPABILITY = bytes.fromhex("0100000200200000" + 24 * "0")
 
@@ -59,21 +58,6 @@ def push(tmp_path_factory):
     run(*buildah, "rmi", "--all")
 
 
-@pytest.fixture
-def registry(folder):
-    port = free_port()
-    settings = {
-        "version": "0.1",
-        "storage": {"filesystem": {"rootdirectory": str(folder / "registry")}},
-        "http": {"addr": f"127.0.0.1:{port}"},
-    }
-    Path("registry.yml").write_text(json.dumps(settings))
-    with subprocess.Popen(["docker-registry", "serve", "registry.yml"]) as server:
-        wait_for_port(port, server)
-        yield f"docker://127.0.0.1:{port}"
-        server.kill()
-
-
 def unpack(source):
     make_guest(source, "boot", "--disk", "disk", "--facts", "facts")
     run("/sbin/e2fsck", "-fn", "disk")
@@ -91,7 +75,7 @@ def listing(folder):
 
 @pytest.mark.parametrize("form", ["docker-archive", "oci-archive", "oci", "gzip", "registry"])
 def test_an_image_from_buildah_is_unpacked_in_every_form(push, registry, form):
-    source = f"{registry}/app:1" if form == "registry" else "my: image"
+    source = f"{registry().url}/app:1" if form == "registry" else "my: image"
     push(source if form == "registry" else f"{form.replace('gzip', 'docker-archive')}:saved")
     if form == "gzip":
         Path(source).write_bytes(run("gzip", "-1c", "saved"))

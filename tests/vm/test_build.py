@@ -19,7 +19,7 @@ from second_reader import Snapshot
 pytestmark = pytest.mark.suite("build")
 
 SMALL = ["--memory", "128M", "--cmdline", QUICK_BOOT]
-LOADED_LIBRARIES = ["archive.so.13", "ext2fs.so.2", "gnutls.so.30"]
+LOADED_LIBRARIES = ["archive.so.13", "ext2fs.so.2", "gnutls.so.30", "nettle.so.8"]
 README = re.search(r"```sh\n(thaw .*)\n(thaw .*)", (TOP / "README.md").read_text())
 NUMBERS = "".join(f"{number}\n" for number in range(1, 500001)).encode()
 

@@ -35,7 +35,8 @@ def test_a_guest_goes_to_any_of_its_snapshots_byte_for_byte(monitor, start, way)
     qmp = machine.qmp()
     for step in range(1, 7):
         for _ in range(2):
-            machine.ask("f", START + dice.randrange(4000) * PAGE, dice.randrange(1, 99) * PAGE, step)
+            size = dice.randrange(1, 99) * PAGE
+            machine.ask("f", START + dice.randrange(4000) * PAGE, size, step)
             saved.append(Path(str(len(saved))))
             kind = dice.choice([{}, {"diff": True}, {"diff": True}, {"diff": True, "live": True}])
             qmp.call("thaw-snapshot", path=str(saved[-1]), **kind)
@@ -62,7 +63,7 @@ def test_it_writes_only_the_pages_that_differ_and_a_wrong_snapshot_changes_nothi
     machine.ask("w", START, 7)
     thaw("pack", "next", "-o", "bad", "--bad-page", START // PAGE + 1)
     bare = monitor("--without", "rng").save("bare")
-    for path, words in (other.save("large"), "other RAM"), ("bad", "bad or"), (bare, "other devices"):
+    for path, words in (other.save("large"), "other RAM"), ("bad", "bad or"), (bare, "devices"):
         assert words in refused("rewind", machine.control, "--to", path)
     thaw("snapshot", machine.control, "-o", "after", "--diff")
     assert machine.ask("r", START) == 7 and inspect("after")["parent"].endswith("base")

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,7 @@ PRINTED = {
     "docs/changes.md": [ANSWER],
     "docs/migration.md": [ANSWER],
     "docs/remote.md": [ANSWER],
+    "docs/registries.md": [rf"(?s)({ANSWER}.*){{2}}Signature verified.*{ANSWER}"],
     "docs/serve.md": [],
     "docs/bench.md": ["mmap", "exact"],
 }
@@ -75,8 +77,19 @@ def leave_what_firecracker_would():
     os.truncate("diff.mem", 16 * PAGE)
 
 
+def make_publisher(registry):
+    """A key, and word for skopeo that this registry has no TLS."""
+    settings = Path.home() / ".config/containers/registries.conf"
+    settings.parent.mkdir(parents=True)
+    settings.write_text(f'[[registry]]\nlocation = "{registry.host}"\ninsecure = true\n')
+    keys = {"GNUPGHOME": os.environ["XDG_RUNTIME_DIR"]}  # its agent ends when this goes
+    make = "gpg --batch --status-fd 1 --passphrase= --quick-generate-key publisher ed25519"
+    said = subprocess.check_output(make.split(), text=True, env={**os.environ, **keys})
+    return {**keys, "REGISTRY": registry.host, "KEY": re.search(r"KEY_CREATED . (\w+)", said)[1]}
+
+
 @pytest.mark.parametrize("page", PRINTED)
-def test_a_guide_works(tutorial, folder, nginx, page):
+def test_a_guide_works(tutorial, folder, nginx, registry, page):
     for name in "demo.thaw", "lamp.trace":
         shutil.copy(tutorial / name, folder)
     settings = {}
@@ -87,6 +100,8 @@ def test_a_guide_works(tutorial, folder, nginx, page):
         (server.root / "fleet").mkdir()
         os.chmod(shutil.move("demo.thaw", server.root / "fleet"), 0o644)
         settings = {"network": (), "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}"}
+    if page == "docs/registries.md":
+        settings = {"network": (), **make_publisher(registry())}
     printed = follow(page, folder, **settings)
     assert [text for text in PRINTED[page] if not re.search(text, printed)] == [], printed
     for snapshot in folder.glob("*.thaw"):

@@ -48,7 +48,8 @@ def test_a_name_is_one_guests_until_that_is_dead_and_its_log_is_bounded(guest, n
     said = b"".join(each.communicate(timeout=TIME_LIMIT)[1] for each in starts)
     assert sorted(each.returncode for each in starts) == [0, 1] and b"'box' is taken" in said
     row = listed()["box"]
-    assert (row["state"], row["origin"], row["ports"][0]["guest_port"]) == ("running", str(guest), 80)
+    assert (row["state"], row["origin"]) == ("running", str(guest))
+    assert row["ports"][0]["guest_port"] == 80
     assert row["memory_bytes"] > MIB and name_folder.stat().st_mode & 0o777 == 0o700
     assert thaw("ps").stdout.decode().splitlines()[1].split()[:3] == ["box", "guest", "running"]
     complete = f"source {TOP}/vmm/package/completion.bash; COMP_WORDS=(thaw exec b); COMP_CWORD=2"
@@ -90,7 +91,7 @@ def test_children_are_clones_of_a_running_guest_and_outlive_it_and_its_files(ser
     figures = json.loads(thaw("fork", "box", "a", "b", "-e", "WORD=new", "--json").stdout)
     assert 0 < figures["copied_bytes"] < 96 * MIB and set(Path().iterdir()) == before
     kill("box")
-    script = "pidof sleep; echo $WORD $(cat /run/secrets/token /proc/sys/kernel/random/uuid)"
+    script = "pidof sleep; echo $WORD $(cat /run/secrets/token) $(cat /proc/sys/*/*/uuid)"
     first, second = (run(name, script).split() for name in "ab")
     assert first[:3] == second[:3] and first[1:3] == [b"new", b"hush"] and first[3] != second[3]
     for name in "ab":
@@ -123,7 +124,8 @@ def test_a_booted_guest_forks_for_generations_and_one_that_cannot_is_told_why(mo
     assert "is no name" in refused("fork", 10, "../new", status=2)
     run(10, "mkdir -p /etc/thaw/wake.d /run/secrets; mount -t tmpfs -o size=4k,ro x /run/secrets")
     said = thaw("fork", 10, "a", "b", "--secret", "disk=disk", status=1).stderr
-    assert b"no fork was made" in said and list(listed()) == ["10"] and run(10, "echo on") == b"on\n"
+    assert b"no fork was made" in said and list(listed()) == ["10"]
+    assert run(10, "echo on") == b"on\n"
     writer = monitor("--disk", shutil.copy("disk", "written"))
     assert "--disk IMAGE,cow" in refused("fork", writer.control, "new")
 

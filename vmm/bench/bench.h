@@ -45,6 +45,7 @@ struct bench_request {
 
 struct experiment {
 	const char *snapshot;
+	struct pin pin;
 	struct bench_request *requests; /* which take turns; all or none are replays, or texts */
 	size_t request_count;
 	struct bench_request *warm_up; /* for a guest that is to be rewound; may be NULL */

@@ -310,7 +310,8 @@ static int prepare(struct experiment *experiment, struct snapshot *snapshot,
 
 int bench_run(struct experiment *experiment, const struct bench_outputs *outputs, struct error *err)
 {
-	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
+	struct snapshot *snapshot = snapshot_open_with(
+		experiment->snapshot, &(struct chain_options){ .pin = experiment->pin }, err);
 	int result = snapshot ? prepare(experiment, snapshot, outputs, err) : -1;
 	struct props props = { .raw_fds = { -1, -1 } };
 

@@ -32,7 +32,8 @@ void bench_evict(const char *path)
 static int make_cold(const struct experiment *experiment, const struct method *method,
 		     struct error *err)
 {
-	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
+	struct snapshot *snapshot = snapshot_open_with(
+		experiment->snapshot, &(struct chain_options){ .pin = experiment->pin }, err);
 	struct share_usage usage;
 
 	if (!snapshot)

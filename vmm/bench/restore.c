@@ -142,7 +142,8 @@ static int replay(struct subject *subject, const struct experiment *experiment,
 {
 	struct vm *vm = &subject->vm;
 	struct timeline *timeline = &vm->timeline;
-	struct snapshot *snapshot = snapshot_open(experiment->snapshot, err);
+	struct snapshot *snapshot = snapshot_open_with(
+		experiment->snapshot, &(struct chain_options){ .pin = experiment->pin }, err);
 	int result;
 
 	timeline_end_phase(timeline, "open");

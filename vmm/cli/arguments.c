@@ -56,6 +56,15 @@ static int store_option(const struct command *command, const struct argument *ar
 {
 	if (argument->flag) {
 		*argument->flag = true;
+	} else if (argument->pin) {
+		if (argument->pin->is_set)
+			return cli_usage_error(command, "--%s is given twice", argument->name);
+		argument->pin->is_set = true;
+		if (!digest_parse(optarg, &argument->pin->digest))
+			return cli_usage_error(
+				command,
+				"--%s takes sha256: and 64 hexadecimal digits, as 'thaw inspect' shows them, not '%.100s'",
+				argument->name, optarg);
 	} else if (argument->text) {
 		if (*argument->text)
 			return cli_usage_error(command, "--%s is given twice", argument->name);

@@ -50,8 +50,7 @@ static const char help[] =
 	"  --plot FILE        draw the comparison, as .svg or .png; needs gnuplot\n"
 	"  --cdf FILE         draw how the times are distributed\n"
 	"  --phases FILE      draw where the time goes\n"
-	"  --timeline FILE    draw when each page came, in one restore\n"
-	"\n"
+	"  --timeline FILE    draw when each page came, in one restore\n" HELP_DIGEST "\n"
 	"Example:\n"
 	"  thaw bench app.thaw --http 8080/search --http 8080/report --cache cold --plot cold.svg\n";
 
@@ -208,6 +207,7 @@ static int run(const struct command *command, int argc, char **argv)
 	struct given given = { 0 };
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &experiment.snapshot },
+		{ "digest", .pin = &experiment.pin },
 		{ "http", .list = &given.requests.urls },
 		{ "request", .list = &given.requests.texts },
 		{ "exit-on", .text = &experiment.exit_on },

@@ -21,6 +21,8 @@ static const char help[] =
 	"  --fill SNAPSHOT  first check and unpack all of SNAPSHOT into the cache. From then on\n"
 	"                   'thaw restore', 'thaw serve' and libvirt use those pages\n"
 	"  --parent FILE    where a parent of that snapshot is now, if it has moved; may be repeated\n"
+	"  --digest sha256:HEX\n"
+	"                   pin that snapshot; only restores with the same pin use those pages\n"
 	"  --clear          first remove the pages of every snapshot that no guest is using; with\n"
 	"                   --fetched, everything\n"
 	"  --user NAME      for root: use the cache of another user, such as libvirt-qemu\n"
@@ -92,12 +94,12 @@ static int fill(struct snapshot *snapshot, struct error *err)
 }
 
 /* The snapshot is opened first, since the other user may not be allowed to. */
-static int show_shared(const char *path, const struct text_list *parents, const char *user,
+static int show_shared(const char *path, const struct chain_arguments *chain, const char *user,
 		       bool clear)
 {
 	struct share_usage usage;
 	struct error err;
-	struct snapshot *snapshot = path ? cli_open_snapshot(path, parents, &err) : NULL;
+	struct snapshot *snapshot = path ? cli_open_snapshot(path, chain, &err) : NULL;
 	bool failed = (path && !snapshot) || (user && become(user, &err)) ||
 		      (clear && share_survey(true, &usage, &err)) ||
 		      (path && fill(snapshot, &err)) || share_survey(false, &usage, &err);
@@ -114,10 +116,10 @@ static int show_shared(const char *path, const struct text_list *parents, const 
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL, *user = NULL;
-	struct text_list parents = { 0 };
+	struct chain_arguments chain = { 0 };
 	bool clear = false, fetched = false;
 	const struct argument table[] = {
-		{ "fill", .text = &path },	 { "parent", .list = &parents },
+		{ "fill", .text = &path },	 CHAIN_ARGUMENTS(chain),
 		{ "clear", .flag = &clear },	 { "user", .text = &user },
 		{ "fetched", .flag = &fetched }, { 0 },
 	};
@@ -128,7 +130,7 @@ static int run(const struct command *command, int argc, char **argv)
 	if (fetched && (path || user))
 		return cli_usage_error(
 			command, "--fill and --user are for shared pages, so leave out --fetched");
-	return fetched ? show_fetched(clear) : show_shared(path, &parents, user, clear);
+	return fetched ? show_fetched(clear) : show_shared(path, &chain, user, clear);
 }
 
 const struct command cache_command = { "cache", "fill, show or clear the pages that clones share",

@@ -22,7 +22,7 @@ extern const struct command run_command, restore_command, snapshot_command, stat
 	receive_command, libvirt_command, import_command, export_command, pack_command,
 	inspect_command, verify_command, serve_command, cache_command, bench_command,
 	doctor_command, rewind_command, pool_command, reload_command, ps_command, logs_command,
-	fork_command, cp_command, build_command, make_guest_command;
+	fork_command, push_command, cp_command, build_command, make_guest_command;
 
 #define MAX_REPEATS 1024
 
@@ -32,15 +32,16 @@ struct text_list {
 };
 
 /*
- * One of `flag`, `text`, `list` and `rest` says where the value goes. A name in capitals is an
- * operand, which is required unless it is `optional`. With a list, it takes all that follow. `rest`
- * gets what is left after "--". A table ends with an entry that has no name.
+ * One of `flag`, `text`, `list`, `pin` and `rest` says where the value goes. A name in capitals is
+ * an operand, which is required unless it is `optional`. With a list, it takes all that follow.
+ * `rest` gets what is left after "--". A table ends with an entry that has no name.
  */
 struct argument {
 	const char *name;
 	bool *flag;
 	const char **text;
 	struct text_list *list;
+	struct pin *pin;
 	char *const **rest;
 	char letter;
 	bool required, optional;
@@ -68,17 +69,36 @@ int cli_parse_count(const struct command *command, const char *option, const cha
 int cli_parse_prefetch(const struct command *command, const char *text, bool eager, bool record,
 		       enum prefetch *prefetch);
 
-static inline struct chain_options cli_parents(const struct text_list *parents)
+/* How to find a snapshot's ancestors, and what to hold it to. */
+struct chain_arguments {
+	struct text_list parents;
+	struct pin pin;
+};
+
+/* clang-format off */
+#define CHAIN_ARGUMENTS(given) \
+	{ "parent", .list = &(given).parents }, \
+	{ "digest", .pin = &(given).pin }
+/* clang-format on */
+
+static inline struct chain_options cli_chain(const struct chain_arguments *given)
 {
-	return (struct chain_options){ .parents = parents->items, .parent_count = parents->count };
+	return (struct chain_options){ given->parents.items, given->parents.count,
+				       .pin = given->pin };
 }
 
-/* Opens a snapshot, given the values of --parent. */
-struct snapshot *cli_open_snapshot(const char *path, const struct text_list *parents,
+/* Opens it, and holds it to the digest that it has, if it has one and none was given. */
+struct snapshot *cli_open_sealed(const char *path, const struct chain_arguments *given,
+				 struct error *err);
+
+struct snapshot *cli_open_snapshot(const char *path, const struct chain_arguments *given,
 				   struct error *err);
 
-#define HELP_PARENT \
-	"  --parent SNAPSHOT   where a parent of this diff is now, if it has moved; may be repeated\n"
+#define HELP_DIGEST               \
+	"  --digest sha256:HEX\n" \
+	"                      check all that is read against this digest, which 'thaw inspect' shows\n"
+#define HELP_CHAIN \
+	"  --parent SNAPSHOT   where a parent of this diff is now, if it has moved; may be repeated\n" HELP_DIGEST
 
 #define HELP_COMPRESS                                                                        \
 	"  --compress CODEC   none, lz4, zstd, or auto (the default): lz4 for the hot set\n" \

@@ -60,6 +60,18 @@ int cli_add_path(json_object *arguments, const char *key, const char *path, stru
 	return result;
 }
 
+json_object *cli_describe_snapshot(const char *path, const struct pin *pin, struct error *err)
+{
+	json_object *arguments = json_object_new_object();
+
+	if (pin->is_set)
+		json_add_text(arguments, "digest", digest_format(&pin->digest).text);
+	if (!path || !cli_add_path(arguments, "path", path, err))
+		return arguments;
+	json_object_put(arguments);
+	return NULL;
+}
+
 int cli_call_with_meter(struct qmp_client *client, const char *command, json_object *arguments,
 			const char *label, json_object **result, struct error *err)
 {

@@ -18,6 +18,9 @@ int cli_run_on_control_with_json(const struct command *command, int argc, char *
 /* Adds a path as an absolute one, since the VM has a current folder of its own. */
 int cli_add_path(json_object *arguments, const char *key, const char *path, struct error *err);
 
+/* The arguments "path" and "digest", each if it is given. Returns NULL on failure. */
+json_object *cli_describe_snapshot(const char *path, const struct pin *pin, struct error *err);
+
 /* As qmp_call(), for a command that reports its progress. */
 int cli_call_with_meter(struct qmp_client *client, const char *command, json_object *arguments,
 			const char *label, json_object **result, struct error *err);

@@ -2,11 +2,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/utsname.h>
 #include <unistd.h>
 
 #include "restore/uffd.h"
 #include "vmm/cli/cli.h"
+#include "vmm/host/sandbox/landlock.h"
 #include "vmm/host/setting.h"
 #include "vmm/libvirt/setup.h"
 #include "vmm/machine/kvm.h"
@@ -34,7 +36,6 @@ static bool need(const char *subject, bool present, const char *if_so, const cha
 	return present;
 }
 
-/* Whether the first line of a kernel setting holds some text. */
 static bool check_kvm(void)
 {
 	struct error err;
@@ -87,6 +88,19 @@ static bool check_memory(void)
 		"saving needs /proc/self/pagemap; mount /proc, on a kernel with CONFIG_PROC_PAGE_MONITOR");
 }
 
+static void check_confinement(void)
+{
+	int version = landlock_version();
+	char text[128];
+
+	note("seccomp", prctl(PR_GET_SECCOMP) >= 0, "limits the system calls of every VM",
+	     "this kernel has none, so VMs run only with --no-seccomp");
+	snprintf(text, sizeof(text), "version %d limits the files that a pool's guests can open",
+		 version);
+	note("Landlock", version, text,
+	     "a pool's guests can open all your files, and change the shared cache; add landlock to the kernel's lsm= list");
+}
+
 static bool has_cgroup2_without(const char *option)
 {
 	FILE *mounts = setmntent("/proc/self/mounts", "re");
@@ -131,6 +145,7 @@ static int run(const struct command *command, int argc, char **argv)
 	usable = check_kvm();
 	usable &= check_userfaultfd();
 	usable &= check_memory();
+	check_confinement();
 	check_start_up(system.release);
 	usable &= setup_check(libvirt ? need : note) || !libvirt;
 	return usable ? EXIT_SUCCESS : EXIT_FAILURE;

@@ -12,7 +12,7 @@ static const char help[] =
 	"\n"
 	"  -o, --output RAW   the image, or - for standard output\n"
 	"  --salvage          write zeros for bad and damaged pages, instead of failing\n"
-	"  --parent SNAPSHOT  where a parent of this diff is now, if it has moved; may be repeated\n"
+	"  --parent SNAPSHOT  where a parent of this diff is now, if it has moved; may be repeated\n" HELP_DIGEST
 	"\n"
 	"Example:\n"
 	"  thaw export app.thaw -o memory.raw\n";
@@ -42,12 +42,12 @@ static int export(struct snapshot *snapshot, const char *path, bool salvage, str
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL, *output = NULL;
-	struct text_list parents = { 0 };
+	struct chain_arguments chain = { 0 };
 	bool salvage = false;
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &path },
 		{ "output", .letter = 'o', .text = &output, .required = true },
-		{ "parent", .list = &parents },
+		CHAIN_ARGUMENTS(chain),
 		{ "salvage", .flag = &salvage },
 		{ 0 },
 	};
@@ -57,7 +57,7 @@ static int run(const struct command *command, int argc, char **argv)
 
 	if (status != CLI_GO_ON)
 		return status;
-	snapshot = cli_open_snapshot(path, &parents, &err);
+	snapshot = cli_open_snapshot(path, &chain, &err);
 	status = !snapshot || snapshot_check_output(snapshot, output, &err) ||
 				 export(snapshot, output, salvage, &err) ?
 			 report_error(&err) :

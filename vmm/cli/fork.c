@@ -75,7 +75,7 @@ static int receive_image(int socket_fd, json_object *reply, struct fork_image *i
 
 	if (!layers || layers > MAX_FORK_LAYERS || json_length(files) + layers > MAX_CHAIN_LENGTH)
 		return fail(err, EPROTO, "the guest runs in another release of thaw; use that one");
-	if (receive_fd(socket_fd, &image->state_fd, err))
+	if (json_get_pin(reply, &image->pin, err) || receive_fd(socket_fd, &image->state_fd, err))
 		return -1;
 	while (image->file_count < json_length(files)) {
 		json_object *entry = json_object_array_get_idx(files, image->file_count);

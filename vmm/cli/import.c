@@ -46,6 +46,7 @@ static int link_parent(struct snapshot_spec *spec, struct byte_source *diff, con
 	if (!parent || snapshot_check_output(parent, output, err) ||
 	    check_diff(diff, parent, err) ||
 	    snapshot_make_link(snapshot_as_parent(parent), output, &spec->parent_link, err) ||
+	    snapshot_find_digest(parent, &spec->parent_digest, err) ||
 	    snapshot_read_hot_set(parent, &spec->hot, err))
 		result = -1;
 	snapshot_close(parent);

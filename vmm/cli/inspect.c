@@ -11,7 +11,7 @@ static const char help[] =
 	"Says what a snapshot holds, and what a host needs to restore it: its parents, disks, taps and\n"
 	"CPU. It reads the index and not the pages; 'thaw verify' reads all.\n"
 	"\n"
-	"  --json              print JSON\n" HELP_PARENT "\n"
+	"  --json              print JSON\n" HELP_CHAIN "\n"
 	"Example:\n"
 	"  thaw inspect app.thaw\n";
 
@@ -80,6 +80,9 @@ static void print_json(const struct summary *summary, const struct snapshot *sna
 	json_add_count(all, "format_version", footer->version);
 	json_add_text(all, "id", format_id(footer->id).text);
 	json_add_text(all, "ram_id", format_id(footer->ram_id).text);
+	json_add_text(all, "digest",
+		      digest_is_none(&summary->digest) ? NULL :
+							 digest_format(&summary->digest).text);
 	json_add_count(all, "file_bytes", footer->total_bytes);
 	json_add_count(all, "ram_bytes", footer->page_count * PAGE_BYTES);
 	json_add_count(all, "pages", footer->page_count);
@@ -110,6 +113,9 @@ static void print_text(const struct summary *summary, const struct snapshot *sna
 	printf("format   %u\n", footer->version);
 	printf("id       %s\n", format_id(footer->id).text);
 	printf("RAM id   %s\n", format_id(footer->ram_id).text);
+	printf("digest   %s\n", digest_is_none(&summary->digest) ?
+					"none; 'thaw pack' gives it one" :
+					digest_format(&summary->digest).text);
 	printf("file     %s\n", format_size(footer->total_bytes).text);
 	printf("RAM      %s, %" PRIu64 " pages\n",
 	       format_size(footer->page_count * PAGE_BYTES).text, footer->page_count);
@@ -164,16 +170,16 @@ static int inspect(struct snapshot *snapshot, bool json)
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL;
-	struct text_list parents = { 0 };
+	struct chain_arguments ancestry = { 0 };
 	bool json = false;
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &path },
-		{ "parent", .list = &parents },
+		CHAIN_ARGUMENTS(ancestry),
 		{ "json", .flag = &json },
 		{ 0 },
 	};
 	int status = cli_parse(command, argc, argv, table);
-	struct chain_options chain = cli_parents(&parents);
+	struct chain_options chain = cli_chain(&ancestry);
 	struct snapshot *snapshot;
 	struct error err, gap = { 0 };
 
@@ -181,6 +187,7 @@ static int run(const struct command *command, int argc, char **argv)
 		return status;
 	chain.gap = &gap;
 	snapshot = snapshot_open_with(path, &chain, &err);
+	report_download(snapshot);
 	status = snapshot ? inspect(snapshot, json) : report_error(&err);
 	snapshot_close(snapshot);
 	fflush(stdout);

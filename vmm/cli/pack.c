@@ -9,21 +9,22 @@ static const char help[] =
 	"Usage: thaw pack SNAPSHOT -o OUT [OPTION...]\n"
 	"\n"
 	"Writes a snapshot again, with a new hot set, more bad pages or another compression.\n"
-	"A diff is merged with its parents.\n"
+	"A diff is merged with its parents. The new snapshot has a digest of its own.\n"
 	"\n"
 	"  -o, --output OUT   the new snapshot; it may replace the old one\n"
 	"  --trace TRACE      build the hot set from this trace of 'thaw restore --record';\n"
 	"                     repeat it to merge several (default: keep the hot set)\n"
 	"  --bad-page PAGE    mark a page, or a range such as 100-103, as bad; may be repeated\n" HELP_COMPRESS
 	"  --salvage          mark damaged pages as bad, instead of failing\n"
-	"  --parent SNAPSHOT  where a parent of this diff is now, if it has moved; may be repeated\n"
+	"  --parent SNAPSHOT  where a parent of this diff is now, if it has moved; may be repeated\n" HELP_DIGEST
 	"\n"
 	"Example:\n"
 	"  thaw pack app.thaw -o app.thaw --trace first.trace --trace second.trace\n";
 
 struct request {
 	const char *path, *output;
-	struct text_list parents, traces, bad_pages;
+	struct chain_arguments chain;
+	struct text_list traces, bad_pages;
 };
 
 static bool parse_range(const char *text, uint64_t *first, uint64_t *last)
@@ -56,7 +57,7 @@ static int mark_bad_pages(const struct request *request, uint64_t page_count, st
 
 static int pack(const struct request *request, struct snapshot_spec spec, struct error *err)
 {
-	struct snapshot *snapshot = cli_open_snapshot(request->path, &request->parents, err);
+	struct snapshot *snapshot = cli_open_snapshot(request->path, &request->chain, err);
 	struct page_set bad = { 0 };
 	int result = 0;
 
@@ -84,7 +85,7 @@ static int run(const struct command *command, int argc, char **argv)
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &request.path },
 		{ "output", .letter = 'o', .text = &request.output, .required = true },
-		{ "parent", .list = &request.parents },
+		CHAIN_ARGUMENTS(request.chain),
 		{ "trace", .list = &request.traces },
 		{ "bad-page", .list = &request.bad_pages },
 		{ "compress", .text = &compress },

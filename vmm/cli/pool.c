@@ -40,7 +40,7 @@ static const char help[] =
 	"  --log-format FORMAT\n"
 	"                      of both logs: text (the default) or json\n"
 	"  --linger SECONDS    how long a guest runs on after its answer, to log it (default 0.05)\n"
-	"  -d, --detach        go on in the background once they are ready, and print the process id\n" HELP_PARENT
+	"  -d, --detach        go on in the background once they are ready, and print the process id\n" HELP_CHAIN
 		HELP_NO_SECCOMP "\n"
 	"Example:\n"
 	"  thaw pool app.thaw --http 8080:80 --size 4 --max 32\n";
@@ -157,7 +157,7 @@ static int run(const struct command *command, int argc, char **argv)
 	struct session_arguments given = { .restoring = true, .clones = true };
 	struct pool_options options = { 0 };
 	struct web_arguments web = { 0 };
-	struct text_list parents = { 0 };
+	struct chain_arguments chain = { 0 };
 	struct numbers numbers = { 0 };
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &options.snapshot },
@@ -180,7 +180,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "disk", .list = &given.devices.disks },
 		{ "net", .list = &given.devices.nets },
 		{ "console", .text = &given.options.console },
-		{ "parent", .list = &parents },
+		CHAIN_ARGUMENTS(chain),
 		{ "no-seccomp", .flag = &given.options.vm.no_seccomp },
 		{ "env", .list = &given.task.variables, .letter = 'e' },
 		{ "secret", .list = &given.secrets },
@@ -202,7 +202,7 @@ static int run(const struct command *command, int argc, char **argv)
 	options.name = given.options.name;
 	options.ports = given.options.publish;
 	options.detach = given.options.detach;
-	options.guest.chain = cli_parents(&parents);
+	options.guest.chain = cli_chain(&chain);
 	if (status == CLI_GO_ON)
 		status = parse_web(command, &web, &options);
 	if (status == CLI_GO_ON)

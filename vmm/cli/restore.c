@@ -14,7 +14,7 @@ static const char help[] =
 	"  --private           do not map that cache, even if 'thaw cache --fill' has filled it\n"
 	"  --record TRACE      write the pages that the guest touches, for 'thaw pack --trace';\n"
 	"                      this loads one page a fault, and is slow\n" HELP_KEEP
-	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n" HELP_PARENT
+	"  --diff              with --snapshot: store only what has changed since SNAPSHOT\n" HELP_CHAIN
 	"  --disk IMAGE        where the guest's next disk is now; add ,cow to leave the image as it\n"
 	"                      is, and ,changed to accept one that differs from the snapshot's\n"
 	"  --net NETWORK       for its next network card: user, none, or the name of a tap device\n"
@@ -31,11 +31,11 @@ static int run(const struct command *command, int argc, char **argv)
 	const char *path = NULL, *prefetch = NULL;
 	struct session_arguments given = { .restoring = true, .clones = true };
 	struct strategy strategy = { 0 };
-	struct text_list parents = { 0 };
+	struct chain_arguments chain = { 0 };
 	bool share = false, private = false, huge = false;
 	const struct argument table[] = {
 		{ "SNAPSHOT", .text = &path },
-		{ "parent", .list = &parents },
+		CHAIN_ARGUMENTS(chain),
 		{ "prefetch", .text = &prefetch },
 		{ "eager", .flag = &strategy.eager },
 		{ "prefault", .flag = &strategy.prefault },
@@ -52,7 +52,7 @@ static int run(const struct command *command, int argc, char **argv)
 	};
 	int status = cli_parse(command, argc, argv, table);
 
-	given.options.vm.chain = cli_parents(&parents);
+	given.options.vm.chain = cli_chain(&chain);
 	given.options.vm.rewinds = given.options.control || given.name_text;
 	strategy.kind = share ? MEMORY_SHARED : huge ? MEMORY_HUGE : MEMORY_PRIVATE;
 	strategy.client.record = given.options.record;

@@ -22,7 +22,7 @@ static const char help[] =
 	"  --prefetch WHAT     hot (the default), all or none, as for 'thaw restore'\n"
 	"  --cache SIZE        how much of SNAPSHOT to keep checked and ready (default 1G)\n"
 	"  --private           keep that even if 'thaw cache --fill' has filled the shared cache\n"
-	"  --raw               SNAPSHOT is a raw memory file, whatever it looks like\n" HELP_PARENT
+	"  --raw               SNAPSHOT is a raw memory file, whatever it looks like\n" HELP_CHAIN
 	"  --record TRACE      write the pages that clients touch, for 'thaw pack --trace'\n"
 	"  --stats FILE        write statistics as JSON, each time that a client ends\n" HELP_NO_SECCOMP
 	"\n"
@@ -31,7 +31,7 @@ static const char help[] =
 
 struct service {
 	const char *path, *socket, *record, *stats;
-	struct text_list parents;
+	struct chain_arguments ancestry;
 	bool raw, private, no_seccomp;
 	mode_t mode;
 	struct listener listener;
@@ -136,15 +136,17 @@ static int check_output(const struct service *service, const char *path,
 static int open_source(struct service *service, struct page_source **source, struct error *err)
 {
 	struct byte_source *bytes = bytes_open(service->path, err);
-	struct chain_options chain = cli_parents(&service->parents);
+	struct chain_options chain = cli_chain(&service->ancestry);
 	struct snapshot *snapshot = NULL;
 
 	if (!bytes)
 		return -1;
-	if (service->raw || !snapshot_is_recognised(bytes))
+	if (!chain.pin.is_set && !bytes->pin.is_set &&
+	    (service->raw || !snapshot_is_recognised(bytes)))
 		*source = raw_open_bytes(bytes, err);
 	else if ((snapshot = snapshot_open_bytes(bytes, &chain, err)))
 		*source = &snapshot->pages;
+	report_download(snapshot);
 	if (!*source || (snapshot && snapshot_read_hot_set(snapshot, &service->hot, err)) ||
 	    output_check_distinct(service->record, service->stats, "the file for --stats", err) ||
 	    check_output(service, service->record, snapshot, err))
@@ -213,7 +215,7 @@ static int run(const struct command *command, int argc, char **argv)
 		{ "socket-mode", .text = &mode },
 		{ "prefetch", .text = &prefetch },
 		{ "cache", .text = &cache },
-		{ "parent", .list = &service.parents },
+		CHAIN_ARGUMENTS(service.ancestry),
 		{ "private", .flag = &service.private },
 		{ "raw", .flag = &service.raw },
 		{ "no-seccomp", .flag = &service.no_seccomp },

@@ -41,7 +41,9 @@ int summary_read(struct summary *summary, struct snapshot *snapshot, bool check_
 	*summary = (struct summary){ .footer = snapshot->footer,
 				     .parent = snapshot->parent ? snapshot->parent->pages.name :
 								  snapshot->parent_path };
-	result = read_sections(summary, snapshot, err);
+	result = snapshot_find_digest(snapshot, &summary->digest, err);
+	if (!result)
+		result = read_sections(summary, snapshot, err);
 	if (!result && check_pages)
 		result = survey_everything(snapshot, &progress, &summary->survey, err);
 	else if (!result)

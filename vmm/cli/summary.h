@@ -7,6 +7,7 @@
 
 struct summary {
 	struct disk_footer footer;
+	struct digest digest;
 	struct survey survey;
 	const char *parent; /* its path, or NULL */
 	uint64_t hot_pages;

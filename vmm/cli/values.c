@@ -66,10 +66,23 @@ int cli_parse_count(const struct command *command, const char *option, const cha
 	return CLI_GO_ON;
 }
 
-struct snapshot *cli_open_snapshot(const char *path, const struct text_list *parents,
+struct snapshot *cli_open_snapshot(const char *path, const struct chain_arguments *given,
 				   struct error *err)
 {
-	struct chain_options options = cli_parents(parents);
+	struct chain_options options = cli_chain(given);
+	struct snapshot *snapshot = snapshot_open_with(path, &options, err);
 
-	return snapshot_open_with(path, &options, err);
+	report_download(snapshot);
+	return snapshot;
+}
+
+struct snapshot *cli_open_sealed(const char *path, const struct chain_arguments *given,
+				 struct error *err)
+{
+	struct snapshot *snapshot = cli_open_snapshot(path, given, err);
+
+	if (!snapshot || snapshot->pages.pin || !snapshot_pin_to_own(snapshot, err))
+		return snapshot;
+	snapshot_close(snapshot);
+	return NULL;
 }

@@ -5,12 +5,12 @@
 #include "vmm/cli/summary.h"
 
 static const char help[] =
-	"Usage: thaw verify SNAPSHOT [--parent SNAPSHOT]\n"
+	"Usage: thaw verify SNAPSHOT [OPTION...]\n"
 	"\n"
 	"Checks every byte of a snapshot, and lists the pages that are damaged. Exits with 1 if it\n"
 	"finds damage. Pages that were marked bad are listed too, and are not damage.\n"
 	"What it keeps of disks, and the parents of a diff, are checked after it.\n"
-	"\n" HELP_PARENT "\n"
+	"\n" HELP_CHAIN "\n"
 	"Example:\n"
 	"  thaw verify app.thaw\n";
 
@@ -67,9 +67,9 @@ static int verify_file(struct snapshot *snapshot)
 static int run(const struct command *command, int argc, char **argv)
 {
 	const char *path = NULL;
-	struct text_list parents = { 0 };
+	struct chain_arguments chain = { 0 };
 	const struct argument table[] = { { "SNAPSHOT", .text = &path },
-					  { "parent", .list = &parents },
+					  CHAIN_ARGUMENTS(chain),
 					  { 0 } };
 	int status = cli_parse(command, argc, argv, table);
 	struct snapshot *snapshot;
@@ -79,7 +79,7 @@ static int run(const struct command *command, int argc, char **argv)
 		return status;
 	/* It is the server's copy that is in question, and not ours. */
 	setenv("THAW_CACHE_LIMIT", "0", true);
-	snapshot = cli_open_snapshot(path, &parents, &err);
+	snapshot = cli_open_sealed(path, &chain, &err);
 	status = snapshot ? EXIT_SUCCESS : report_error(&err);
 	for (struct snapshot *layer = snapshot; layer; layer = layer->parent)
 		status |= verify_file(layer);

@@ -30,6 +30,7 @@ int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *sna
 			   struct error *err)
 {
 	baseline->facts = snapshot_as_parent(snapshot);
+	baseline->pin = (struct pin){ snapshot->pages.pin, snapshot->digest };
 	set_names(baseline, snapshot->bytes->name, snapshot->bytes->location);
 	if (snapshot->wrapped && !snapshot->parent)
 		baseline->stamp = stamp_of(snapshot->bytes->name);
@@ -37,16 +38,17 @@ int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *sna
 }
 
 /* As a restore would, and as far as it goes. Leaves a code in *gap if that is not to its end. */
-static struct snapshot *open_chain(const char *location, struct chain_options moved,
+static struct snapshot *open_chain(const char *location, struct pin pin, struct chain_options moved,
 				   struct error *gap, struct error *err)
 {
-	struct snapshot *chain =
-		snapshot_open_with(location, &(struct chain_options){ .gap = gap }, err);
+	struct snapshot *chain = snapshot_open_with(
+		location, &(struct chain_options){ .gap = gap, .pin = pin }, err);
 	struct snapshot *mended;
 	struct error ignored;
 
 	if (!chain || !gap->code || !moved.parent_count)
 		return chain;
+	moved.pin = pin;
 	mended = snapshot_open_with(location, &moved, &ignored);
 	if (!mended)
 		return chain;
@@ -97,7 +99,8 @@ static int check_chain(const struct baseline *baseline, const struct moves *move
 
 	if (!moves->last && baseline->stamp && baseline->stamp == stamp_of(facts->name))
 		return 0;
-	chain = open_chain(moves->last ?: baseline->location, moves->older, &gap, &cause);
+	chain = open_chain(moves->last ?: baseline->location, baseline->pin, moves->older, &gap,
+			   &cause);
 	if (chain && !memcmp(snapshot_ram_id(chain), facts->ram_id, SNAPSHOT_ID_BYTES))
 		result = check_older(chain, &gap, facts, &link->next.ancestors, err);
 	else if (chain && moves->last)
@@ -168,6 +171,9 @@ int baseline_link(const struct baseline *baseline, const struct moves *moves, co
 		return -1;
 	if (page_set_init(&link->more, page_count, err) || shorten(link, &parent, err))
 		return -1;
+	link->digest = baseline->pin.is_set ? baseline->pin.digest : (struct digest){ 0 };
+	if (link->parent && snapshot_find_digest(link->parent, &link->digest, err))
+		return -1;
 	page_set_join(&link->more, &baseline->apart);
 	next->facts.chain_length = parent.chain_length;
 	return snapshot_make_link(parent, path, &link->section, err);
@@ -189,6 +195,15 @@ static struct snapshot *find_by_id(struct snapshot *layer, const uint8_t *ram_id
 	return layer;
 }
 
+/* A RAM id can be forged, so a pinned snapshot trusts only what has been checked as it has. */
+static bool is_in_chain(struct snapshot *chain, const struct snapshot *file)
+{
+	const struct snapshot *found = find_by_id(chain, snapshot_ram_id(file));
+
+	return found && (!found->pages.pin ||
+			 (file->pages.pin && digest_equals(&found->digest, &file->digest)));
+}
+
 static int add_until(struct snapshot *layer, const uint8_t *ram_id, struct page_set *set,
 		     struct error *err)
 {
@@ -204,12 +219,13 @@ int baseline_find_differences(const struct baseline *baseline, struct chain_opti
 			      struct snapshot *other, struct page_set *set, struct error *err)
 {
 	struct error gap = { 0 }, ignored;
-	struct snapshot *chain =
-		baseline->location ? open_chain(baseline->location, moved, &gap, &ignored) : NULL;
+	struct snapshot *chain = baseline->location ? open_chain(baseline->location, baseline->pin,
+								 moved, &gap, &ignored) :
+						      NULL;
 	struct snapshot *own = find_by_id(chain, baseline->facts.ram_id), *common = own;
 	int result = 0;
 
-	while (common && !find_by_id(other, snapshot_ram_id(common)))
+	while (common && !is_in_chain(other, common))
 		common = common->parent;
 	page_set_join(set, &baseline->apart);
 	if (!common)
@@ -222,13 +238,14 @@ int baseline_find_differences(const struct baseline *baseline, struct chain_opti
 }
 
 void baseline_advance(struct baseline *baseline, struct diff_link *link, const char *path,
-		      const uint8_t *ram_id)
+		      const struct snapshot_totals *totals, bool is_pinned)
 {
 	baseline_free(baseline);
 	*baseline = link->next;
 	link->next = (struct baseline){ 0 };
 	baseline->facts.chain_length++;
-	memcpy(baseline->facts.ram_id, ram_id, SNAPSHOT_ID_BYTES);
+	baseline->pin = (struct pin){ is_pinned, totals->digest };
+	memcpy(baseline->facts.ram_id, totals->id, SNAPSHOT_ID_BYTES);
 	set_names(baseline, path, path);
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "snapshot-format/read/snapshot.h"
+#include "snapshot-format/write/writer.h"
 
 /* All zeros is none. */
 struct baseline {
@@ -9,8 +10,8 @@ struct baseline {
 	char *location;		   /* to open it by: a URL's name lacks its secrets */
 	uint64_t stamp; /* of an image of libvirt's, which a confined process cannot unpack again */
 	struct buffer ancestors; /* for in_use_check() */
-	struct page_set
-		apart; /* of a fork: the pages in which it differed from that at its start */
+	struct pin pin;	       /* of a pinned guest, whose diffs must not vouch for anything else */
+	struct page_set apart; /* of a fork: the pages that differed from it at the start */
 };
 
 int baseline_from_snapshot(struct baseline *baseline, const struct snapshot *snapshot,
@@ -33,6 +34,7 @@ struct diff_link {
 	struct buffer section;
 	struct snapshot *chain;	 /* NULL if it is out of reach for now */
 	struct snapshot *parent; /* within that */
+	struct digest digest;	 /* of the parent, or none */
 	struct page_set more;	 /* pages to store, besides those that the guest has changed */
 	struct baseline next;
 };
@@ -49,7 +51,7 @@ void diff_link_free(struct diff_link *link);
 
 /* Once a snapshot has been written. The link is all zeros unless it was a diff. */
 void baseline_advance(struct baseline *baseline, struct diff_link *link, const char *path,
-		      const uint8_t *ram_id);
+		      const struct snapshot_totals *totals, bool is_pinned);
 
 /* Adds the pages in which it may differ from a snapshot: all, unless they have a common ancestor.
  */

@@ -39,6 +39,8 @@ static int lend_base(struct fork *fork, struct error *err)
 {
 	struct fork_image *image = &fork->image;
 
+	if (fork->vm->base && fork->vm->base->pages.pin)
+		image->pin = (struct pin){ true, fork->vm->base->digest };
 	for (const struct snapshot *layer = fork->vm->base; layer; layer = layer->parent) {
 		struct fork_file *file = &image->files[image->file_count++];
 
@@ -197,6 +199,7 @@ static int run(struct operation *operation, struct error *err)
 	struct machine *machine = operation->machine;
 	struct snapshot_spec spec = { .hot = machine->ram->hot,
 				      .salvage = true,
+				      .is_transient = true,
 				      .compression = COMPRESSION_NONE,
 				      .progress = { on_progress, operation } };
 	struct page_set wanted;
@@ -250,14 +253,15 @@ static struct snapshot *open_base(const struct fork_image *image, struct error *
 	for (; count < image->file_count; count++) {
 		const struct fork_file *file = &image->files[count];
 
-		files[count] = file->fd < 0 ? bytes_from_url(file->location, err) :
+		files[count] = file->fd < 0 ? bytes_open(file->location, err) :
 					      bytes_from_fd(file->fd, 0, file->location, err);
 		if (!files[count])
 			break;
 	}
 	if (count == image->file_count)
-		base = snapshot_open_bytes(bytes_share(*files),
-					   &(struct chain_options){ .ancestors = files + 1 }, err);
+		base = snapshot_open_bytes(
+			bytes_share(*files),
+			&(struct chain_options){ .ancestors = files + 1, .pin = image->pin }, err);
 	while (count)
 		bytes_close(files[--count]);
 	return base;

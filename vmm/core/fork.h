@@ -18,6 +18,7 @@ struct fork_image {
 		int fd; /* -1 for a URL */
 		const char *location;
 	} files[MAX_CHAIN_LENGTH]; /* the snapshot under the layers and its ancestors, if any */
+	struct pin pin;
 	int layer_fds[MAX_FORK_LAYERS]; /* the oldest first */
 };
 

@@ -155,8 +155,10 @@ int vm_restore_from(struct vm *vm, struct snapshot *snapshot, struct strategy st
 int vm_restore(struct vm *vm, const char *path, struct strategy strategy, struct error *err)
 {
 	struct snapshot *snapshot = snapshot_open_with(path, &vm->config.chain, err);
-	int result = snapshot ? vm_restore_from(vm, snapshot, strategy, err) : -1;
+	int result;
 
+	report_download(snapshot);
+	result = snapshot ? vm_restore_from(vm, snapshot, strategy, err) : -1;
 	snapshot_close(snapshot);
 	return result;
 }

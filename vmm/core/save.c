@@ -66,6 +66,7 @@ static int prepare(struct save *save, struct snapshot_spec *spec, struct diff_li
 	if (request->diff && link_if_possible(save, link, result, err))
 		return -1;
 	spec->parent_link = link->section;
+	spec->parent_digest = link->digest;
 	/* A whole snapshot may replace the guest's last one, but none of that one's parents. */
 	if (in_use_check(result->is_diff ? &link->next.ancestors :
 					   &guest_files_baseline(files)->ancestors,
@@ -163,6 +164,7 @@ static int run(struct operation *operation, struct error *err)
 	/* A page that is damaged in the file we were restored from is as bad as a poisoned one. */
 	struct snapshot_spec spec = { .hot = ram->learner ? (struct hot_set){ 0 } : ram->hot,
 				      .salvage = true,
+				      .is_transient = request->is_transient,
 				      .compression = request->compression,
 				      .progress = { on_progress, save } };
 	struct diff_link link = { 0 };
@@ -177,7 +179,8 @@ static int run(struct operation *operation, struct error *err)
 		tracker_put_back(&ram->tracker, &changed);
 		status = -1;
 	} else if (request->path) {
-		baseline_advance(&files->latest, &link, request->path, result->totals.id);
+		baseline_advance(&files->latest, &link, request->path, &result->totals,
+				 guest_files_baseline(files)->pin.is_set);
 	}
 	diff_link_free(&link);
 	page_set_free(&changed);

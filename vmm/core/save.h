@@ -9,6 +9,7 @@ struct save_request {
 	bool diff;
 	const char *parent; /* where the baseline is now, if it has moved */
 	bool live;
+	bool is_transient; /* see spec.h */
 	enum compression compression;
 };
 

@@ -45,7 +45,9 @@ struct device_options {
 	struct disk_options disks[MAX_DISKS];
 	struct net_options nets[MAX_NETS];
 	unsigned int disk_count, net_count;
-	const char *vsock_path; /* may be NULL */
+	int scratch_fds[MAX_DISKS]; /* by slot: unless 0, an empty file that a disk takes for its
+				       writes */
+	const char *vsock_path;	    /* may be NULL */
 	bool without[STANDARD_VMGENID + 1];
 	bool records;	   /* what is read of the disks in the snapshot, for a trace */
 	bool ends_on_loss; /* a write that a disk cannot keep ends the machine */

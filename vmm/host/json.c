@@ -72,6 +72,14 @@ int json_get_flag(json_object *object, const char *key, bool *flag, struct error
 	return 0;
 }
 
+int json_get_pin(json_object *object, struct pin *pin, struct error *err)
+{
+	pin->is_set = json_member(object, "digest");
+	if (pin->is_set && !digest_parse(json_text_of(object, "digest"), &pin->digest))
+		return fail(err, EINVAL, "\"digest\" takes sha256: and 64 hexadecimal digits");
+	return 0;
+}
+
 uint64_t json_get_count(json_object *object, const char *key)
 {
 	json_object *value = json_object_object_get(object, key);

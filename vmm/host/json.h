@@ -3,7 +3,7 @@
 
 #include <json-c/json.h>
 
-#include "snapshot-format/base/util.h"
+#include "snapshot-format/base/digest.h"
 
 /* Each adds a member to an object. json_add_object() and json_add_array() return the new one. */
 json_object *json_add_object(json_object *object, const char *key);
@@ -21,6 +21,9 @@ const char *json_get_text(json_object *object, const char *key);
 
 /* A member that is not there is false. */
 int json_get_flag(json_object *object, const char *key, bool *flag, struct error *err);
+
+/* The member "digest", which need not be there. */
+int json_get_pin(json_object *object, struct pin *pin, struct error *err);
 
 /* 0 unless the member is a number. */
 uint64_t json_get_count(json_object *object, const char *key);

@@ -59,6 +59,16 @@ void report_damage(const struct snapshot_totals *totals)
 		       totals->damaged_pages);
 }
 
+void report_download(const struct snapshot *snapshot)
+{
+	for (; snapshot; snapshot = snapshot->parent) {
+		if (snapshot->bytes->was_downloaded)
+			report("downloaded all %s of %s first, because its registry takes no range requests",
+			       format_size(snapshot->bytes->size_bytes).text,
+			       snapshot->bytes->name);
+	}
+}
+
 void meter_show(struct meter *meter, uint64_t done, uint64_t total)
 {
 	static const char bar[] = "##############################";

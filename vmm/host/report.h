@@ -1,6 +1,7 @@
 /* thaw's own words. They go to standard error, because standard output is the guest's. */
 #pragma once
 
+#include "snapshot-format/read/snapshot.h"
 #include "snapshot-format/write/writer.h"
 
 void report(const char *format, ...) __attribute__((format(printf, 1, 2)));
@@ -11,6 +12,9 @@ int report_error(const struct error *err);
 /* The first includes the second. */
 void report_saved(const char *path, const struct snapshot_totals *totals);
 void report_damage(const struct snapshot_totals *totals);
+
+/* Says so if a file of it had to be downloaded whole. It may be NULL. */
+void report_download(const struct snapshot *snapshot);
 
 /* A size as people write it, such as "1.5 GiB". */
 struct size_text {

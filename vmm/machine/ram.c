@@ -31,7 +31,11 @@ int ram_create(struct ram *ram, uint64_t size_bytes, bool huge, struct error *er
 static int open_share(struct page_source *source, const struct strategy *strategy,
 		      struct share **share, struct error *err)
 {
-	*share = NULL;
+	*share = strategy->share;
+	if (*share) {
+		page_source_get(&strategy->share->pages);
+		return 0;
+	}
 	if (strategy->kind == MEMORY_PRIVATE && strategy->finds_cache)
 		return share_find(source, share, err);
 	if (strategy->kind != MEMORY_SHARED)

@@ -41,13 +41,14 @@ struct ram {
 struct strategy {
 	enum memory_kind kind;
 	struct client_config client;
-	bool finds_cache; /* MEMORY_PRIVATE turns to MEMORY_SHARED if a cache has been filled */
-	bool eager;	  /* the caller waits until all is loaded */
-	bool prefault;	  /* the caller waits for the hot set, and has KVM map it */
-	bool rewinds;	  /* so writes are tracked, unless the memory turns out to be shared */
-	bool unshares;	  /* the hot set's written pages are copied from a cache before the start */
-	bool discards;	  /* ram_discard() will be called */
-	bool learns;	  /* a save gets a hot set that has what this restore needed */
+	struct share *share; /* unless NULL, borrowed, and used whatever the kind */
+	bool finds_cache;    /* MEMORY_PRIVATE turns to MEMORY_SHARED if a cache has been filled */
+	bool eager;	     /* the caller waits until all is loaded */
+	bool prefault;	     /* the caller waits for the hot set, and has KVM map it */
+	bool rewinds;	     /* so writes are tracked, unless the memory turns out to be shared */
+	bool unshares; /* the hot set's written pages are copied from a cache before the start */
+	bool discards; /* ram_discard() will be called */
+	bool learns;   /* a save gets a hot set that has what this restore needed */
 };
 
 /* Maps RAM that is all zeros. Call ram_free() afterwards, even if this fails. */

@@ -163,7 +163,8 @@ struct shown_phase pool_show_phase(const struct pool *pool, size_t index);
 /* In reload.c. */
 
 /* The request is answered when the pool has changed over, or cannot. `path` may be NULL. */
-void pool_begin_reload(struct pool *pool, const char *path, struct qmp_request *request);
+void pool_begin_reload(struct pool *pool, const char *path, struct pin pin,
+		       struct qmp_request *request);
 
 /* Takes what the helper has found. */
 void pool_take_examination(struct pool *pool, const struct helper_result *result);

@@ -55,7 +55,7 @@ static void query_stats(void *context, struct qmp_request *request, json_object 
 	stats_add_paging(json_add_object(stats, "last_request"), &pool->stats.last_request);
 	json_add_count(stats, "failures_in_a_row", pool->failures);
 	json_add_count(stats, "learned_pages", page_set_count(&pool->origin->lessons.touched));
-	json_add_text(stats, "snapshot", pool->origin->path);
+	json_add_text(stats, "snapshot", pool->origin->facts.name);
 	json_add_count(stats, "reloads", pool->stats.reloads);
 	json_add_count(stats, "lost_log_lines",
 		       pool->console_log.lost_lines + pool->own_access_log.lost_lines);
@@ -95,11 +95,15 @@ static void query_request(void *context, struct qmp_request *request, json_objec
 static void reload(void *context, struct qmp_request *request, json_object *arguments)
 {
 	const char *path = json_get_text(arguments, "path");
+	struct error err;
+	struct pin pin;
 
 	if (!path && json_member(arguments, "path"))
 		qmp_fail(request, "'path' must be the text of a snapshot's path or URL");
+	else if (json_get_pin(arguments, &pin, &err))
+		qmp_fail(request, "%s", err.message);
 	else
-		pool_begin_reload(context, path, request);
+		pool_begin_reload(context, path, pin, request);
 }
 
 static void quit(void *context, struct qmp_request *request, json_object *arguments)
@@ -115,7 +119,7 @@ static const struct qmp_command commands[] = {
 	{ "quit", .run = quit },
 	{ "thaw-query-request", query_request, QMP_ARGUMENTS("request") },
 	{ "thaw-query-stats", .run = query_stats },
-	{ "thaw-reload", reload, QMP_ARGUMENTS("path") },
+	{ "thaw-reload", reload, QMP_ARGUMENTS("path", "digest") },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },
 };

@@ -153,8 +153,7 @@ static void start_helper(struct pool *pool, struct pool_origin *origin)
 	pid_t parent = getpid(), pid = -1;
 
 	if (result) {
-		error_set(&result->err, ECANCELED, "the process that read %s was ended",
-			  origin->path);
+		error_set(&result->err, ECANCELED, "the process that read the snapshot was ended");
 		pid = fork();
 	}
 	if (!pid) {
@@ -164,7 +163,7 @@ static void start_helper(struct pool *pool, struct pool_origin *origin)
 	pool->helper = (struct helper){ MAX(pid, 0), result };
 	if (pid > 0)
 		return;
-	error_set_errno(&failure.err, "cannot start a process to read %s", origin->path);
+	error_set_errno(&failure.err, "cannot start a process to read the snapshot");
 	if (origin == pool->reload.origin)
 		pool_take_examination(pool, &failure);
 	forget_helper(pool);
@@ -251,7 +250,9 @@ static bool wants_guest(const struct pool *pool)
 		in_phase[GUEST_STARTING] + in_phase[GUEST_READY] + in_phase[GUEST_REWINDING];
 	unsigned int extra = in_phase[GUEST_ON_TRIAL] + in_phase[GUEST_APPROVED];
 	bool doubtful = !pool->has_worked || pool->failures > 1;
-	bool keeps_ready = !pool->stopping && pool->wakefulness == POOL_AWAKE;
+	/* One that started before the cache was filled again would have to do without it. */
+	bool keeps_ready = !pool->stopping && pool->wakefulness == POOL_AWAKE &&
+			   (!pool->helper.pid || pool->reload.request);
 
 	if (pool->failed || pool->back_off.due_ns || (doubtful && in_phase[GUEST_STARTING]))
 		return false;
@@ -364,7 +365,8 @@ static int open_logs(struct pool *pool, struct error *err)
 
 static int open_origin(struct pool *pool, struct error *err)
 {
-	pool->origin = pool_origin_create(pool->options->snapshot, pool->options, err);
+	pool->origin = pool_origin_create(pool->options->snapshot, pool->options->guest.chain.pin,
+					  pool->options, err);
 	if (!pool->origin)
 		return -1;
 	LIST_INSERT_HEAD(&pool->origins, pool->origin, link);

@@ -4,7 +4,13 @@
  */
 #include "vmm/pool/internal.h"
 
-void pool_begin_reload(struct pool *pool, const char *path, struct qmp_request *request)
+static bool is_pinned(const char *path, const struct pin *pin)
+{
+	return pin->is_set || (url_is_registry(path) && strchr(path, '@'));
+}
+
+void pool_begin_reload(struct pool *pool, const char *path, struct pin pin,
+		       struct qmp_request *request)
 {
 	struct pool_origin *origin;
 	struct error err;
@@ -13,7 +19,16 @@ void pool_begin_reload(struct pool *pool, const char *path, struct qmp_request *
 		qmp_fail(request, "the pool is being reloaded already; wait until that is over");
 		return;
 	}
-	origin = pool_origin_create(path ?: pool->origin->path, pool->options, &err);
+	if (!path && !pin.is_set)
+		pin = pool->origin->chain.pin;
+	path = path ?: pool->origin->path;
+	if (is_pinned(pool->origin->path, &pool->origin->chain.pin) && !is_pinned(path, &pin)) {
+		qmp_fail(
+			request,
+			"the pool's snapshot is pinned, so the new one must be too; give --digest, or a reference that has one");
+		return;
+	}
+	origin = pool_origin_create(path, pin, pool->options, &err);
 	if (!origin) {
 		qmp_fail(request, "%s", err.message);
 		return;
@@ -57,7 +72,7 @@ bool pool_reload_wants_guest(const struct pool *pool)
 
 static void give_up(struct pool *pool, const char *cause)
 {
-	report("cannot reload %s: %s", pool->reload.origin->path, cause);
+	report("cannot reload: %s", cause);
 	qmp_fail(pool->reload.request, "the pool keeps its old snapshot: %s", cause);
 	pool_dismiss_idle(pool, pool->reload.origin);
 	pool->stats.failed_reloads++;
@@ -72,7 +87,7 @@ static void change_over(struct pool *pool)
 	pool->failures = 0;
 	pool->back_off.due_ns = 0;
 	pool->stats.reloads++;
-	report("now serving %s", pool->origin->path);
+	report("now serving %s", pool->origin->facts.name);
 	qmp_return(pool->reload.request, NULL);
 	pool->reload = (struct reload){ 0 };
 }

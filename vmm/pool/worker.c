@@ -17,6 +17,7 @@
 #include "vmm/host/report.h"
 #include "vmm/host/socket.h"
 #include "vmm/machine/prefault.h"
+#include "vmm/pool/confinement.h"
 
 /* To keep so little at all times would make a request ten times as slow, at an exit a page. */
 #define IDLE_NS		(5 * NS_PER_S)
@@ -329,14 +330,21 @@ static int load_with_lessons(struct vm *vm, struct snapshot *snapshot,
 	return ram_load(ram, &snapshot->pages, strategy, err);
 }
 
+/* Only the pool adds to the cache. With none, as when it has slept, the guest is private. */
 static int restore(struct worker *worker, struct error *err)
 {
-	const struct pool_options *options = worker->options;
-	struct strategy strategy = { .kind = options->private ? MEMORY_PRIVATE : MEMORY_SHARED,
-				     .rewinds = true };
 	struct snapshot *snapshot = pool_origin_take(worker->origin, err);
-	int result = snapshot ? vm_restore_from(&worker->vm, snapshot, strategy, err) : -1;
+	struct strategy strategy = { .rewinds = true };
+	struct vm_config *config = &worker->vm.config;
+	int result = snapshot ? 0 : -1;
 
+	if (!result && !worker->options->private)
+		result = share_find_read_only(&snapshot->pages, &strategy.share, err);
+	if (!result && !config->no_seccomp)
+		result = worker_confine(worker->origin, &config->devices, err);
+	if (!result)
+		result = vm_restore_from(&worker->vm, snapshot, strategy, err);
+	share_put(strategy.share);
 	snapshot_close(snapshot);
 	return result;
 }

@@ -48,6 +48,7 @@ static int rewind_as_asked(struct vm *vm, json_object *arguments, struct rewind_
 			   struct error *err)
 {
 	const char *path = json_get_text(arguments, "path");
+	struct chain_options chain = { 0 };
 	struct snapshot *snapshot;
 	int status;
 
@@ -55,7 +56,9 @@ static int rewind_as_asked(struct vm *vm, json_object *arguments, struct rewind_
 		return vm_rewind(vm, result, err);
 	if (!path)
 		return fail(err, EINVAL, "thaw-rewind takes a string as its \"path\"");
-	snapshot = snapshot_open(path, err);
+	if (json_get_pin(arguments, &chain.pin, err))
+		return -1;
+	snapshot = snapshot_open_with(path, &chain, err);
 	status = snapshot ? vm_rewind_to(vm, snapshot, result, err) : -1;
 	snapshot_close(snapshot);
 	return status;
@@ -177,7 +180,7 @@ static const struct qmp_command commands[] = {
 	  QMP_ARGUMENTS("address", "key", "plain", "precopy", "outage-limit") },
 	{ "thaw-migrate-cancel", .run = control_cancel_migration },
 	{ "thaw-query-stats", .run = query_stats },
-	{ "thaw-rewind", rewind_guest, QMP_ARGUMENTS("path") },
+	{ "thaw-rewind", rewind_guest, QMP_ARGUMENTS("path", "digest") },
 	{ "thaw-snapshot", control_snapshot, QMP_ARGUMENTS("path", "diff", "parent", "live") },
 	{ "thaw-vsock-attach", .run = attach },
 	{ 0 },

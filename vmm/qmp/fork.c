@@ -44,6 +44,8 @@ static json_object *describe(const struct control *control)
 		json_add_text(file, "location", fork->image.files[i].location);
 		json_add_flag(file, "sent", fork->image.files[i].fd >= 0);
 	}
+	json_add_text(reply, "digest",
+		      fork->image.pin.is_set ? digest_format(&fork->image.pin.digest).text : NULL);
 	json_add_count(reply, "layers", fork->image.layer_count);
 	describe_nets(json_add_array(reply, "nets"), &control->vm->config.devices);
 	ports_describe(control->ports, reply);

@@ -24,7 +24,8 @@ static void on_save_progressed(struct operation *operation)
 static int start_save(struct session *session, struct output *output, struct error *err)
 {
 	const struct session_options *options = session->options;
-	struct save_request request = { options->snapshot, .diff = options->diff };
+	struct save_request request = { options->snapshot, .diff = options->diff,
+					.is_transient = options->interim };
 
 	request.compression = options->interim ? COMPRESSION_LZ4 : COMPRESSION_AUTO;
 	meter_start(&session->meter, "saving");

@@ -7,12 +7,12 @@
 #include <stdio.h>
 #include <string.h>
 
-#define MAX_INDEX_DEPTH 8
-#define MAX_INDEX_READS 1024
-#define BLOB_PATH_BYTES 160
-#define DIGEST_BYTES	72
-#define REFERENCE_NAME	"org.opencontainers.image.ref.name"
-#define UNFIT		INT_MAX
+#define MAX_INDEX_DEPTH	  8
+#define MAX_INDEX_READS	  1024
+#define BLOB_PATH_BYTES	  160
+#define DIGEST_TEXT_BYTES 72
+#define REFERENCE_NAME	  "org.opencontainers.image.ref.name"
+#define UNFIT		  INT_MAX
 
 struct search {
 	struct saved *saved;
@@ -423,12 +423,12 @@ static json_object *choose_from_list(const struct search *search, json_object *l
 }
 
 /* Docker's form gives the digest of a configuration only in the name of its file. */
-static const char *digest_in_name(const char *path, char digest[DIGEST_BYTES])
+static const char *digest_in_name(const char *path, char digest[DIGEST_TEXT_BYTES])
 {
 	for (size_t length; *path; path += length ?: 1) {
 		length = strspn(path, "0123456789abcdef");
 		if (length == 64) {
-			snprintf(digest, DIGEST_BYTES, "sha256:%.64s", path);
+			snprintf(digest, DIGEST_TEXT_BYTES, "sha256:%.64s", path);
 			return digest;
 		}
 	}
@@ -440,7 +440,7 @@ static int find_in_list(struct manifest *manifest, const struct search *search, 
 	json_object *image = choose_from_list(search, manifest->json, err),
 		    *layers = json_member(image, "Layers");
 	const char *path = json_text_of(image, "Config");
-	char digest[DIGEST_BYTES];
+	char digest[DIGEST_TEXT_BYTES];
 
 	if (!image)
 		return -1;

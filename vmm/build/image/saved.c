@@ -115,14 +115,14 @@ void saved_close(struct saved *saved)
 static int read_text(struct saved *saved, const char *path, const struct blob *blob,
 		     const char *expected, char *text, struct error *err)
 {
-	struct digest digest;
+	struct blob_check check;
 
 	if (pread(blob->fd, text, blob->size_bytes, blob->offset) < 0)
 		return fail_errno(err, "cannot read %s in %s", show(path).text, saved->name);
-	if (digest_start(&digest, expected, err))
+	if (blob_check_start(&check, expected, err))
 		return -1;
-	digest_add(&digest, text, blob->size_bytes);
-	if (!digest_end(&digest))
+	blob_check_add(&check, text, blob->size_bytes);
+	if (!blob_check_end(&check))
 		return fail(err, EBADMSG,
 			    "%s has a file that does not match its digest, %s; save it again",
 			    saved->name, show(path).text);

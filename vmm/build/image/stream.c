@@ -20,7 +20,7 @@ struct stream {
 	const struct tar *tar;
 	const struct progress *progress;
 	struct archive *unpacker, *parser;
-	struct digest stored, plain;
+	struct blob_check stored, plain;
 	uint64_t stored_bytes, plain_bytes; /* so far */
 	uint64_t data_end;		    /* of the last entry */
 	bool has_ended, is_padded;
@@ -53,7 +53,7 @@ static la_ssize_t read_stored(struct archive *reader, void *context, const void 
 	if (got && progress_report(stream->progress, stream->stored_bytes, blob->size_bytes,
 				   &stream->failure))
 		return -1;
-	digest_add(&stream->stored, stream->buffer, got);
+	blob_check_add(&stream->stored, stream->buffer, got);
 	stream->stored_bytes += got;
 	*data = stream->buffer;
 	return got;
@@ -79,7 +79,7 @@ static ssize_t read_plain(struct stream *stream, const void **data)
 		return fail(&stream->failure, EFBIG,
 			    "%s unpacks to over 512 GiB; do not trust that image",
 			    stream->tar->name);
-	digest_add(&stream->plain, *data, size_bytes);
+	blob_check_add(&stream->plain, *data, size_bytes);
 	return (ssize_t)size_bytes;
 }
 
@@ -143,8 +143,8 @@ struct stream *stream_open(const struct tar *tar, bool checks_digests,
 		return NULL;
 	stream->tar = tar;
 	stream->progress = progress;
-	if (digest_start(&stream->stored, checks_digests && differ ? tar->digest : NULL, err) ||
-	    digest_start(&stream->plain, checks_digests ? tar->diff_id : NULL, err)) {
+	if (blob_check_start(&stream->stored, checks_digests && differ ? tar->digest : NULL, err) ||
+	    blob_check_start(&stream->plain, checks_digests ? tar->diff_id : NULL, err)) {
 		stream_close(stream);
 		return NULL;
 	}
@@ -157,8 +157,8 @@ void stream_close(struct stream *stream)
 		return;
 	lib.archive_read_free(stream->parser);
 	lib.archive_read_free(stream->unpacker);
-	digest_end(&stream->stored);
-	digest_end(&stream->plain);
+	blob_check_end(&stream->stored);
+	blob_check_end(&stream->plain);
 	free(stream);
 }
 
@@ -216,7 +216,7 @@ int stream_finish(struct stream *stream, bool failed, struct error *err)
 		;
 	if (stream->failure.code && stream->failure.code != EBADMSG)
 		return fail_in(stream, NULL, err);
-	if (!digest_end(&stream->stored) || !digest_end(&stream->plain))
+	if (!blob_check_end(&stream->stored) || !blob_check_end(&stream->plain))
 		return fail(err, EBADMSG, "%s does not match its digest; save it again",
 			    stream->tar->name);
 	if (stream->failure.code)

@@ -1,7 +1,7 @@
 /* Reads a tar file from start to end. Its compression is told from its bytes. */
 #pragma once
 
-#include "vmm/build/image/digest.h"
+#include "vmm/build/image/blob-check.h"
 
 /* A file, or a part of one. */
 struct blob {

@@ -95,6 +95,7 @@ static int write_state(struct machine *machine, struct error *err)
 	struct byte_source *bytes = bytes_from_memory(page, sizeof(page), err);
 	struct snapshot_spec spec = { .pages = bytes ? raw_open_bytes(bytes, err) : NULL,
 				      .salvage = true,
+				      .is_transient = true,
 				      .compression = COMPRESSION_LZ4 };
 	int fd = !spec.pages || machine_store(machine, SAVE_TO_MIGRATE, &spec, err) ?
 			 -1 :

@@ -112,6 +112,11 @@ int overlay_inherit(struct overlay *overlay, struct page_source *annex,
 	return 0;
 }
 
+void overlay_use_file(struct overlay *overlay, int fd)
+{
+	overlay->fd = fd;
+}
+
 void overlay_destroy(struct overlay *overlay)
 {
 	if (overlay) {

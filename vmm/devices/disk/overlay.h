@@ -24,6 +24,9 @@ struct overlay *overlay_create(struct disk_image *image, struct error *err);
 int overlay_inherit(struct overlay *overlay, struct page_source *annex,
 		    const struct overlay_window *list, size_t count, struct error *err);
 
+/* For a new one: takes over an empty file, in place of the one that its first write would make. */
+void overlay_use_file(struct overlay *overlay, int fd);
+
 /* The overlay may be NULL. */
 void overlay_destroy(struct overlay *overlay);
 

@@ -199,6 +199,8 @@ static int block_open(struct virtio *virtio, const struct virtio_origin *origin,
 
 	if (open_disk(virtio, origin, err))
 		return -1;
+	if (disk->overlay && virtio->slot < MAX_DISKS && origin->options->scratch_fds[virtio->slot])
+		overlay_use_file(disk->overlay, origin->options->scratch_fds[virtio->slot]);
 	block->number = origin->number;
 	block->wants_prefetch = disk->embedded;
 	block->ends_on_loss = origin->options->ends_on_loss;

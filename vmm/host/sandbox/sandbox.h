@@ -8,6 +8,9 @@
 /* These are compiled from policy/rules.c as thaw is built. */
 extern const struct sock_fprog machine_filter, server_filter;
 
+/* These only take more away from the first, and go before it. */
+extern const struct sock_fprog worker_filter, offline_filter;
+
 /* Stands in a filter for the id of the process, which is not known until it runs. */
 #define SANDBOX_OWN_PID 0x7fdecade
 

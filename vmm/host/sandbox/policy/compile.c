@@ -45,9 +45,10 @@ static int print_code(const char *name, FILE *file)
 	return count && count <= SANDBOX_MAX_INSTRUCTIONS ? 0 : -E2BIG;
 }
 
-static bool print_filter(const char *name, const struct rule *own_rules, bool sanitized)
+static bool print_filter(const char *name, const struct rule *own_rules, bool is_whole,
+			 bool sanitized)
 {
-	scmp_filter_ctx filter = seccomp_init(SCMP_ACT_TRAP);
+	scmp_filter_ctx filter = seccomp_init(is_whole ? SCMP_ACT_TRAP : SCMP_ACT_ALLOW);
 	FILE *file = tmpfile();
 	int result = filter && file ? 0 : -errno;
 
@@ -55,7 +56,7 @@ static bool print_filter(const char *name, const struct rule *own_rules, bool sa
 		result = seccomp_attr_set(filter, SCMP_FLTATR_ACT_BADARCH, SCMP_ACT_TRAP);
 	if (!result)
 		result = seccomp_attr_set(filter, SCMP_FLTATR_CTL_OPTIMIZE, BINARY_TREE);
-	if (!result)
+	if (!result && is_whole)
 		result = add_rules(filter, common_rules);
 	if (!result)
 		result = add_rules(filter, own_rules);
@@ -82,8 +83,11 @@ int main(int argc, char **argv)
 		sanitized |= !fnmatch("-fsanitize=*address*", argv[i], 0) ||
 			     !fnmatch("-fsanitize=*thread*", argv[i], 0);
 	puts("#include \"vmm/host/sandbox/sandbox.h\"");
-	return print_filter("machine", machine_rules, sanitized) &&
-			       print_filter("server", server_rules, sanitized) && !fflush(stdout) ?
+	return print_filter("machine", machine_rules, true, sanitized) &&
+			       print_filter("server", server_rules, true, sanitized) &&
+			       print_filter("worker", worker_rules, false, false) &&
+			       print_filter("offline", offline_rules, false, false) &&
+			       !fflush(stdout) ?
 		       EXIT_SUCCESS :
 		       EXIT_FAILURE;
 }

@@ -116,6 +116,20 @@ const struct rule server_rules[] = {
 	{ .call = END_OF_RULES },
 };
 
+/* What Landlock does not cover of a file that a pool's guest can read, or covers only since Linux 6.2. */
+const struct rule worker_rules[] = {
+	{ SCMP_SYS(fchmod), .refusal = EPERM }, { SCMP_SYS(flock), .refusal = EPERM },
+	{ SCMP_SYS(utimensat), .refusal = EPERM },
+	{ SCMP_SYS(openat), EACCES, 2, O_TRUNC, O_TRUNC },
+	{ .call = END_OF_RULES },
+};
+
+/* Nor does it cover connections, even to a Unix socket that has a path. */
+const struct rule offline_rules[] = {
+	{ SCMP_SYS(socket), .refusal = EACCES }, { SCMP_SYS(connect), .refusal = EACCES },
+	{ .call = END_OF_RULES },
+};
+
 /* To look for leaks, a process of LeakSanitizer's stops the threads. */
 const struct rule sanitizer_rules[] = {
 	WITH(clone, 0, CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_UNTRACED),

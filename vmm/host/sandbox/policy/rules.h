@@ -16,5 +16,8 @@ struct rule {
 /* A filter has the common rules and those of its job. Any other call ends the process. */
 extern const struct rule common_rules[], machine_rules[], server_rules[];
 
+/* Each of these is a filter by itself, which allows any other call. */
+extern const struct rule worker_rules[], offline_rules[];
+
 /* Only for the builds that the tests make. */
 extern const struct rule sanitizer_rules[];

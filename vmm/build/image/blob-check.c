@@ -1,4 +1,4 @@
-#include "vmm/build/image/digest.h"
+#include "vmm/build/image/blob-check.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -22,34 +22,34 @@ const char *digest_hex(const char *text)
 											     NULL;
 }
 
-int digest_start(struct digest *digest, const char *text, struct error *err)
+int blob_check_start(struct blob_check *check, const char *text, struct error *err)
 {
-	*digest = (struct digest){ .hex = digest_hex(text) };
-	if (digest->hex &&
-	    lib.gnutls_hash_init(&digest->handle, strlen(digest->hex) / 2 == SHA256_BYTES ?
-							  GNUTLS_DIG_SHA256 :
-							  GNUTLS_DIG_SHA512))
+	*check = (struct blob_check){ .hex = digest_hex(text) };
+	if (check->hex &&
+	    lib.gnutls_hash_init(&check->handle, strlen(check->hex) / 2 == SHA256_BYTES ?
+							 GNUTLS_DIG_SHA256 :
+							 GNUTLS_DIG_SHA512))
 		return fail(err, ENOTSUP,
 			    "GnuTLS cannot compute a digest; check its configuration");
 	return 0;
 }
 
-void digest_add(struct digest *digest, const void *data, size_t size_bytes)
+void blob_check_add(struct blob_check *check, const void *data, size_t size_bytes)
 {
-	if (digest->handle)
-		lib.gnutls_hash(digest->handle, data, size_bytes);
+	if (check->handle)
+		lib.gnutls_hash(check->handle, data, size_bytes);
 }
 
-bool digest_end(struct digest *digest)
+bool blob_check_end(struct blob_check *check)
 {
 	char hex[2 * SHA512_BYTES + 1];
 	uint8_t sum[SHA512_BYTES];
 
-	if (!digest->handle)
+	if (!check->handle)
 		return true;
-	lib.gnutls_hash_deinit(digest->handle, sum);
-	digest->handle = NULL;
-	for (size_t i = 0; i < strlen(digest->hex) / 2; i++)
+	lib.gnutls_hash_deinit(check->handle, sum);
+	check->handle = NULL;
+	for (size_t i = 0; i < strlen(check->hex) / 2; i++)
 		sprintf(hex + 2 * i, "%02x", sum[i]);
-	return !strcmp(hex, digest->hex);
+	return !strcmp(hex, check->hex);
 }

@@ -5,7 +5,7 @@
 #include "vmm/build/image/libraries.h"
 
 /* All zeros is one that takes anything. */
-struct digest {
+struct blob_check {
 	gnutls_hash_hd_t handle;
 	const char *hex;
 };
@@ -14,8 +14,8 @@ struct digest {
 const char *digest_hex(const char *text);
 
 /* For such a text, which it borrows, or for NULL. */
-int digest_start(struct digest *digest, const char *text, struct error *err);
-void digest_add(struct digest *digest, const void *data, size_t size_bytes);
+int blob_check_start(struct blob_check *check, const char *text, struct error *err);
+void blob_check_add(struct blob_check *check, const void *data, size_t size_bytes);
 
 /* Returns whether the bytes have matched, and frees it. It may be called again. */
-bool digest_end(struct digest *digest);
+bool blob_check_end(struct blob_check *check);
