@@ -75,8 +75,12 @@ static const struct page_source_ops raw_ops = {
 	.destroy = destroy,
 };
 
-static int check_size(const struct byte_source *bytes, struct error *err)
+static int check_image(const struct byte_source *bytes, struct error *err)
 {
+	if (bytes->pin.is_set)
+		return fail(err, EINVAL,
+			    "%s is a snapshot, and no raw image; 'thaw export' makes one",
+			    bytes->name);
 	if (!bytes->size_bytes || bytes->size_bytes % PAGE_BYTES)
 		return fail(
 			err, EINVAL,
@@ -92,7 +96,7 @@ static int check_size(const struct byte_source *bytes, struct error *err)
 
 struct page_source *raw_open_bytes(struct byte_source *bytes, struct error *err)
 {
-	struct raw_image *image = check_size(bytes, err) ? NULL : allocate(sizeof(*image), err);
+	struct raw_image *image = check_image(bytes, err) ? NULL : allocate(sizeof(*image), err);
 
 	if (!image) {
 		bytes_close(bytes);

@@ -82,7 +82,12 @@ static struct snapshot *open_file(struct byte_source *bytes, struct snapshot *to
 {
 	struct snapshot *snapshot = snapshot_open_layer(bytes_share(bytes), top, err);
 
-	if (snapshot || err->code != EINVAL) {
+	if (snapshot && bytes->pin.is_set && snapshot_pin(snapshot, &bytes->pin.digest, err)) {
+		snapshot_close(snapshot);
+		snapshot = NULL;
+	}
+	/* Nothing vouches for a wrapper, so bytes that come with a pin may have none. */
+	if (snapshot || err->code != EINVAL || bytes->pin.is_set) {
 		bytes_close(bytes);
 		return snapshot;
 	}
@@ -264,13 +269,6 @@ static int open_ancestors(struct snapshot *top, struct candidates *candidates, s
 	return 0;
 }
 
-static int pin_top(struct snapshot *top, const struct pin *pin, struct error *err)
-{
-	if (pin->is_set && snapshot_pin(top, &pin->digest, err))
-		return -1;
-	return top->bytes->pin.is_set ? snapshot_pin(top, &top->bytes->pin.digest, err) : 0;
-}
-
 struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct chain_options *options,
 				     struct error *err)
 {
@@ -283,7 +281,7 @@ struct snapshot *snapshot_open_bytes(struct byte_source *bytes, const struct cha
 		return NULL;
 	options = options ?: &defaults;
 	candidates.in_order = options->ancestors;
-	failed = pin_top(top, &options->pin, err) ||
+	failed = (options->pin.is_set && snapshot_pin(top, &options->pin.digest, err)) ||
 		 open_candidates(&candidates, options, top, err) ||
 		 open_ancestors(top, &candidates, options->gap, err);
 	while (candidates.count)

@@ -15,8 +15,7 @@ struct chain_options {
 	 * to its end. The pages of such a snapshot must not be read.
 	 */
 	struct error *gap;
-	struct pin
-		pin; /* covers the ancestors too; a reference to a registry brings one of its own */
+	struct pin pin; /* covers the ancestors too; a registry's file brings one of its own */
 };
 
 /* Opens its ancestors too, if it is a diff. */

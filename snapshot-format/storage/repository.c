@@ -35,9 +35,8 @@ struct repository {
 	pthread_mutex_t lock;
 	struct account account;
 	char authorization[AUTHORIZATION_BYTES];
-	struct digest
-		manifest_digest; /* the last that was read, which each file of a chain needs */
-	struct buffer manifest;
+	struct buffer manifest; /* the last that was read, which each file of a chain needs */
+	struct digest manifest_digest;
 };
 
 static struct {
@@ -65,15 +64,30 @@ void repository_url(struct repository *repository, const char *rest, char url[UR
 	snprintf(url + length, URL_BYTES - length, "v2/%s/%s", repository->reference.name, rest);
 }
 
+/* Of SCHEME://HOST[:PORT], less a port that goes without saying. */
+static size_t origin_length(const char *url)
+{
+	const char *host = (strstr(url, "://") ?: "://") + strlen("://");
+	const char *usual = strncasecmp(url, "https:", strlen("https:")) ? ":80" : ":443";
+	size_t length = strcspn(host, "/?#");
+
+	if (length > strlen(usual) && !strncmp(host + length - strlen(usual), usual, strlen(usual)))
+		length -= strlen(usual);
+	return strcspn(url, ":") + strlen("://") + length;
+}
+
 /* An upload may be sent on to another server, which gets nothing. */
 static void show(struct login *login, const char *url, char value[AUTHORIZATION_BYTES])
 {
 	struct repository *repository = to_repository(login);
 	char origin[URL_BYTES];
-	int length = print_origin(repository, origin);
+	size_t length = origin_length(url);
+	bool is_ours;
 
+	print_origin(repository, origin);
+	is_ours = length == origin_length(origin) && !strncasecmp(url, origin, length);
 	pthread_mutex_lock(&repository->lock);
-	stpcpy(value, strncasecmp(url, origin, length) ? "" : repository->authorization);
+	stpcpy(value, is_ours ? repository->authorization : "");
 	pthread_mutex_unlock(&repository->lock);
 }
 
@@ -204,9 +218,8 @@ static int fetch_token(struct repository *repository, const char *challenge, str
 		snprintf(url, sizeof(url), "%s%c%s", realm, strchr(realm, '?') ? '&' : '?',
 			 asking.form);
 	}
-	if (!strncasecmp(realm, "https://", strlen("https://")) ||
-	    (repository->is_plain && !strncasecmp(realm, "http://", strlen("http://")) &&
-	     url_host_is_loopback(realm + strlen("http://"))))
+	if (repository->is_plain ? url_is_private(realm) :
+				   !strncasecmp(realm, "https://", strlen("https://")))
 		result = object_call(url, NULL, call, true, err) ?
 				 -1 :
 				 take_token(repository, call, err);

@@ -48,6 +48,12 @@ bool url_host_is_loopback(const char *host)
 	       (starts_with(host, "localhost") && length == strlen("localhost"));
 }
 
+bool url_is_private(const char *url)
+{
+	return starts_with(url, "https://") ||
+	       (starts_with(url, "http://") && url_host_is_loopback(url + strlen("http://")));
+}
+
 static const char *find_host(const char *location)
 {
 	return strstr(location, "://") + strlen("://");

@@ -13,6 +13,9 @@ bool url_is_registry(const char *location);
 /* Whether HOST[:PORT], up to any slash, is this machine. */
 bool url_host_is_loopback(const char *host);
 
+/* Whether what is sent to it has TLS, or stays on this machine. */
+bool url_is_private(const char *url);
+
 /* Without any password or query, so that it may be shown and stored. */
 void url_name(const char *location, char *out);
 

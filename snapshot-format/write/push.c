@@ -75,9 +75,17 @@ static struct http_call *begin_call(struct blob *blob, const char *method)
 	return &blob->call;
 }
 
-static int call_upload(struct blob *blob, const char *url, bool is_once, struct error *err)
+/* One try, unless the token has expired meanwhile. */
+static int call_upload(struct blob *blob, const char *url, struct error *err)
 {
-	if (object_call(url, repository_login(blob->push->repository), &blob->call, is_once, err))
+	struct login *login = repository_login(blob->push->repository);
+
+	if (!url_is_private(url))
+		return fail(err, EPROTO,
+			    "%s wants the upload without TLS; have its proxy set X-Forwarded-Proto",
+			    blob->push->reference->host);
+	if (object_call(url, login, &blob->call, true, err) &&
+	    (blob->call.status != 401 || object_call(url, login, &blob->call, true, err)))
 		return -1;
 	if (*blob->call.location)
 		stpcpy(blob->location, blob->call.location);
@@ -89,7 +97,8 @@ static int expect(struct blob *blob, long status, struct error *err)
 {
 	long got = blob->call.status;
 
-	if (got == status || got == 204)
+	/* Amazon ECR answers a PATCH with 201. */
+	if (got == status || got == 204 || got == 201)
 		return 0;
 	repository_refuse(blob->push->reference, "push to", &blob->call, err);
 	if (*blob->location && (got == 404 || got == 416))
@@ -115,7 +124,7 @@ static bool can_resume(struct blob *blob)
 	uint64_t last;
 
 	begin_call(blob, "GET");
-	if (!*blob->location || call_upload(blob, blob->location, true, &ignored) ||
+	if (!*blob->location || call_upload(blob, blob->location, &ignored) ||
 	    blob->call.status != 204)
 		return false;
 	if (!parse_number((strchr(blob->call.range, '-') ?: "-") + 1, &last) || !last ||
@@ -153,7 +162,7 @@ static int send_rest(struct blob *blob, struct error *err)
 	call->body_bytes = blob->size_bytes - blob->stored_bytes;
 	if (!call->body_bytes)
 		return 0;
-	return call_upload(blob, blob->location, true, err) ? -1 : expect(blob, 202, err);
+	return call_upload(blob, blob->location, err) ? -1 : expect(blob, 202, err);
 }
 
 static int try_upload(struct blob *blob, struct error *err)
@@ -165,7 +174,7 @@ static int try_upload(struct blob *blob, struct error *err)
 	snprintf(url, sizeof(url), "%s%cdigest=%s", blob->location,
 		 strchr(blob->location, '?') ? '&' : '?', blob->digest.text);
 	begin_call(blob, "PUT");
-	return call_upload(blob, url, true, err) ? -1 : expect(blob, 201, err);
+	return call_upload(blob, url, err) ? -1 : expect(blob, 201, err);
 }
 
 /* Returns 1 if it had to be uploaded. To ask for it waits out an outage. */

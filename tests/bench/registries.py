@@ -58,6 +58,8 @@ class Gate:
         self.resumes = False  # docker-registry itself gives up an upload that was cut off
         self.resumption = ""
         self.max_blob_bytes = 2**60
+        self.upload_origin = ""  # for a Location, which is otherwise relative, and has a query
+        self.patch_status = 202
 
         self.uses: dict[str, int] = {}  # that each token and link has left
         self.lock = threading.Lock()
@@ -114,8 +116,9 @@ class Visit(BaseHTTPRequestHandler):
         data, headers = answer.read(), dict(answer.getheaders())
         connection.close()
         headers.pop("Transfer-Encoding", None)
-        if "Location" in headers:  # relative, and with a query
-            headers["Location"] = headers["Location"].replace(f"http://{self.gate.host}", "")
+        if "Location" in headers:
+            origins = f"http://{self.gate.host}", self.gate.upload_origin
+            headers["Location"] = headers["Location"].replace(*origins)
         self.gate.served_bytes += len(data)
         return answer.status, data, headers
 
@@ -167,6 +170,8 @@ class Visit(BaseHTTPRequestHandler):
         if self.gate.resumes and self.command == "GET" and "/uploads/" in path:
             path = self.gate.resumption
         status, data, headers = self.forward(path, body)
+        if (self.command, status) == ("PATCH", 202):
+            status = self.gate.patch_status
         if is_cut:
             self.gate.resumption = headers["Location"]
         else:

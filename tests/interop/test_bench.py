@@ -58,7 +58,7 @@ def test_a_hot_set_of_three_requests_is_marked_and_stays_so(snapshot, traces):
     Path("hot").write_text("512 r\n544 r\n")
     thaw("pack", snapshot, "-o", snapshot, *["--trace", "hot"] * traces)
     thaw("pack", snapshot, "-o", snapshot)
-    assert Snapshot(snapshot).footer.optional == (traces == 3)
+    assert Snapshot(snapshot).footer.optional & 1 == (traces == 3)
 
 
 def test_a_rewind_undoes_what_its_replay_really_wrote(replay):

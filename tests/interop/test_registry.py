@@ -6,6 +6,7 @@ import os
 import random
 import re
 import shutil
+import struct
 import subprocess
 from pathlib import Path
 
@@ -120,6 +121,23 @@ def test_a_reference_pins_the_pages_the_manifest_and_the_parents(registry, chain
     assert re.search("another manifest|HTTP 404", refused("inspect", reference))
 
 
+def test_a_reference_takes_no_other_kind_of_file_for_its_snapshot(registry, chain):
+    server = registry()
+    reference = push(chain / "base", f"{server.url}/app")
+    blob, other = server.blob(layers(reference)[0]["digest"]), FIXTURES / "1/plain.thaw"
+    room = blob.stat().st_size - other.stat().st_size - 92
+    header = struct.pack("<16sII68x", b"LibvirtQemudSave", 2, room)
+    blob.write_bytes(header + bytes(room) + other.read_bytes())
+    assert inspect(blob)["id"] == inspect(other)["id"]
+    for command in ["inspect"], ["serve", "--socket", "s"], ["import", "-o", "out"]:
+        refused(*command, reference)
+
+
+def test_an_upload_does_not_leave_tls(gate, chain):
+    gate.upload_origin = "http://registry.invalid"
+    assert "without TLS" in refused("push", chain / "base", f"{gate.url}/app")
+
+
 PLACES = {
     "REGISTRY_AUTH_FILE": "",
     "XDG_RUNTIME_DIR": "/containers/auth.json",
@@ -146,7 +164,7 @@ def test_a_helper_gives_the_login_for_tokens_and_links_that_expire(
     gate, chain, raw, monkeypatch, user, secret
 ):
     gate.token_uses, gate.link_uses = 3, 2
-    path, place = Path(os.environ["HOME"], ".docker/config.json"), f"{gate.url}/app"
+    path, place = Path.home() / ".docker/config.json", f"{gate.url}/app"
     write_logins(path, credHelpers={gate.host: "safe"})
     assert "docker-credential-safe, which is not on" in refused("inspect", place)
     helper = Path("docker-credential-safe")
@@ -165,7 +183,7 @@ def test_a_helper_gives_the_login_for_tokens_and_links_that_expire(
 def test_without_ranges_each_blob_is_downloaded_once_with_a_word(gate, chain, raw):
     reference = push(chain / "diff", f"{gate.url}/app")
     gate.has_ranges, gate.token_uses = False, 100
-    write_logins(Path(os.environ["HOME"], ".docker/config.json"), auths={gate.host: {"auth": LOGIN}})
+    write_logins(Path.home() / ".docker/config.json", auths={gate.host: {"auth": LOGIN}})
     done = thaw("export", reference, "-o", "-")
     assert done.stdout == raw.read_bytes() and done.stderr.count(b"downloaded all") == 2
 
@@ -178,7 +196,7 @@ def test_a_push_survives_dropped_connections(gate, chain, raw, resumes):
 
 
 def test_a_snapshot_goes_in_parts_where_blobs_have_a_limit(gate, chain, raw):
-    gate.max_blob_bytes = 5 * MIB
+    gate.max_blob_bytes, gate.patch_status = 5 * MIB, 201
     assert "smaller --part-size" in refused("push", chain / "diff", f"{gate.url}/app")
     reference = push(chain / "diff", f"{gate.url}/app", "--part-size", "5m")
     assert len(layers(reference)) == 4 and exports(reference, raw)

@@ -58,6 +58,15 @@ def test_a_pin_holds_for_the_machine_and_for_the_guests_diffs(saved, start):
     assert machine.ask("r", DATA + MIB) == 5 and machine.ask("r", DATA) == ("machine check", DATA)
 
 
+def test_a_pinned_checkpoint_keeps_no_disk_that_was_not_checked(monitor, start):
+    Path("disk").write_bytes(b"d" * MIB)
+    pin = ["--digest", inspect(monitor("--disk", "disk,cow,embed").save("a"))["digest"]]
+    loose, pinned = start("restore", "a"), start("restore", "a", *pin)
+    assert loose.ask("r", DATA) == pinned.ask("r", DATA)
+    assert "no pin has checked" in refused("rewind", loose.control, "--to", "a", *pin)
+    thaw("rewind", pinned.control, "--to", "a", *pin)
+
+
 def test_a_pool_runs_and_reloads_from_a_registry_whose_tokens_expire(servers, registry, start):
     with contextlib.closing(Gate(registry())) as gate:
         direct = f"{gate.registry.url}/app"
@@ -69,10 +78,11 @@ def test_a_pool_runs_and_reloads_from_a_registry_whose_tokens_expire(servers, re
         logins = Path(os.environ["HOME"], ".docker/config.json")
         logins.parent.mkdir()
         logins.write_text(json.dumps({"auths": {gate.host: {"auth": LOGIN}}}))
-        pool = start("pool", reference.replace(gate.registry.url, gate.url), "--max", 1, "--private")
+        reference, newer = (at.replace(gate.registry.url, gate.url) for at in (reference, newer))
+        pool = start("pool", reference, "--max", 1, "--private")
         assert pool.run("ls /tmp") == "index.html"
         assert "--digest" in refused("reload", pool.control, "new")
-        thaw("reload", pool.control, newer.replace(gate.registry.url, gate.url))
+        thaw("reload", pool.control, newer)
         assert pool.run("ls /tmp") == "index.html\nnew"
         wait_for(pool, served=2, failed=0, lost=0)
         pool.stop()

@@ -36,6 +36,7 @@ static void allow_network(struct landlock *landlock, const struct origin_facts *
 	for (size_t i = 0; i < ARRAY_SIZE(folders); i++)
 		landlock_allow(landlock, folders[i], LANDLOCK_READ_ALL);
 	allow_folder_of(landlock, "/etc/resolv.conf");
+	landlock_allow(landlock, "/dev/urandom", LANDLOCK_READ_ONE); /* for libslirp */
 	for (size_t i = 0; facts->is_remote && i < ARRAY_SIZE(files); i++)
 		landlock_allow(landlock, variable(files[i]), LANDLOCK_READ_ONE);
 	credentials_path(credentials);

@@ -363,6 +363,11 @@ int disk_aim(struct disk *disk, struct saved_state *saved, unsigned int slot,
 		return fail(err, EINVAL,
 			    "%s has another disk than the guest's %s; use 'thaw restore' for it",
 			    snapshot->bytes->name, image->bytes->name);
+	if (snapshot->pages.pin && disk->embedded && !embedded_is_pinned(image->bytes))
+		return fail(
+			err, EINVAL,
+			"the guest would keep a disk that no pin has checked; use 'thaw restore' for %s",
+			snapshot->bytes->name);
 	overlay_destroy(disk->next);
 	disk->next = disk->overlay ? overlay_create(image, err) : NULL;
 	if (disk->overlay && !disk->next)

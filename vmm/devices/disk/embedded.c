@@ -119,6 +119,11 @@ int embedded_describe(struct byte_source *image, struct annex_spec *annex, struc
 	return 0;
 }
 
+bool embedded_is_pinned(struct byte_source *image)
+{
+	return to_embedded(image)->annex->pages.pin;
+}
+
 const uint8_t *embedded_id(struct byte_source *image)
 {
 	return snapshot_ram_id(to_embedded(image)->annex);

@@ -19,5 +19,7 @@ int embedded_add_to_trace(struct byte_source *image, struct trace *trace, struct
 /* Lends it to a writer. */
 int embedded_describe(struct byte_source *image, struct annex_spec *annex, struct error *err);
 
+bool embedded_is_pinned(struct byte_source *image);
+
 /* Its RAM id, which is the digest of the file that it was made from. */
 const uint8_t *embedded_id(struct byte_source *image);
