@@ -5,6 +5,8 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 
+#include "restore/mapping.h"
+
 struct anonymous_file {
 	struct cache_file file;
 	uint64_t limit_bytes;
@@ -82,6 +84,18 @@ static bool take_window(struct freezer *freezer, uint64_t *window)
 	return true;
 }
 
+/* To fill one huge page is quicker than to allocate 512 small ones, and to map it is too. */
+static bool starts_full_block(const struct freezer *freezer, uint64_t window, uint64_t data)
+{
+	if (window % HUGE_PAGE_WINDOWS || mask_count(data) < WINDOW_PAGES / 2)
+		return false;
+	for (uint64_t next = window + 1; next < window + HUGE_PAGE_WINDOWS; next++) {
+		if (next >= freezer->wanted->window_count || !page_set_get(freezer->wanted, next))
+			return false;
+	}
+	return true;
+}
+
 static void freeze_windows(void *argument)
 {
 	struct freezer *freezer = argument;
@@ -97,6 +111,8 @@ static void freeze_windows(void *argument)
 		if (!result && !cache_has_window(freezer->cache, window))
 			result = fail(&err, ENOMEM,
 				      "there is no memory for a copy of the guest's; free some");
+		if (!result && starts_full_block(freezer, window, pages.data))
+			cache_expect_block(freezer->cache, window);
 		pthread_mutex_lock(&freezer->lock);
 		if (!result)
 			result = progress_report(freezer->progress, window,

@@ -373,6 +373,12 @@ bool cache_make_huge(struct page_source *source, uint64_t window)
 	return true;
 }
 
+void cache_expect_block(struct page_source *source, uint64_t window)
+{
+	if ((window + HUGE_PAGE_WINDOWS) * WINDOW_PAGES <= source->page_count)
+		collapse(to_cache(source)->image + window * WINDOW_BYTES);
+}
+
 uint64_t cache_progress(struct page_source *source)
 {
 	return to_cache(source)->completed_windows;

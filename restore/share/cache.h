@@ -68,5 +68,8 @@ bool cache_has_window(struct page_source *cache, uint64_t window);
  */
 bool cache_make_huge(struct page_source *cache, uint64_t window);
 
+/* For a file that no client maps yet: gives a block its huge page before the rest is written. */
+void cache_expect_block(struct page_source *cache, uint64_t window);
+
 /* A count that grows whenever this process completes a window. */
 uint64_t cache_progress(struct page_source *cache);

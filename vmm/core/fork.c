@@ -86,10 +86,34 @@ static int lend_source(struct fork *fork, struct page_set *wanted, struct error 
 	return 0;
 }
 
+/*
+ * Adds each window that may differ from the source. A clone holds copies of pages that it may never
+ * write to. Until it has been saved, its changes are since its source, and leave those out.
+ */
+static int add_own_windows(struct vm *vm, const struct page_set *changed, struct page_set *wanted,
+			   struct error *err)
+{
+	bool is_unsaved = guest_files_baseline(&vm->files) == &vm->files.origin;
+	struct page_set own;
+	int result = page_set_init(&own, vm->ram.memory.size_bytes / PAGE_BYTES, err);
+
+	if (!result)
+		result = tracker_find_since_restore(&vm->ram.tracker, &own, err);
+	for (uint64_t window = 0; !result && window < own.window_count; window++) {
+		uint64_t suspects = is_unsaved ? page_set_get(changed, window) : WHOLE_WINDOW;
+
+		if (page_set_get(wanted, window) || page_set_get(&own, window) & suspects)
+			page_set_add(wanted, window, WHOLE_WINDOW);
+	}
+	page_set_free(&own);
+	return result;
+}
+
 /* The guest's next diff still needs its changes, so they are put back. */
-static int take_instant(struct machine *machine, bool live, struct snapshot_spec *spec,
+static int take_instant(struct vm *vm, bool live, struct snapshot_spec *spec,
 			struct page_set *wanted, struct error *err)
 {
+	struct machine *machine = vm->machine;
 	struct ram *ram = machine->ram;
 	struct page_set changed;
 	int result;
@@ -101,14 +125,12 @@ static int take_instant(struct machine *machine, bool live, struct snapshot_spec
 	result = ram_take_changes(ram, machine->vm_fd, &changed, live, err);
 	if (result && live && err->code == EIO)
 		machine_end(machine, ENDING_FAILURE, err);
+	if (!result)
+		result = add_own_windows(vm, &changed, wanted, err);
 	tracker_put_back(&ram->tracker, &changed);
 	page_set_free(&changed);
-	if (result || tracker_find_since_restore(&ram->tracker, wanted, err))
+	if (result)
 		return -1;
-	for (uint64_t window = 0; window < wanted->window_count; window++) {
-		if (page_set_get(wanted, window))
-			page_set_add(wanted, window, WHOLE_WINDOW);
-	}
 	ram->frozen = live;
 	spec->pages = ram_capture(ram, wanted, live, err);
 	return spec->pages ? 0 : -1;
@@ -174,7 +196,7 @@ static int hold_and_copy(struct fork *fork, struct snapshot_spec *spec, struct p
 
 	machine_hold(machine, HOLD_OPERATION);
 	machine_wait_parked(machine);
-	result = take_instant(machine, live, spec, wanted, err);
+	result = take_instant(fork->vm, live, spec, wanted, err);
 	if (!result && !live)
 		result = copy_out(fork, spec, wanted, err);
 	fork->pause_ns = monotonic_ns() - start_ns;
