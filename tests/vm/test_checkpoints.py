@@ -65,8 +65,10 @@ def test_it_writes_only_the_pages_that_differ_and_a_wrong_snapshot_changes_nothi
     bare = monitor("--without", "rng").save("bare")
     for path, words in (other.save("large"), "other RAM"), ("bad", "bad or"), (bare, "devices"):
         assert words in refused("rewind", machine.control, "--to", path)
+    assert machine.ask("r", START) == 7
+    thaw("pause", machine.control)
     thaw("snapshot", machine.control, "-o", "after", "--diff")
-    assert machine.ask("r", START) == 7 and inspect("after")["parent"].endswith("base")
+    assert inspect("after")["parent"].endswith("base")
     assert same_ram("after", machine.save("whole"))
 
 
@@ -75,6 +77,8 @@ def test_a_long_run_of_diffs_stays_shallow_and_small_and_changes_no_file(monitor
     qmp, stamps = machine.qmp(), {}
     for number in range(80):
         machine.ask("w", START + number * PAGE, number + 1)
+        if number == 79:
+            qmp.call("stop")  # or its stack would change
         reply = qmp.call("thaw-snapshot", path=str(number), diff=number > 0)
         assert reply["diff"] == (number > 0) and reply["data_pages"] < 100
         stamps[number] = Path(str(number)).stat().st_ctime_ns
@@ -82,4 +86,5 @@ def test_a_long_run_of_diffs_stays_shallow_and_small_and_changes_no_file(monitor
     assert max(len(inspect(number)["ancestors"]) for number in range(70, 80)) == 7
     assert same_ram("79", machine.save("whole"))
     go_to(machine, "40")
+    qmp.call("cont")
     assert [machine.ask("r", START + number * PAGE) for number in (0, 40, 41)] == [1, 41, 0]

@@ -108,7 +108,7 @@ def test_a_migration_works_after_every_request_and_before_all_that_need_no_file(
     old.machine.finish()
     new = Guest(receiver, old.value, old.paused)
     new.check()
-    reason = {"diff": "has no snapshot yet", "rewind": "save this one, and restore it"}.get(first)
+    reason = {"diff": "has no snapshot yet", "rewind": "save this one, and give that"}.get(first)
     said = new.request(first)
     assert reason in said if reason else not said
     new.check()
@@ -123,7 +123,7 @@ def check_beside(guest, reason, has_moved=False):
         elif name in ("pause", "resume"):
             assert not said
         elif name == "rewind" and "arriving" in reason:
-            assert "save this one, and restore it" in said
+            assert "save this one, and give that" in said
         else:
             assert reason in said, name
 

@@ -210,11 +210,11 @@ def test_a_fresh_guest_is_not_rewound_while_it_waits_without_nested_paging(serve
     assert Path("log").read_text().count("woke") == 2
 
 
-def test_a_command_that_gets_no_guest_in_time_is_told_so(pool):
-    pool = pool("--max", 1, "--timeout", 1, "--console", "log")
+def test_a_command_that_gets_no_guest_in_time_is_told_so(pool, guest):
+    disk = shutil.copy(guest.with_name("disk.img"), "copy.img")
+    pool = pool("--max", 1, "--timeout", 1, "--disk", disk)
     wait_for(pool, ready=1)
-    os.remove("log")
-    os.mkdir("log")
+    os.remove(disk)
     os.kill(*guests(pool), signal.SIGKILL)
     wait_for(pool, ready=0)
     assert "no guest of the pool came free" in refused("exec", pool.control, "--", "true")
@@ -229,17 +229,17 @@ def test_a_copy_of_the_disk_is_read_by_the_pool_and_not_by_each_guest(pool, gues
     assert int(Path(f"/proc/{pid}/io").read_text().split()[1]) < os.path.getsize(disk)
 
 
-def test_guests_that_keep_failing_are_started_ever_more_slowly(pool):
-    pool = pool("--max", 1, "--console", "log")
+def test_guests_that_keep_failing_are_started_ever_more_slowly(pool, guest):
+    disk = shutil.copy(guest.with_name("disk.img"), "copy.img")
+    pool = pool("--max", 1, "--disk", disk)
     wait_for(pool, ready=1)
-    os.remove("log")
-    os.mkdir("log")
+    os.rename(disk, "away")
     began = time.monotonic()
     os.kill(*guests(pool), signal.SIGKILL)
     client = pool.qmp()
     wait_until(lambda: time.sleep(0.1) or client.call("thaw-query-stats")["guests"]["lost"] >= 6)
     assert time.monotonic() - began > 0.1 + 0.2 + 0.4 + 0.8
-    os.rmdir("log")
+    os.rename("away", disk)
     assert pool.run("echo back") == "back"
 
 

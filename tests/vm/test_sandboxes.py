@@ -105,6 +105,17 @@ def test_children_are_clones_of_a_running_guest_and_outlive_it_and_its_files(ser
     assert thaw("restore", "saved", "--", "cat", "/tmp/index.html").stdout == b"kept\n"
 
 
+def test_a_fork_that_is_interrupted_leaves_no_child(guest):
+    thaw("restore", guest, "--name", "box", "-d")
+    hook = "mkdir -p /etc/thaw/wake.d; cd /etc/thaw/wake.d; cat >slow; chmod +x slow"
+    run("box", hook, input=b"#!/bin/sh\nsleep 9999\n")
+    with subprocess.Popen([THAW, "fork", "box", "a", "b", "--wake-limit", "9999"]) as forking:
+        wait_until(lambda: len(listed()) == 3)
+        forking.terminate()
+        assert forking.wait(TIME_LIMIT) == 1
+    assert list(listed()) == ["box"] and run("box", "echo well") == b"well\n"
+
+
 def test_a_booted_guest_forks_for_generations_and_one_that_cannot_is_told_why(monitor):
     Path("disk").write_bytes(bytes(MIB))
     thaw(*boot_arguments(), "--disk", "disk,cow,embed", "--net", "user", "--name", "0", "-d")
@@ -228,6 +239,12 @@ def test_files_go_in_and_out_with_no_tools_in_the_guest_and_stay_within_the_dest
     assert "in the way" in refused("cp", "box:/trap/.", "back")
     thaw("cp", "box:/trap/file", "back")
     assert not list(outside.iterdir()) and Path("back/file").lstat().st_mode == stat.S_IFREG | 0o755
+    for link in "back/out", "back/out/", "back/out/.":
+        assert "it is a link" in refused("cp", "box:/trap/file", link)
+    Path("screen").symlink_to("back/fifo")
+    for paths in [["box:/trap/file", to] for to in ("back/fifo", "screen")]:
+        assert "a socket or a pipe" in refused("cp", *paths)
+    assert "a socket or a pipe" in refused("cp", tree / "run", "box:/dev/null")
     assert "socket or a device" in refused("cp", "box:/odd", ".") and Path("odd/plain").exists()
     for paths in ["box:/absent", "."], ["absent", "box:/"], [tree, "box:/absent/too"]:
         assert "No such file" in refused("cp", *paths)

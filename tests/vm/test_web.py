@@ -152,8 +152,9 @@ def test_bodies_stream_both_ways_with_trailers_and_in_bounded_memory(pool):
 def test_an_upgrade_is_a_tunnel_that_keeps_its_guest_and_a_full_queue_gives_503(pool):
     pool = pool("--max", 1, "--queue", 0)
     client, upgrade = Client(pool.port), ["Upgrade: websocket", "Connection: Upgrade"]
+    chunked = "Transfer-Encoding: chunked"
     switch = r"printf 'HTTP/1.1 101 Go\r\nUpgrade: websocket\r\nConnection: upgrade\r\n\r\nhi'; cat"
-    client.send(run(switch, *upgrade))
+    client.send(run(f"read; read; {switch}", *upgrade, chunked) + b"0\r\n\r\n")
     assert set(upgrade) < set(client.head().split("\r\n"))
     client.send(b"\0one")
     assert client.read(6) == b"hi\0one"
@@ -212,6 +213,11 @@ def test_a_client_that_closes_frees_its_guest_or_its_place_in_the_queue(pool):
         client.leave()
     wait_for(pool, abandoned=2, ready=1)
     assert Path("log").read_text().count('" 499 0 ') == 2
+    client = Client(pool.port)
+    client.send(run("ok; sleep 999"))
+    assert "200 OK" in client.head()
+    client.leave()
+    wait_for(pool, abandoned=3, ready=1)
 
 
 def test_the_log_has_whole_plain_lines_of_each_guest_with_what_follows_an_answer(pool):

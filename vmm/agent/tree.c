@@ -354,12 +354,25 @@ static bool make_other(struct walk *walk, int at, const char *name, const struct
 	return !result || complain(walk, "create", NULL);
 }
 
+static bool is_link_or_fifo(int at, const char *name)
+{
+	struct stat status;
+
+	return !fstatat(at, name, &status, AT_SYMLINK_NOFOLLOW) &&
+	       (S_ISLNK(status.st_mode) || S_ISFIFO(status.st_mode));
+}
+
 /* It gets its name once it is whole. So nothing is written through a link that had that name. */
 static bool replace(struct walk *walk, int at, const char *name, const struct member *entry)
 {
 	char interim[32];
+	struct stat old;
 	bool is_made;
 
+	/* A link is replaced, unless it is such as /dev/stdout. */
+	if (!fstatat(at, name, &old, 0) && !S_ISREG(old.st_mode) && !S_ISDIR(old.st_mode) &&
+	    (entry->kind == KIND_FILE || !is_link_or_fifo(at, name)))
+		return complain(walk, "replace", "it is a device, a socket or a pipe");
 	snprintf(interim, sizeof(interim), ".thaw-cp-%d", getpid());
 	unlinkat(at, interim, 0);
 	is_made = entry->kind == KIND_FILE ? make_file(walk, at, interim, entry) :
@@ -420,6 +433,18 @@ static bool receive_entry(struct walk *walk, int at, const char *name, const str
 	return is_made;
 }
 
+/* An earlier copy may have made it. */
+static bool ends_in_link(const char *path, char *room)
+{
+	size_t length = strlen(path);
+	struct stat status;
+
+	memcpy(room, path, length + 1);
+	while (length > 1 && (room[length - 1] == '/' || !strcmp(room + length - 2, "/.")))
+		room[--length] = '\0';
+	return !lstat(room, &status) && S_ISLNK(status.st_mode);
+}
+
 /* Opens the folder that the tree goes in, and gives its name there. Room is as in walk->path. */
 static int open_place(struct walk *walk, const char **name, char *room, const struct member *entry)
 {
@@ -428,7 +453,9 @@ static int open_place(struct walk *walk, const char **name, char *room, const st
 	char *slash;
 
 	if (fd >= 0) {
-		if (descend(walk, *name, 0))
+		if (!walk->options->is_trusted && ends_in_link(walk->path, room))
+			complain(walk, "enter", "it is a link; give the path that it leads to");
+		else if (descend(walk, *name, 0))
 			return fd;
 		close(fd);
 		return -1;

@@ -1,3 +1,4 @@
+#include <poll.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -9,6 +10,7 @@
 #include "vmm/cli/control.h"
 #include "vmm/cli/guest.h"
 #include "vmm/host/detach.h"
+#include "vmm/host/signals.h"
 
 static const char help[] =
 	"Usage: thaw fork CONTROL NEW... [OPTION...]\n"
@@ -170,6 +172,26 @@ static void undo(struct family *family)
 	report("no fork was made, and the guest goes on");
 }
 
+/* A signal ends the wait, so that it leaves no children either. */
+static int await_children(struct family *family)
+{
+	struct error err;
+	int signal_fd = signals_watch(0, &err);
+	int status = signal_fd < 0 ? report_error(&err) : EXIT_SUCCESS;
+
+	for (size_t i = 0; !status && i < family->child_count; i++) {
+		struct child *child = &family->children[i];
+		struct pollfd polled[] = { { signal_fd, POLLIN, 0 }, { child->fd, POLLIN, 0 } };
+
+		if (TEMP_FAILURE_RETRY(poll(polled, ARRAY_SIZE(polled), -1)) < 0 || polled->revents)
+			status = EXIT_FAILURE;
+		else if ((status = detach_wait(child->fd, child->pid)))
+			child->pid = 0;
+	}
+	close_if_open(signal_fd);
+	return status;
+}
+
 static int start_children(struct family *family)
 {
 	int status = EXIT_SUCCESS;
@@ -187,11 +209,7 @@ static int start_children(struct family *family)
 		else
 			family->child_count++;
 	}
-	for (size_t i = 0; !status && i < family->child_count; i++) {
-		status = detach_wait(family->children[i].fd, family->children[i].pid);
-		if (status)
-			family->children[i].pid = 0;
-	}
+	status = status ?: await_children(family);
 	if (status)
 		undo(family);
 	return status ? EXIT_FAILURE : EXIT_SUCCESS;

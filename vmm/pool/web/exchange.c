@@ -293,13 +293,23 @@ static void probe(struct exchange *exchange)
 	exchange->has_probed = exchange->early_bytes;
 }
 
+/* Once an answer has begun there is nothing to probe with, so a quiet one gets a last second. */
+static bool has_left_stream(const struct exchange *exchange)
+{
+	return exchange->phase == PHASE_ANSWERING && exchange->client->end.is_leaving &&
+	       !exchange->has_probed && !flow_unsent_bytes(&exchange->flows->down);
+}
+
 static bool give_to_client(struct exchange *exchange)
 {
+	uint64_t *deadline_ns = &exchange->client->deadline_ns;
 	bool has_moved = send_output(&exchange->flows->down, &exchange->client->end);
 
 	if (has_moved && exchange->phase == PHASE_FLUSHING)
 		renew(exchange);
 	probe(exchange);
+	if (has_left_stream(exchange))
+		*deadline_ns = MIN(*deadline_ns, monotonic_ns() + NS_PER_S);
 	return has_moved;
 }
 
@@ -399,7 +409,9 @@ void exchange_expire(struct exchange *exchange)
 	uint64_t limit_ns = exchange->pool->options->timeout_s * NS_PER_S;
 	uint64_t taken_ns = exchange->request.taken_ns;
 
-	if (exchange->phase == PHASE_READING)
+	if (has_left_stream(exchange))
+		abandon(exchange);
+	else if (exchange->phase == PHASE_READING)
 		fail_request(exchange, 408, VERDICT_ABANDONED, "the request was not sent in time");
 	else if (exchange->phase == PHASE_ASKING && !taken_ns)
 		fail_request(exchange, 504, VERDICT_TIMED_OUT, "no guest was free in time");

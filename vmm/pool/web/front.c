@@ -99,6 +99,8 @@ static enum step take_step(struct connection *connection)
 		return exchange_step(connection->exchange);
 	if (!end_receive(end, &first, 1, MSG_PEEK))
 		return end->has_ended ? STEP_CLOSE : STEP_WAITS;
+	if (first == '\r' || first == '\n')
+		return end_receive(end, &first, 1, 0) ? STEP_MOVED : STEP_WAITS;
 	connection->exchange = exchange_create(connection->front->pool, &connection->client);
 	return connection->exchange ? STEP_MOVED : STEP_CUT;
 }

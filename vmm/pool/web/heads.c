@@ -123,6 +123,7 @@ static void on_answer_head(struct http_reader *reader)
 		flow_put_framing(down, !asked->is_old);
 	exchange->is_last |= switches || (reader->framing > HTTP_BY_LENGTH && !down->is_chunked);
 	end_final_head(exchange, reader->status);
+	exchange->flows->up.is_chunked &= !switches;
 	exchange->phase = switches ? PHASE_TUNNEL : PHASE_ANSWERING;
 }
 
