@@ -95,7 +95,7 @@ def compare_times(folder: Path, snapshot: Path) -> None:
     rounds = [
         (time_fork(snapshot), time_restore(snapshot), time_fork(large)) for _ in range(ROUNDS)
     ]
-    fork, restore, large_fork = map(median, zip(*rounds))
+    fork, restore, large_fork = (median(times) for times in zip(*rounds))
     show_ratio("a child's answer, against a filled restore's", fork, restore)
     show_ratio("with 8 GiB, against 512 MiB", large_fork, fork)
     if "FIRECRACKER" in os.environ:
@@ -161,7 +161,7 @@ def compare_chain(folder: Path, snapshot: Path) -> None:
     thaw("cache", "--clear")
     thaw("restore", deepest, "--snapshot", folder / "flat", "--", "true")
     rounds = [(time_restore(deepest), time_restore(folder / "flat")) for _ in range(ROUNDS)]
-    ours, theirs = map(median, zip(*rounds))
+    ours, theirs = (median(times) for times in zip(*rounds))
     show_ratio(f"the deepest of {DIFFS} diffs, against a whole snapshot", ours, theirs)
     size = sum(path.stat().st_size for path in folder.glob("diff-*"))
     show("their mean size", f"{size / DIFFS / 2**20:.1f} MiB")

@@ -36,7 +36,8 @@ def replay(*arguments: object) -> None:
 
 
 def compare(figure: str, ours: Callable[[], float], theirs: Callable[[], float]) -> None:
-    show_ratio(figure, *map(median, zip(*((ours(), theirs()) for _ in range(ROUNDS)))))
+    rounds = [(ours(), theirs()) for _ in range(ROUNDS)]
+    show_ratio(figure, median(one for one, _ in rounds), median(other for _, other in rounds))
 
 
 def timed(folder: Path, use: Callable[..., None], *arguments: object) -> Callable[[], float]:
@@ -83,7 +84,7 @@ def main(folder: Path, whole_vm: bool) -> None:
 
     with contextlib.closing(Nginx(folder)) as nginx, contextlib.closing(Registry(folder)) as ours:
         digest = thaw("push", path, f"{ours.url}/a").strip().partition("@")[2]
-        far = [Proxy(server.port, ROUND_TRIP_S, BYTES_PER_S).url for server in (ours, nginx)]
+        far = [Proxy(port, ROUND_TRIP_S, BYTES_PER_S).url for port in (ours.port, nginx.port)]
         registry = timed(folder, use, f"{far[0].replace('http', 'docker')}/a@{digest}")
         compare("a registry, against nginx", registry, timed(folder, use, f"{far[1]}/a"))
         compare("against nginx with a pin", registry, timed(folder, use, f"{far[1]}/a", *pin))
