@@ -34,6 +34,18 @@ struct span {
 	size_t count;
 };
 
+static int add_leaf(struct buffer *metadata, struct span span, struct disk_ref *ref,
+		    struct disk_proof_ref *proof, struct error *err)
+{
+	if (add_chunk(metadata, span.blocks, span.count * sizeof(*span.blocks), ref, err))
+		return -1;
+	if (!span.proofs)
+		return 0;
+	proof->digest = seal_digest_leaf(span.blocks, span.proofs, span.count);
+	return add_chunk(metadata, span.proofs, span.count * sizeof(*span.proofs), &proof->chunk,
+			 err);
+}
+
 /* Adds the part of the index that has these under it, each chunk with its proof beside it. */
 /* NOLINTNEXTLINE(misc-no-recursion): as deep as the index has levels */
 static int add_index(struct buffer *metadata, struct span span, unsigned int level,
@@ -44,15 +56,8 @@ static int add_index(struct buffer *metadata, struct span span, unsigned int lev
 
 	if (!span.count)
 		return 0;
-	if (!level && span.proofs) {
-		proof->digest = seal_digest_leaf(span.blocks, span.proofs, span.count);
-		if (add_chunk(metadata, span.proofs, span.count * sizeof(*span.proofs),
-			      &proof->chunk, err))
-			return -1;
-	}
 	if (!level)
-		return add_chunk(metadata, span.blocks, span.count * sizeof(*span.blocks), ref,
-				 err);
+		return add_leaf(metadata, span, ref, proof, err);
 	for (size_t first = 0, end = 0; first < span.count; first = end) {
 		uint64_t child = span.blocks[first].window / index_span(level - 1);
 

@@ -69,7 +69,7 @@ def main(folder: Path, whole_vm: bool) -> None:
     os.environ["no_proxy"] = "127.0.0.1"
     path, use = folder / "a", answer if whole_vm else replay
     if whole_vm:
-        boot(GUEST, path)
+        boot(PYTHON, path)
         add_hot_set(GUEST, path, path)
         GUEST.snapshot.parent.mkdir(exist_ok=True)
         record(path, GUEST.measured_request, GUEST.trace)

@@ -171,6 +171,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size_bytes)
 	}
 	if (snapshot)
 		read_all(snapshot);
+	if (snapshot && !refused(snapshot_pin_to_own(snapshot, &fuzz_err)) && snapshot->pages.pin)
+		read_all(snapshot);
 	snapshot_close(snapshot);
 	bytes_close(bytes);
 	return 0;

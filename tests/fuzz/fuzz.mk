@@ -28,7 +28,7 @@ build/fuzz/libthaw.a: $(patsubst %.c,build/fuzz/obj/%.o,$(filter-out vmm/bench/%
 
 build/fuzz/fuzz-snapshot: build/fuzz/obj/tests/fuzz/reseal.o
 build/fuzz/fuzz-%: build/fuzz/obj/tests/fuzz/fuzz-%.o build/fuzz/obj/tests/fuzz/fuzz.o build/fuzz/libthaw.a
-	$(call link,build/fuzz) build/fuzz/libthaw.a $(LIBS) -fsanitize=fuzzer
+	$(call link,build/fuzz) build/fuzz/libthaw.a $(filter-out %.o,$(LIBS)) -fsanitize=fuzzer
 
 build/fuzz/seeds/made: tests/fuzz/seeds.py $(wildcard tests/fuzz/found/* tests/fixtures/*/*) \
 		build/guests/monitor $(IMAGES)/vmlinux

@@ -3,6 +3,7 @@
  * puts the file together again with good checksums, as someone who meant harm would.
  */
 #include "snapshot-format/layout/codec.h"
+#include "snapshot-format/layout/seal.h"
 #include "tests/fuzz/fuzz.h"
 
 #define MAX_CHUNK_BYTES (64 * KIB)
@@ -12,6 +13,8 @@
 enum {
 	HOLDS_SECTIONS = INDEX_ROOT_LEVEL + 1,
 	HOLDS_OTHER,
+	HOLDS_PROOF, /* plus its level; the seal starts as one above the root would */
+	HOLDS_SEAL = HOLDS_PROOF + INDEX_ROOT_LEVEL + 1,
 };
 
 struct resealing {
@@ -28,9 +31,13 @@ static struct disk_ref *child(uint8_t *raw, size_t raw_bytes, int holds, size_t 
 
 	if (holds == HOLDS_SECTIONS && (i + 1) * sizeof(*section) <= raw_bytes) {
 		*child_holds = section->type == SECTION_INDEX ? INDEX_ROOT_LEVEL : HOLDS_OTHER;
+		if (section->type == SECTION_SEAL)
+			*child_holds = HOLDS_SEAL;
 		return &section->chunk;
 	}
 	*child_holds = holds - 1;
+	if (holds > HOLDS_PROOF && (i + 1) * sizeof(struct disk_proof_ref) <= raw_bytes)
+		return &((struct disk_proof_ref *)raw)[i].chunk;
 	return holds && holds < HOLDS_SECTIONS && (i + 1) * sizeof(struct disk_ref) <= raw_bytes ?
 		       (struct disk_ref *)raw + i :
 		       NULL;
