@@ -72,7 +72,7 @@ build/compile-filters: $(wildcard vmm/host/sandbox/policy/* vmm/host/sandbox/*.h
 
 build/headers-found:
 	@mkdir -p build
-	@$(CC) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h \
+	@$(CC) $(LANGUAGE) $(CPPFLAGS) -E $(addprefix -include ,xxhash.h lz4.h zstd.h json-c/json.h \
 		gnutls/gnutls.h curl/curl.h seccomp.h slirp/libslirp.h openssl/core.h \
 		archive.h ext2fs/ext2fs.h llhttp.h nettle/sha2.h) -x c /dev/null \
 		>/dev/null || { echo "A compiler or a library is missing: run images/install-packages build" >&2; exit 1; }
