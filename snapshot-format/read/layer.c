@@ -109,7 +109,7 @@ int snapshot_read_section(struct snapshot *snapshot, enum section_type type, siz
 	if (!snapshot->pages.pin)
 		return 0;
 	digest = digest_of(out->data, out->size_bytes);
-	if (!digest_equals(&digest, sealed[type].digest))
+	if (!sealed[type].digest || !digest_equals(&digest, sealed[type].digest))
 		return fail_unpinned(err, snapshot, sealed[type].name);
 	return 0;
 }

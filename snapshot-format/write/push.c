@@ -293,6 +293,7 @@ int snapshot_push(struct snapshot *snapshot, struct reference *reference, uint64
 {
 	struct push push = { repository_get(reference, true, err), reference, progress,
 			     .totals = totals };
+	const struct snapshot *file = snapshot;
 	size_t size_bytes, part_count = 0;
 	char *text = NULL;
 	FILE *manifest;
@@ -301,10 +302,10 @@ int snapshot_push(struct snapshot *snapshot, struct reference *reference, uint64
 	*totals = (struct push_totals){ 0 };
 	if (!push.repository)
 		return -1;
-	for (const struct snapshot *file = snapshot; file; file = file->parent) {
+	do {
 		push.total_bytes += file->bytes->size_bytes;
 		part_count += howmany(file->bytes->size_bytes, part_bytes);
-	}
+	} while ((file = file->parent));
 	if (part_count > MAX_ARTIFACT_PARTS)
 		return fail(err, E2BIG, "a snapshot may have %d parts; give a larger --part-size",
 			    MAX_ARTIFACT_PARTS);

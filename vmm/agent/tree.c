@@ -390,7 +390,7 @@ static bool receive_entry(struct walk *walk, int at, const char *name, const str
 /* NOLINTNEXTLINE(misc-no-recursion): to MAX_DEPTH */
 static bool receive_contents(struct walk *walk, int fd, unsigned int depth)
 {
-	char name[NAME_MAX + 1];
+	char name[NAME_MAX + 1] = "";
 	struct member entry;
 
 	while (get_entry(walk, &entry, name)) {
