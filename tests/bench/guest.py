@@ -41,8 +41,7 @@ class Guest:
 
 
 PYTHON = Guest("python", "search lamp", "report 7")
-CHAIN, FLAT, FAR = (replace(PYTHON, name=name) for name in ("chain", "flat", "far"))
-SMALL, LARGE = (replace(PYTHON, name=name) for name in ("small", "large"))
+FAR, SMALL, LARGE = (replace(PYTHON, name=name) for name in ("far", "small", "large"))
 REDIS = Guest(
     "redis",
     """eval "for i=1,500 do redis.call('get','item:'..i*97) end return 1" 0""",

@@ -3,7 +3,6 @@
 import itertools
 import os
 import select
-import shutil
 import socket
 import sys
 import tempfile
@@ -16,17 +15,10 @@ from typing import Any, Callable
 from guest import (
     BARE,
     BUILD,
-    CHAIN,
     CMDLINE,
-    FLAT,
-    PYTHON,
     TIME_LABEL,
-    add_hot_set,
-    boot,
-    record,
     show,
     show_ratio,
-    thaw,
 )
 from qemu import Monitor, Qemu, converse, start
 
@@ -95,21 +87,6 @@ def measure_saves() -> None:
     )
     Path("whole").unlink()
     machine.process.kill()
-
-
-def make_chain() -> None:
-    """Each diff is of a request that is neither the recorded one nor the measured one."""
-    folder = CHAIN.snapshot.parent
-    boot(PYTHON, Path("base"))
-    add_hot_set(PYTHON, Path("base"), folder / "chain-0.thaw")
-    machine = Thaw(*Thaw.launch("restore", folder / "chain-0.thaw"))
-    for number in range(1, 16):
-        ask(machine, f"report {10 + number}")
-        machine.save(CHAIN.snapshot if number == 15 else folder / f"chain-{number}.thaw", diff=True)
-    machine.process.kill()
-    thaw("pack", CHAIN.snapshot, "-o", FLAT.snapshot)
-    record(CHAIN.snapshot, CHAIN.measured_request, CHAIN.trace)
-    shutil.copy(CHAIN.trace, FLAT.trace)
 
 
 def time_move(old: Any, new: Any, move: Callable[[], object]) -> tuple[float, float]:
@@ -198,11 +175,10 @@ def measure_migration() -> None:
     )
 
 
-PARTS = {"saves": measure_saves, "chain": make_chain, "migration": measure_migration}
+PARTS = {"saves": measure_saves, "migration": measure_migration}
 
 if __name__ == "__main__":
     print(f"Diffs, live snapshots and migration. Times are {TIME_LABEL}.", flush=True)
-    CHAIN.snapshot.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for part in sys.argv[1:] or PARTS:

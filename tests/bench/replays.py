@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any, Iterator, Optional
 
-from guest import BUILD, CHAIN, FLAT, LARGE, PYTHON, REDIS, RESULTS, SMALL, Guest
+from guest import BUILD, LARGE, PYTHON, REDIS, RESULTS, SMALL, Guest
 from guest import show, show_ratio, thaw
 
 MIB = 2**20
@@ -188,14 +188,6 @@ def measure_writing(guest: Guest) -> None:
         path.unlink()
 
 
-def measure_chain() -> None:
-    times: list[list[float]] = [[], []]
-    for _ in range(7):
-        for guest, samples in zip((CHAIN, FLAT), times):
-            samples.append(bench(guest, "default", "--runs", 3)["default"]["p50"]["total_ms"])
-    show_ratio("a chain of 16 against the same packed flat", median(times[0]), median(times[1]))
-
-
 def main() -> None:
     print(f"Replays on this host, with {thaw('--version').strip()}.")
     with contextlib.suppress(OSError):
@@ -207,7 +199,6 @@ def main() -> None:
         measure_standbys(guest)
         measure_writing(guest)
     measure_rewind_scaling()
-    measure_chain()
     print(f"The plots are in {RESULTS}.")
 
 
