@@ -8,7 +8,9 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "restore/share/fill.h"
@@ -305,6 +307,30 @@ static uint64_t anonymous_bytes(const struct vm *vm, const char *which)
 	return size_bytes;
 }
 
+static bool is_in_ram(const struct vm *vm, uintptr_t address)
+{
+	return address - (uintptr_t)vm->ram.memory.host < vm->ram.memory.size_bytes;
+}
+
+/* khugepaged fills the gaps of the heap whenever it wakes, which would look like a leak. */
+static void keep_small_pages(const struct vm *vm)
+{
+	FILE *maps = fopen("/proc/self/maps", "re");
+	size_t capacity = 0;
+	char *line = NULL, *dash;
+
+	must(maps);
+	while (getline(&line, &capacity, maps) > 0) {
+		uintptr_t start = strtoull(line, &dash, 16);
+
+		if (!is_in_ram(vm, start) && !strchr(line, '/'))
+			syscall(SYS_madvise, start, strtoull(dash + 1, NULL, 16) - start,
+				MADV_NOHUGEPAGE);
+	}
+	free(line);
+	fclose(maps);
+}
+
 static void run_rounds(struct vm *vm, struct reference *fresh, struct work *work)
 {
 	struct machine *machine = vm->machine;
@@ -328,6 +354,7 @@ static void run_rounds(struct vm *vm, struct reference *fresh, struct work *work
 		rewind_and_compare(vm, fresh, &sum);
 		check_reset(work);
 		if (round == rounds / 4) {
+			keep_small_pages(vm);
 			descriptors = count_entries("/proc/self/fd");
 			overhead_bytes = anonymous_bytes(vm, "overhead_bytes");
 		}
