@@ -289,11 +289,12 @@ static void copy_blocks_again(struct machine *machine)
 	must(lazy_memory_owns_block(&machine->ram->memory, page_window(WORK_DATA_PAGE)));
 }
 
+/* The socket stays open until the device's thread has woken from its poll(). */
 static void check_reset(struct work *work)
 {
 	if (work->vsock_fd < 0)
 		return;
-	assert_true(!recv(work->vsock_fd, &(char){ 0 }, 1, MSG_DONTWAIT) || errno == ECONNRESET);
+	assert_true(!recv(work->vsock_fd, &(char){ 0 }, 1, 0) || errno == ECONNRESET);
 	close(work->vsock_fd);
 	work->vsock_fd = -1;
 }
