@@ -117,15 +117,16 @@ def test_a_browser_gets_pages_events_and_a_websocket_from_two_pools_behind_nginx
     flags = "headless no-sandbox disable-gpu disable-quic no-first-run disable-sync"
     flags += " disable-background-networking disable-component-update no-proxy-server"
     flags += " user-data-dir=profile remote-debugging-pipe"
-    command = ["sh", "-c", 'exec chromium "$@" 3<&0 4>/dev/null', "sh"]
+    command = ["sh", "-c", 'HOME=$PWD exec chromium "$@" 3<&0 4>/dev/null', "sh"]
     command += [*(f"--{flag}" for flag in flags.split()), "--host-resolver-rules=" + ONLY_LOOPBACK]
     url = f"http://127.0.0.1:{behind_nginx(nginx, *pools)}"
     with subprocess.Popen([*command, url], stdin=subprocess.PIPE) as browser:
         try:
-            seen = wait_until(lambda: re.search(r"/seen\?(\S+)", Path("log").read_text()))
+            wait_until(lambda: "/seen?" in Path("log").read_text() or browser.poll() is not None)
         finally:
             browser.terminate()
-    assert seen[1] == "4,tick,a1,b2" and not re.search(b"[\r\x1b]", Path("log").read_bytes())
+    log = Path("log").read_bytes()
+    assert b"/seen?4,tick,a1,b2 " in log and not re.search(b"[\r\x1b]", log)
     assert [pool.stats()["requests"]["failed"] for pool in pools] == [0, 0]
 
 
