@@ -85,6 +85,22 @@ def test_each_request_of_a_connection_gets_an_unused_guest_and_an_idle_one_holds
     pool.stop()
 
 
+def test_an_upload_that_stalls_holds_no_guest_whatever_its_framing(pool):
+    pool = pool("--max", 1, "--queue", 0)
+    uploads = [
+        (Client(pool.port), "Content-Length: 6", b"one", b"two"),
+        (Client(pool.port), "Transfer-Encoding: chunked", b"3\r\none\r\n", b"0\r\n\r\n"),
+    ]
+    for client, framing, start, _ in uploads:
+        client.send(run("ok; head -c 6", framing, "Expect: 100-continue", method="PUT", body=start))
+        assert "100 Continue" in client.head()
+    assert ask(Client(pool.port), "ok").status == 200
+    for client, _, _, rest in uploads:
+        wait_for(pool, ready=1)
+        client.send(rest)
+        assert b"one" in client.answer().body
+
+
 def test_fields_for_one_hop_stay_behind_and_the_guest_is_told_who_asks(pool):
     client = Client(pool("--max", 1).port)
     fields = ["Connection: keep-alive, X-Private, Host, Upgrade", "X-Private: 1", "Keep-Alive: 5"]
@@ -129,10 +145,11 @@ def test_every_kind_of_answer_is_framed_so_that_the_connection_stays_usable(pool
 def test_bodies_stream_both_ways_with_trailers_and_in_bounded_memory(pool):
     pool = pool("--max", 1)
     client, chunked = Client(pool.port), "Transfer-Encoding: chunked"
-    client.send(run(rf"ok '{chunked}\r\n'; cat", chunked, method="POST", body=b"3\r\none\r\n"))
-    assert chunked in client.head() and client.read(8) == b"3\r\none\r\n"
+    first = b"10000\r\n" + b"x" * 0x10000 + b"\r\n"
+    client.send(run(rf"ok '{chunked}\r\n'; cat", chunked, method="POST", body=first))
+    assert chunked in client.head() and b"xx" in client.read(16)
     client.send(b"0\r\nDigest: a\r\nX-Forwarded-For: b\r\n\r\n")
-    assert client.read() == b"0\r\nDigest: a\r\n\r\n"
+    assert client.read().endswith(b"x\r\n0\r\nDigest: a\r\n\r\n")
 
     client, data = Client(pool.port), random.Random(1).randbytes(16 * MIB)
     length = f"Content-Length: {len(data)}"

@@ -100,15 +100,13 @@ static int join_queue(struct exchange *exchange)
 	return pool_submit(exchange->pool, request, &ignored);
 }
 
-/* A body in chunks may be a stream that waits for the answer, so its first piece is enough. */
 static bool dispatch(struct exchange *exchange)
 {
 	const struct flow *up = &exchange->flows->up;
 
 	if (exchange->phase != PHASE_READING || up->reader.phase == HTTP_IN_HEAD)
 		return false;
-	if (up->reader.phase != HTTP_ENDED && flow_unsent_bytes(up) < FLOW_FULL_BYTES &&
-	    !(up->is_chunked && up->body_bytes))
+	if (up->reader.phase != HTTP_ENDED && flow_unsent_bytes(up) < FLOW_FULL_BYTES)
 		return false;
 	if (exchange->is_own) {
 		heads_answer_own(exchange);
