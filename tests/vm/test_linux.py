@@ -37,12 +37,17 @@ def linux(start):
     ],
 )
 def test_it_boots_finds_its_hardware_and_ends(linux, kernel, farewell, status, words):
-    options = "quiet" if kernel == "bzImage" else QUICK_BOOT
-    machine = linux("--cpus", 2, "--memory", "128M", kernel=kernel, cmdline=f'{options} a.b="$x y"')
+    options, last = "quiet" if kernel == "bzImage" else QUICK_BOOT, ' a.b="$x y"'
+    is_longest = words == "rebooted"
+    if is_longest:
+        options = f"{options} a.c=".ljust(2006 - len(last), "c")
+    machine = linux("--cpus", 2, "--memory", "128M", kernel=kernel, cmdline=options + last)
     # This is sent before the kernel has started, and the serial driver must not eat it.
     assert machine.shell("uname -r").startswith("6.12.")
     assert machine.shell("nproc") == "2"
-    assert machine.shell("cat /proc/cmdline").endswith(' a.b="$x y"')
+    assert machine.shell("cat /proc/cmdline").endswith(options + last)
+    huge_pages = machine.shell("grep -c transparent_hugepage=madvise /proc/cmdline")
+    assert huge_pages == ("0" if is_longest else "1")
     assert machine.shell("cat /sys/devices/system/clocksource/*/current*") == "kvm-clock"
     assert abs(int(machine.shell("date +%s")) - time.time()) < 600
     assert "ttyS0" in machine.shell("grep IO-APIC /proc/interrupts")
@@ -69,6 +74,7 @@ def test_32_vcpus_come_up_and_are_restored(linux, start):
 
 def test_a_checksum_survives_three_generations_with_2_vcpus_busy_and_5_gib(linux, start):
     machine = linux("--cpus", 2, "--memory", "5G")
+    assert "[madvise]" in machine.shell("cat /sys/kernel/mm/transparent_hugepage/enabled")
     machine.send("probe churn 32\n")
     first = machine.expect(r"sum (\w+) at page (\d+)\.")
     assert int(first[2]) * 4096 >= 4 * GIB

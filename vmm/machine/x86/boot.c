@@ -18,6 +18,9 @@
 #define BASE_CMDLINE	  "console=ttyS0 panic=-1 reboot=panic_warm"
 #define MAX_CMDLINE_BYTES 2048 /* Linux's limit, with the NUL */
 
+/* Or in each clone khugepaged would copy the heaps into huge pages, which are no longer shared. */
+#define IF_THERE_IS_ROOM " transparent_hugepage=madvise"
+
 #define SELECTOR_CODE 0x10
 #define SELECTOR_DATA 0x18
 
@@ -90,11 +93,13 @@ static int write_cmdline(struct ram *ram, const char *devices, const char *extra
 {
 	char *line = (char *)ram->memory.host + GPA_CMDLINE;
 	size_t length = sprintf(line, "%s%s%s", BASE_CMDLINE, *devices ? " " : "", devices);
-	size_t room_bytes = MAX_CMDLINE_BYTES - length - 2;
+	size_t room_bytes = MAX_CMDLINE_BYTES - length - 2, extra_bytes = extra ? strlen(extra) : 0;
 
-	if (extra && strlen(extra) > room_bytes)
+	if (extra_bytes > room_bytes)
 		return fail(err, E2BIG, "the kernel command line is too long; keep it to %zu bytes",
 			    room_bytes);
+	if (extra_bytes + strlen(IF_THERE_IS_ROOM) <= room_bytes)
+		length += sprintf(line + length, IF_THERE_IS_ROOM);
 	if (extra)
 		sprintf(line + length, " %s", extra);
 	return 0;
