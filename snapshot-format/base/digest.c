@@ -10,15 +10,14 @@
 
 #define BLANKS " \t\r\n"
 
-/* A library is one for the whole process. This is written once, under the lock. */
+/* A library is one for the whole process. */
 static struct {
-	pthread_mutex_t lock;
 	bool is_loaded;
 	typeof(&nettle_sha256_init) begin;
 	typeof(&nettle_sha256_update) add;
 	void (*end)(struct sha256_ctx *context, size_t size_bytes, uint8_t *digest);
 	typeof(&nettle_base64_encode_raw) encode;
-} nettle = { .lock = PTHREAD_MUTEX_INITIALIZER };
+} nettle;
 
 int digest_load(struct error *err)
 {
@@ -29,14 +28,8 @@ int digest_load(struct error *err)
 		{ "nettle_base64_encode_raw", &nettle.encode },
 		{ 0 },
 	};
-	int result = 0;
 
-	pthread_mutex_lock(&nettle.lock);
-	if (!nettle.is_loaded)
-		result = dynamic_load("libnettle.so.8", "libnettle8", symbols, err);
-	nettle.is_loaded = !result;
-	pthread_mutex_unlock(&nettle.lock);
-	return result;
+	return dynamic_load_once(&nettle.is_loaded, "libnettle.so.8", "libnettle8", symbols, err);
 }
 
 void hasher_begin(struct hasher *hasher)

@@ -14,3 +14,16 @@ int dynamic_load(const char *library, const char *package, const struct symbol *
 	}
 	return address ? 0 : fail(err, ELIBACC, "%s; install the package %s", dlerror(), package);
 }
+
+int dynamic_load_once(bool *is_loaded, const char *library, const char *package,
+		      const struct symbol *symbols, struct error *err)
+{
+	static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+	int result;
+
+	pthread_mutex_lock(&lock);
+	result = *is_loaded ? 0 : dynamic_load(library, package, symbols, err);
+	*is_loaded = !result;
+	pthread_mutex_unlock(&lock);
+	return result;
+}

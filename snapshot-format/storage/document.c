@@ -12,9 +12,8 @@
 		"json_" #name, &json.name \
 	}
 
-/* A library is one for the whole process. This is written once, under the lock. */
+/* A library is one for the whole process. */
 static struct {
-	pthread_mutex_t lock;
 	bool is_loaded;
 	typeof(&json_tokener_parse) tokener_parse;
 	typeof(&json_object_put) object_put;
@@ -23,7 +22,7 @@ static struct {
 	typeof(&json_object_array_get_idx) object_array_get_idx;
 	typeof(&json_object_get_string) object_get_string;
 	typeof(&json_object_get_uint64) object_get_uint64;
-} json = { .lock = PTHREAD_MUTEX_INITIALIZER };
+} json;
 
 static int load(struct error *err)
 {
@@ -33,14 +32,8 @@ static int load(struct error *err)
 		SYMBOL(object_array_get_idx), SYMBOL(object_get_string),
 		SYMBOL(object_get_uint64),    { 0 },
 	};
-	int result = 0;
 
-	pthread_mutex_lock(&json.lock);
-	if (!json.is_loaded)
-		result = dynamic_load("libjson-c.so.5", "libjson-c5", symbols, err);
-	json.is_loaded = !result;
-	pthread_mutex_unlock(&json.lock);
-	return result;
+	return dynamic_load_once(&json.is_loaded, "libjson-c.so.5", "libjson-c5", symbols, err);
 }
 
 static bool is(struct json_object *value, enum json_type type)
