@@ -174,6 +174,41 @@ static int guard_direct(struct lazy_memory *memory, struct error *err)
 	return result;
 }
 
+/* The pager must be free to serve the faults of these writes. */
+static void patch_window(struct lazy_memory *memory, uint64_t window, uint64_t mask,
+			 const struct window_pages *pages)
+{
+	for_each_run(run, mask)
+		window_pages_copy(pages, run,
+				  memory->host + window * WINDOW_BYTES +
+					  mask_first(run) * PAGE_BYTES);
+}
+
+/* For pages that have just been mapped. See share.h. */
+static int patch(struct lazy_memory *memory, uint64_t first_page, uint64_t end_page,
+		 struct error *err)
+{
+	struct share *share = memory->share;
+	struct page_reader *reader = NULL;
+	struct window_pages pages;
+	int result = 0;
+
+	if (!share || !cache_frozen_file(share->layers->source))
+		return 0;
+	for_each_window(window, first_page, end_page) {
+		uint64_t mask = share_find_patches(share, window);
+
+		if (mask)
+			result = page_source_read(share->layers->source, &reader, window, mask,
+						  &pages, err);
+		if (result)
+			break;
+		patch_window(memory, window, mask, &pages);
+	}
+	page_reader_close(reader);
+	return result;
+}
+
 int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memory_kind kind,
 		      struct share *share, uint64_t more_features, struct client_config config,
 		      struct error *err)
@@ -221,7 +256,7 @@ int lazy_memory_start(struct lazy_memory *memory, struct pager *pager, enum memo
 	config.before_reading = share && config.owner_drops ? guard_direct : NULL;
 	config.memory = memory;
 	memory->client = pager_attach(pager, &memory->uffd, &region, 1, &config, err);
-	return memory->client ? 0 : -1;
+	return memory->client ? patch(memory, 0, region.page_count, err) : -1;
 }
 
 void lazy_memory_populate(struct lazy_memory *memory, uint64_t window, uint64_t mask, int how)
@@ -262,7 +297,9 @@ int lazy_memory_drop_block(struct lazy_memory *memory, uint64_t window, struct e
 	    map_extent(memory, &block, err))
 		return -1;
 	keep_private(extent_host(memory, &block), HUGE_PAGE_BYTES);
-	return register_extent(memory, &memory->uffd, &block, err);
+	if (register_extent(memory, &memory->uffd, &block, err))
+		return -1;
+	return patch(memory, block.first_page, block.end_page, err);
 }
 
 static int drop(uint8_t *host, uint64_t size_bytes, struct error *err)
@@ -363,6 +400,9 @@ int lazy_memory_revert(struct lazy_memory *memory, uint64_t window, uint64_t mas
 	pager_reserve(memory->client, true);
 	result = replace(memory, window, mask, pages, err);
 	pager_reserve(memory->client, false);
+	if (!result && memory->share)
+		patch_window(memory, window, mask & share_find_patches(memory->share, window),
+			     pages);
 	return result;
 }
 

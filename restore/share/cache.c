@@ -12,6 +12,7 @@
 
 #include <assert.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -48,29 +49,36 @@ static struct cache *to_cache(struct page_source *source)
 	return container_of(source, struct cache, pages);
 }
 
-/* With a write, unlike a store to the mapping, a lack of memory is an error and no signal. */
+/*
+ * With a write, unlike a store to the mapping, a lack of memory is an error and no signal. A huge
+ * page has its memory already.
+ */
 static bool keep(struct cache *cache, uint64_t window, uint64_t want,
-		 const struct window_pages *pages)
+		 const struct window_pages *pages, bool is_huge)
 {
 	struct window_state *state = &cache->table[window];
 	struct cache_file *file = cache->file;
+	uint64_t data = pages->data & want;
 
 	if (file->is_read_only)
 		return false;
-	if (pages->data && !file->reserve(file, mask_count(pages->data) * PAGE_BYTES))
+	if (data && !file->reserve(file, mask_count(data) * PAGE_BYTES))
 		return false;
-	for (uint64_t rest = pages->data, run; rest; rest &= ~run) {
+	for (uint64_t rest = data, run; rest; rest &= ~run) {
 		uint64_t offset = window * WINDOW_BYTES + mask_first(rest) * PAGE_BYTES;
 		ssize_t run_bytes;
 
 		run = window_pages_first_run(pages, rest);
 		run_bytes = mask_count(run) * PAGE_BYTES;
-		if (pwrite(file->fd, pages->bytes[mask_first(run)], run_bytes, offset) != run_bytes)
+		if (is_huge)
+			memcpy(cache->image + offset, pages->bytes[mask_first(run)], run_bytes);
+		else if (pwrite(file->fd, pages->bytes[mask_first(run)], run_bytes, offset) !=
+			 run_bytes)
 			return false;
 	}
-	state->data |= pages->data;
-	state->bad |= pages->bad;
-	state->damaged |= pages->damaged;
+	state->data |= data;
+	state->bad |= pages->bad & want;
+	state->damaged |= pages->damaged & want;
 	state->known |= want;
 	return true;
 }
@@ -151,7 +159,7 @@ static int read_window(struct page_reader *reader, uint64_t window, uint64_t wan
 		pthread_mutex_lock(lock);
 		known = state->known & want;
 		result = read_source(reader, window, want & ~known, pages, err);
-		if (!result && keep(cache, window, want & ~known, pages))
+		if (!result && keep(cache, window, want & ~known, pages, false))
 			pages->cached = pages->data;
 		pthread_mutex_unlock(lock);
 		if (result)
@@ -337,6 +345,20 @@ bool cache_has_window(struct page_source *source, uint64_t window)
 	       (state->bad || summary_complete(summary) & page_bit(window));
 }
 
+bool cache_put(struct page_source *source, uint64_t window, uint64_t mask,
+	       const struct window_pages *pages)
+{
+	uint64_t all = window_mask(window, 0, source->page_count);
+	struct cache *cache = to_cache(source);
+	struct cache_summary *summary = &cache->summary[window / SUMMARY_WINDOWS];
+
+	if (!prepare(cache, &cache->table[window]) || !prepare(cache, summary) ||
+	    !keep(cache, window, mask & all, pages, summary->huge & page_bit(window)))
+		return false;
+	complete_window(cache, window);
+	return all & ~mask || cache_has_window(source, window);
+}
+
 static bool collapse(uint8_t *block)
 {
 	/* Linux 6.1 reports a failure for a mapping that has no page tables yet. */
@@ -375,8 +397,14 @@ bool cache_make_huge(struct page_source *source, uint64_t window)
 
 void cache_expect_block(struct page_source *source, uint64_t window)
 {
-	if ((window + HUGE_PAGE_WINDOWS) * WINDOW_PAGES <= source->page_count)
-		collapse(to_cache(source)->image + window * WINDOW_BYTES);
+	struct cache *cache = to_cache(source);
+	struct cache_summary *summary = &cache->summary[window / SUMMARY_WINDOWS];
+	uint8_t *block = cache->image + window * WINDOW_BYTES;
+
+	if ((window + HUGE_PAGE_WINDOWS) * WINDOW_PAGES <= source->page_count &&
+	    prepare(cache, summary) && !madvise(block, PAGE_BYTES, MADV_POPULATE_WRITE) &&
+	    collapse(block))
+		summary->huge |= mask_below(HUGE_PAGE_WINDOWS) << window % SUMMARY_WINDOWS;
 }
 
 uint64_t cache_progress(struct page_source *source)

@@ -18,7 +18,7 @@ struct page_source *cache_open(struct page_source *source, struct cache_file *fi
 			       struct error *err);
 
 /*
- * A source that is nothing but a read-only cache, over a parent that has the windows which it
+ * A source that is nothing but a read-only cache, over a parent that has the pages which it
  * lacks. With no parent it must have them all. Takes over the file, even on failure.
  */
 struct page_source *cache_open_frozen(struct cache_file *file, uint64_t page_count,
@@ -62,13 +62,17 @@ uint64_t whole_blocks(uint64_t mask);
 /* Whether a window, once it has been read, found room in the file. */
 bool cache_has_window(struct page_source *cache, uint64_t window);
 
+/* Keeps some of the pages that the caller has read. Returns whether they found room. */
+bool cache_put(struct page_source *cache, uint64_t window, uint64_t mask,
+	       const struct window_pages *pages);
+
 /*
  * Makes the block of 2 MiB that starts at a window one huge page, if it is complete and not all
  * zeros, and if there is room and the kernel can. Returns whether it is huge. Takes milliseconds.
  */
 bool cache_make_huge(struct page_source *cache, uint64_t window);
 
-/* For a file that no client maps yet: gives a block its huge page before the rest is written. */
+/* For a file that no client maps yet: gives a block its huge page before it is written. */
 void cache_expect_block(struct page_source *cache, uint64_t window);
 
 /* A count that grows whenever this process completes a window. */

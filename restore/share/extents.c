@@ -21,25 +21,34 @@ struct sort {
 	unsigned int layer;
 };
 
-static uint64_t own_windows(const struct share_layer *layer, uint64_t group)
+/* Those in which a frozen layer has only patches go to *patched instead. */
+static uint64_t own_windows(const struct share_layer *layer, uint64_t group, uint64_t *patched)
 {
 	uint64_t first = group * SUMMARY_WINDOWS, mask = 0;
 	uint64_t end = MIN(first + SUMMARY_WINDOWS, layer->own.window_count);
+	bool is_frozen = cache_frozen_file(layer->source);
 
 	if (!layer->source->parent)
 		return UINT64_MAX;
-	for (uint64_t window = first; window < end; window++)
-		mask |= page_set_get(&layer->own, window) ? page_bit(window) : 0;
+	for (uint64_t window = first; window < end; window++) {
+		uint64_t own = page_set_get(&layer->own, window);
+
+		if (own && is_frozen && own != window_mask(window, 0, layer->source->page_count))
+			*patched |= page_bit(window);
+		else if (own)
+			mask |= page_bit(window);
+	}
 	return mask;
 }
 
 /* Puts each window of a group in one sort. */
 static void classify(const struct planner *planner, uint64_t group, struct sort *sort)
 {
-	uint64_t rest = UINT64_MAX, uncached = 0;
+	uint64_t rest = UINT64_MAX, uncached = 0, patched = 0;
 
 	for (unsigned int i = 0; i < planner->layer_count; i++) {
-		uint64_t own = rest & own_windows(&planner->layers[i], group), direct = 0, zero = 0;
+		uint64_t own = rest & own_windows(&planner->layers[i], group, &patched);
+		uint64_t direct = 0, zero = 0;
 
 		if (!planner->layers[i].cache) {
 			uncached |= own;
@@ -49,7 +58,9 @@ static void classify(const struct planner *planner, uint64_t group, struct sort 
 			const struct cache_summary *summary = &planner->summaries[i][group];
 
 			direct = own & ~uncached & summary_complete(summary);
-			zero = planner->maps_zeros ? whole_blocks(direct & summary->empty) : 0;
+			/* In anonymous memory, one patch could take a huge page. */
+			if (planner->maps_zeros)
+				zero = whole_blocks(direct & summary->empty & ~patched);
 		}
 		*sort++ = (struct sort){ direct & ~zero, EXTENT_DIRECT, i };
 		*sort++ = (struct sort){ zero, EXTENT_ZERO, i };

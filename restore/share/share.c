@@ -24,17 +24,32 @@ static void close_reader(struct page_reader *base)
 		page_reader_close(reader->caches[i]);
 }
 
+/* The pages of a window that are newer than a layer. */
+static uint64_t find_newer(const struct share *share, uint64_t window, unsigned int layer)
+{
+	uint64_t newer = 0;
+
+	while (layer--)
+		newer |= page_set_get(&share->layers[layer].own, window);
+	return newer;
+}
+
+uint64_t share_find_patches(const struct share *share, uint64_t window)
+{
+	const struct extent *extent = extents_find(&share->extents, window);
+
+	return extent->kind == EXTENT_GUARDED ? 0 : find_newer(share, window, extent->layer);
+}
+
 static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
 	struct share_reader *reader = container_of(base, struct share_reader, base);
 	struct share *share = to_share(base->source);
 	unsigned int layer = extents_find(&share->extents, window)->layer;
+	uint64_t changed = find_newer(share, window, layer);
 	struct window_pages newer;
-	uint64_t changed = 0;
 
-	for (unsigned int i = 0; i < layer; i++)
-		changed |= page_set_get(&share->layers[i].own, window);
 	if (page_source_read(share->layers[layer].cache, &reader->caches[layer], window,
 			     want & ~changed, pages, err))
 		return -1;

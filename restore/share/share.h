@@ -4,6 +4,9 @@
  * Each file of a chain has a cache of its own. A window is kept in the cache of the newest file
  * that has a page in it, so a diff adds only the windows that it changed to the cache of its
  * parent.
+ *
+ * A frozen layer may have just a few pages of a window. That window is mapped from an older layer,
+ * and these "patches" are written over it.
  */
 #pragma once
 
@@ -31,6 +34,9 @@ int share_find(struct page_source *source, struct share **share, struct error *e
 
 /* The same for a process that must not be able to change them. It takes what there is of each. */
 int share_find_read_only(struct page_source *source, struct share **share, struct error *err);
+
+/* The pages of a window that the kernel would map wrongly, and that must be written in. */
+uint64_t share_find_patches(const struct share *share, uint64_t window);
 
 /* Starts a thread that makes huge pages of the blocks that get complete. */
 int share_start_collapsing(struct share *share, struct error *err);

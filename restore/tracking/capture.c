@@ -7,7 +7,6 @@
 #include "restore/tracking/capture.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "restore/tracking/pagemap.h"
 
@@ -108,14 +107,10 @@ static int drop_unchanged(struct page_reader *now, struct page_reader *before, u
 	if (page_reader_read(now, window, want, &new, err) ||
 	    page_reader_read(before, window, want, &old, err))
 		return -1;
-	window_pages_drop_zeros(&new);
-	window_pages_drop_zeros(&old);
-	want &= ~(new.data ^ old.data) & ~(new.bad ^ old.bad);
-	for_each_bit(i, new.data &old.data) {
-		if (memcmp(new.bytes[i], old.bytes[i], PAGE_BYTES) != 0)
-			want &= ~page_bit(i);
+	for_each_bit(i, want) {
+		if (window_pages_agree(&new, &old, i))
+			page_set_remove(set, window, page_bit(i));
 	}
-	page_set_remove(set, window, want);
 	return 0;
 }
 

@@ -37,10 +37,13 @@ struct live {
 	uint8_t *copies;
 	int stop_fd;
 	struct thread thread;
+	bool lends;
 
 	/* Under the lock. */
 	pthread_mutex_t lock;
 	struct page_set pending; /* protected, and neither read nor copied */
+	struct page_set lent;	 /* being read in place */
+	struct page_set awaited; /* whole windows in which a write is waiting */
 	struct slot slots[SLOTS];
 	uint64_t waiting[MAX_WAITING]; /* a ring of windows */
 	size_t waiting_head, waiting_tail;
@@ -48,6 +51,7 @@ struct live {
 
 struct live_reader {
 	struct page_reader base;
+	uint64_t loan; /* one more than the window that it has been lent */
 	uint8_t bytes[WINDOW_BYTES];
 };
 
@@ -94,7 +98,10 @@ static bool copy_aside(struct live *live, uint64_t window)
 	}
 	if (pending && live->waiting_tail - live->waiting_head < MAX_WAITING)
 		live->waiting[live->waiting_tail++ % MAX_WAITING] = window;
-	return !pending;
+	if (!pending && !page_set_get(&live->lent, window))
+		return true;
+	page_set_add(&live->awaited, window, WHOLE_WINDOW);
+	return false;
 }
 
 static void serve_writes(void *argument)
@@ -140,6 +147,44 @@ static bool next_urgent(struct page_source *source, uint64_t *window, uint64_t *
 	return *mask;
 }
 
+/*
+ * Lifting the protection splits a huge page, and costs more than the few writes that it would spare
+ * a fault. So that is left to destroy(), unless one is waiting.
+ */
+static void end_loan(struct page_reader *base)
+{
+	struct live_reader *reader = container_of(base, struct live_reader, base);
+	struct live *live = to_live(base->source);
+	uint64_t window = reader->loan - 1;
+	struct error ignored;
+	bool is_awaited;
+
+	if (!reader->loan)
+		return;
+	reader->loan = 0;
+	pthread_mutex_lock(&live->lock);
+	page_set_remove(&live->lent, window, WHOLE_WINDOW);
+	is_awaited = page_set_get(&live->awaited, window);
+	pthread_mutex_unlock(&live->lock);
+	if (is_awaited)
+		release(live, window, &ignored);
+}
+
+/* Returns false if a write has come first, or if other pages of the window are yet to be read. */
+static bool lend(struct live_reader *reader, uint64_t window, uint64_t mask)
+{
+	struct live *live = to_live(reader->base.source);
+
+	pthread_mutex_lock(&live->lock);
+	if (page_set_get(&live->pending, window) == mask) {
+		page_set_remove(&live->pending, window, mask);
+		page_set_add(&live->lent, window, mask);
+		reader->loan = window + 1;
+	}
+	pthread_mutex_unlock(&live->lock);
+	return reader->loan;
+}
+
 static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 		       struct window_pages *pages, struct error *err)
 {
@@ -148,10 +193,11 @@ static int read_window(struct page_reader *base, uint64_t window, uint64_t want,
 	uint64_t in_memory, taken;
 	bool last;
 
+	end_loan(base);
 	if (page_source_read(live->capture, &base->inner, window, want, pages, err))
 		return -1;
 	in_memory = pages->data & page_set_get(&live->present, window);
-	if (!in_memory)
+	if (!in_memory || (live->lends && lend(reader, window, in_memory)))
 		return 0;
 
 	pthread_mutex_lock(&live->lock);
@@ -188,6 +234,8 @@ static void destroy(struct page_source *source)
 	page_source_put(live->capture);
 	page_set_free(&live->present);
 	page_set_free(&live->pending);
+	page_set_free(&live->lent);
+	page_set_free(&live->awaited);
 	sparse_free(live->copies, LIVE_BUFFER_BYTES);
 	free(live);
 }
@@ -195,6 +243,7 @@ static void destroy(struct page_source *source)
 static const struct page_source_ops live_ops = {
 	.reader_bytes = sizeof(struct live_reader),
 	.read = read_window,
+	.close_reader = end_loan,
 	.next_urgent = next_urgent,
 	.destroy = destroy,
 };
@@ -231,6 +280,8 @@ static int start(struct live *live, struct capture_spec spec, struct error *err)
 {
 	if (page_set_init(&live->present, spec.page_count, err) ||
 	    page_set_init(&live->pending, spec.page_count, err) ||
+	    page_set_init(&live->lent, spec.page_count, err) ||
+	    page_set_init(&live->awaited, spec.page_count, err) ||
 	    pagemap_find_present(live->memory, &live->present, err))
 		return -1;
 	spec.present = &live->present;
@@ -245,7 +296,7 @@ static int start(struct live *live, struct capture_spec spec, struct error *err)
 }
 
 struct page_source *live_open(struct lazy_memory *memory, const struct capture_spec *spec,
-			      struct error *err)
+			      bool lends, struct error *err)
 {
 	struct live *live = allocate(sizeof(*live), err);
 
@@ -254,6 +305,7 @@ struct page_source *live_open(struct lazy_memory *memory, const struct capture_s
 	page_source_init(&live->pages, &live_ops, "guest memory", spec->page_count);
 	pthread_mutex_init(&live->lock, NULL);
 	live->memory = memory;
+	live->lends = lends;
 	live->stop_fd = -1;
 	if (!start(live, *spec, err))
 		return &live->pages;

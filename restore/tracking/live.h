@@ -10,6 +10,9 @@
 /*
  * The instant is this call, during which nothing may write. The memory has synchronous write
  * protection, and until the source is gone none of it may be dropped. Each page can be read once.
+ *
+ * With `lends`, pages are read in place, and a write to them waits until that reader is next used.
+ * It is for readers that take whole windows, wait for nothing, and are soon done.
  */
 struct page_source *live_open(struct lazy_memory *memory, const struct capture_spec *spec,
-			      struct error *err);
+			      bool lends, struct error *err);

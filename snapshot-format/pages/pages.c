@@ -105,14 +105,24 @@ const uint8_t *window_pages_join(const struct window_pages *pages, uint64_t mask
 	return room;
 }
 
+static const uint8_t zeros[PAGE_BYTES];
+
 void window_pages_drop_zeros(struct window_pages *pages)
 {
-	static const uint8_t zeros[PAGE_BYTES];
-
 	for_each_bit(i, pages->data) {
 		if (!memcmp(pages->bytes[i], zeros, PAGE_BYTES))
 			pages->data &= ~page_bit(i);
 	}
+}
+
+bool window_pages_agree(const struct window_pages *one, const struct window_pages *other,
+			unsigned int bit)
+{
+	const uint8_t *ours = one->data & page_bit(bit) ? one->bytes[bit] : zeros;
+	const uint8_t *theirs = other->data & page_bit(bit) ? other->bytes[bit] : zeros;
+
+	return !((one->bad ^ other->bad) & page_bit(bit)) &&
+	       (ours == theirs || !memcmp(ours, theirs, PAGE_BYTES));
 }
 
 void page_source_abandon(struct page_source *source)

@@ -94,5 +94,9 @@ const uint8_t *window_pages_join(const struct window_pages *pages, uint64_t mask
 /* Takes the pages that hold only zeros out of pages->data. */
 void window_pages_drop_zeros(struct window_pages *pages);
 
+/* Whether two readings agree on a page: that it is bad, or on its bytes. */
+bool window_pages_agree(const struct window_pages *one, const struct window_pages *other,
+			unsigned int bit);
+
 /* The source may be NULL. */
 void page_source_abandon(struct page_source *source);

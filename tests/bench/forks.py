@@ -20,6 +20,9 @@ CHILDREN = 16
 DIFFS = 500
 REQUEST = PYTHON.measured_request
 
+# Linux takes this long to report its free pages after a boot. `thaw build` waits for that too.
+SETTLE_S = 45
+
 
 def ask(name: str, request: str = REQUEST) -> None:
     thaw("exec", name, "-n", "--", "ask", request)
@@ -40,8 +43,9 @@ def parent(snapshot: Path) -> Iterator[None]:
 
 
 def prepare(folder: Path, memory: str) -> Path:
-    snapshot, trace = folder / f"{memory}.thaw", folder / "trace"
-    boot(PYTHON, snapshot, memory)
+    booted, snapshot, trace = folder / "booted", folder / f"{memory}.thaw", folder / "trace"
+    boot(PYTHON, booted, memory)
+    thaw("restore", booted, "--snapshot", snapshot, "--", "sleep", SETTLE_S)
     thaw("restore", snapshot, "--record", trace, "--", "ask", PYTHON.recorded_request)
     thaw("pack", snapshot, "-o", snapshot, "--trace", trace)
     thaw("cache", "--fill", snapshot)

@@ -97,7 +97,7 @@ static void a_live_view_stays_as_it_was_and_a_writer_waits_when_its_buffer_is_fu
 	ok(madvise(watched->memory.host + absent_pages * PAGE_BYTES,
 		   (PAGE_COUNT - absent_pages) * PAGE_BYTES, MADV_POPULATE_READ));
 	ok(write_protect_make_synchronous(&watched->memory, &test_err));
-	must(live = live_open(&watched->memory, &spec, &test_err));
+	must(live = live_open(&watched->memory, &spec, false, &test_err));
 	ok(pthread_create(&thread, NULL, scribble, watched));
 
 	/* The first window that has no copy is the one that the writer is waiting for. */

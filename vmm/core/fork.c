@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "restore/share/anonymous.h"
+#include "restore/share/freeze.h"
 #include "snapshot-format/storage/url.h"
 #include "vmm/core/save.h"
 #include "vmm/devices/virtio/bus.h"
@@ -86,53 +87,42 @@ static int lend_source(struct fork *fork, struct page_set *wanted, struct error 
 	return 0;
 }
 
-/*
- * Adds each window that may differ from the source. A clone holds copies of pages that it may never
- * write to. Until it has been saved, its changes are since its source, and leave those out.
- */
-static int add_own_windows(struct vm *vm, const struct page_set *changed, struct page_set *wanted,
-			   struct error *err)
+/* What goes into the fork's own layer. See freeze.h. */
+struct contents {
+	struct page_set changed, doubtful;
+	struct page_set windows; /* the whole of each that has a page in those */
+};
+
+/* A clone holds copies of pages that it may never have written to. */
+static struct page_source *capture_own(struct ram *ram, bool live, struct contents *contents,
+				       struct error *err)
 {
-	bool is_unsaved = guest_files_baseline(&vm->files) == &vm->files.origin;
-	struct page_set own;
-	int result = page_set_init(&own, vm->ram.memory.size_bytes / PAGE_BYTES, err);
+	struct page_set *own = ram->memory.share ? &contents->doubtful : &contents->changed;
+	struct page_set *windows = &contents->windows;
 
-	if (!result)
-		result = tracker_find_since_restore(&vm->ram.tracker, &own, err);
-	for (uint64_t window = 0; !result && window < own.window_count; window++) {
-		uint64_t suspects = is_unsaved ? page_set_get(changed, window) : WHOLE_WINDOW;
-
-		if (page_set_get(wanted, window) || page_set_get(&own, window) & suspects)
-			page_set_add(wanted, window, WHOLE_WINDOW);
+	if (tracker_find_since_restore(&ram->tracker, own, err))
+		return NULL;
+	for (uint64_t window = 0; window < windows->window_count; window++) {
+		if (page_set_get(&contents->changed, window) || page_set_get(own, window))
+			page_set_add(windows, window, WHOLE_WINDOW);
 	}
-	page_set_free(&own);
-	return result;
+	ram->frozen = live;
+	return ram_capture(ram, windows, live ? CAPTURE_LENT : CAPTURE_STILL, err);
 }
 
-/* The guest's next diff still needs its changes, so they are put back. */
-static int take_instant(struct vm *vm, bool live, struct snapshot_spec *spec,
-			struct page_set *wanted, struct error *err)
+static int take_instant(struct machine *machine, bool live, struct snapshot_spec *spec,
+			struct contents *contents, struct error *err)
 {
-	struct machine *machine = vm->machine;
 	struct ram *ram = machine->ram;
-	struct page_set changed;
-	int result;
 
 	if (machine_store(machine, live ? SAVE_LIVE : SAVE_STILL, spec, err))
 		return -1;
-	if (page_set_init(&changed, ram->memory.size_bytes / PAGE_BYTES, err))
+	if (ram_take_changes(ram, machine->vm_fd, NULL, live, err)) {
+		if (live && err->code == EIO)
+			machine_end(machine, ENDING_FAILURE, err);
 		return -1;
-	result = ram_take_changes(ram, machine->vm_fd, &changed, live, err);
-	if (result && live && err->code == EIO)
-		machine_end(machine, ENDING_FAILURE, err);
-	if (!result)
-		result = add_own_windows(vm, &changed, wanted, err);
-	tracker_put_back(&ram->tracker, &changed);
-	page_set_free(&changed);
-	if (result)
-		return -1;
-	ram->frozen = live;
-	spec->pages = ram_capture(ram, wanted, live, err);
+	}
+	spec->pages = capture_own(ram, live, contents, err);
 	return spec->pages ? 0 : -1;
 }
 
@@ -173,9 +163,12 @@ static int write_state(struct fork *fork, struct snapshot_spec spec, struct erro
 }
 
 static int copy_out(struct fork *fork, const struct snapshot_spec *spec,
-		    const struct page_set *wanted, struct error *err)
+		    const struct contents *contents, struct error *err)
 {
-	int fd = cache_freeze(spec->pages, wanted, &spec->progress, err);
+	struct share *share = fork->vm->ram.memory.share;
+	struct freeze_spec freeze = { spec->pages, &contents->changed, &contents->doubtful,
+				      share ? &share->pages : NULL, &spec->progress };
+	int fd = cache_freeze(&freeze, err);
 	struct stat status;
 
 	if (fd < 0)
@@ -186,7 +179,7 @@ static int copy_out(struct fork *fork, const struct snapshot_spec *spec,
 }
 
 /* Huge pages cannot be protected one by one, so such a guest stands still for all of it. */
-static int hold_and_copy(struct fork *fork, struct snapshot_spec *spec, struct page_set *wanted,
+static int hold_and_copy(struct fork *fork, struct snapshot_spec *spec, struct contents *contents,
 			 struct error *err)
 {
 	struct machine *machine = fork->operation.machine;
@@ -196,13 +189,13 @@ static int hold_and_copy(struct fork *fork, struct snapshot_spec *spec, struct p
 
 	machine_hold(machine, HOLD_OPERATION);
 	machine_wait_parked(machine);
-	result = take_instant(fork->vm, live, spec, wanted, err);
+	result = take_instant(machine, live, spec, contents, err);
 	if (!result && !live)
-		result = copy_out(fork, spec, wanted, err);
+		result = copy_out(fork, spec, contents, err);
 	fork->pause_ns = monotonic_ns() - start_ns;
 	machine_release(machine, HOLD_OPERATION);
 	if (!result && live)
-		result = copy_out(fork, spec, wanted, err);
+		result = copy_out(fork, spec, contents, err);
 
 	page_source_put(spec->pages);
 	machine->ram->frozen = false;
@@ -224,18 +217,23 @@ static int run(struct operation *operation, struct error *err)
 				      .is_transient = true,
 				      .compression = COMPRESSION_NONE,
 				      .progress = { on_progress, operation } };
-	struct page_set wanted;
-	int result = page_set_init(&wanted, machine->ram->memory.size_bytes / PAGE_BYTES, err);
+	uint64_t page_count = machine->ram->memory.size_bytes / PAGE_BYTES;
+	struct contents contents = { 0 };
+	int result = -1;
 
-	if (!result)
-		result = lend_source(fork, &wanted, err);
+	if (!page_set_init(&contents.changed, page_count, err) &&
+	    !page_set_init(&contents.doubtful, page_count, err) &&
+	    !page_set_init(&contents.windows, page_count, err))
+		result = lend_source(fork, &contents.changed, err);
 	if (!result)
 		result = virtio_bus_before_save(machine, &spec.progress, err);
 	if (!result)
-		result = hold_and_copy(fork, &spec, &wanted, err);
+		result = hold_and_copy(fork, &spec, &contents, err);
 	if (result)
 		fork_image_close(&fork->image);
-	page_set_free(&wanted);
+	page_set_free(&contents.windows);
+	page_set_free(&contents.changed);
+	page_set_free(&contents.doubtful);
 	buffer_free(&spec.machine);
 	return result;
 }
@@ -308,7 +306,7 @@ static struct snapshot *open_state(struct vm *vm, const struct fork_image *image
 	return snapshot_open_over(bytes, base, err);
 }
 
-/* Its diffs are of the base, and so hold the windows of the layers too. */
+/* Its diffs are of the base, and so hold the pages of the layers too. */
 static int stack_layers(struct vm *vm, const struct fork_image *image, uint64_t page_count,
 			struct error *err)
 {

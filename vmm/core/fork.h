@@ -1,5 +1,5 @@
 /*
- * A fork is a live snapshot that has no name. The guest's process copies the windows that it has
+ * A fork is a live snapshot that has no name. The guest's process copies what it has
  * written since its restore to a frozen cache, and lends the files that it was restored from. Each
  * child maps all of those, so the children share them, and they go with the last one.
  */

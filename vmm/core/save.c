@@ -95,7 +95,8 @@ static int take_instant(struct machine *machine, const struct save_request *requ
 	machine->ram->frozen = request->live;
 	if (is_diff)
 		page_set_join(&link->more, changed);
-	spec->pages = ram_capture(machine->ram, is_diff ? &link->more : NULL, request->live, err);
+	spec->pages = ram_capture(machine->ram, is_diff ? &link->more : NULL,
+				  request->live ? CAPTURE_LIVE : CAPTURE_STILL, err);
 	return spec->pages ? 0 : -1;
 }
 

@@ -1,6 +1,5 @@
 /* Makes guest RAM like another source, by writing to it as a device would. */
 #include <inttypes.h>
-#include <string.h>
 
 #include "vmm/machine/ram.h"
 
@@ -16,7 +15,7 @@ static int refuse_bad(const struct page_source *target, uint64_t window, uint64_
 static int compare_window(struct page_reader *ours, struct page_reader *theirs, uint64_t window,
 			  struct ram_difference *difference, struct error *err)
 {
-	uint64_t want = page_set_get(&difference->pages, window), same;
+	uint64_t want = page_set_get(&difference->pages, window), same = 0;
 	struct window_pages now, wanted;
 
 	if (page_reader_read(ours, window, want, &now, err) ||
@@ -24,13 +23,8 @@ static int compare_window(struct page_reader *ours, struct page_reader *theirs, 
 		return -1;
 	if (wanted.bad & ~now.bad)
 		return refuse_bad(theirs->source, window, wanted.bad & ~now.bad, err);
-	window_pages_drop_zeros(&now);
-	window_pages_drop_zeros(&wanted);
-	same = ~(now.data ^ wanted.data) & ~(now.bad ^ wanted.bad);
-	for_each_bit(i, now.data & wanted.data) {
-		if (memcmp(now.bytes[i], wanted.bytes[i], PAGE_BYTES) != 0)
-			same &= ~page_bit(i);
-	}
+	for_each_bit(i, want)
+		same |= window_pages_agree(&now, &wanted, i) ? page_bit(i) : 0;
 	page_set_remove(&difference->pages, window, same);
 	page_set_add(&difference->bad, window, now.bad & ~same);
 	return 0;
@@ -40,7 +34,7 @@ int ram_compare(struct ram *ram, struct page_source *target, struct ram_differen
 		struct error *err)
 {
 	const struct page_set *set = &difference->pages;
-	struct page_source *own = ram_capture(ram, NULL, false, err);
+	struct page_source *own = ram_capture(ram, NULL, CAPTURE_STILL, err);
 	struct page_reader *ours = own ? page_reader_open(own, err) : NULL;
 	struct page_reader *theirs = ours ? page_reader_open(target, err) : NULL;
 	int result = theirs ? 0 : -1;

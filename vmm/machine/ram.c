@@ -219,15 +219,17 @@ static struct capture_spec describe(struct ram *ram)
 	};
 }
 
-struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
-				struct error *err)
+struct page_source *ram_capture(struct ram *ram, const struct page_set *changed,
+				enum capture_way way, struct error *err)
 {
 	struct capture_spec spec = describe(ram);
 	struct page_source *source;
 
 	spec.changed = changed;
-	source = live ? live_open(&ram->memory, &spec, err) : capture_open(&spec, err);
-
+	if (way == CAPTURE_STILL)
+		source = capture_open(&spec, err);
+	else
+		source = live_open(&ram->memory, &spec, way == CAPTURE_LENT, err);
 	page_source_put(spec.backing);
 	return source;
 }
@@ -251,15 +253,13 @@ static int drop_unchanged(struct ram *ram, struct error *err)
 int ram_take_changes(struct ram *ram, int vm_fd, struct page_set *taken, bool live,
 		     struct error *err)
 {
-	int has_copies;
-
 	recorder_collect(ram->recorder);
-	has_copies = tracker_collect(&ram->tracker, vm_fd, live, err);
-	if (has_copies < 0)
+	if (tracker_collect(&ram->tracker, vm_fd, live, err))
 		return -1;
-	if (has_copies && drop_unchanged(ram, err))
+	if (taken && ram->tracker.has_copies && drop_unchanged(ram, err))
 		return -1;
-	tracker_take(&ram->tracker, taken);
+	if (taken)
+		tracker_take(&ram->tracker, taken);
 	return live ? tracker_ready_for_live(&ram->tracker, vm_fd, err) : 0;
 }
 

@@ -80,8 +80,9 @@ int ram_load(struct ram *ram, struct page_source *source, const struct strategy 
 	     struct error *err);
 
 /*
- * Moves the changes so far to a set, and counts anew. The machine must be standing still. `live`
- * readies the RAM for a live snapshot, and then it must not be used after a failure with EIO.
+ * Moves the changes so far to a set, and counts anew; with no set, it only brings them up to date.
+ * The machine must be standing still. `live` readies the RAM for a live snapshot, and then it must
+ * not be used after a failure with EIO.
  */
 int ram_take_changes(struct ram *ram, int vm_fd, struct page_set *taken, bool live,
 		     struct error *err);
@@ -111,9 +112,16 @@ int ram_copy_from(struct ram *ram, struct page_source *target,
 		  const struct ram_difference *difference, struct rewind_totals *totals,
 		  struct error *err);
 
-/* All of it, or with `changed` just those pages. See capture_open() and live_open(). */
-struct page_source *ram_capture(struct ram *ram, const struct page_set *changed, bool live,
-				struct error *err);
+/* See capture_open() and live_open(). */
+enum capture_way {
+	CAPTURE_STILL,
+	CAPTURE_LIVE,
+	CAPTURE_LENT,
+};
+
+/* All of it, or with `changed` just those pages. */
+struct page_source *ram_capture(struct ram *ram, const struct page_set *changed,
+				enum capture_way way, struct error *err);
 
 /* This needs the vCPUs to be stopped. */
 int ram_get_trace(struct ram *ram, struct trace *trace, struct error *err);

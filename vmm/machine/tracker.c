@@ -170,7 +170,8 @@ int tracker_collect(struct tracker *tracker, int vm_fd, bool live, struct error 
 		tracker->ops = &off;
 		return -1;
 	}
-	return ops->way && !ops->has_begun && tracker->memory->share;
+	tracker->has_copies |= ops->way && !ops->has_begun && tracker->memory->share;
+	return 0;
 }
 
 void tracker_take(struct tracker *tracker, struct page_set *taken)
@@ -183,6 +184,7 @@ void tracker_take(struct tracker *tracker, struct page_set *taken)
 	if (tracker->memory->client && !tracker->memory->share)
 		page_set_join(&tracker->written, changed);
 	page_set_move(taken, changed);
+	tracker->has_copies = false;
 }
 
 void tracker_put_back(struct tracker *tracker, struct page_set *taken)
@@ -203,7 +205,10 @@ int tracker_find_since_restore(const struct tracker *tracker, struct page_set *s
 			       struct error *err)
 {
 	page_set_join(set, &tracker->written);
-	return tracker->memory->share ? pagemap_find_written(tracker->memory, set, err) : 0;
+	if (tracker->memory->share)
+		return pagemap_find_written(tracker->memory, set, err);
+	page_set_join(set, &tracker->changed);
+	return 0;
 }
 
 static int find_written(struct tracker *tracker, int vm_fd, struct error *err)

@@ -24,6 +24,7 @@ struct tracker {
 	struct lazy_memory *memory;
 	struct page_set changed; /* since the last snapshot, so far as is known */
 	struct page_set written; /* since the restore or the last rewind; only with a pager */
+	bool has_copies; /* `changed` may also have pages that were only copied from a cache */
 };
 
 /* What lazy memory must be started with, as `more_features`. */
@@ -51,18 +52,14 @@ int tracker_check(const struct tracker *tracker, const char *what, struct error 
 int tracker_check_live(const struct tracker *tracker, struct error *err);
 int tracker_check_rewind(const struct tracker *tracker, struct error *err);
 
-/*
- * Brings `changed` up to date. Returns 1 if it may also have pages that were only copied from a
- * cache. `live` says that tracker_ready_for_live() follows.
- */
+/* Brings `changed` up to date. `live` says that tracker_ready_for_live() follows. */
 int tracker_collect(struct tracker *tracker, int vm_fd, bool live, struct error *err);
 
 /* Moves `changed` to a set, and counts anew. The second is for a set that was not stored. */
 void tracker_take(struct tracker *tracker, struct page_set *taken);
 void tracker_put_back(struct tracker *tracker, struct page_set *taken);
 
-/* After tracker_take(), for memory that has a pager: adds the pages that may not be its source's.
- */
+/* After tracker_collect(), with a pager: adds the pages that may not be its source's. */
 int tracker_find_since_restore(const struct tracker *tracker, struct page_set *set,
 			       struct error *err);
 

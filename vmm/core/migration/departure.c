@@ -82,7 +82,7 @@ static int precopy(struct departure *departure, struct sender *sender, struct ch
 	result = ram_take_changes(machine->ram, machine->vm_fd, &changes->before, false, err);
 	machine_release(machine, HOLD_OPERATION);
 	set_phase(departure, DEPARTURE_PRECOPY);
-	pages = result ? NULL : ram_capture(machine->ram, NULL, false, err);
+	pages = result ? NULL : ram_capture(machine->ram, NULL, CAPTURE_STILL, err);
 	result = pages ? sender_precopy(sender, pages, err) : -1;
 	page_source_put(pages);
 	return result;
@@ -127,7 +127,7 @@ static int stop_and_send(struct departure *departure, struct sender *sender,
 	if (state_fd >= 0 &&
 	    (!departure->precopy ||
 	     !ram_take_changes(machine->ram, machine->vm_fd, &changes->since, false, err)))
-		pages = ram_capture(machine->ram, NULL, false, err);
+		pages = ram_capture(machine->ram, NULL, CAPTURE_STILL, err);
 	if (pages)
 		result = sender_stop(sender, pages, departure->precopy ? &changes->since : NULL,
 				     state_fd, err);
