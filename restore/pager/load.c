@@ -323,7 +323,7 @@ static int serve_fault(struct pager_client *client, const struct uffd_msg *messa
 	};
 	struct answer answer;
 
-	/* Should the pipe be full, the writer waits until its page comes up anyway. */
+	/* Should the pipe be full, the writer waits until the protection is lifted anyway. */
 	if (flags & UFFD_PAGEFAULT_FLAG_WP && client->config.write_fault_fd)
 		return write(client->config.write_fault_fd, message, sizeof(*message)) < 0 &&
 				       errno != EAGAIN ?

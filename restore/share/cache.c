@@ -355,8 +355,10 @@ bool cache_put(struct page_source *source, uint64_t window, uint64_t mask,
 	if (!prepare(cache, &cache->table[window]) || !prepare(cache, summary) ||
 	    !keep(cache, window, mask & all, pages, summary->huge & page_bit(window)))
 		return false;
+	if (all & ~mask)
+		return true;
 	complete_window(cache, window);
-	return all & ~mask || cache_has_window(source, window);
+	return cache_has_window(source, window);
 }
 
 static bool collapse(uint8_t *block)

@@ -56,11 +56,14 @@ static bool take_window(struct freezer *freezer, uint64_t *window)
 static int find_changed(const struct freeze_spec *spec, struct readers *readers, uint64_t window,
 			const struct window_pages *pages, uint64_t *changed, struct error *err)
 {
-	uint64_t doubtful = page_set_get(spec->doubtful, window);
 	struct window_pages old;
+	uint64_t doubtful;
 
 	*changed = page_set_get(spec->changed, window);
-	if (doubtful && page_source_read(spec->base, &readers->base, window, doubtful, &old, err))
+	doubtful = page_set_get(spec->doubtful, window) & ~*changed;
+	if (!doubtful || mask_count(*changed) > MAX_PATCHES_IN_WINDOW)
+		return 0;
+	if (page_source_read(spec->base, &readers->base, window, doubtful, &old, err))
 		return -1;
 	for_each_bit(i, doubtful) {
 		if (mask_count(*changed) > MAX_PATCHES_IN_WINDOW)

@@ -1,5 +1,6 @@
 /* The layers of a fork, made of memory of this process and checked against a model. */
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 
 #include "restore/share/anonymous.h"
@@ -9,6 +10,7 @@
 #include "restore/tracking/rewinder.h"
 #include "restore/tracking/write-protect.h"
 #include "tests/unit/clones.h"
+#include "vmm/machine/tracker.h"
 
 struct member {
 	struct page_source *source;
@@ -89,15 +91,19 @@ static struct member *fork_from(struct member *parent)
 		.bad = &bad,
 		.removed = &removed,
 	};
-	struct freeze_spec spec = { .changed = &bad,
-				    .doubtful = &parent->written,
+	struct tracker tracker = { .memory = memory, .written = parent->written };
+	struct page_set changed, doubtful;
+	struct freeze_spec spec = { .changed = &changed,
+				    .doubtful = &doubtful,
 				    .base = &memory->share->pages };
 	struct page_source *layer;
 	struct cache_file *file;
 	struct member *child;
 	pthread_t thread;
 
-	ok(pagemap_find_written(memory, &parent->written, &test_err));
+	ok(page_set_init(&changed, PAGE_COUNT, &test_err));
+	ok(page_set_init(&doubtful, PAGE_COUNT, &test_err));
+	ok(tracker_find_since_restore(&tracker, &changed, &doubtful, &test_err));
 	ok(write_protect_make_synchronous(memory, &test_err));
 	must(spec.source = live_open(memory, &capture, true, &test_err));
 	ok(pthread_create(&thread, NULL, scribble, memory->host));
@@ -107,6 +113,8 @@ static struct member *fork_from(struct member *parent)
 	must(layer = cache_open_frozen(file, PAGE_COUNT, parent->source, &test_err));
 	child = start(layer, parent->now);
 	stop(parent);
+	page_set_free(&changed);
+	page_set_free(&doubtful);
 	return child;
 }
 
@@ -181,11 +189,37 @@ static void a_few_changed_pages_cost_no_window_and_no_fault_even_in_a_copied_blo
 	stop(member);
 }
 
+/* As it does for a page of zeros when it splits a huge one. */
+static void a_page_that_the_kernel_has_replaced_by_its_zero_page_is_zero_in_a_child(void **state)
+{
+	const struct image *image = *state;
+	struct member *member;
+	uint64_t at = 0;
+	uint8_t *block;
+
+	fill("a");
+	member = start(&open_snapshot("a")->pages, image->bytes);
+	while (!memcmp(member->now + at, zero_block, PAGE_BYTES))
+		at += PAGE_BYTES;
+	must(at < HUGE_PAGE_BYTES);
+	must(block = memory_map(MEMORY_PRIVATE, HUGE_PAGE_BYTES, -1, &test_err));
+	memcpy(block, member->now, HUGE_PAGE_BYTES);
+	ok(madvise(block + at, PAGE_BYTES, MADV_DONTNEED));
+	ok(madvise(block + at, PAGE_BYTES, MADV_POPULATE_READ));
+	memset(member->now + at, 0, PAGE_BYTES);
+	ok(lazy_memory_adopt_block(&member->memory, 0, block, &test_err));
+	member = fork_from(member);
+	check(member);
+	stop(member);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		with_sample(each_generation_starts_as_its_parent_was_and_rewinds_to_that),
 		with_sample(a_few_changed_pages_cost_no_window_and_no_fault_even_in_a_copied_block),
+		with_sample(
+			a_page_that_the_kernel_has_replaced_by_its_zero_page_is_zero_in_a_child),
 	};
 
 	return cmocka_run_group_tests(tests, enter_scratch, leave_scratch);

@@ -93,17 +93,16 @@ struct contents {
 	struct page_set windows; /* the whole of each that has a page in those */
 };
 
-/* A clone holds copies of pages that it may never have written to. */
 static struct page_source *capture_own(struct ram *ram, bool live, struct contents *contents,
 				       struct error *err)
 {
-	struct page_set *own = ram->memory.share ? &contents->doubtful : &contents->changed;
+	struct page_set *changed = &contents->changed, *doubtful = &contents->doubtful;
 	struct page_set *windows = &contents->windows;
 
-	if (tracker_find_since_restore(&ram->tracker, own, err))
+	if (tracker_find_since_restore(&ram->tracker, changed, doubtful, err))
 		return NULL;
 	for (uint64_t window = 0; window < windows->window_count; window++) {
-		if (page_set_get(&contents->changed, window) || page_set_get(own, window))
+		if (page_set_get(changed, window) || page_set_get(doubtful, window))
 			page_set_add(windows, window, WHOLE_WINDOW);
 	}
 	ram->frozen = live;

@@ -256,10 +256,11 @@ int ram_take_changes(struct ram *ram, int vm_fd, struct page_set *taken, bool li
 	recorder_collect(ram->recorder);
 	if (tracker_collect(&ram->tracker, vm_fd, live, err))
 		return -1;
-	if (taken && ram->tracker.has_copies && drop_unchanged(ram, err))
-		return -1;
-	if (taken)
+	if (taken) {
+		if (ram->tracker.has_copies && drop_unchanged(ram, err))
+			return -1;
 		tracker_take(&ram->tracker, taken);
+	}
 	return live ? tracker_ready_for_live(&ram->tracker, vm_fd, err) : 0;
 }
 

@@ -201,13 +201,20 @@ int tracker_ready_for_live(struct tracker *tracker, int vm_fd, struct error *err
 	return write_protect_make_synchronous(tracker->memory, err);
 }
 
-int tracker_find_since_restore(const struct tracker *tracker, struct page_set *set,
-			       struct error *err)
+/*
+ * A clone holds copies of pages that it may never have written to. The kernel's zero page counts as
+ * one, since to split a huge page puts that in place of any page that was filled with zeros.
+ */
+int tracker_find_since_restore(const struct tracker *tracker, struct page_set *changed,
+			       struct page_set *doubtful, struct error *err)
 {
-	page_set_join(set, &tracker->written);
-	if (tracker->memory->share)
-		return pagemap_find_written(tracker->memory, set, err);
-	page_set_join(set, &tracker->changed);
+	const struct share *share = tracker->memory->share;
+
+	/* Without a filled cache, to settle a discarded page might take a download. */
+	page_set_join(share && share->filled ? doubtful : changed, &tracker->written);
+	if (share)
+		return pagemap_find_present(tracker->memory, doubtful, err);
+	page_set_join(changed, &tracker->changed);
 	return 0;
 }
 

@@ -59,9 +59,12 @@ int tracker_collect(struct tracker *tracker, int vm_fd, bool live, struct error 
 void tracker_take(struct tracker *tracker, struct page_set *taken);
 void tracker_put_back(struct tracker *tracker, struct page_set *taken);
 
-/* After tracker_collect(), with a pager: adds the pages that may not be its source's. */
-int tracker_find_since_restore(const struct tracker *tracker, struct page_set *set,
-			       struct error *err);
+/*
+ * After tracker_collect(), with a pager: adds the pages that may not be its source's. Those that
+ * are worth comparing with it go to `doubtful`.
+ */
+int tracker_find_since_restore(const struct tracker *tracker, struct page_set *changed,
+			       struct page_set *doubtful, struct error *err);
 
 /* Frees the memory's userfaultfd for a live snapshot. After EIO the memory must not be used. */
 int tracker_ready_for_live(struct tracker *tracker, int vm_fd, struct error *err);
