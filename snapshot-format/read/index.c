@@ -76,11 +76,16 @@ static bool proof_holds(const struct index_slot *slot, unsigned int level,
 	return !digest_is_none(wanted) && digest_equals(&digest, wanted);
 }
 
+static const struct disk_seal *seal_of(const struct index *index)
+{
+	return index->snapshot->pages.pin ? &index->snapshot->seal : index->seal;
+}
+
 /* For a chunk that is valid in itself. The one above has been proved. */
 static int prove(struct index *index, unsigned int level, uint64_t window, struct error *err)
 {
 	struct index_slot *slot = slot_for(index, level, window);
-	struct disk_proof_ref ref = index->snapshot->seal.index;
+	struct disk_proof_ref ref = seal_of(index)->index;
 
 	if (level < INDEX_ROOT_LEVEL) {
 		const struct index_slot *parent = slot_for(index, level + 1, window);
@@ -125,7 +130,7 @@ static int load_chunk(struct index *index, unsigned int level, uint64_t window, 
 		slot->damaged = level ? slot->chunk.size_bytes != NODE_BYTES :
 					!leaf_is_valid(slot, &index->snapshot->footer);
 	}
-	if (!slot->damaged && index->snapshot->pages.pin && prove(index, level, window, err))
+	if (!slot->damaged && seal_of(index) && prove(index, level, window, err))
 		return -1;
 	if (slot->damaged)
 		slot->chunk.size_bytes = slot->proof.size_bytes = 0;

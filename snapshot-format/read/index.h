@@ -10,12 +10,13 @@ struct index_slot {
 	bool damaged;
 	uint64_t number; /* which chunk of its level this is */
 	struct buffer chunk;
-	struct buffer proof; /* under a pin; see seal.h */
+	struct buffer proof; /* under a pin or a seal; see seal.h */
 };
 
 /* One thread's cache of the index, of bounded size. Start with all zeros but for the snapshot. */
 struct index {
 	struct snapshot *snapshot;
+	const struct disk_seal *seal; /* to have proofs without a pin; may be NULL */
 	struct index_slot slots[INDEX_ROOT_LEVEL + 1][INDEX_CACHE_SLOTS];
 };
 
@@ -25,7 +26,7 @@ struct index {
  */
 struct block_list {
 	const struct disk_block *blocks;
-	const struct digest *proofs; /* one for each under a pin, and otherwise NULL */
+	const struct digest *proofs; /* one for each, or NULL */
 	size_t count;
 	bool damaged; /* this part of the index is lost, so nothing is known of its pages */
 };

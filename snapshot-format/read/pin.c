@@ -2,9 +2,8 @@
 #include "snapshot-format/base/checksum.h"
 #include "snapshot-format/read/snapshot.h"
 
-/* Gives none for a file that has no seal. */
-static int read_seal(struct snapshot *snapshot, struct disk_seal *seal, struct digest *digest,
-		     struct error *err)
+int snapshot_read_seal(struct snapshot *snapshot, struct disk_seal *seal, struct digest *digest,
+		       struct error *err)
 {
 	struct buffer chunk = { 0 };
 	int result;
@@ -29,7 +28,7 @@ int snapshot_find_digest(struct snapshot *snapshot, struct digest *digest, struc
 {
 	struct disk_seal seal;
 
-	return read_seal(snapshot, &seal, digest, err);
+	return snapshot_read_seal(snapshot, &seal, digest, err);
 }
 
 /* Nothing in it can vary, but for the version. */
@@ -66,7 +65,7 @@ static int hold_to(struct snapshot *snapshot, const struct digest *wanted, struc
 {
 	const char *name = snapshot->bytes->name;
 
-	if (read_seal(snapshot, &snapshot->seal, &snapshot->digest, err))
+	if (snapshot_read_seal(snapshot, &snapshot->seal, &snapshot->digest, err))
 		return -1;
 	if (digest_is_none(&snapshot->digest))
 		return fail(

@@ -76,6 +76,10 @@ int snapshot_find_digest(struct snapshot *snapshot, struct digest *digest, struc
 /* For one that has just been opened: holds each file that has a digest to that, whatever it is. */
 int snapshot_pin_to_own(struct snapshot *snapshot, struct error *err);
 
+/* Adds the pages that may differ between two snapshots of one size, neither of them a diff. */
+int snapshot_find_differences(struct snapshot *one, struct snapshot *other, struct page_set *set,
+			      struct error *err);
+
 /* What a diff knows its parent by. */
 static inline const uint8_t *snapshot_ram_id(const struct snapshot *snapshot)
 {
@@ -100,5 +104,9 @@ struct snapshot *snapshot_open_layer(struct byte_source *bytes, struct snapshot 
 
 /* For a file that has just been opened. All that is read of it is checked from then on. */
 int snapshot_pin(struct snapshot *snapshot, const struct digest *wanted, struct error *err);
+
+/* Gives no digest for a file that has no seal. */
+int snapshot_read_seal(struct snapshot *snapshot, struct disk_seal *seal, struct digest *digest,
+		       struct error *err);
 
 bool header_is_whole(const struct disk_header *header);

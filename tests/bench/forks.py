@@ -149,6 +149,11 @@ def compare_memory(folder: Path, snapshot: Path) -> None:
     show_ratio(f"{CHILDREN} idle children, against copies", children, CHILDREN * copy, "MiB")
 
 
+def show_rewind(name: str, target: Path) -> None:
+    result = json.loads(thaw("rewind", "parent", "--to", target, "--json"))
+    show(f"a rewind to {name}", f"{result['rewind_ms']:.0f} ms, {result['pages_copied']} pages")
+
+
 def compare_chain(folder: Path, snapshot: Path) -> None:
     thaw("restore", snapshot, "--name", "parent", "--detach")
     for number in range(DIFFS):
@@ -158,9 +163,12 @@ def compare_chain(folder: Path, snapshot: Path) -> None:
         (folder / f"diff-{number}" for number in range(DIFFS - 8, DIFFS)),
         key=lambda path: len(json.loads(thaw("inspect", path, "--json"))["ancestors"]),
     )
-    for name, target in ("the last diff", DIFFS - 2), ("the first", 0):
-        result = json.loads(thaw("rewind", "parent", "--to", folder / f"diff-{target}", "--json"))
-        show(f"a rewind to {name}", f"{result['rewind_ms']:.0f} ms, {result['pages_copied']} pages")
+    show_rewind("the last diff", folder / f"diff-{DIFFS - 2}")
+    show_rewind("the first", folder / "diff-0")
+    for number in range(2):
+        thaw("exec", "parent", "-n", "--", "sh", "-c", f"echo {number} >/tmp/whole")
+        thaw("snapshot", "parent", "-o", folder / f"whole-{number}")
+    show_rewind("the whole snapshot before the last", folder / "whole-0")
     stop("parent")
     thaw("cache", "--clear")
     thaw("restore", deepest, "--snapshot", folder / "flat", "--", "true")

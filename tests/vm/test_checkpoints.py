@@ -3,11 +3,13 @@
 import filecmp
 import json
 import random
+import shutil
 from pathlib import Path
 
 import pytest
 from harness import inspect, ready_for, refused, thaw
 from machines import MIB
+from second_reader import Snapshot
 
 pytestmark = pytest.mark.suite("changes")
 
@@ -70,6 +72,33 @@ def test_it_writes_only_the_pages_that_differ_and_a_wrong_snapshot_changes_nothi
     thaw("snapshot", machine.control, "-o", "after", "--diff")
     assert inspect("after")["parent"].endswith("base")
     assert same_ram("after", machine.save("whole"))
+
+
+def test_between_whole_snapshots_it_reads_only_the_blocks_that_differ(monitor):
+    def spoil(path, address):
+        block = Snapshot(Path(path)).block_of(address // PAGE)
+        with open(path, "r+b") as file:
+            file.seek(block.offset)
+            file.write(bytes(block.stored_bytes))
+
+    machine, alike, zeroed, added = monitor(), START + MIB, START + 18 * MIB, START + 20 * MIB
+    machine.ask("f", START, 16 * MIB, 1)
+    machine.ask("w", zeroed, 9)
+    expected = {address: machine.ask("r", address) for address in (START, alike, zeroed, added)}
+    machine.save("first")
+    machine.ask("w", START, 7)
+    machine.ask("w", added, 8)
+    machine.ask("w", zeroed, 0)
+    machine.save("second")
+    spoil(shutil.copy("first", "spoilt"), START)
+    assert "bad or damaged" in refused("rewind", machine.control, "--to", "spoilt")
+    spoil("first", alike)
+    go_to(machine, "first")
+    assert {address: machine.ask("r", address) for address in expected} == expected
+
+    Path("first").unlink()
+    spoil("second", alike)
+    assert "bad or damaged" in refused("rewind", machine.control, "--to", "second")
 
 
 def test_a_long_run_of_diffs_stays_shallow_and_small_and_changes_no_file(monitor):

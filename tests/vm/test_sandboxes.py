@@ -173,7 +173,7 @@ def test_memory_and_disks_follow_a_model_through_forks_saves_rewinds_and_kills(g
         check(label)
 
     def save(name, label):
-        thaw("snapshot", name, "-o", label, "--diff", *dice.choice([[], ["--live"]]))
+        thaw("snapshot", name, "-o", label, *dice.sample(["--diff", "--live"], dice.randrange(3)))
         saves[label] = now[name]
 
     def rewind(name, label):

@@ -121,8 +121,11 @@ static int check_chain(const struct baseline *baseline, const struct moves *move
 	return result;
 }
 
+/* The file was opened by its name, and its RAM id may be forged. */
 static int add_own(struct snapshot *layer, struct page_set *set, struct error *err)
 {
+	if (window_count(layer->pages.page_count) != set->window_count)
+		return fail_damaged(err, layer, "its size of RAM");
 	return layer->pages.ops->find_own(&layer->pages, set, err);
 }
 
@@ -215,6 +218,36 @@ static int add_until(struct snapshot *layer, const uint8_t *ram_id, struct page_
 	return 0;
 }
 
+/* Adds the pages of the diffs of a chain, and gives its oldest file. */
+static struct snapshot *add_diffs(struct snapshot *layer, struct page_set *set, struct error *err)
+{
+	for (; layer->parent; layer = layer->parent) {
+		if (add_own(layer, set, err))
+			return NULL;
+	}
+	return layer;
+}
+
+/* For chains that share no file. Ours may be NULL, or lack its oldest files. */
+static int add_unrelated(struct snapshot *own, struct snapshot *other, struct page_set *set,
+			 struct error *err)
+{
+	struct error ignored;
+
+	if (own && (own->pages.pin || !other->pages.pin)) {
+		struct snapshot *ours = add_diffs(own, set, &ignored);
+		struct snapshot *theirs = add_diffs(other, set, err);
+
+		if (!theirs)
+			return -1;
+		if (ours && !(ours->footer.required_features & FEATURE_PARENT) &&
+		    !snapshot_find_differences(ours, theirs, set, &ignored))
+			return 0;
+	}
+	page_set_add_range(set, 0, other->pages.page_count);
+	return 0;
+}
+
 int baseline_find_differences(const struct baseline *baseline, struct chain_options moved,
 			      struct snapshot *other, struct page_set *set, struct error *err)
 {
@@ -229,7 +262,7 @@ int baseline_find_differences(const struct baseline *baseline, struct chain_opti
 		common = common->parent;
 	page_set_join(set, &baseline->apart);
 	if (!common)
-		page_set_add_range(set, 0, other->pages.page_count);
+		result = add_unrelated(own, other, set, err);
 	else if (add_until(own, snapshot_ram_id(common), set, err) ||
 		 add_until(other, snapshot_ram_id(common), set, err))
 		result = -1;

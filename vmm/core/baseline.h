@@ -53,8 +53,7 @@ void diff_link_free(struct diff_link *link);
 void baseline_advance(struct baseline *baseline, struct diff_link *link, const char *path,
 		      const struct snapshot_totals *totals, bool is_pinned);
 
-/* Adds the pages in which it may differ from a snapshot: all, unless they have a common ancestor.
- */
+/* Adds the pages in which it may differ from a snapshot of its size. */
 int baseline_find_differences(const struct baseline *baseline, struct chain_options moved,
 			      struct snapshot *other, struct page_set *set, struct error *err);
 

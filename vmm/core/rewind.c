@@ -147,8 +147,7 @@ static int add_changes(struct vm *vm, struct destination *to, struct error *err)
 	return 0;
 }
 
-/* This reads and checks every page that is needed, so that a damaged file costs the guest nothing.
- */
+/* This checks every page that is needed, so that a damaged file costs the guest nothing. */
 static int compare(struct vm *vm, struct destination *to, struct error *err)
 {
 	if (!vm_check(vm, VM_REWIND, err) && !add_changes(vm, to, err) &&

@@ -39,6 +39,8 @@ int ram_compare(struct ram *ram, struct page_source *target, struct ram_differen
 	struct page_reader *theirs = ours ? page_reader_open(target, err) : NULL;
 	int result = theirs ? 0 : -1;
 
+	/* A page that was lost to a damaged file may be whole in the target's. */
+	page_set_join(&difference->pages, &ram->bad);
 	for (uint64_t window = 0; !result && window < set->window_count; window++) {
 		if (page_set_get(set, window))
 			result = compare_window(ours, theirs, window, difference, err);
