@@ -5,22 +5,24 @@ With "vm" the guest answers a request. With "replay" a thread touches the pages 
 
 import contextlib
 import itertools
-import json
 import os
 import shutil
+import socket
 import sys
 import time
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
-from typing import Callable
+from typing import Callable, Optional
 
 from guest import PYTHON, TIME_LABEL, add_hot_set, boot, inspect, record, scratch_folder
-from guest import show_ratio, thaw
+from guest import show, show_ratio, thaw
 from registries import Registry
-from web import Nginx, Proxy
+from replays import bench, cloud_volume
+from web import PIECE_BYTES, Nginx, Proxy, body_length, read_head
 
 ROUNDS = 9
+COLD_ROUNDS = 41
 ROUND_TRIP_S, BYTES_PER_S = 0.02, 100e6
 GUEST = replace(PYTHON, name="pinned")
 
@@ -35,8 +37,10 @@ def replay(*arguments: object) -> None:
     thaw("bench", *arguments, "--replay", GUEST.trace, "--strategies", "default", "--runs", 1)
 
 
-def compare(figure: str, ours: Callable[[], float], theirs: Callable[[], float]) -> None:
-    rounds = [(ours(), theirs()) for _ in range(ROUNDS)]
+def compare(
+    figure: str, ours: Callable[[], float], theirs: Callable[[], float], count: int = ROUNDS
+) -> None:
+    rounds = [(ours(), theirs()) for _ in range(count)]
     show_ratio(figure, median(one for one, _ in rounds), median(other for _, other in rounds))
 
 
@@ -54,14 +58,34 @@ def timed(folder: Path, use: Callable[..., None], *arguments: object) -> Callabl
     return run
 
 
-def cold_replay(*arguments: object) -> Callable[[], float]:
-    options = ["--replay", GUEST.trace, "--strategies", "default", "--runs", 1, "--cache", "cold"]
+def compare_cold(figure: str, pin: list[str], group: Optional[Path] = None) -> None:
+    def run(*options: str) -> float:
+        results = bench(GUEST, "default", "--runs", 1, "--cache", "cold", *options, group=group)
+        return float(results["default"]["p50"]["total_ms"])
 
-    def run() -> float:
-        results = json.loads(thaw("bench", *arguments, *options, "--json", "-"))
-        return float(results["strategies"]["default"]["p50"]["total_ms"])
+    compare(figure, lambda: run(*pin), run, COLD_ROUNDS)
 
-    return run
+
+class Mirror(Proxy):
+    """Keeps each answer, so that the server is spared the work, as if it had a CPU of its own."""
+
+    def __init__(self, port: int, round_trip_s: float, bytes_per_s: float) -> None:
+        self.answers: dict[bytes, tuple[bytes, bytes]] = {}
+        super().__init__(port, round_trip_s, bytes_per_s)
+
+    def answer(
+        self, client: socket.socket, server: socket.socket, request: bytes, fault: str
+    ) -> bool:
+        if request not in self.answers:
+            server.sendall(request)
+            head = read_head(server)
+            self.answers[request] = head, server.recv(body_length(head), socket.MSG_WAITALL)
+        head, body = self.answers[request]
+        client.sendall(head)
+        for start in range(0, len(body), PIECE_BYTES):
+            self.take_link(len(piece := memoryview(body)[start : start + PIECE_BYTES]))
+            client.sendall(piece)
+        return True
 
 
 def main(folder: Path, whole_vm: bool) -> None:
@@ -80,14 +104,21 @@ def main(folder: Path, whole_vm: bool) -> None:
     if whole_vm:
         compare("pinned, private", timed(folder, use, path, *pin), timed(folder, use, path))
     else:
-        compare("pinned, cold", cold_replay(GUEST.snapshot, *pin), cold_replay(GUEST.snapshot))
+        compare_cold("pinned, cold", pin)
+        try:
+            with cloud_volume() as group:
+                compare_cold("pinned, cold, on a cloud volume", pin, group)
+        except OSError as error:
+            show("pinned, cold, on a cloud volume", f"not measured: {error}")
 
     with contextlib.closing(Nginx(folder)) as nginx, contextlib.closing(Registry(folder)) as ours:
         digest = thaw("push", path, f"{ours.url}/a").strip().partition("@")[2]
-        far = [Proxy(port, ROUND_TRIP_S, BYTES_PER_S).url for port in (ours.port, nginx.port)]
-        registry = timed(folder, use, f"{far[0].replace('http', 'docker')}/a@{digest}")
-        compare("a registry, against nginx", registry, timed(folder, use, f"{far[1]}/a"))
-        compare("against nginx with a pin", registry, timed(folder, use, f"{far[1]}/a", *pin))
+        for way, label in [(Proxy, ""), (Mirror, ", answers kept")][: 1 + whole_vm]:
+            far = [way(port, ROUND_TRIP_S, BYTES_PER_S).url for port in (ours.port, nginx.port)]
+            registry = timed(folder, use, f"{far[0].replace('http', 'docker')}/a@{digest}")
+            for name, options in ("nginx", []), ("nginx with a pin", pin):
+                theirs = timed(folder, use, f"{far[1]}/a", *options)
+                compare(f"a registry, against {name}{label}", registry, theirs)
 
     if whole_vm:
         thaw("cache", "--fill", path)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Callable, Optional
 
 NGINX = Path(__file__).resolve().parents[2] / "build/images/nginx"
+PIECE_BYTES = 2**18
 
 CONFIGURATION = """
 daemon off; master_process off; pid nginx.pid;
@@ -129,9 +130,8 @@ class Proxy:
         if not (head := read_head(server)):
             return False
         client.sendall(head)
-        left = int(head.lower().partition(b"content-length:")[2].split()[0])
-        left //= 2 if fault == "short" else 1
-        piece = memoryview(bytearray(2**18))
+        left = body_length(head) // (2 if fault == "short" else 1)
+        piece = memoryview(bytearray(PIECE_BYTES))
         while left and (size := server.recv_into(piece[:left], 0, socket.MSG_WAITALL)):
             piece[size // 2] ^= fault == "flip"
             self.take_link(size)
@@ -148,6 +148,10 @@ class Proxy:
             )
             delay = self.link_free_at - time.monotonic()
         time.sleep(max(delay, 0))
+
+
+def body_length(head: bytes) -> int:
+    return int(head.lower().partition(b"content-length:")[2].split()[0])
 
 
 def read_head(connection: socket.socket) -> bytes:
