@@ -1,6 +1,7 @@
 #include "restore/share/freeze.h"
 
 #include <fcntl.h>
+#include <stdatomic.h>
 
 #include "restore/mapping.h"
 #include "restore/share/anonymous.h"
@@ -76,8 +77,10 @@ static int find_changed(const struct freeze_spec *spec, struct readers *readers,
 /* Only the pager can give a bad page, and it does not see the windows that are patched. */
 static bool can_patch(struct freezer *freezer, uint64_t changed, const struct window_pages *pages)
 {
-	return mask_count(changed) <= MAX_PATCHES_IN_WINDOW && !(changed & pages->bad) &&
-	       (freezer->patch_count += mask_count(changed)) <= MAX_PATCHES;
+	uint64_t count = mask_count(changed);
+
+	return count <= MAX_PATCHES_IN_WINDOW && !(changed & pages->bad) &&
+	       atomic_fetch_add(&freezer->patch_count, count) + count <= MAX_PATCHES;
 }
 
 /* To fill one huge page is quicker than to allocate 512 small ones, and to map it is too. */
