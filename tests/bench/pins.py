@@ -113,7 +113,10 @@ def main(folder: Path, whole_vm: bool) -> None:
 
     with contextlib.closing(Nginx(folder)) as nginx, contextlib.closing(Registry(folder)) as ours:
         digest = thaw("push", path, f"{ours.url}/a").strip().partition("@")[2]
-        for way, label in [(Proxy, ""), (Mirror, ", answers kept")][: 1 + whole_vm]:
+        ways: list[tuple[type[Proxy], str]] = [(Proxy, "")]
+        if whole_vm:  # only there do the servers take the guest's one CPU
+            ways.append((Mirror, ", answers kept"))
+        for way, label in ways:
             far = [way(port, ROUND_TRIP_S, BYTES_PER_S).url for port in (ours.port, nginx.port)]
             registry = timed(folder, use, f"{far[0].replace('http', 'docker')}/a@{digest}")
             for name, options in ("nginx", []), ("nginx with a pin", pin):
